@@ -1,0 +1,1 @@
+"""Numerical and system plumbing that knows no physics."""

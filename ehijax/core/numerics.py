@@ -1,0 +1,90 @@
+"""Small differentiable building blocks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ehijax.core.pytree import Leaf
+
+
+def safe_sqrt(x: Leaf) -> Array:
+    """√x where x > 0, and zero with a zero gradient elsewhere."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def safe_divide(a: Leaf, b: Leaf) -> Array:
+    """a / b where b > 0, and zero with a zero gradient elsewhere."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1.0), 0.0)
+
+
+def locate(knots: Leaf, x: Leaf) -> Array:
+    """For each `x`, how many of the sorted `knots` are at or below it."""
+    method = "compare_all" if len(knots) <= 32 else "scan"
+    return jnp.searchsorted(knots, x, side="right", method=method)
+
+
+def lerp(values: Array, index: Array) -> Array:
+    """`values` at a fractional `index` along the first axis."""
+    below = jnp.clip(jnp.floor(index).astype(int), 0, len(values) - 2)
+    part = (index - below).reshape(index.shape + (1,) * (values.ndim - 1))
+    return values[below] * (1 - part) + values[below + 1] * part
+
+
+def gauss_legendre(low: Array, high: Array, order: int) -> tuple[Array, Array]:
+    """Quadrature points and weights on each [low, high], along a new first axis."""
+    shape = (order,) + (1,) * low.ndim
+    points, weights = (part.reshape(shape) for part in np.polynomial.legendre.leggauss(order))
+    half = ((high - low) / 2)[None]
+    return low[None] + half * (1 + points), half * weights
+
+
+def root(function: Callable[[Array], Array], low: Array, high: Array, steps: int = 60) -> Array:
+    """Where an elementwise, increasing `function` crosses zero in [low, high], by bisection.
+
+    Gradients come from the implicit function theorem, not from the loop.
+    """
+
+    def bisect(f: Callable[[Array], Array], start: Array) -> Array:
+        def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            below, width = state
+            middle = below + width / 2
+            return jnp.where(f(middle) < 0, middle, below), width / 2
+
+        below, width = lax.fori_loop(0, steps, halve, (start, lax.stop_gradient(high - low)))
+        return below + width / 2
+
+    def divide(slope: Callable[[Array], Array], y: Array) -> Array:
+        return y * safe_divide(1.0, slope(jnp.ones_like(y)))
+
+    return lax.custom_root(function, lax.stop_gradient(low), bisect, divide)
+
+
+def first_order(value: Array) -> Array:
+    """`value`, with second derivatives refused: the envelope theorem gives only the first."""
+    return _identity(value)
+
+
+@jax.custom_jvp
+def _identity(x: Array) -> Array:
+    return x
+
+
+@_identity.defjvp
+def _identity_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _identity(primals[0]), tangents[0] * _one(primals[0])
+
+
+@jax.custom_jvp
+def _one(x: Array) -> Array:
+    return jnp.ones_like(x)
+
+
+@_one.defjvp
+def _one_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    raise NotImplementedError(
+        "a fitted result has first derivatives only; take finite differences of its gradient"
+    )

@@ -1,0 +1,1 @@
+"""The detector model, the files that describe one, and the catalogue."""

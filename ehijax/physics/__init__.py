@@ -1,0 +1,1 @@
+"""Nuclei, kinematics, interactions and halos: everything that is not a detector."""

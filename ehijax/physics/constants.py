@@ -1,0 +1,10 @@
+"""Physical constants and unit conversions (CODATA 2018)."""
+
+LIGHT_SPEED = 299_792.458  # km/s
+HBAR_C = 0.197_326_980  # GeV fm
+PROTON_MASS = 0.938_272_088  # GeV
+ATOMIC_MASS_UNIT = 0.931_494_102  # GeV
+KG_PER_GEV = 1.782_661_92e-27
+GEV_PER_KEV = 1e-6
+CM_PER_KM = 1e5
+SECONDS_PER_DAY = 86_400.0

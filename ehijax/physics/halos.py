@@ -1,0 +1,68 @@
+"""The standard halo model and its halo function."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf
+
+from ehijax.core import checks
+from ehijax.core.pytree import Leaf, Pytree
+from ehijax.physics.constants import CM_PER_KM, LIGHT_SPEED, SECONDS_PER_DAY
+from ehijax.physics.interactions import Wimp
+
+#: η̃c² [1/day] as an elementwise JAX function of v_min [km/s].
+HaloFunction: TypeAlias = Callable[[Array], Array]
+
+
+class StandardHalo(Pytree):
+    """A Maxwellian exp(−v²/v0²), cut sharply at the escape speed, seen from the moving Earth.
+
+    Attributes:
+        v0, v_earth, v_escape: [km/s].
+        rho: local density [GeV/cm³].
+    """
+
+    v0: Leaf = 220.0
+    v_earth: Leaf = 232.0
+    v_escape: Leaf = 544.0
+    rho: Leaf = 0.3
+
+    def __post_init__(self) -> None:
+        self._set(**{name: checks.scalar(name, x, "positive") for name, x in vars(self).items()})
+
+    def eta(self, v: Leaf, wimp: Wimp, cross_section: Leaf) -> Array:
+        """η̃c² = ρσ_ref c²/m · ∫ d³u f(u)/u over u > v [1/day], for `cross_section` in cm²."""
+        return _eta(self, self.v_earth, checks.numbers("v", v), wimp.mass, _checked(cross_section))
+
+    def eta_modulation(
+        self, v: Leaf, wimp: Wimp, cross_section: Leaf, *, v_orbit: Leaf = 14.6
+    ) -> Array:
+        """η̃¹c² [1/day]: the amplitude of cos ω(t − t₀) in `eta`, with t₀ on 2 June.
+
+        The detector's speed is v_earth + v_orbit cos ω(t − t₀). The default is the Earth's
+        29.8 km/s, projected on the Sun's motion with cos γ = 0.49.
+        """
+        cosines = np.cos((np.arange(16) + 0.5) * np.pi / 16)
+        speeds = self.v_earth + checks.scalar("v_orbit", v_orbit) * cosines
+        v, cross_section = checks.numbers("v", v), _checked(cross_section)
+        year = jax.vmap(lambda speed: _eta(self, speed, v, wimp.mass, cross_section))(speeds)
+        return 2 * jnp.tensordot(cosines, year, 1) / len(cosines)
+
+
+def _checked(cross_section: Leaf) -> Leaf:
+    return checks.scalar("cross_section", cross_section)
+
+
+@jax.jit
+def _eta(halo: StandardHalo, v_earth: Leaf, v: Leaf, mass: Leaf, cross_section: Leaf) -> Array:
+    x, y, z = v / halo.v0, v_earth / halo.v0, halo.v_escape / halo.v0
+    edge = 2 / np.sqrt(np.pi) * jnp.exp(-(z**2))
+    upper, lower = jnp.minimum(x + y, z), jnp.clip(x - y, -z, z)
+    shell = erf(upper) - erf(lower) - edge * (upper - lower)
+    mean_inverse_speed = jnp.maximum(shell, 0.0) / (2 * v_earth * (erf(z) - z * edge))
+    flux = halo.rho / mass * LIGHT_SPEED**2 * CM_PER_KM * SECONDS_PER_DAY
+    return cross_section * flux * mean_inverse_speed

@@ -17,7 +17,7 @@ _BATCH_NUMBERS = {"cpu": 1 << 17, "accelerator": 1 << 25}
 
 def on_cpu() -> bool:
     """Whether new computations go to the CPU."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
 
 

@@ -1,0 +1,226 @@
+"""Detector format 1: which keys exist, and the type of each. `docs/detector-format.md` explains."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
+
+from ehijax.detectors.model import BIN_KINDS, LIMIT_METHODS
+from ehijax.errors import InputError, unknown
+
+FORMAT = 1
+UNITS = ("keV", "keVnr", "keVee", "PE", "phd")
+
+
+def _one_of(kind: str, options: tuple[str, ...]) -> AfterValidator:
+    """Accepts the options in any letter case, and with spaces or underscores for hyphens."""
+
+    def spell(word: str) -> str:
+        wanted = word.strip().lower().replace("_", "-").replace(" ", "-")
+        for option in options:
+            if option.lower() == wanted:
+                return option
+        raise unknown(kind, word, options)
+
+    return AfterValidator(spell)
+
+
+def _respelt(table: Any, spell: Any) -> Any:
+    """`table` with each key in its standard spelling."""
+    if not isinstance(table, dict):
+        return table
+    result = {}
+    for key, value in table.items():
+        if (standard := spell(str(key).strip())) in result:
+            raise InputError(f"{standard!r} is given twice; keep one")
+        result[standard] = value
+    return result
+
+
+class _Section(pydantic.BaseModel, strict=True, frozen=True, allow_inf_nan=False, defer_build=True):
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        table = _respelt(table, str.lower)
+        for key in table if isinstance(table, dict) else ():
+            if key in cls.model_fields:
+                continue
+            if key in Document.model_fields and cls is not TableFile:
+                raise InputError(f"{key!r} does not belong here; move it above the first [section]")
+            raise unknown("key", key, cls.model_fields)
+        return table
+
+
+class TableFile(_Section):
+    """A table in another file, with any choices that the file leaves open.
+
+    `column` and `unit` are those of the values; `x_column` and `x_unit` those of the energies
+    against which the values are given.
+    """
+
+    file: str
+    column: str | int | None = None
+    unit: str | None = None
+    x_column: str | int | None = None
+    x_unit: str | None = None
+    block: pydantic.PositiveInt | None = None
+
+
+def _shape(value: Any) -> str:
+    if isinstance(value, str | dict):
+        return "<file>"
+    return "<list>" if isinstance(value, list) else "<number>"
+
+
+def _by_shape(wanted: str) -> Discriminator:
+    """Picks a union's member by the value's shape, so that one error is reported and not three."""
+    return Discriminator(_shape, custom_error_type="shape", custom_error_message=wanted)
+
+
+_Amount = pydantic.NonNegativeFloat
+_Point = Annotated[list[_Amount], Field(min_length=2, max_length=2)]
+_File = Annotated[
+    TableFile,
+    BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value),
+    Tag("<file>"),
+]
+_Points = Annotated[list[_Point], Tag("<list>")]
+_Column = Annotated[
+    Annotated[list[_Amount], Tag("<list>")] | _File,
+    _by_shape("Input should be a list of numbers or a file name"),
+]
+_Curve = Annotated[_Points | _File, _by_shape("Input should be [x, y] pairs or a file name")]
+_Efficiency = Annotated[
+    Annotated[_Amount, Tag("<number>")] | _Points | _File, Discriminator(_shape)
+]
+_Terms = Annotated[
+    list[_Amount], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+]
+_BY_SYMBOL = BeforeValidator(lambda table: _respelt(table, str.capitalize))
+
+
+class Resolution(_Section):
+    kind: Annotated[str, _one_of("kind", ("gaussian", "perfect", "photoelectrons"))]
+    variance: _Terms = []
+    sigma: _Terms = []
+
+
+class Efficiency(_Section):
+    true: _Efficiency | None = None
+    observed: _Efficiency | None = None
+
+
+class Response(_Section):
+    """What may be given for the whole target, and again for each element."""
+
+    quenching: pydantic.PositiveFloat | None = None
+    mean: _Curve | None = None
+    efficiency: Efficiency | None = None
+
+
+class Bins(_Section):
+    kind: Annotated[str, _one_of("kind", BIN_KINDS)]
+    edges: list[float]
+    values: list[float]
+    errors: list[float] | None = None
+
+
+class Crosses(_Section):
+    edges: list[float]
+
+
+class Nuclide(_Section):
+    spin: Annotated[float, Field(gt=0, multiple_of=0.5)]
+    proton_spin: float
+    neutron_spin: float
+    magnetic_moment: float
+
+
+class Background(_Section):
+    total: _Amount | None = None
+    at_events: _Column | None = None
+    spectrum: _Curve | None = None
+    per_bin: list[_Amount] | None = None
+    scale: _Amount = 1.0
+    uncertainty: (
+        Annotated[
+            Annotated[pydantic.PositiveFloat, Tag("<number>")]
+            | Annotated[Literal["free"], BeforeValidator(lambda v: str(v).lower()), Tag("<file>")],
+            _by_shape('Input should be a number or "free"'),
+        ]
+        | None
+    ) = None
+
+
+class Document(Response):
+    format: int
+    name: Annotated[str, Field(min_length=1)]
+    target: Annotated[
+        Annotated[str, Tag("<formula>")]
+        | Annotated[dict[str, _Amount], _BY_SYMBOL, Tag("<table>")],
+        Discriminator(lambda value: "<table>" if isinstance(value, dict) else "<formula>"),
+    ]
+    exposure_kg_day: pydantic.PositiveFloat
+    unit: Annotated[str, _one_of("unit", UNITS)] | None = None
+    window: _Point | None = None
+    resolution: Resolution | None = None
+    elements: Annotated[dict[str, Response], _BY_SYMBOL] = {}
+    nuclides: Annotated[dict[str, Nuclide], _BY_SYMBOL] = {}
+    events: _Column | None = None
+    count: _Amount | None = None
+    bins: Bins | None = None
+    background: Background | None = None
+    crosses: Crosses | None = None
+    limit_method: Annotated[str, _one_of("limit method", LIMIT_METHODS)] | None = None
+    dataset: str | None = None
+    citation: str = ""
+    caveats: list[str] = []
+
+
+def validate(document: Mapping[str, Any]) -> Document:
+    """`document` checked against the format."""
+    if not isinstance(document, Mapping):
+        raise InputError(f"a detector is a table of keys, not a {type(document).__name__}")
+    # The version comes first: a newer file's unknown keys are not misspellings.
+    version = next((value for key, value in document.items() if str(key).lower() == "format"), None)
+    if version is None:
+        raise InputError(f"the format is not stated; begin with the line format = {FORMAT}")
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"format {version} is newer than this ehijax can read; upgrade ehijax")
+    if version != FORMAT:
+        raise InputError(f"there is no format {version!r}; write format = {FORMAT}")
+    try:
+        return Document.model_validate(_plain(document))
+    except pydantic.ValidationError as error:
+        raise InputError(_describe(error.errors()[0])) from None
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tuples, paths and mappings as the types that TOML has."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _describe(error: Mapping[str, Any]) -> str:
+    """One of pydantic's errors, in the file's own terms."""
+    parts = [part for part in error["loc"] if not str(part).startswith("<")]
+    key = "".join(f", entry {p + 1}" if isinstance(p, int) else f".{p}" for p in parts)[1:]
+    if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
+        return f"{key}: {cause}" if key else str(cause)
+    if error["type"] == "missing":
+        return f"{key} is missing; add it"
+    wanted = {
+        "too_short": "be a pair of numbers",
+        "too_long": "be a pair of numbers",
+        "model_type": "be a [section] of keys",
+        "dict_type": "be a [section] of keys",
+        "float_type": "be a number without quotes or unit",
+    }.get(error["type"], error["msg"].partition(" should ")[2].replace("valid ", ""))
+    return f"{key} must {wanted}, not {error['input']!r:.60}"

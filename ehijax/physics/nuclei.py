@@ -1,5 +1,6 @@
 """Target nuclei: isotopes, spin data and form factors."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -23,9 +24,11 @@ class SpinData(NamedTuple):
     magnetic_moment: float
 
 
-#: Spins from Klos, Menéndez, Gazit and Schwenk, arXiv:1304.7684; magnetic moments from Stone,
-#: IAEA report INDC(NDS)-0658. Nuclides with even Z and even N have no spin and need no entry.
+#: Spins from Klos, Menéndez, Gazit and Schwenk, arXiv:1304.7684, and for C-13 from
+#: data/Nuclear_Data.txt in github.com/temken/obscura; magnetic moments from Stone, IAEA report
+#: INDC(NDS)-0658. Nuclides with even Z and even N have no spin and need no entry.
 SPIN_DATA = {
+    "C-13": SpinData(1 / 2, -0.009, -0.172, 0.70241),
     "F-19": SpinData(1 / 2, 0.478, -0.002, 2.62887),
     "Na-23": SpinData(3 / 2, 0.224, 0.024, 2.21752),
     "Si-29": SpinData(1 / 2, 0.016, 0.156, -0.55529),
@@ -33,6 +36,12 @@ SPIN_DATA = {
     "I-127": SpinData(5 / 2, 0.342, 0.031, 2.81328),
     "Xe-129": SpinData(1 / 2, 0.010, 0.329, -0.77798),
     "Xe-131": SpinData(3 / 2, -0.009, -0.272, 0.6915),
+}
+
+# Letter case is part of a formula, but "SI" and "CSI" are never meant as compounds of sulfur.
+_USUAL_TARGETS = {
+    formula.lower(): formula
+    for formula in ("Ar", "C3F8", "CF3I", "CaWO4", "CsI", "Ge", "He", "NaI", "Ne", "Si", "Xe")
 }
 
 
@@ -68,6 +77,11 @@ class Nuclei(Pytree):
             )
         return self._spin_data
 
+    def known_spins(self) -> dict[str, SpinData]:
+        """The data of each isotope that has a spin and is not `missing`."""
+        rows = zip(self.names, np.transpose(self._spin_data), strict=True)
+        return {name: SpinData(*row) for name, row in rows if row[0] > 0}
+
     def helm(self, recoil: Leaf) -> Array:
         """The squared Helm form factor at a recoil energy [keV].
 
@@ -88,8 +102,11 @@ def target_fractions(target: str | Mapping[str, float]) -> dict[str, float]:
         if abs((total := sum(target.values())) - 1) > 0.01:
             raise InputError(f"the target's mass fractions add up to {total:g}; make them add to 1")
         return {name: share / total for name, share in target.items() if share > 0}
+    if re.fullmatch(r"[A-Za-z]{1,2}-\d+", target):
+        return {target.capitalize(): 1.0}
     try:
-        atoms = periodictable.formula(target).mass_fraction
+        formula = _USUAL_TARGETS.get(target.strip().lower(), target)
+        atoms = periodictable.formula(formula).mass_fraction
     except Exception:  # the parser raises several unrelated types
         atoms = {}
     if not atoms:

@@ -122,8 +122,8 @@ def _resolution(document: Document, window: list[float]) -> Resolution:
         return Perfect()
     if given.variance or len(given.sigma) != 1:
         raise InputError("photoelectrons need one number, sigma: the width of a single one")
-    # Solve n − 8·√(n(1 + σ²)) = top for √n: the count whose scatter just reaches the window.
-    reach, top = 4 * math.hypot(1, given.sigma[0]), max([0.0, *window])
+    # Solve n − 8σ√n = top for √n: the count whose scatter just reaches the window.
+    reach, top = 4 * given.sigma[0], max([0.0, *window])
     root = reach + math.hypot(reach, math.sqrt(top))
     if root > math.sqrt(_MAX_PHOTOELECTRONS):
         raise InputError(

@@ -192,17 +192,17 @@ def validate(document: Mapping[str, Any]) -> Document:
     if version != FORMAT:
         raise InputError(f"there is no format {version!r}; write format = {FORMAT}")
     try:
-        return Document.model_validate(_plain(document))
+        return Document.model_validate(plain(document))
     except pydantic.ValidationError as error:
         raise InputError(_describe(error.errors()[0])) from None
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Arrays, tuples, paths and mappings as the types that TOML has."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,58 @@
+"""Splitting the lines of a text table into cells, and telling numbers from words."""
+
+import csv
+import re
+
+from ehijax.detectors.units import ENERGY_UNIT
+
+#: Stands for any run of spaces and tabs.
+SPACES = " "
+#: The separator of a table with one column: no line holds it.
+NO_SEPARATOR = "\n"
+
+NUMBER = re.compile(
+    r"(?P<digits>[-+]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+))(?:[ed](?P<power>[-+]?\d{1,4}))?"
+    rf"\s*(?P<unit>%|{ENERGY_UNIT})?",
+    re.IGNORECASE | re.ASCII,
+)
+#: What programs write where they have no number.
+NOT_A_NUMBER = re.compile(
+    r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|\*+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
+)
+
+_MISTYPED = re.compile(r"[-+~≈<>(\[.,]*\s?(\d|[Ol]\.\d)(?!.*[^\W\d]{3})")
+_WORD = re.compile(
+    rf"""(?:"[^"]*"|\S+)(?:\s+(?:\[[^]]*]|\([^)]*\)|(?:(?:in|/)\s+)?(?:%|{ENERGY_UNIT})(?!\S)))*""",
+    re.IGNORECASE,
+)
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of a line, without quotes, padding, or empty cells at its end."""
+    if separator == SPACES:
+        cells = _WORD.findall(line)  # a unit stays with the word or number before it
+    elif separator != NO_SEPARATOR and '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is meant as a number, even if it is not a usable one."""
+    return bool(NUMBER.fullmatch(cell) or NOT_A_NUMBER.fullmatch(cell) or _MISTYPED.match(cell))
+
+
+def find_separator(lines: list[str]) -> str:
+    """The separator that leaves the most numbers whole and the fewest broken."""
+    numeric = [line for line in lines if re.match(r"""[\s"';,|]*[-+.]?\d""", line)]
+    sample = (numeric or lines)[-200:]
+
+    def score(separator: str) -> int:
+        cells = (cell for line in sample for cell in split(line, separator))
+        return sum(1 if NUMBER.fullmatch(cell) else -bool(re.search(r"\d", cell)) for cell in cells)
+
+    return max((NO_SEPARATOR, ";", "\t", "|", ",", SPACES), key=score)

@@ -1,0 +1,82 @@
+"""From a `Detector` back to a document, which is how result files record their input."""
+
+from typing import Any
+
+import numpy as np
+
+from ehijax.detectors.curve import Curve
+from ehijax.detectors.model import Background, Detector, Element
+from ehijax.detectors.resolution import Gaussian, Photoelectrons, Resolution
+from ehijax.detectors.schema import FORMAT, plain
+
+
+def to_document(detector: Detector) -> dict[str, Any]:
+    """A format-1 document that names no other file and holds only what strict JSON can.
+
+    `detector_from_dict` rebuilds the detector from it.
+    """
+    elements, bins = detector.elements, detector.bins
+    document = {
+        "format": FORMAT,
+        "name": detector.name,
+        "citation": detector.citation,
+        "caveats": detector.caveats,
+        "dataset": detector.dataset,
+        "target": {element.name: np.sum(element.nuclei.fraction) for element in elements},
+        "exposure_kg_day": detector.exposure,
+        "unit": detector.unit,
+        "window": detector.window,
+        "resolution": _resolution(detector.resolution),
+        "elements": {element.name: _response(element) for element in elements},
+        "nuclides": {
+            name: data._asdict()
+            for element in elements
+            for name, data in element.nuclei.known_spins().items()
+        },
+        "events": detector.events,
+        "count": detector.count,
+        "bins": bins and _given(vars(bins)),
+        "background": detector.background and _background(detector.background),
+        "crosses": None if detector.cross_edges is None else {"edges": detector.cross_edges},
+        "limit_method": detector.limit_method,
+    }
+    return plain(_given(document))
+
+
+def _given(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _points(curve: Curve) -> np.ndarray:
+    return np.stack([curve.x, curve.y], axis=1)
+
+
+def _resolution(resolution: Resolution) -> dict[str, Any]:
+    if isinstance(resolution, Gaussian):
+        return {"kind": "gaussian", "variance": resolution.variance, "sigma": resolution.sigma}
+    if isinstance(resolution, Photoelectrons):
+        return {"kind": "photoelectrons", "sigma": resolution.sigma}
+    return {"kind": "perfect"}
+
+
+def _response(element: Element) -> dict[str, Any]:
+    return {
+        "mean": _points(element.mean),
+        "efficiency": {
+            "true": _points(element.true_efficiency),
+            "observed": _points(element.observed_efficiency),
+        },
+    }
+
+
+def _background(background: Background) -> dict[str, Any]:
+    return _given(
+        {
+            "total": background.total,
+            "at_events": background.at_events,
+            "spectrum": background.spectrum and _points(background.spectrum),
+            "per_bin": background.per_bin,
+            "scale": background.scale,
+            "uncertainty": "free" if background.free else background.uncertainty,
+        }
+    )

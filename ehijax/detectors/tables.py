@@ -1,0 +1,210 @@
+"""The layout of a CSV or text table: its comments, title, header and rows.
+
+Nothing that could be a row of data is ever passed over: it is read, or refused with its line.
+"""
+
+import collections
+import dataclasses
+import functools
+import itertools
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from ehijax.detectors import cells
+from ehijax.detectors.text import read_text
+from ehijax.detectors.units import is_unit
+from ehijax.errors import InputError
+
+_MAX_LINES = 250_000
+_MAX_LINE_LENGTH = 10_000
+_COMMENT = re.compile(r"""\s*"?(?:#+:?|%+|!|//)""")
+_TRAILING_COMMENT = re.compile(r"\s+(?:#|//|!)\s.*|(?<=\d)\s*#.*")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009“”", '--   ""', "\u200b")
+_ONE_COMMA = re.compile(r"\s*[-+]?\d+(,\d+([ed][-+]?\d+)?)?\s*", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        """The text in a column, which is empty past the row's end."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """One block of rows.
+
+    Attributes:
+        header: the columns' names, which are empty if the file gives none.
+        notes: the title and comments.
+    """
+
+    path: Path
+    separator: str
+    header: Row
+    rows: list[Row]
+    notes: str
+
+    def error(self, line: int, message: str) -> InputError:
+        """The error for a fault on a line of this table."""
+        return _error(self.path, line, message)
+
+    def numeric_columns(self) -> list[int]:
+        """The columns that hold numbers; all of them if there are no rows."""
+        return [
+            column
+            for column in range(len(self.header.cells))
+            if not self.rows or any(cells.NUMBER.fullmatch(row.cell(column)) for row in self.rows)
+        ]
+
+    def number(self, row: Row, column: int) -> tuple[str, int, str]:
+        """The digits, with a decimal point, the exponent and any unit of the number in a cell."""
+        cell = row.cell(column)
+        if not (match := cells.NUMBER.fullmatch(cell)):
+            found = f"holds {cell!r:.40}, which is not a finite number" if cell else "is empty"
+            raise self.error(row.line, f"column {column + 1} {found}; correct or remove the row")
+        if "," in cell and not self._has_decimal_commas:
+            raise self.error(
+                row.line,
+                f"the comma in {cell!r} could mark decimals or thousands; write all numbers with a"
+                " decimal point and no other mark",
+            )
+        return match["digits"].replace(",", "."), int(match["power"] or 0), match["unit"] or ""
+
+    @functools.cached_property
+    def _has_decimal_commas(self) -> bool:
+        matches = (cells.NUMBER.fullmatch(cell) for row in self.rows for cell in row.cells)
+        numbers = [match["digits"] for match in matches if match]
+        if any("." in digits for digits in numbers):
+            return False
+        certain = ("," in digits and not _THOUSANDS.fullmatch(digits) for digits in numbers)
+        return self.separator == ";" or any(certain)
+
+
+def read_tables(path: Path) -> list[Table]:
+    """The blocks of a file. A line of text between rows begins a new one."""
+    lines, comments = _lines(path)
+    separator = _separator(lines)
+    rows = [Row(n, row) for n, line in lines.items() if (row := cells.split(line, separator))]
+    key = _key_column(rows)
+
+    def is_data(row: Row) -> bool:
+        if row.cell(key):
+            return cells.is_value(row.cell(key))
+        return any(map(cells.NUMBER.fullmatch, row.cells))
+
+    tables: list[Table] = []
+    above: list[Row] = []
+    for data, group in itertools.groupby(rows, is_data):
+        run = list(group)
+        if data:
+            tables.append(_table(path, separator, above, run, lines, comments))
+        above = [] if data else run
+    if tables and above:
+        raise _error(
+            path,
+            above[0].line,
+            f"{lines[above[0].line].strip()!r:.40} is not a row of numbers; correct it, remove it,"
+            " or put # before it",
+        )
+    if tables:
+        return tables
+    if not above or re.search(r"(?<![a-zA-Z])\d", lines[above[-1].line]):
+        raise InputError(f"{path}: no rows of numbers found; give a header, then one row a line")
+    return [Table(path, separator, above[-1], [], "")]
+
+
+def _error(path: Path, line: int, message: str) -> InputError:
+    return InputError(f"{path}, line {line}: {message}")
+
+
+def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
+    """The lines with content, and the comments, each by line number."""
+    text = read_text(path).translate(_TYPOGRAPHY)
+    if text.count("\n") > _MAX_LINES:
+        raise InputError(
+            f"{path}: more than the limit of {_MAX_LINES:,} lines; bin or thin the rows"
+        )
+    lines, comments = {}, {}
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > _MAX_LINE_LENGTH:
+            raise _error(path, number, f"over {_MAX_LINE_LENGTH:,} characters; give one row a line")
+        mark = _COMMENT.match(line)
+        if mark and not cells.NOT_A_NUMBER.fullmatch(re.split("[,;\t]", line.strip())[0]):
+            comments[number] = line[mark.end() :]
+        elif line.strip(" \t,;") and not re.fullmatch(r"\s*([-=_+| \t]{4,}|sep=.)\s*", line):
+            lines[number] = _TRAILING_COMMENT.sub("", line)
+    return lines, comments
+
+
+def _separator(lines: dict[int, str]) -> str:
+    """The separator. Where rows like "8,2" could be one number or two, the header decides."""
+    texts = list(lines.values())
+    separator = cells.find_separator(texts)
+    words = list(itertools.takewhile(lambda line: not _ONE_COMMA.fullmatch(line), texts))
+    rest = texts[len(words) :]
+    if separator != "," or not (words and rest) or not all(map(_ONE_COMMA.fullmatch, rest)):
+        return separator
+    names = cells.split(re.sub(r"\(.*?\)|\[.*?]", "", words[-1]), ",")
+    return "," if len(names) > 1 and not is_unit(names[1]) else cells.NO_SEPARATOR
+
+
+def _key_column(rows: list[Row]) -> int:
+    """The column in which most rows have their first number."""
+    firsts = (
+        next((i for i, cell in enumerate(row.cells) if cells.NUMBER.fullmatch(cell)), None)
+        for row in rows
+    )
+    counts = collections.Counter(first for first in firsts if first is not None)
+    return max(sorted(counts), key=counts.__getitem__, default=0)
+
+
+def _table(
+    path: Path,
+    separator: str,
+    above: list[Row],
+    rows: list[Row],
+    lines: dict[int, str],
+    comments: dict[int, str],
+) -> Table:
+    """The table of `rows`, headed by the last line `above` them, or else by the last comment."""
+    width = len(rows[0].cells)
+    if len(above) > 1 and all(map(is_unit, above[-1].cells)):
+        joined = itertools.zip_longest(above[-2].cells, above[-1].cells, fillvalue="")
+        above = [*above[:-2], Row(above[-1].line, [" ".join(pair).strip() for pair in joined])]
+    options = above[-1:]
+    if above and separator == cells.SPACES:  # names of several words, set further apart
+        options.append(Row(above[-1].line, re.split(r"\s{2,}|\t", lines[above[-1].line].strip())))
+    if (
+        above
+        and len(above[-1].cells) == width
+        and any(map(cells.NUMBER.fullmatch, above[-1].cells))
+    ):
+        raise _error(
+            path, above[-1].line, "neither a header nor a row of numbers; correct or remove it"
+        )
+    if earlier := [line for line in comments if line < rows[0].line]:
+        comment = comments[earlier[-1]].strip()
+        options += [Row(earlier[-1], cells.split(comment, mark)) for mark in (separator, ",")]
+
+    def fits(header: Row) -> bool:
+        spare = header.line in lines and separator != cells.SPACES  # its last columns may be empty
+        return len(header.cells) == width or (spare and len(header.cells) > width)
+
+    header = next(filter(fits, options), Row(rows[0].line, [""] * width))
+    named = any(header.cells) and separator != cells.SPACES
+    for row in rows:
+        if len(row.cells) > len(header.cells) or (len(row.cells) < width and not named):
+            raise _error(
+                path,
+                row.line,
+                f"{len(row.cells)} columns where line {header.line} has {len(header.cells)}; give"
+                " every row the same columns, and numbers a decimal point",
+            )
+    prose = {row.line: lines[row.line] for row in above} | comments
+    notes = "\n".join(text for line, text in prose.items() if line != header.line)
+    return Table(path, separator, header, rows, notes)

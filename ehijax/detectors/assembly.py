@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ehijax.core.pytree import Leaf
 from ehijax.detectors import columns, points, schema
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY, Background, Bins, Detector, Element
@@ -38,10 +39,11 @@ def assemble(document: Document, folder: Path) -> Detector:
     resolution = _resolution(document, window)
     unit = document.unit or ("PE" if isinstance(resolution, Photoelectrons) else "keV")
     reader = columns.Reader(folder, unit)
-    events, densities = document.events, None
+    events: Leaf = document.events
+    densities = None
     if isinstance(events, TableFile):
         apart = document.background and isinstance(document.background.at_events, TableFile)
-        events, densities = reader.events(events, window, with_densities=not apart)
+        events, densities = reader.events(events, window, read_densities=not apart)
     detector = Detector(
         name=document.name,
         elements=_elements(document, reader),
@@ -50,7 +52,7 @@ def assemble(document: Document, folder: Path) -> Detector:
         resolution=resolution,
         events=events,
         count=document.count,
-        bins=document.bins and Bins(**dict(document.bins)),
+        bins=Bins(**dict(document.bins)) if document.bins else None,
         cross_edges=document.crosses and document.crosses.edges,
         limit_method=document.limit_method,
         unit=unit,
@@ -219,7 +221,8 @@ def _efficiency(curve: Curve) -> Curve:
 
 
 def _background(given: schema.Background, detector: Detector, reader: columns.Reader) -> Background:
-    at_events, spectrum = given.at_events, None
+    at_events: Leaf = given.at_events
+    spectrum = None
     if isinstance(at_events, TableFile):
         if detector.events is None:
             raise InputError("background.at_events needs events; remove it")

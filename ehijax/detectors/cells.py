@@ -17,7 +17,7 @@ NUMBER = re.compile(
 )
 #: What programs write where they have no number.
 NOT_A_NUMBER = re.compile(
-    r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|\*+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
+    r"[-+]?(nan|inf|infinity)|n/?a|null|none|\*+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
 )
 
 _MISTYPED = re.compile(r"[-+~≈<>(\[.,]*\s?(\d|[Ol]\.\d)(?!.*[^\W\d]{3})")

@@ -61,7 +61,7 @@ class Reader:
         return self.folder / source.file.replace("\\", "/")
 
     def events(
-        self, source: TableFile, window: list[float], with_densities: bool = True
+        self, source: TableFile, window: list[float], read_densities: bool = True
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Event energies in the file's order, and the background densities if it has them."""
         if source.x_column is not None or source.x_unit is not None:
@@ -92,7 +92,7 @@ class Reader:
                     f"the event at {value:g} {self.unit} is outside the window from {window[0]:g}"
                     f" to {window[1]:g}; remove it, widen the window, or give the header a unit",
                 )
-        if not (backgrounds and with_densities):
+        if not (backgrounds and read_densities):
             return energies, None
         if len(backgrounds) > 1:
             raise table.error(
@@ -222,7 +222,7 @@ class Reader:
         stated += lines.items()
         for text, line in stated:
             if (power := quantity.power(text)) is None:
-                fault = f"{text!r} is not a unit like {quantity.label}" if text else "no unit here"
+                fault = f"{text!r} does not convert to {quantity.label}" if text else "no unit here"
                 raise table.error(line, f"for the {wanted.name}, {fault}; {remedy}")
             if power != quantity.power(stated[0][0]):
                 raise table.error(line, f"{text!r} contradicts the unit {stated[0][0]!r}; keep one")
@@ -249,10 +249,12 @@ class Reader:
 def _candidates(table: Table) -> list[int]:
     """The numeric columns, without those that only accompany others."""
     columns, names = table.numeric_columns(), table.header.cells
-    if len(columns) == 1 and _ENERGY.search(names[columns[0]]):
+    if len(names) == 1:
         return columns
     # Under a header, a column without a name is a row index.
-    return [c for c in columns if not _BESIDE.search(names[c]) and (names[c] or not any(names))]
+    main = [c for c in columns if not _BESIDE.search(names[c]) and (names[c] or not any(names))]
+    energies = [column for column in columns if _ENERGY.search(names[column])]
+    return main if set(main) & set(energies) else sorted(main + energies)
 
 
 def _named(table: Table, wanted: _Wanted, free: list[int]) -> int | None:

@@ -26,7 +26,7 @@ def load_detector(
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a detector is a catalogue name or a path, not {source!r:.60}")
-    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for an unknown user)
+    path = Path(source)
     text = catalogue_text(path.name) if _is_name(path) else read_text(path)
     with blaming(path):
         detector = assemble(schema.validate(_parse(text)), path.parent)
@@ -49,9 +49,8 @@ def detector_from_dict(document: Mapping[str, Any]) -> Detector:
 
 def _is_name(path: Path) -> bool:
     """Whether `path` is meant as a catalogue name. A folder of results may have the same one."""
-    if len(path.parts) != 1 or os.path.isfile(path):  # noqa: PTH113 (Path's raises for long names)
-        return False
-    return not path.suffix
+    is_file = os.path.isfile(path)  # noqa: PTH113 (Path.is_file raises for overlong names)
+    return len(path.parts) == 1 and not path.suffix and not is_file
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -55,7 +55,8 @@ def product(a: Curve, b: Curve) -> Curve:
         # The product is a parabola, and n chords miss it by |Δa Δb| / 4n².
         bend = abs((ya[1] - ya[0]) * (yb[1] - yb[0]))
         chords = np.sqrt(bend / (4 * _PRODUCT_TOLERANCE * ya.mean() * yb.mean())) if bend else 1
-        fine = np.linspace(*np.transpose([x, ya, yb]), int(np.ceil(chords)) + 1)
+        start, end = np.transpose([x, ya, yb])
+        fine = np.linspace(start, end, int(np.ceil(chords)) + 1)
         piece = [(energy, first * second) for energy, first, second in fine]
         points += piece[1:] if points[-1:] == piece[:1] else piece
     return Curve(*np.array(points).T)

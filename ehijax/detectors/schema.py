@@ -39,7 +39,7 @@ def _respelt(table: Any, spell: Any) -> Any:
     return result
 
 
-class _Section(pydantic.BaseModel, strict=True, frozen=True, allow_inf_nan=False, defer_build=True):
+class _Section(pydantic.BaseModel, strict=True, allow_inf_nan=False, defer_build=True):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:

@@ -20,8 +20,9 @@ _MAX_LINES = 250_000
 _MAX_LINE_LENGTH = 10_000
 _COMMENT = re.compile(r"""\s*"?(?:#+:?|%+|!|//)""")
 _TRAILING_COMMENT = re.compile(r"\s+(?:#|//|!)\s.*|(?<=\d)\s*#.*")
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009“”", '--   ""', "\u200b")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013“”", '--""')
 _ONE_COMMA = re.compile(r"\s*[-+]?\d+(,\d+([ed][-+]?\d+)?)?\s*", re.IGNORECASE)
+_LOOSE_NUMBER = re.compile(r"(?<![\w.^-])\d+([.,]\d+)?(?![\d/])")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -113,7 +114,7 @@ def read_tables(path: Path) -> list[Table]:
         )
     if tables:
         return tables
-    if not above or re.search(r"(?<![a-zA-Z])\d", lines[above[-1].line]):
+    if not above or _LOOSE_NUMBER.search(lines[above[-1].line]):
         raise InputError(f"{path}: no rows of numbers found; give a header, then one row a line")
     return [Table(path, separator, above[-1], [], "")]
 
@@ -150,7 +151,8 @@ def _separator(lines: dict[int, str]) -> str:
     if separator != "," or not (words and rest) or not all(map(_ONE_COMMA.fullmatch, rest)):
         return separator
     names = cells.split(re.sub(r"\(.*?\)|\[.*?]", "", words[-1]), ",")
-    return "," if len(names) > 1 and not is_unit(names[1]) else cells.NO_SEPARATOR
+    one_name = len(names) < 2 or (is_unit(names[1]) and not is_unit(names[0]))  # "Energy, keV"
+    return cells.NO_SEPARATOR if one_name else ","
 
 
 def _key_column(rows: list[Row]) -> int:
@@ -161,6 +163,17 @@ def _key_column(rows: list[Row]) -> int:
     )
     counts = collections.Counter(first for first in firsts if first is not None)
     return max(sorted(counts), key=counts.__getitem__, default=0)
+
+
+def _may_be_data(above: list[Row], width: int) -> bool:
+    """Whether the line above the rows could be a damaged one of them, such as "about 8.2"."""
+    last = above[-1].cells
+    if len(last) != width:
+        return False
+    if width > 1:
+        return any(map(cells.NUMBER.fullmatch, last))
+    # A title may hold a year or a run number, but is seldom the second line of text.
+    return any(len(above) > 1 or match[1] for match in _LOOSE_NUMBER.finditer(last[0]))
 
 
 def _table(
@@ -179,11 +192,7 @@ def _table(
     options = above[-1:]
     if above and separator == cells.SPACES:  # names of several words, set further apart
         options.append(Row(above[-1].line, re.split(r"\s{2,}|\t", lines[above[-1].line].strip())))
-    if (
-        above
-        and len(above[-1].cells) == width
-        and any(map(cells.NUMBER.fullmatch, above[-1].cells))
-    ):
+    if above and _may_be_data(above, width):
         raise _error(
             path, above[-1].line, "neither a header nor a row of numbers; correct or remove it"
         )

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from ehijax.errors import InputError
@@ -15,13 +16,13 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WESTERN = "cp1252"
-_CODE_PAGES = [_WESTERN, "cp1250", "cp1251", "cp1253", "cp932", "cp949", "gb18030", "mac_roman"]
+_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030"]
+_INVISIBLE = str.maketrans("\u00a0\u202f\u2009", "   ", "\ufeff\u200b\x1a")
 _BINARY = re.compile("[\x00-\x08\x0e-\x19]")
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with "\\n" for line ends and no byte-order mark."""
+    """The file's text, with "\\n" for line ends, plain spaces and no byte-order mark."""
     try:
         with path.open("rb") as stream:
             data = stream.read(MAX_FILE_BYTES + 1)
@@ -36,7 +37,7 @@ def read_text(path: Path) -> str:
     text = _decode(data)
     if text is None or _BINARY.search(text):
         raise InputError(f"{path}: not a text file; save it as plain text or CSV, in UTF-8")
-    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    return re.sub("\r\r?\n|\r", "\n", unicodedata.normalize("NFC", text).translate(_INVISIBLE))
 
 
 def _decode(data: bytes) -> str | None:
@@ -49,15 +50,13 @@ def _decode(data: bytes) -> str | None:
         return _decode_code_page(data) if encoding == "utf-8" else None
 
 
-def _decode_code_page(data: bytes) -> str | None:
-    """Code pages agree on digits and keys, so a wrong guess can only garble an accent."""
+def _decode_code_page(data: bytes) -> str:
+    """Code pages agree on digits and keys, so a wrong guess can only garble a name or a note."""
+    # Western text has scattered accents, too few for statistics; other scripts have runs.
+    if not re.search(rb"[\x80-\xff]{3}", data):
+        return data.decode("cp1252", errors="replace")
     import charset_normalizer  # slow to import, and seldom needed
 
-    matches = charset_normalizer.from_bytes(data, cp_isolation=_CODE_PAGES, threshold=1.0)
-    if (best := matches.best()) is None:
-        return None
-    # A few accents fit many code pages about as well; the commonest wins such a tie.
-    for match in matches:
-        if _WESTERN in match.could_be_from_charset and match.chaos <= best.chaos + 0.1:
-            return str(match)
-    return str(best)
+    foreign = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    best = charset_normalizer.from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
+    return data.decode(best.encoding if best else "cp1252", errors="replace")

@@ -6,12 +6,14 @@ from typing import Literal, NamedTuple
 ENERGY_UNIT = r"(?:[kmg]?ev(?:[ _]?(?:ee|nr|r))?|pe|phe|phd)"
 
 _ENERGY = re.compile(rf"(?<![a-z]){ENERGY_UNIT}(?![a-z])", re.IGNORECASE)
-_PERCENT = re.compile(r"%|per ?cent|(?<![a-z])pct(?![a-z])", re.IGNORECASE)
+# After a number, as in "90% CL", the sign belongs to that number.
+_PERCENT = re.compile(r"(?<!\d)(?<!\d )%|per ?cent|(?<![a-z])pct(?![a-z])", re.IGNORECASE)
 _BRACKETS = re.compile(r"\[\s*([^]]*?)\s*]|\((\S{1,4})\)|\(([^)]*/[^)]*)\)")
 _FACTOR = re.compile(r"10\s*(\^|\*\*)|\de[-+]?\d|[x×*]\s*10|10+\s*[kmg]?ev", re.IGNORECASE)
 _PER_EXPOSURE = re.compile(
     r"(?<![a-z])(kg|t|ton|tonne|d|days?|y|yr|year|dru|bin)(?![a-z])", re.IGNORECASE
 )
+_NO_UNITS = ("", "-", "1", "e", "x", "er", "nr", "true")
 _POWERS = {"": -3, "k": 0, "m": 3, "g": 6}
 
 
@@ -30,8 +32,9 @@ class Quantity(NamedTuple):
         """Whether `text` gives a unit, be it a fitting one or not."""
         bracketed = ("".join(groups) for groups in _BRACKETS.findall(text))
         return (
-            any(inside not in ("", "-", "1", "E", "x") for inside in bracketed)
-            or any(pattern.search(text) for pattern in (_ENERGY, _PERCENT, _FACTOR))
+            any(inside.lower() not in _NO_UNITS for inside in bracketed)
+            or any(pattern.search(text) for pattern in (_PERCENT, _FACTOR))
+            or (self.kind != "fraction" and bool(_ENERGY.search(text)))
             or "fraction" in text.lower()
             or (self.kind == "density" and bool(_PER_EXPOSURE.search(text)))
         )
@@ -52,12 +55,9 @@ class Quantity(NamedTuple):
     def other_unit_in(self, prose: str) -> str | None:
         """A unit that `prose` mentions and that would change the values, if it were theirs."""
         if self.kind == "fraction":
-            found = list(_PERCENT.finditer(prose))
-        else:
-            found = [m for m in _ENERGY.finditer(prose) if self._energy_power(m.group())]
-        # After a number, as in "90% CL" or "9 GeV", it is the unit of that number.
-        units = (m.group() for m in found if not re.search(r"\d ?$", prose[: m.start()][-2:]))
-        return next(units, None)
+            return next(iter(_PERCENT.findall(prose)), None)
+        without_values = re.sub(r"\d ?[a-zA-Z]+", "", prose)  # such as "9 GeV"
+        return next(filter(self._energy_power, _ENERGY.findall(without_values)), None)
 
     def _energy_power(self, unit: str) -> int | None:
         prefix, electronvolts, scale = unit.lower().partition("ev")

@@ -1,0 +1,89 @@
+"""The catalogue's entries hold the figures of their sources."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from ehijax.detectors.catalogue import catalogue_names, catalogue_text
+from ehijax.detectors.loader import load_detector
+from ehijax.errors import InputError
+
+# Exposure [kg day]; events, count or bins; background total; default limit.
+ENTRIES = {
+    "cdms-ii-si": (140.2, 3, 0.7, "maximum-gap"),
+    "cdmslite-2013": (6.3, 162, None, "maximum-gap"),
+    "dama-libra-1kev": (485450, 14, None, None),
+    "dama-libra-2kev": (485450, 36, None, None),
+    "darkside-50-2018": (19646, 0, 0.09, "poisson"),
+    "lux-2013-five": (10091, 5, None, "maximum-gap"),
+    "lux-2013-many": (10091, 24, None, "maximum-gap"),
+    "lux-2013-one": (10091, 1, None, "maximum-gap"),
+    "lux-2013-three": (10091, 3, None, "maximum-gap"),
+    "lux-2013-zero": (10091, 0, None, "maximum-gap"),
+    "lz-2022": (165000, 0, None, "poisson"),
+    "pandax-4t-2021": (115000, 6, 9.8, "cls"),
+    "pico-60-2019": (2571, 3, None, "poisson"),
+    "supercdms-2014": (577, 11, None, "maximum-gap"),
+    "xenon100-2012": (7635, 2, None, "maximum-gap"),
+    "xenon1t-2018": (119187, 2, 1.62, "cls"),
+}
+
+
+def test_names():
+    assert catalogue_names() == list(ENTRIES)
+    assert load_detector("CDMS-II-Si").name == "CDMS-II-Si"
+    with pytest.raises(InputError, match="did you mean 'supercdms-2014'"):
+        load_detector("supercdms")
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_entry(name):
+    detector = load_detector(name)
+    data = detector.bins.values if detector.bins else detector.events
+    size = detector.count if data is None else len(data)
+    total = detector.background and detector.background.total
+    assert (detector.exposure, size, total, detector.limit_method) == ENTRIES[name]
+    assert "arXiv:" in detector.citation
+    assert detector.caveats
+    assert "github.com/" in catalogue_text(name).partition("format = 1")[0]
+    assert not any(element.nuclei.missing for element in detector.elements)
+
+
+@pytest.mark.parametrize("family", ["lux-2013", "dama-libra"])
+def test_selections_of_one_exposure_share_a_dataset(family):
+    assert {load_detector(name).dataset for name in ENTRIES if family in name} == {family}
+
+
+def test_the_lux_entries_differ_only_in_their_events():
+    def response(name):
+        text = catalogue_text(name)
+        return text[text.index("dataset") : text.index("events = ")], text[text.index("mean = ") :]
+
+    assert len({response(name) for name in ENTRIES if "lux" in name}) == 1
+
+
+def test_the_stand_in_spectrum_agrees_with_what_is_known():
+    detector = load_detector("cdms-ii-si")
+    x, y = detector.background.spectrum.x, detector.background.spectrum.y
+    assert np.interp(detector.events, x, y) == pytest.approx(detector.background.at_events)
+    assert np.trapezoid(y, x) == pytest.approx(0.7, rel=2e-3)
+    assert "stand-in" in detector.caveats[0]
+
+
+def test_the_cdmslite_window_in_recoil_energy():
+    detector = load_detector("cdmslite-2013")
+    mean = detector.elements[0].mean
+    assert np.interp(detector.window, mean.y, mean.x) == pytest.approx([0.751, 22.0], rel=5e-3)
+
+
+def test_a_results_folder_does_not_hide_an_entry(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "lz-2022").mkdir()
+    assert load_detector("lz-2022").count == 0
+
+
+def test_listing_does_not_import_jax():
+    code = "import sys, ehijax.detectors.catalogue; sys.exit('jax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -50,8 +50,3 @@ class Curve(Pytree):
         middle = (bounds[:-1] + bounds[1:]) / 2
         value, slope = (jnp.where(self.covers(middle), part, 0.0) for part in self.line(middle))
         return bounds, value, slope, jnp.clip(locate(edges, middle) - 1, 0, len(edges) - 2)
-
-    def integrals(self, edges: Leaf) -> Array:
-        """The integral over each interval between `edges`."""
-        bounds, value, _, interval = self.pieces(edges)
-        return jnp.zeros(len(edges) - 1).at[interval].add(value * jnp.diff(bounds))

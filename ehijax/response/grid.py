@@ -15,6 +15,11 @@ LOWEST_ENERGY = 1e-4
 _COARSE_CELLS = 96
 
 
+def recoil_energy(element: Element, observable: Array) -> Array:
+    """The recoil energy [keV] whose mean is `observable`, and at least `LOWEST_ENERGY`."""
+    return jnp.maximum(element.mean.inverse(observable), LOWEST_ENERGY)
+
+
 def accepted_window(detector: Detector, element: Element) -> tuple[Array, Array]:
     """The part of the window in which the observed efficiency is alive."""
     low, high = element.observed_efficiency.support()

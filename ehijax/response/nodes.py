@@ -19,7 +19,7 @@ from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Perfect
 from ehijax.physics import kinematics
 from ehijax.physics.interactions import Wimp
-from ehijax.response.grid import LOWEST_ENERGY, TAIL_CUT, accepted_window, cover, visible_range
+from ehijax.response.grid import TAIL_CUT, accepted_window, cover, recoil_energy, visible_range
 
 #: The node that stands for v → 0 [km/s].
 SLOWEST_NODE = 0.01
@@ -81,7 +81,7 @@ def place_nodes(
     for detector, marks in zip(detectors, landmarks, strict=True):
         for element in detector.elements:
             if isinstance(detector.resolution, Perfect):
-                recoil = jnp.maximum(element.mean.inverse(marks), LOWEST_ENERGY)
+                recoil = recoil_energy(element, marks)
                 mass = element.nuclei.mass[:, None]
                 jumps = kinematics.minimum_speed(recoil[None], wimp.mass, mass, wimp.delta)
                 kinks.append(jumps.ravel() * (1 + 1e-12))
@@ -121,7 +121,7 @@ def _measure(detector: Detector, element: Element, wimp: Wimp, marks: Array) -> 
     """Features are laid out in y = √(v² − v_δ²), in which the response is smooth at threshold."""
     assert not isinstance(detector.resolution, Perfect)
     marks = jnp.concatenate([jnp.stack(accepted_window(detector, element)), marks])
-    recoil = jnp.maximum(element.mean.inverse(marks), LOWEST_ENERGY)
+    recoil = recoil_energy(element, marks)
     sigma = safe_divide(detector.resolution.width(marks), element.mean.line(recoil)[1])
 
     def tables(mass: Array) -> tuple[Curve, Curve]:

@@ -24,7 +24,7 @@ from ehijax.physics import kinematics
 from ehijax.physics.constants import KG_PER_GEV, LIGHT_SPEED
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.response.grid import LOWEST_ENERGY, cell_edges
+from ehijax.response.grid import cell_edges, recoil_energy
 
 _ORDER = 4
 _HALO_SUBDIVISIONS = 4
@@ -169,5 +169,5 @@ def _kernel(
 
 def _lines(element: Element, points: Array) -> tuple[Array, Array]:
     """With perfect resolution: each point's recoil energy, and ε(x) dE/dx there."""
-    recoil = jnp.maximum(element.mean.inverse(points), LOWEST_ENERGY)
+    recoil = recoil_energy(element, points)
     return recoil, safe_divide(element.observed_efficiency(points), element.mean.line(recoil)[1])

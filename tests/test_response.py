@@ -5,7 +5,7 @@ from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Perfect
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import isotopes
-from ehijax.response.rates import step_rates
+from ehijax.response.steps import step_rates
 
 
 def test_xi_of_an_ideal_detector_matches_direct_quadrature():

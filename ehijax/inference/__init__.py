@@ -1,0 +1,1 @@
+"""What users ask of the data: fits, bands, limits, verdicts and toys."""

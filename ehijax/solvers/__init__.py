@@ -1,0 +1,1 @@
+"""Minimisers of the convex problem: arrays in, arrays out, no physics."""

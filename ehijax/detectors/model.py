@@ -12,7 +12,7 @@ import numpy as np
 from ehijax.core import checks
 from ehijax.core.pytree import Leaf, Pytree, is_traced, static
 from ehijax.detectors.curve import Curve
-from ehijax.detectors.resolution import Gaussian, Resolution
+from ehijax.detectors.resolution import Gaussian, Perfect, Resolution
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
 
@@ -21,6 +21,8 @@ HIGHEST_ENERGY = 1e5
 
 LIMIT_METHODS = ("maximum-gap", "optimum-interval", "poisson", "cls")
 BIN_KINDS = ("poisson", "gaussian", "modulation")
+
+_UNKNOWN_SPAN = 1024
 
 
 class Element(Pytree):
@@ -37,6 +39,16 @@ class Element(Pytree):
     mean: Curve
     true_efficiency: Curve
     observed_efficiency: Curve
+
+    def __post_init__(self) -> None:
+        self._set(mean=_checked_curve(f"the mean of {self.name}", self.mean))
+        if not is_traced(self.mean) and np.any(np.diff([self.mean.x, self.mean.y]) <= 0):
+            raise InputError(f"the mean of {self.name} must rise strictly; correct its points")
+        for key in ("true_efficiency", "observed_efficiency"):
+            curve = _checked_curve(f"the {key} of {self.name}", getattr(self, key))
+            if not is_traced(curve) and curve.y.max() > 1:
+                raise InputError(f"the {key} of {self.name} is above 1; give it as a fraction")
+            self._set(**{key: curve})
 
 
 class Bins(Pytree):
@@ -60,7 +72,7 @@ class Bins(Pytree):
         if counts != (self.errors is None):
             raise InputError("bins of rates need errors, and bins of counts take none")
         self._set(
-            edges=_edges("bin edges", self.edges),
+            edges=checked_edges("bin edges", self.edges),
             values=checks.axis("bin values", self.values, "non-negative" if counts else "any"),
             errors=None if counts else checks.axis("bin errors", self.errors, "positive"),
         )
@@ -97,6 +109,8 @@ class Background(Pytree):
         for name in ("at_events", "per_bin"):
             if (column := getattr(self, name)) is not None:
                 self._set(**{name: checks.numbers(f"background {name}", column).reshape(-1)})
+        if self.spectrum is not None:
+            self._set(spectrum=_checked_curve("the background spectrum", self.spectrum))
         if self.uncertainty is not None:
             if self.free:
                 raise InputError("a background is either free or has an uncertainty; keep one")
@@ -139,10 +153,19 @@ class Detector(Pytree):
     def __post_init__(self) -> None:
         self._set(
             exposure=checks.scalar("exposure", self.exposure, "positive"),
-            window=_edges("the window", self.window),
+            window=checked_edges("the window", self.window),
         )
         if len(self.window) != 2:
             raise InputError("the window must be two numbers: its lower and upper end")
+        if not is_traced(self.window) and self.window[1] > HIGHEST_ENERGY:
+            raise InputError(f"the window ends above {HIGHEST_ENERGY:g}; lower its upper end")
+        if not self.elements:
+            raise InputError("a detector needs a target; give at least one element")
+        if not isinstance(self.resolution, Resolution):
+            raise InputError(
+                "resolution must be Gaussian(...), Photoelectrons(...) or Perfect() from"
+                f" ehijax.detectors.resolution, not {self.resolution!r:.40}"
+            )
         if sum(data is not None for data in (self.events, self.count, self.bins)) != 1:
             raise InputError("give exactly one of events, count and bins (events = [] for none)")
         if self.limit_method not in (None, *LIMIT_METHODS):
@@ -154,22 +177,29 @@ class Detector(Pytree):
                     f"{len(self.events):,} events are more than the limit of"
                     f" {checks.MAX_EVENTS:,}; give them as bins"
                 )
-            self._require_in_window("the event", self.events)
+            self.require_in_window("the event", self.events)
         if self.count is not None:
             self._set(count=checks.scalar("count", self.count))
             _require_whole("count", self.count)
         if self.bins is not None:
-            self._require_in_window("the bin edge", self.bins.edges)
+            self.require_in_window("the bin edge", self.bins.edges)
         if self.cross_edges is not None:
-            self._set(cross_edges=_edges("the crosses' edges", self.cross_edges))
-            self._require_in_window("the crosses' edge", self.cross_edges)
+            self._set(cross_edges=checked_edges("the crosses' edges", self.cross_edges))
+            self.require_in_window("the crosses' edge", self.cross_edges)
         if self.background is not None:
             events = 0 if self.events is None else len(self.events)
             bins = 0 if self.bins is None else len(self.bins.values)
             _require_length("background at_events", self.background.at_events, events, "events")
             _require_length("background per_bin", self.background.per_bin, bins, "bins")
-        if not is_traced(self.window, self.resolution):
+        if is_traced(self.window, self.resolution):
+            self._set(span=self.span or _UNKNOWN_SPAN)
+        else:
             self._set(span=_span(self.window, self.resolution))
+
+    @property
+    def is_modulation(self) -> bool:
+        """Whether the data are modulation amplitudes, which measure η̃¹ rather than η̃."""
+        return self.bins is not None and self.bins.kind == "modulation"
 
     def with_events(self, events: Leaf) -> "Detector":
         """This detector with other events. Background densities at the old ones are dropped."""
@@ -181,7 +211,8 @@ class Detector(Pytree):
             self, events=events, count=None, bins=None, background=background, limit_method=method
         )
 
-    def _require_in_window(self, what: str, values: Leaf) -> None:
+    def require_in_window(self, what: str, values: Leaf) -> None:
+        """Refuse `values` of the observable that lie outside the window."""
         if is_traced(values, self.window):
             return
         low, high = self.window
@@ -192,11 +223,20 @@ class Detector(Pytree):
             )
 
 
-def _edges(name: str, values: Leaf) -> Leaf:
+def checked_edges(name: str, values: Leaf) -> Leaf:
+    """`values` as the edges of one or more intervals."""
     edges = checks.axis(name, values)
     if len(edges) < 2 or (not is_traced(edges) and np.any(np.diff(edges) <= 0)):
         raise InputError(f"{name} must be two or more numbers in rising order")
     return edges
+
+
+def _checked_curve(name: str, curve: Curve) -> Curve:
+    x, y = checks.axis(f"the energies of {name}", curve.x), checks.axis(name, curve.y)
+    _require_length(name, y, len(x), "energies")
+    if len(x) < 2 or (not is_traced(x) and np.any(np.diff(x) < 0)):
+        raise InputError(f"{name} needs two or more points, sorted by energy")
+    return Curve(x, y)
 
 
 def _require_length(name: str, column: Leaf | None, length: int, of: str) -> None:
@@ -212,8 +252,16 @@ def _require_whole(name: str, values: Leaf) -> None:
 def _span(window: Leaf, resolution: Resolution) -> int:
     """∫dx/σ over the window and its tails, rounded up to a power of two so it seldom changes."""
     if not isinstance(resolution, Gaussian):
-        return 64  # counting statistics are broad
+        return 0 if isinstance(resolution, Perfect) else 64  # counting statistics are broad
     x = np.geomspace(max(window[0], 1e-6 * window[1]), window[1], 200)
     c, s = np.asarray(resolution.variance), np.asarray(resolution.sigma)
-    sigma = np.sqrt(np.polyval(c[::-1], x) + np.polyval(s[::-1], np.sqrt(x)) ** 2)
+    with np.errstate(over="ignore"):
+        sigma = np.sqrt(np.polyval(c[::-1], x) + np.polyval(s[::-1], np.sqrt(x)) ** 2)
+    if sigma[-1] > window[1]:
+        raise InputError(
+            f"the resolution is wider than the window's upper end, {window[1]:g}; give it in the"
+            " unit of the window"
+        )
+    if np.any(sigma < 1e-9 * x):
+        raise InputError('the resolution is too narrow to integrate; use kind = "perfect"')
     return 2 ** math.ceil(math.log2(np.trapezoid(1 / sigma, x) + 24))

@@ -1,11 +1,13 @@
 """Expected events from any halo function."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ehijax.core.batching import batch_size, map_blocks
-from ehijax.core.numerics import gauss_legendre, lerp
+from ehijax.core.numerics import gauss_legendre, root
 from ehijax.core.pytree import Leaf
 from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Perfect
@@ -15,14 +17,18 @@ from ehijax.physics.interactions import Wimp
 from ehijax.response.grid import cell_edges
 from ehijax.response.integrand import ORDER, Rates, acceptance, line_factors, split_rates, strength
 
-_HALO_SUBDIVISIONS = 4
-_SPEED_ORDER = 24
+#: Stretches into which the speeds that matter are cut; one jump of η is found in each.
+_STRETCHES = 16
+_SPEED_ORDER = 2
 
 
 def halo_rates(
     detector: Detector, wimp: Wimp, points: Leaf, edges: Leaf, eta: HaloFunction, v_max: Leaf
 ) -> Rates:
-    """Rates at `points` and between `edges` for the halo function `eta`, cut off at `v_max`."""
+    """Rates at `points` and between `edges` for the halo function `eta`, cut off at `v_max`.
+
+    Not compiled here, since `eta` may be a closure: call it under `jax.jit`.
+    """
     total = sum(
         _halo(detector, element, wimp, points, edges, eta, v_max) for element in detector.elements
     )
@@ -38,23 +44,34 @@ def _halo(
     eta: HaloFunction,
     v_max: Array,
 ) -> Array:
+    mass = element.nuclei.mass[:, None]
+    cells = cell_edges(detector, element, jnp.concatenate([points, edges]))
+    low, high = cells[0], cells[-1]
+    easiest = jnp.clip(kinematics.easiest_recoil(wimp.mass, mass, wimp.delta), low, high)
+    slowest = jnp.min(kinematics.minimum_speed(easiest, wimp.mass, mass, wimp.delta))
+    speeds = _breaks(eta, lax.stop_gradient(jnp.minimum(slowest, v_max)), v_max)
+
+    # Cells also end where each nuclide's v_min passes a break, however little of the detector's
+    # range the WIMP reaches. These edges move with the WIMP, which differentiates any jump of η.
+    ends = kinematics.recoil_range(speeds[None], wimp.mass, mass, wimp.delta)
+    inner = jnp.clip(jnp.concatenate([easiest, *ends], axis=1), low, high)
+    cells = jnp.sort(jnp.concatenate([cells, inner.ravel()]))
+
     def spectrum(recoil: Array) -> Array:
         """By parts: η(v_min) g(v_min) + ∫ dv η ∂g/∂v, where g is the strength."""
-        mass = element.nuclei.mass[:, None]
         lowest = kinematics.minimum_speed(recoil[None], wimp.mass, mass, wimp.delta)
-        start = jnp.minimum(lowest, v_max)
-        v, weight = gauss_legendre(start, jnp.broadcast_to(v_max, start.shape), _SPEED_ORDER)
-        v, weight = v.swapaxes(0, 1), weight.swapaxes(0, 1)
+        start = jnp.minimum(lowest, speeds[-1])
+        bounds = jnp.maximum(jnp.append(0.0, speeds)[:, None, None], start[None])
+        v, weight = (
+            x.reshape(-1, *start.shape).swapaxes(0, 1)
+            for x in gauss_legendre(bounds[:-1], bounds[1:], _SPEED_ORDER)
+        )
         _, slope = jax.jvp(
             lambda u: strength(element, wimp, recoil[None, None], u), (v,), (jnp.ones_like(v),)
         )
         values = eta(start) * strength(element, wimp, recoil[None], start)
         values += jnp.sum(weight * eta(v) * slope, axis=1)
-        return jnp.sum(jnp.where(lowest < v_max, values, 0.0), axis=0)
-
-    # A light WIMP reaches only the first few cells, so these are finer than a step needs.
-    cells = cell_edges(detector, element, jnp.concatenate([points, edges]))
-    cells = lerp(cells, jnp.arange((len(cells) - 1) * _HALO_SUBDIVISIONS + 1) / _HALO_SUBDIVISIONS)
+        return jnp.sum(jnp.where(lowest < speeds[-1], values, 0.0), axis=0)
 
     def block_total(block: Array) -> Array:
         energy, weight = gauss_legendre(block[:, 0], block[:, 1], ORDER)
@@ -62,9 +79,27 @@ def _halo(
         values = weight * spectrum(energy.ravel()).reshape(energy.shape)
         return jnp.einsum("pc,pcr->cr", values, rows.reshape(*energy.shape, -1))
 
-    size = batch_size((len(points) + len(edges) + 64) // 8)
+    size = batch_size(len(points) + len(edges) + len(mass) * _STRETCHES)
     total = map_blocks(block_total, jnp.stack([cells[:-1], cells[1:]], axis=1), size).sum(axis=0)
     if isinstance(detector.resolution, Perfect):
         recoil, factor = line_factors(element, points)
         total = jnp.concatenate([spectrum(recoil) * factor, total])
     return total
+
+
+def _breaks(eta: HaloFunction, low: Array, v_max: Array) -> Array:
+    """Rising speeds above `low` between which η is smooth. The last is where the halo ends."""
+    scan = jnp.linspace(low, v_max, 8 * _STRETCHES + 1)
+    alive = jnp.max(jnp.where(eta(scan) != 0, scan, low))
+    dead = jnp.minimum(alive + scan[1] - scan[0], v_max)
+    end = jnp.where(alive < v_max, _change(lambda v: eta(v) != 0, alive, dead), v_max)
+    # In each stretch, where η has made half of its change: on a jump if there is one.
+    knots = jnp.linspace(low, alive, _STRETCHES + 1)
+    first, last = eta(knots[:-1]), eta(knots[1:])
+    halves = _change(lambda v: abs(eta(v) - first) < abs(eta(v) - last), knots[:-1], knots[1:])
+    return jnp.append(halves, end)
+
+
+def _change(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where a condition that holds at `low` stops holding, as a constant."""
+    return lax.stop_gradient(root(lambda v: jnp.where(holds(v), -1.0, 1.0), low, high, steps=32))

@@ -1,0 +1,96 @@
+"""Expected events and spectra for any halo function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ehijax.core import checks
+from ehijax.core.numerics import lerp
+from ehijax.core.pytree import Leaf, Pytree
+from ehijax.detectors.model import Detector, checked_edges
+from ehijax.errors import InputError
+from ehijax.physics.halos import HaloFunction
+from ehijax.physics.interactions import Wimp
+from ehijax.response.halo import halo_rates
+
+MAX_POINTS = 5000
+
+# Fractions of v_max at which η is sampled. The first stands for 0, where a formula may be 0/0.
+_SAMPLES = np.maximum(np.linspace(0.0, 1.0, 2**16 + 1), 1e-7)
+_compiled_rates = jax.jit(halo_rates)
+
+
+class SampledHalo(Pytree):
+    """A halo function as even samples up to `v_max`, so that a new one compiles nothing."""
+
+    values: Leaf
+    v_max: Leaf
+
+    def __call__(self, v: Array) -> Array:
+        return lerp(self.values, v * ((len(self.values) - 1) / self.v_max))
+
+
+def sample_halo(eta: HaloFunction, v_max: Leaf, sign: checks.Sign = "non-negative") -> SampledHalo:
+    """`eta`, called once with an array of speeds, and refused unless finite and of this `sign`."""
+    if not callable(eta):
+        raise InputError(
+            "eta must be a function of the speed, such as lambda v: halo.eta(v, wimp, 1e-41), not"
+            f" {eta!r:.60}"
+        )
+    v_max = checks.scalar("v_max", v_max, "positive")
+    values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)
+    if values.shape not in ((), _SAMPLES.shape):
+        raise InputError(f"eta(v) must give one number for each speed, not shape {values.shape}")
+    return SampledHalo(values * np.ones_like(_SAMPLES), v_max)
+
+
+def expected_events(
+    detector: Detector,
+    wimp: Wimp,
+    eta: HaloFunction,
+    *,
+    edges: Leaf | None = None,
+    v_max: Leaf = 1000.0,
+) -> Array:
+    """Signal events in the whole exposure: one number for the window, or one for each bin.
+
+    Args:
+        eta: η̃c² [1/day] as a function of an array of speeds [km/s], such as
+            `lambda v: halo.eta(v, wimp, 1e-41)`. It may be negative only for a detector of
+            modulation amplitudes, where it stands for η̃¹c².
+        edges: of bins in the observable. Nothing is counted outside the window.
+        v_max: [km/s]; `eta` is taken as zero above it.
+    """
+    bins = detector.window if edges is None else _within(detector, checked_edges("edges", edges))
+    halo = _halo_for(detector, eta, v_max)
+    counts = _compiled_rates(detector, wimp, np.zeros(0), bins, halo, halo.v_max).counts
+    return counts[0] if edges is None else counts
+
+
+def expected_spectrum(
+    detector: Detector, wimp: Wimp, eta: HaloFunction, x: Leaf, *, v_max: Leaf = 1000.0
+) -> Array:
+    """Signal events per unit of the observable at each `x`, in the whole exposure.
+
+    Resolution and efficiencies are included, and the result is zero outside the window. `eta` and
+    `v_max` are as for `expected_events`.
+    """
+    x = checks.axis("x", x)
+    points = _within(detector, x)
+    halo = _halo_for(detector, eta, v_max)
+    density = _compiled_rates(detector, wimp, points, detector.window, halo, halo.v_max).density
+    return jnp.where(points == x, density, 0.0)
+
+
+def _halo_for(detector: Detector, eta: HaloFunction, v_max: Leaf) -> SampledHalo:
+    return sample_halo(eta, v_max, "any" if detector.is_modulation else "non-negative")
+
+
+def _within(detector: Detector, x: Leaf) -> Leaf:
+    if len(x) > MAX_POINTS:
+        raise InputError(
+            f"{len(x):,} energies are more than the limit of {MAX_POINTS:,}; ask for them in parts"
+        )
+    low, high = detector.window
+    return jnp.clip(x, low, high)

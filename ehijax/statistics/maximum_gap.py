@@ -1,0 +1,42 @@
+"""Yellin's maximum-gap method (arXiv:physics/0203002)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ehijax.core.numerics import root
+from ehijax.core.pytree import Leaf
+
+# With λ = μe⁻ˣ, the terms of C₀ are about (−λ)ᵏ/k! and their sum is below exp(−λ). Beyond this λ
+# no confidence level is reached, and up to it few terms matter and little precision is lost.
+_CROWDED = 6.0
+_K = np.arange(2.0, 41.0)
+_LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in _K])
+#: No confidence level below 1 needs a larger gap [expected events].
+_WIDEST = 80.0
+
+
+def gap_probability(x: Leaf, mu: Leaf) -> Array:
+    """C₀: the chance that every gap expects fewer than x ≤ μ events, if μ are expected in all.
+
+    C₀ = Σₖ (kx − μ)ᵏ⁻¹ (kx − μ − k) e⁻ᵏˣ / k! up to k = μ/x. Values below 0.003 may come out as 0.
+    """
+    k, log_factorial = (part.reshape(-1, *(1,) * jnp.ndim(x)) for part in (_K, _LOG_FACTORIAL))
+    crowded = mu * jnp.exp(-x) > _CROWDED
+    rest = mu[None] - k * x[None]
+    fits = (rest > 0) & ~crowded[None]
+    rest = jnp.where(fits, rest, 1.0)
+    terms = (-1) ** k * (rest + k) * jnp.exp((k - 1) * jnp.log(rest) - k * x[None] - log_factorial)
+    total = 1 - (1 + mu - x) * jnp.exp(-x) + jnp.sum(jnp.where(fits, terms, 0.0), axis=0)
+    return jnp.where(crowded, 0.0, total)
+
+
+@jax.jit
+def maximum_gap_limit(gaps: Leaf, cl: Leaf) -> Array:
+    """The limit on the signal events in all `gaps`, whose last axis is proportional to them."""
+    share = jnp.max(gaps, axis=-1) / jnp.sum(gaps, axis=-1)
+    ones = jnp.ones_like(share)
+    return root(lambda x: gap_probability(x, x / share) - cl, 0 * ones, _WIDEST * ones) / share

@@ -48,8 +48,8 @@ class SpinDependent(Interaction):
     """Contact scattering off the nuclear spin; σ_ref is the WIMP–proton cross section.
 
     dσ/dE = σ_p m_T / (2μ_p²v²) · 4(J + 1)/3J · (⟨S_p⟩ + ⟨S_n⟩ a_n/a_p)² F², with the Gaussian form
-    factor F² = exp(−q²R²/4), R = 0.92 A^⅓ + 2.68 − 0.78 √((A^⅓ − 3.8)² + 0.2) fm, of Bélanger et
-    al., arXiv:0803.2360.
+    factor F² = exp(−q²R²/4), R = 0.92 A^⅓ + 2.68 − 0.78 √((A^⅓ − 3.8)² + 0.2) fm, as in
+    CoddsDM (github.com/Andreea-G/Codds_DarkMatter).
     """
 
     an_ap: Leaf = 1.0
@@ -69,15 +69,18 @@ class SpinDependent(Interaction):
 class FiniteMediator(Interaction):
     """A `contact` interaction carried by a mediator of mass `mediator_mass` [GeV].
 
-    The contact cross section times (m² / (m² + q²))² (Fornengo, Panci and Regis,
-    arXiv:1108.4661). σ_ref is that of `contact`, and so holds at q = 0.
+    The contact cross section times (m² / (m² + q²))². σ_ref is that of `contact`, and so holds at
+    q = 0. Fornengo, Panci and Regis study such forces in arXiv:1108.4661.
     """
 
     mediator_mass: Leaf
-    contact: Interaction = SpinIndependent()
+    contact: Any = SpinIndependent()
 
     def __post_init__(self) -> None:
-        self._set(mediator_mass=checks.scalar("mediator_mass", self.mediator_mass, "positive"))
+        self._set(
+            mediator_mass=checks.scalar("mediator_mass", self.mediator_mass, "positive"),
+            contact=_as_interaction("contact", self.contact),
+        )
 
     def __call__(self, recoil: Array, v: Array, nuclei: Nuclei, wimp: "Wimp") -> Array:
         q = kinematics.momentum_transfer(recoil, nuclei.mass)
@@ -88,7 +91,8 @@ class Millicharge(Interaction):
     """Rutherford scattering of a charge εe; σ_ref = 2πα²ε²/m_p².
 
     dσ/dE = σ_ref m_p² Z² F² / (m_T v² E²), with the Helm form factor and no screening by the
-    atom's electrons (Fornengo, Panci and Regis, arXiv:1108.4661).
+    atom's electrons. It is the long-range limit of `FiniteMediator` (arXiv:1108.4661) with f_n = 0.
+    A charge cannot change a particle's mass, so δ ≠ 0 stands for a very light dark photon.
     """
 
     def __call__(self, recoil: Array, v: Array, nuclei: Nuclei, wimp: "Wimp") -> Array:
@@ -97,11 +101,11 @@ class Millicharge(Interaction):
 
 
 class MagneticDipole(Interaction):
-    """A spin-½ WIMP with magnetic moment λ; σ_ref = αλ².
+    """A spin-½ WIMP with magnetic moment λ, from (λ/2) χ̄σ^μν χ F_μν; σ_ref = αλ².
 
     dσ/dE = σ_ref/v² · [Z² ((v² − v_min²)/E + m_T/2m²) + (J + 1)/3J · λ̂² m_T/m_p²] F², where λ̂ is
-    the nuclear moment in magnetons (Del Nobile et al., arXiv:1401.4508; for δ ≠ 0, Chang, Weiner
-    and Yavin, arXiv:1007.4200). Both terms take the Helm form factor.
+    the nuclear moment in magnetons. Both terms take the Helm form factor. The model is studied by
+    Del Nobile et al., arXiv:1401.4508, and for δ ≠ 0 by Chang, Weiner and Yavin, arXiv:1007.4200.
     """
 
     def __call__(self, recoil: Array, v: Array, nuclei: Nuclei, wimp: "Wimp") -> Array:
@@ -112,15 +116,18 @@ class MagneticDipole(Interaction):
 
 
 class Anapole(Interaction):
-    """A Majorana WIMP with anapole moment g/Λ²; σ_ref = 2μ_p²αg²/Λ⁴.
+    """A Majorana WIMP with the coupling (g/2Λ²) χ̄γ^μγ⁵χ ∂^νF_μν; σ_ref = 2μ_p²αg²/Λ⁴.
 
-    dσ/dE = σ_ref m_T/(μ_p²v²) · [Z² (v² − v_min²) + (J + 1)/3J · λ̂² q²/2m_p²] F², where λ̂ is the
-    nuclear moment in magnetons (Del Nobile et al., arXiv:1401.4508). Both terms take the Helm
-    form factor.
+    dσ/dE = σ_ref m_T/(μ_p²v²) · [Z² (v² − v_min² + δ²/q²) + (J + 1)/3J · λ̂² q²/2m_p²] F², where λ̂
+    is the nuclear moment in magnetons. Both terms take the Helm form factor. The elastic model is
+    studied by Del Nobile et al., arXiv:1401.4508.
     """
 
     def __call__(self, recoil: Array, v: Array, nuclei: Nuclei, wimp: "Wimp") -> Array:
-        electric = nuclei.z**2 * _transverse_squared(recoil, v, nuclei, wimp)
+        # The spin couples to the mean of the relative velocities before and after, which has
+        # the component δ/q along q.
+        along = GEV_PER_KEV * wimp.delta**2 / (2 * nuclei.mass * recoil)
+        electric = nuclei.z**2 * (_transverse_squared(recoil, v, nuclei, wimp) + along)
         magnetic = GEV_PER_KEV * nuclei.mass * recoil * _magnetic_squared(nuclei)
         return 2 * (electric + magnetic) * nuclei.helm(recoil) * _contact(v, nuclei, wimp)
 
@@ -148,17 +155,20 @@ class Wimp(Pytree):
     interaction: Any = SpinIndependent()
 
     def __post_init__(self) -> None:
-        if isinstance(self.interaction, type) or not callable(self.interaction):
-            raise InputError(
-                "interaction must be an instance such as SpinIndependent(), or a function of"
-                f" (recoil, v, nuclei, wimp), not {self.interaction!r}"
-            )
-        if not isinstance(self.interaction, Interaction):
-            self._set(interaction=_Function(self.interaction))
         self._set(
+            interaction=_as_interaction("interaction", self.interaction),
             mass=checks.scalar("mass", self.mass, "positive"),
             delta=checks.scalar("delta", self.delta, "any"),
         )
+
+
+def _as_interaction(name: str, given: Any) -> Interaction:
+    if isinstance(given, type) or not callable(given):
+        raise InputError(
+            f"{name} must be an instance such as SpinIndependent(), or a function of"
+            f" (recoil, v, nuclei, wimp), not {given!r}"
+        )
+    return given if isinstance(given, Interaction) else _Function(given)
 
 
 def _contact(v: Array, nuclei: Nuclei, wimp: Wimp) -> Array:

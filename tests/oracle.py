@@ -197,7 +197,7 @@ class _Readout:
         elif self.kind == "gaussian":
             rows = self._smeared(mean, self.sigma(mean))
         else:
-            n = np.arange(1, 3 * self.window[1] + 30)
+            n = np.arange(1.0, 3 * self.window[1] + 30)
             rows = self._smeared(n, self.resolution["sigma"] * np.sqrt(n))
             rows = rows @ stats.poisson.pmf(n[:, None], mean)
         return rows * _product(self.true, energy)

@@ -63,7 +63,7 @@ def _halo(
         start = jnp.minimum(lowest, speeds[-1])
         bounds = jnp.maximum(jnp.append(0.0, speeds)[:, None, None], start[None])
         v, weight = (
-            x.reshape(-1, *start.shape).swapaxes(0, 1)
+            lax.collapse(x, 0, 2).swapaxes(0, 1)
             for x in gauss_legendre(bounds[:-1], bounds[1:], _SPEED_ORDER)
         )
         _, slope = jax.jvp(

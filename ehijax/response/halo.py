@@ -1,5 +1,6 @@
 """Expected events from any halo function."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ehijax.core.batching import batch_size, map_blocks
-from ehijax.core.numerics import gauss_legendre, root
+from ehijax.core.numerics import gauss_legendre, locate, root
 from ehijax.core.pytree import Leaf
 from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Perfect
@@ -57,20 +58,25 @@ def _halo(
     inner = jnp.clip(jnp.concatenate([easiest, *ends], axis=1), low, high)
     cells = jnp.sort(jnp.concatenate([cells, inner.ravel()]))
 
+    nodes, weights = (x.ravel() for x in gauss_legendre(speeds[:-1], speeds[1:], _SPEED_ORDER))
+    weights *= eta(nodes)
+
     def spectrum(recoil: Array) -> Array:
         """By parts: η(v_min) g(v_min) + ∫ dv η ∂g/∂v, where g is the strength."""
+
+        def slope(v: Array) -> Array:
+            along = functools.partial(strength, element, wimp, recoil[None, None])
+            return jax.jvp(along, (v,), (jnp.ones_like(v),))[1]
+
         lowest = kinematics.minimum_speed(recoil[None], wimp.mass, mass, wimp.delta)
         start = jnp.minimum(lowest, speeds[-1])
-        bounds = jnp.maximum(jnp.append(0.0, speeds)[:, None, None], start[None])
-        v, weight = (
-            lax.collapse(x, 0, 2).swapaxes(0, 1)
-            for x in gauss_legendre(bounds[:-1], bounds[1:], _SPEED_ORDER)
-        )
-        _, slope = jax.jvp(
-            lambda u: strength(element, wimp, recoil[None, None], u), (v,), (jnp.ones_like(v),)
-        )
         values = eta(start) * strength(element, wimp, recoil[None], start)
-        values += jnp.sum(weight * eta(v) * slope, axis=1)
+        # Up to the next break each recoil has speeds of its own; beyond it, all share them.
+        stop = speeds[jnp.minimum(locate(speeds, start), len(speeds) - 1)]
+        v, weight = (x.swapaxes(0, 1) for x in gauss_legendre(start, stop, _SPEED_ORDER))
+        values += jnp.sum(weight * eta(v) * slope(v), axis=1)
+        v, weight = nodes[None, :, None], weights[None, :, None]
+        values += jnp.sum(jnp.where(v > stop[:, None], weight * slope(v), 0.0), axis=1)
         return jnp.sum(jnp.where(lowest < speeds[-1], values, 0.0), axis=0)
 
     def block_total(block: Array) -> Array:

@@ -154,7 +154,11 @@ def cross_section(interaction, name, recoil, v=700.0, mass=50.0, delta=0.0):
 @pytest.mark.parametrize(("mass", "delta"), [(8, 0), (300, 0), (100, 25), (5, -50), (100, -200)])
 @pytest.mark.parametrize("model", MODELS)
 def test_cross_sections_match_dirac_amplitudes(model, mass, delta):
-    """The two differ by relativistic terms, of order v² and δ/m."""
+    """The two differ by relativistic terms, of order v² and δ/m.
+
+    These weigh most for the dipole and anapole, whose v² − v_min² nearly cancels at the ends.
+    """
+    rtol = 1e-3 if model in ("dipole", "anapole") else 5e-5
     interaction, exact, reference, form_factor = MODELS[model]
     for name in ("F-19", "Na-23", "Si-28", "Ge-73", "I-127", "Xe-131"):
         nuclide = nuclide_named(name)
@@ -164,7 +168,7 @@ def test_cross_sections_match_dirac_amplitudes(model, mass, delta):
             expected = [exact(Collision(nuclide, mass, delta, v, e)) for e in recoil]
             found = cross_section(interaction, name, recoil, v, mass, delta)
             point_like = found / form_factor(recoil, nuclide)
-            np.testing.assert_allclose(point_like * reference(mass), expected, rtol=1e-3)
+            np.testing.assert_allclose(point_like * reference(mass), expected, rtol=rtol)
 
 
 @pytest.mark.parametrize("mediator", [np.inf, 0.03])

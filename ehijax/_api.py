@@ -3,6 +3,18 @@
 from ehijax.detectors.loader import detector_from_dict, load_detector
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError
+from ehijax.inference.band import Band, confidence_band
+from ehijax.inference.comparison import Comparison, compare
+from ehijax.inference.compatibility import Compatibility, compatibility
+from ehijax.inference.crosses import Crosses, crosses
+from ehijax.inference.fit import Fit, best_fit
+from ehijax.inference.limits import cross_section_limit, upper_limit
+from ehijax.inference.parameter_fit import ParameterFit, fit_parameters
+from ehijax.inference.parameters import ParameterMap, cross_section_map, parameter_map
+from ehijax.inference.scan import Scan, profile_scan
+from ehijax.inference.spectra import expected_events, expected_spectrum
+from ehijax.inference.toys import simulate
+from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import (
     Anapole,
@@ -18,16 +30,39 @@ from ehijax.physics.interactions import (
 __all__ = [
     "AccuracyWarning",
     "Anapole",
+    "Band",
+    "Comparison",
+    "Compatibility",
+    "Crosses",
     "Detector",
     "FiniteMediator",
+    "Fit",
     "InputError",
     "Interaction",
+    "Likelihood",
     "MagneticDipole",
     "Millicharge",
+    "ParameterFit",
+    "ParameterMap",
+    "Scan",
     "SpinDependent",
     "SpinIndependent",
     "StandardHalo",
     "Wimp",
+    "best_fit",
+    "compare",
+    "compatibility",
+    "confidence_band",
+    "cross_section_limit",
+    "cross_section_map",
+    "crosses",
     "detector_from_dict",
+    "expected_events",
+    "expected_spectrum",
+    "fit_parameters",
     "load_detector",
+    "parameter_map",
+    "profile_scan",
+    "simulate",
+    "upper_limit",
 ]

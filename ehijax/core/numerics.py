@@ -88,3 +88,14 @@ def _one_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     raise NotImplementedError(
         "a fitted result has first derivatives only; take finite differences of its gradient"
     )
+
+
+@jax.custom_jvp
+def no_derivative(value: Array, source: Array) -> Array:
+    """`value`, whose derivative is unknown wherever `source` has one: NaN, not a silent zero."""
+    return value
+
+
+@no_derivative.defjvp
+def _no_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return primals[0], jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()

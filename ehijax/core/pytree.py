@@ -1,13 +1,16 @@
 """Immutable dataclasses that JAX can trace."""
 
+import copy
 import dataclasses
-from typing import Any, TypeAlias, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 #: A leaf: a NumPy array or number as it was given, a JAX array or a tracer once transformed.
 Leaf: TypeAlias = Any
+
+T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
@@ -25,8 +28,8 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        own_repr = cls.__repr__ is not object.__repr__
-        dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
+        own_repr, own_init = cls.__repr__ is not object.__repr__, "__init__" in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr, init=not own_init)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
@@ -50,6 +53,13 @@ class Pytree:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being transformed, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def altered(tree: T, **fields: Any) -> T:
+    """A copy of a `Pytree` with other `fields`, made without running its checks again."""
+    twin = copy.copy(tree)
+    vars(twin).update(fields)
+    return twin
 
 
 def to_numpy(tree: Any) -> Any:

@@ -1,0 +1,96 @@
+"""Data and WIMPs for which the likelihood means nothing, and what to do about each."""
+
+import itertools
+
+import numpy as np
+
+from ehijax.core.pytree import to_numpy
+from ehijax.detectors.model import Detector
+from ehijax.detectors.resolution import Perfect
+from ehijax.errors import InputError
+from ehijax.likelihood import terms
+from ehijax.physics.interactions import Wimp
+from ehijax.solvers.problem import NUISANCE, Problem
+
+#: With perfect resolution every event and nuclide adds a node, so the table grows as the square.
+_MAX_LINE_TABLE = 200_000_000
+#: A signal this much narrower than an event's energy is a line that sits on the event.
+_LINE = 1e7
+
+
+def check_detectors(detectors: tuple[Detector, ...]) -> None:
+    """Refuse `detectors` that cannot stand in one likelihood."""
+    if not detectors or not all(isinstance(detector, Detector) for detector in detectors):
+        raise InputError("give one detector or a list of them, each from load_detector")
+    for a, b in itertools.combinations(detectors, 2):
+        if a is b or a.name == b.name:
+            raise InputError(f"{a.name} is given twice; keep one, or rename a different experiment")
+        if a.dataset is not None and a.dataset == b.dataset:
+            raise InputError(
+                f"{a.name} and {b.name} come from one exposure and are not independent; keep one"
+            )
+    for detector in detectors:
+        if detector.is_modulation:
+            raise InputError(
+                f"{detector.name} holds modulation amplitudes, which need not fall with speed and"
+                " cannot be fitted by steps; draw its crosses instead"
+            )
+        events = terms.as_analysed(detector).events
+        if isinstance(detector.resolution, Perfect) and events is not None:
+            nuclides = sum(len(element.nuclei.names) for element in detector.elements)
+            if nuclides * len(events) ** 2 > _MAX_LINE_TABLE:
+                raise InputError(
+                    f"{detector.name} has too many events for perfect resolution; give it a"
+                    " Gaussian resolution, or bin them"
+                )
+    if all(d.background is None for d in detectors):
+        for detector in detectors:
+            if terms.as_analysed(detector) is not detector:
+                raise InputError(
+                    f"{detector.name} has events but no background model; give it a [background]"
+                    " (total = 0 for none), or use it for an upper limit"
+                )
+
+
+def check_table(detectors: tuple[Detector, ...], wimp: Wimp, problem: Problem) -> None:
+    """Refuse a WIMP that gives no signal, and data whose likelihood is zero or unbounded."""
+    rows, columns, _ = to_numpy(problem)
+    steps = columns.speed != NUISANCE
+    finite = np.isfinite(columns.cost).all() and np.isfinite(columns.response).all()
+    if not finite or columns.response.min(initial=0.0) < 0:
+        raise InputError(
+            "the interaction gives a cross section that is negative or not finite; make it finite"
+            " at every recoil energy and speed"
+        )
+    if not columns.cost[steps].any():
+        raise InputError(
+            f"{' and '.join(d.name for d in detectors)} cannot see a WIMP of {wimp.mass:g} GeV with"
+            f" delta = {wimp.delta:g} keV below {columns.speed[-1]:g} km/s; change the mass, delta,"
+            " couplings or v_max"
+        )
+    impossible = (rows.events > 0) & (rows.offset + columns.response.max(axis=0) <= 0)
+    start = 0
+    for detector in map(terms.as_analysed, detectors):
+        own = slice(start, start + terms.row_count(detector))
+        start = own.stop
+        if impossible[own].any():
+            raise InputError(
+                f"neither this WIMP nor the background of {detector.name} can produce"
+                f" {_datum(detector, int(impossible[own].argmax()))}; add a background there, or"
+                " change the WIMP or v_max"
+            )
+        if detector.events is not None and isinstance(detector.resolution, Perfect):
+            density = columns.response[steps, own][:, : len(detector.events)] * detector.events
+            if (line := (density > _LINE * columns.cost[steps, None]).any(axis=0)).any():
+                raise InputError(
+                    f"{_datum(detector, int(line.argmax()))} lies on the threshold of"
+                    f" {detector.name}, where perfect resolution makes the likelihood unbounded;"
+                    " give a Gaussian resolution, or lower the threshold"
+                )
+
+
+def _datum(detector: Detector, row: int) -> str:
+    if detector.events is not None:
+        return f"the event at {detector.events[row]:g} {detector.unit}"
+    edges = terms.sampling(detector)[1]
+    return f"the events from {edges[row]:g} to {edges[row + 1]:g} {detector.unit}"

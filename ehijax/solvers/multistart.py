@@ -1,0 +1,153 @@
+"""The parametrisation of arXiv:1507.03902: positions and log-heights of steps, fitted by optax.
+
+Order and bounds are built in, so no penalty is needed. A step's position is an angle that sweeps
+its side of the pin, measured in nodes, between which the table is interpolated. Its drop is the
+exponential of a parameter, and the heights are the sums of the drops. Each start puts the pin at
+another place among the steps. Between rounds, the least useful step moves to the minimum of q(v).
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ehijax.core.numerics import safe_divide
+from ehijax.solvers.certificate import Certificate, certify
+from ehijax.solvers.descent import descend
+from ehijax.solvers.problem import Pin, Problem, Solution, objective, occupants
+
+_ROUNDS = 3
+#: Radians per unit of a position parameter, which makes it about as stiff as a log-height.
+_ANGLE = 0.12
+#: Steps this many nodes apart do the same job.
+_REDUNDANT = 8.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`starts` for each place of the pin, with `iterations` updates in each of three rounds."""
+
+    steps: int
+    nuisances: int
+    starts: int
+    iterations: int
+    optimizer: Any
+
+
+class _Parameters(NamedTuple):
+    position: Array
+    log_size: Array  #: ln of a drop in its natural unit: events, or a share of η*
+    log_background: Array
+
+
+def solve(problem: Problem, pin: Pin | None, settings: Settings) -> tuple[Solution, Certificate]:
+    """The best of all starts, as weights on the two nodes round each step. Not differentiable."""
+    problem, pin = lax.stop_gradient((problem, pin))
+    steps = settings.steps + (pin is not None)
+    places = np.full(1, steps) if pin is None else np.arange(steps)
+    right = np.arange(steps) >= np.repeat(places, settings.starts)[:, None]
+    # Within each side, the steps start spread out: one in each of equal shares of the nodes.
+    rank = np.where(right, right.cumsum(axis=1), np.arange(1, steps + 1))
+    peers = np.where(right, right.sum(axis=1, keepdims=True), (~right).sum(axis=1, keepdims=True))
+    share = (rank - np.random.default_rng(0).uniform(0.05, 0.95, right.shape)) / peers
+    share[:, -1] = np.where(right[:, -1] | (pin is None), share[:, -1] ** 0.5, share[:, -1])
+    size = jnp.log(jnp.maximum(problem.rows.events.sum(), 1.0) / steps)
+    starts = _Parameters(
+        _position(share), jnp.full(right.shape, size), jnp.zeros((len(right), settings.nuisances))
+    )
+    values, solutions = jax.vmap(_Search(problem, pin, settings).run)(starts, right)
+    best = jax.tree.map(lambda x: x[jnp.argmin(values)], solutions)
+    return best, certify(problem, pin, best)
+
+
+class _Search(NamedTuple):
+    problem: Problem
+    pin: Pin | None
+    settings: Settings
+
+    def run(self, start: _Parameters, right: Any) -> tuple[Array, Solution]:
+        """The lowest value that one start reaches in any round, and its solution."""
+
+        def one_round(state: tuple[_Parameters, Array], _: None) -> tuple[Any, Any]:
+            parameters, right = state
+            loss = functools.partial(self.loss, right=right)
+            parameters, _ = descend(
+                loss, parameters, self.settings.optimizer, self.settings.iterations
+            )
+            found = self.loss(parameters, right), self.solution(parameters, right)
+            return self.reseed(parameters, right), found
+
+        _, (values, solutions) = lax.scan(one_round, (start, right), length=_ROUNDS)
+        values = jnp.nan_to_num(values, nan=jnp.inf, posinf=jnp.inf)
+        return values.min(), jax.tree.map(lambda x: x[jnp.argmin(values)], solutions)
+
+    def reseed(self, parameters: _Parameters, right: Array) -> tuple[_Parameters, Array]:
+        """Move the least useful step to the column that the certificate asks for."""
+        size = len(self.problem.columns.cost)
+        best = certify(self.problem, self.pin, self.solution(parameters, right)).best
+        side = occupants(self.problem, self.pin, best[None])[1][0]
+        low, high = self.bounds(side)
+        target = jnp.where(best < size, best, jnp.where(side, low, high))
+
+        place, steps = self.place(parameters, right), jnp.arange(len(right))
+        others = (steps[:, None] != steps[None]) & (right[:, None] == right[None])
+        nearest = jnp.where(others, jnp.abs(place[:, None] - place[None]), _REDUNDANT).min(axis=1)
+        use = parameters.log_size + 2 * jnp.log(jnp.minimum(nearest, _REDUNDANT) + 0.1)
+        use = jnp.where(right & (right.sum() == 1), jnp.inf, use)  # the pin needs one
+        moved = steps == jnp.argmin(use)
+        share = jnp.clip(safe_divide(target - low, high - low), 1e-4, 1 - 1e-4)
+        reseeded = parameters._replace(
+            position=jnp.where(moved, _position(share), parameters.position),
+            log_size=jnp.where(moved, parameters.log_size.max() - 2, parameters.log_size),
+        )
+        return reseeded, jnp.where(moved, side, right)
+
+    def bounds(self, right: Array) -> tuple[Array, Array]:
+        """The first and last node of each side, where the pin's column ends both."""
+        speed, first = self.problem.columns.speed, self.settings.nuisances
+        if self.pin is None:
+            return jnp.full(right.shape, first), jnp.full(right.shape, len(speed) - 1)
+        split = jnp.sum(speed <= self.pin.column.speed)
+        return jnp.where(right, split - 1, first), jnp.where(right, len(speed) - 1, split)
+
+    def place(self, parameters: _Parameters, right: Array) -> Array:
+        low, high = self.bounds(right)
+        return low + (high - low) * jnp.sin(_ANGLE * parameters.position) ** 2
+
+    def solution(self, parameters: _Parameters, right: Array) -> Solution:
+        (low, high), place = self.bounds(right), self.place(parameters, right)
+        below = jnp.clip(jnp.floor(place).astype(int), low, jnp.maximum(high - 1, low))
+        index = jnp.concatenate([below, jnp.minimum(below + 1, high)])
+        part, size = place - below, jnp.exp(parameters.log_size)
+        amount = jnp.concatenate([size * (1 - part), size * part])
+        right, low, high = (jnp.tile(x, 2) for x in (right, low, high))
+        if self.pin is not None:
+            own = len(self.problem.columns.cost) + right
+            index = jnp.where(index == jnp.where(right, low, high), own, index)
+        cost = occupants(self.problem, self.pin, index)[0].cost
+        if self.pin is None:
+            weight = safe_divide(amount, cost)
+        else:
+            unit = jnp.where(right, cost - self.pin.floor + 1 / self.pin.eta, cost)
+            weight = safe_divide(amount, unit)
+            total = jnp.sum(jnp.where(right, weight, 0.0))
+            weight = jnp.where(right, weight / total * self.pin.eta, weight)
+        return Solution(
+            jnp.concatenate([jnp.arange(self.settings.nuisances), index]),
+            jnp.concatenate([jnp.exp(parameters.log_background), weight]),
+        )
+
+    def loss(self, parameters: _Parameters, right: Array) -> Array:
+        index, weight = self.solution(parameters, right)
+        columns, on_right = occupants(self.problem, self.pin, index)
+        if self.pin is not None:
+            columns = columns._replace(cost=columns.cost - on_right * self.pin.floor)
+        return objective(self.problem, columns, weight)
+
+
+def _position(share: Any) -> Array:
+    return jnp.arcsin(jnp.sqrt(share)) / _ANGLE

@@ -1,5 +1,6 @@
 """Detector format 1: what each key means, what is refused, and the way back to a document."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -9,10 +10,11 @@ import numpy as np
 import pytest
 
 from ehijax.detectors.catalogue import catalogue_names
+from ehijax.detectors.curve import Curve
 from ehijax.detectors.document import to_document
 from ehijax.detectors.loader import detector_from_dict, load_detector
-from ehijax.detectors.model import HIGHEST_ENERGY
-from ehijax.detectors.resolution import Perfect
+from ehijax.detectors.model import HIGHEST_ENERGY, Background
+from ehijax.detectors.resolution import Gaussian, Perfect
 from ehijax.errors import InputError
 
 SAVED = Path(__file__).parent / "fixtures" / "format-1"
@@ -195,3 +197,35 @@ def test_errors_name_the_file(tmp_path):
     path.write_text('format = 1\nname = "x"\nexposure_kg_day = 1\n')
     with pytest.raises(InputError, match=r"mine\.toml: target is missing"):
         load_detector(path)
+
+
+def varied(**fields):
+    return dataclasses.replace(load_detector("cdms-ii-si"), **fields)
+
+
+def varied_element(**fields):
+    return dataclasses.replace(load_detector("cdms-ii-si").elements[0], **fields)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: varied(exposure=np.nan), "exposure must be finite and positive"),
+        (lambda: varied(events=[8, -1, 9]), "event energies must be finite and non-negative"),
+        (lambda: varied(window=[7, np.inf]), "the window must be finite"),
+        (lambda: varied(window=[7, 1e300]), "the window ends above"),
+        (lambda: varied(elements=()), "needs a target"),
+        (lambda: varied(resolution=0.3), "resolution must be Gaussian"),
+        (lambda: varied(resolution=Gaussian(sigma=1e300)), "wider than the window"),
+        (lambda: varied(resolution=Gaussian(sigma=1e-300)), "too narrow"),
+        (lambda: varied_element(true_efficiency=Curve([0, 9], [1, np.nan])), "must be finite"),
+        (lambda: varied_element(true_efficiency=Curve([9, 0], [1, 1])), "sorted by energy"),
+        (lambda: varied_element(observed_efficiency=Curve([0, 9], [1, 50])), "is above 1"),
+        (lambda: varied_element(mean=Curve([0, 9], [1, 1])), "must rise strictly"),
+        (lambda: Background(1, spectrum=Curve([0, 9], [1, -1])), "non-negative, not -1"),
+    ],
+)
+def test_variations_made_in_python_are_checked(build, message):
+    with pytest.raises(InputError, match=message):
+        build()

@@ -1,0 +1,125 @@
+"""Print each catalogue entry's limit beside the published one, as a Markdown table.
+
+python benchmarks/published_limits.py [CRESST_EVENTS]
+"""
+
+import argparse
+import dataclasses
+from typing import NamedTuple
+
+import ehijax as ehi
+from ehijax.inference.limits import cross_section_limit
+
+USUAL = ehi.StandardHalo(v0=220, v_earth=232, v_escape=544, rho=0.3)
+RECENT = ehi.StandardHalo(v0=238, v_earth=250.6, v_escape=544, rho=0.3)
+
+
+class Published(NamedTuple):
+    """90% limits [cm²] by mass [GeV], and what they assume."""
+
+    limits: dict[float, float]
+    halo: ehi.StandardHalo = USUAL
+    interaction: ehi.Interaction = ehi.SpinIndependent()
+
+
+# From github.com/mattbellis/matts-work-environment (2012 and 2013), github.com/kdund/dd_limit_plot
+# (xenon since 2018, CRESST), github.com/jamesunwin/ADROIT (PICO), and the abstract of
+# arXiv:1402.7137. Those of DarkSide-50 have not been checked against its paper.
+_LUX = Published({10: 1.05e-44, 33: 7.6e-46, 100: 1.25e-45})
+PUBLISHED = {
+    "cdms-ii-si": Published({7.21: 1.18e-40, 10: 2.39e-41, 50.1: 1.09e-42}),
+    "supercdms-2014": Published({8: 1.2e-42}),
+    "cdmslite-2013": Published({3.008: 9.36e-40, 4.026: 1.5e-40, 6.054: 4.36e-41, 9.936: 3.27e-41}),
+    **{f"lux-2013-{events}": _LUX for events in ("zero", "one", "three", "five", "many")},
+    "xenon100-2012": Published({8: 1.7e-42, 10: 2.2e-43, 20: 7.0e-45, 55: 2.0e-45}),
+    "xenon1t-2018": Published({10: 5.39e-46, 30: 4.05e-47, 100: 9.12e-47, 1000: 8.24e-46}),
+    "lz-2022": Published({11: 1.06e-46, 36: 9.17e-48, 110: 3.04e-47, 1008: 2.89e-46}, RECENT),
+    "pandax-4t-2021": Published(
+        {9.757: 4.74e-46, 39.87: 3.37e-47, 99.54: 5.87e-47, 392.7: 1.91e-46}, RECENT
+    ),
+    "pico-60-2019": Published({5.248: 6.85e-43, 10: 1.22e-43, 25.12: 7.43e-44, 100: 1.28e-43}),
+    "darkside-50-2018": Published({100: 1.14e-44, 1000: 3.78e-44, 10000: 3.43e-43}),
+}
+PICO_SPIN = Published(
+    {10: 4.19e-41, 25.12: 2.55e-41, 100: 4.44e-41, 1000: 3.35e-40}, USUAL, ehi.SpinDependent(0.0)
+)
+CRESST = Published({0.3515: 2.63e-37, 1: 7.36e-39, 5.0625: 3.80e-41, 25.63: 1.07e-42})
+
+
+def limits(detector: ehi.Detector, case: Published, method: str | None = None) -> list[float]:
+    """The limits [cm²] of ehijax at the published masses."""
+    wimps = [ehi.Wimp(mass, interaction=case.interaction) for mass in case.limits]
+    return [float(cross_section_limit(detector, w, case.halo, method=method)) for w in wimps]
+
+
+def cresst(events: str) -> ehi.Detector:
+    """CRESST-III detector A (arXiv:1904.00498), with the events of arXiv:1905.07335.
+
+    The curves are thinned from github.com/fewagner/pyyellin and github.com/temken/obscura.
+    """
+
+    def curve(x: list[float], y: list[float]) -> dict[str, list[tuple[float, float]]]:
+        return {"observed": list(zip(x, y, strict=True))}
+
+    survival = curve(
+        [0.02654, 0.03105, 0.03167, 0.0354, 0.05276, 0.09506, 0.2652, 1.054, 4.219, 8.439, 21.09],
+        [0.112, 0.3, 0.329, 0.466, 0.573, 0.588, 0.617, 0.658, 0.653, 0.618, 0.672],
+    )
+    acceptance = {
+        "O": curve([0.03, 1.627, 9.277, 16], [0.495, 0.491, 0.499, 0.5]),
+        "Ca": curve(
+            [0.03, 0.509, 1.196, 2.218, 3.719, 5.923, 9.357, 15.57, 16],
+            [0.501, 0.579, 0.66, 0.743, 0.822, 0.891, 0.946, 0.983, 0.984],
+        ),
+        "W": curve(
+            [0.03, 0.493, 0.94, 1.451, 2.074, 2.937, 4.805, 16],
+            [0.506, 0.657, 0.773, 0.866, 0.933, 0.975, 0.994, 0.995],
+        ),
+    }
+    return ehi.detector_from_dict(
+        {
+            "format": 1,
+            "name": "CRESST-III",
+            "target": "CaWO4",
+            "exposure_kg_day": 5.594,
+            "window": [0.0301, 16],
+            "events": events,
+            "resolution": {"kind": "gaussian", "sigma": 0.0046},
+            "efficiency": survival,
+            "elements": {name: {"efficiency": own} for name, own in acceptance.items()},
+        }
+    )
+
+
+def row(label: str, detector: ehi.Detector, case: Published, method: str | None = None) -> None:
+    """Print one line of the table."""
+    ours = limits(detector, case, method)
+    cells = (
+        [f"{mass:g}" for mass in case.limits],
+        [f"{limit:.3g}" for limit in case.limits.values()],
+        [f"{a / b:.3g}" for a, b in zip(ours, case.limits.values(), strict=True)],
+    )
+    print(f"| {label} | " + " | ".join(", ".join(cell) for cell in cells) + " |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("cresst_events", nargs="?", help="a table of the released energies [keV]")
+    events = parser.parse_args().cresst_events
+
+    print("| entry | mass [GeV] | published [cm²] | ehijax / published |\n|---|---|---|---|")
+    for name, case in PUBLISHED.items():
+        row(f"`{name}`", ehi.load_detector(name), case)
+    row("`pico-60-2019`, proton spin", ehi.load_detector("pico-60-2019"), PICO_SPIN)
+    for name in ("cdms-ii-si", "supercdms-2014", "cdmslite-2013"):
+        detector = ehi.load_detector(name)
+        row(f"`{name}`, optimum interval", detector, PUBLISHED[name], "optimum-interval")
+    lite = dataclasses.replace(ehi.load_detector("cdmslite-2013"), exposure=577)
+    row("`cdmslite-2013` with 577 kg day", lite, PUBLISHED["cdmslite-2013"])
+    if events:
+        for method in ("maximum-gap", "optimum-interval"):
+            row(f"CRESST-III, {method.replace('-', ' ')}", cresst(events), CRESST, method)
+
+
+if __name__ == "__main__":
+    main()

@@ -24,7 +24,6 @@ from ehijax.inference.methods import table_optimum, with_enough_slots
 from ehijax.inference.result import Certified, Summary, describe_inputs
 from ehijax.inference.toys import MAX_TOYS, checked_seed, require_concrete
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
-from ehijax.likelihood.table import step_columns
 from ehijax.solvers.edges import find_edge
 from ehijax.solvers.problem import Columns, Problem, Solution
 
@@ -128,9 +127,9 @@ def confidence_band(
         if toys:
             found = calibration.calibrate(fit, v, cl, delta_l, toys, seed, monitor)
         shared = table.problem, table_optimum(table.problem, lik.slots)
-        items = step_columns(lik.detectors, lik.wimp, v), found.critical.T
+        items = table.response.columns(v), found.critical.T
         size = max(2, 50_000 // (len(delta_l) * (len(table.problem.rows.events) + 4)))
-        lower, upper, gap = (x.T for x in run_batch(_edges, shared, items, size, monitor, "band"))
+        lower, upper, gap = _transposed(run_batch(_edges, shared, items, size, monitor, "band"))
         gap = np.maximum(gap, found.gap) if toys else gap
         return Band(fit, v, delta_l, cl, lower, upper, *found[:2], gap, toys, seed)
 
@@ -154,6 +153,11 @@ def _levels(delta_l: Leaf | None, cl: Leaf | None) -> tuple[Leaf, Leaf]:
     if cl is None:
         cl = (erf if is_traced(delta_l) else np.vectorize(math.erf))((delta_l / 2) ** 0.5)
     return delta_l, cl
+
+
+@jax.jit
+def _transposed(arrays: tuple[Leaf, ...]) -> list[Array]:
+    return [x.T for x in arrays]
 
 
 @jax.jit

@@ -13,7 +13,6 @@ from ehijax.core.pytree import Leaf, to_numpy
 from ehijax.inference import toys
 from ehijax.inference.chunks import Monitor, run_toys
 from ehijax.inference.fit import Fit
-from ehijax.likelihood.table import step_columns
 from ehijax.solvers import ensemble
 from ehijax.solvers.problem import NUISANCE, Columns, Problem
 
@@ -33,10 +32,9 @@ def calibrate(
     fit: Fit, v: Leaf, cl: Leaf, delta_l: Leaf, count: int, seed: int, monitor: Monitor
 ) -> Calibration:
     """The `cl` quantiles of ΔL at each speed from `count` toys, or else `delta_l`."""
-    detectors, problem = toys.toy_problem(fit.likelihood)
-    pins = step_columns(detectors, fit.likelihood.wimp, v)
+    problem, _, response = toys.toy_table(fit.likelihood)
     weight = smoothed(problem, fit.v, fit.signal_events, toys.fitted_background(fit))
-    return quantiles(problem, pins, weight, cl, delta_l, count, seed, monitor)
+    return quantiles(problem, response.columns(v), weight, cl, delta_l, count, seed, monitor)
 
 
 def smoothed(problem: Problem, v: Leaf, events: Leaf, background: Leaf) -> np.ndarray:

@@ -61,7 +61,7 @@ def run_toys(
     monitor: Monitor,
     label: str,
 ) -> Arrays:
-    """`function(size, rng)` for `total` toys that `inputs` determine, with a seed for each chunk."""
+    """`function(size, rng)` for `total` toys that `inputs` determine, seeded chunk by chunk."""
 
     def chunk(start: int) -> Arrays:
         return function(min(_TOYS_PER_CHUNK, total - start), np.random.default_rng([seed, start]))

@@ -18,7 +18,7 @@ from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.result import Certified, Summary, describe_inputs
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, table_of
-from ehijax.likelihood.table import step_columns
+from ehijax.likelihood.table import prepare
 from ehijax.physics.interactions import Wimp
 from ehijax.solvers import ensemble, exchange
 from ehijax.solvers.problem import Problem, Rows, minimum
@@ -80,7 +80,7 @@ def compatibility(
     fit = best_fit(likelihood)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")
-    detectors, problem = simulation.toy_problem(likelihood)
+    problem, _, response = simulation.toy_table(likelihood)
     wimp, slots = likelihood.wimp, fit.likelihood.slots
     separate, gaps = to_numpy(
         _separate(likelihood.detectors, wimp, table_of(likelihood).problem, slots)
@@ -92,12 +92,12 @@ def compatibility(
     gamma = rows.offset + background @ table.response[: len(background)]
     if len(fit.v):
         drops = -np.diff(fit.eta, append=0.0)
-        gamma += drops @ np.asarray(step_columns(detectors, wimp, fit.v).response)
+        gamma += drops @ np.asarray(response.columns(fit.v).response)
 
     def fit_toys(size: int, rng: np.random.Generator) -> tuple[Leaf, ...]:
         draws = ensemble.draw(rows, gamma, size, rng)
         excess, _, gap = ensemble.minima(problem, draws, None, len(background))
-        for own in _ownership(detectors):
+        for own in _ownership(response.detectors):
             # Every row of a toy is a bin, so a column's cost is the sum of its responses.
             columns = table._replace(cost=table.response @ own)
             alone = Problem(_keep(rows, own), columns, problem.constant)
@@ -146,6 +146,6 @@ def _separate(
         )
         return minimum(problem, None, solution), certificate.gap
 
-    costs = jnp.stack([step_columns((d,), wimp, steps).cost for d in detectors])
+    costs = jnp.stack([prepare((d,), wimp).columns(steps).cost for d in detectors])
     constants = jnp.stack([terms.without_signal((d,)).constant for d in detectors])
     return jax.vmap(alone)(_ownership(detectors), costs, constants)

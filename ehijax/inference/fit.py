@@ -16,9 +16,9 @@ from ehijax.inference.methods import multistart_settings, table_optimum, with_en
 from ehijax.inference.result import Certified, Summary, describe_inputs
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, table_of
-from ehijax.likelihood.table import Table, step_columns
+from ehijax.likelihood.table import Table, prepare
 from ehijax.response.grid import TAIL_CUT
-from ehijax.response.nodes import SLOWEST_NODE
+from ehijax.response.nodes import SLOWEST_NODE, Onsets
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, expectation, minimum, objective
 
@@ -89,8 +89,8 @@ class Fit(Certified):
 
     def q(self, v: Leaf) -> Array:
         """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day]: never negative, and zero at each step."""
-        lik = self.likelihood
-        return _q(step_columns(lik.detectors, lik.wimp, checks.axis("v", v)), self._pull)
+        response = prepare(self.likelihood.detectors, self.likelihood.wimp)
+        return _q(response.columns(checks.axis("v", v)), self._pull)
 
     def summary(self) -> Summary:
         """The steps as a table, with notes on any that sit on a boundary."""
@@ -144,7 +144,7 @@ def polished_fit(likelihood: Likelihood, table: Table) -> Fit:
     """The optimum on the table, refined on eight times finer nodes round each of its steps."""
     coarse = table_optimum(table.problem, likelihood.slots)
     place, v = _surroundings(table.problem, coarse.column)
-    fine = step_columns(likelihood.detectors, likelihood.wimp, lax.stop_gradient(v))
+    fine = table.response.columns(v)
     steps = _polish(table.problem, fine, place, coarse)
     return _finish(likelihood, table, steps, "exchange")
 
@@ -209,19 +209,23 @@ def _merge(
 
 
 def _finish(likelihood: Likelihood, table: Table, steps: _Steps, method: str) -> Fit:
-    columns = step_columns(likelihood.detectors, likelihood.wimp, steps.v)
+    columns = table.response.columns(steps.v)
     speeds = likelihood.v_min, likelihood.v_max
     _, nuisances = terms.dimensions(likelihood.detectors)
-    fields = _evaluate(table, columns, steps, speeds, nuisances)
+    fields = _evaluate(table.problem, table.onsets, columns, steps, speeds, nuisances)
     return Fit(method, likelihood, *fields)
 
 
 @functools.partial(jax.jit, static_argnames="nuisances")
 def _evaluate(
-    table: Table, columns: Columns, steps: _Steps, speeds: tuple[Leaf, Leaf], nuisances: int
+    problem: Problem,
+    onsets: Onsets,
+    columns: Columns,
+    steps: _Steps,
+    speeds: tuple[Leaf, Leaf],
+    nuisances: int,
 ) -> tuple[Array, ...]:
     """The fields of a `Fit`, from the exact response at its steps."""
-    problem, onsets = table
     drops = lax.stop_gradient(safe_divide(steps.events, columns.cost))
     scale = steps.background[:nuisances]
     held = problem.columns.take(slice(nuisances)).join(columns)

@@ -20,7 +20,6 @@ from ehijax.inference.fit import Fit, polished_fit
 from ehijax.inference.methods import multistart_settings, table_optimum, with_enough_slots
 from ehijax.inference.result import Certified, Summary, describe_inputs
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
-from ehijax.likelihood.table import step_columns
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
 
@@ -98,7 +97,7 @@ def profile_scan(
     def run(lik: Likelihood) -> Scan:
         table = table_of(lik)
         shared = table.problem, table_optimum(table.problem, lik.slots), eta
-        pins = step_columns(lik.detectors, lik.wimp, v)
+        pins = table.response.columns(v)
         cost = len(eta) * (len(table.problem.rows.events) + 4) * (100 if settings else 1)
         rows, monitor = max(2, 1_000_000 // cost), Monitor(progress, checkpoint)
         delta_l, gap = run_batch(_scan, shared, pins, rows, monitor, "scan", settings=settings)

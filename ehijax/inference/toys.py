@@ -19,17 +19,16 @@ from ehijax.inference.fit import Fit
 from ehijax.inference.spectra import expected_events
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood
-from ehijax.likelihood.table import tabulate
+from ehijax.likelihood.table import Table, tabulate
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.solvers.problem import Problem
 
 MAX_TOYS = 1_000_000
 
 _BINS_PER_SIGMA = 2
 _BINS = 128, 2048
 _SHARP_BINS = 512
-_NODES = 384
+_NODES = 360
 
 
 @overload
@@ -112,12 +111,10 @@ def finely_binned(detector: Detector) -> Detector:
     )
 
 
-def toy_problem(likelihood: Likelihood) -> tuple[tuple[Detector, ...], Problem]:
-    """The finely binned detectors of `likelihood`, and their table."""
-    require_concrete(likelihood)
+def toy_table(likelihood: Likelihood) -> Table:
+    """The table of the finely binned detectors of `likelihood`."""
     detectors = tuple(map(finely_binned, likelihood.detectors))
-    speeds = likelihood.v_min, likelihood.v_max
-    return detectors, tabulate(detectors, likelihood.wimp, speeds, _NODES).problem
+    return tabulate(detectors, likelihood.wimp, (likelihood.v_min, likelihood.v_max), _NODES)
 
 
 def fitted_background(fit: Fit) -> np.ndarray:

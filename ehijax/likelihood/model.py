@@ -14,7 +14,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.spectra import SampledHalo, sample_halo
 from ehijax.likelihood import terms, validation
-from ehijax.likelihood.table import Table, default_nodes, step_columns, tabulate
+from ehijax.likelihood.table import Table, default_nodes, prepare, tabulate
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
@@ -151,7 +151,7 @@ def _steps(v_steps: Leaf) -> Leaf:
 
 @jax.jit
 def _response(detectors: tuple[Detector, ...], wimp: Wimp, v: Array) -> tuple[Array, Array]:
-    signals = terms.step_signals(detectors, wimp, v)
+    signals = prepare(detectors, wimp).signals(v)
     xi, h = zip(*map(terms.measured, map(terms.as_analysed, detectors), signals), strict=True)
     return sum(xi), jnp.concatenate(h, axis=1)
 
@@ -160,7 +160,7 @@ def _response(detectors: tuple[Detector, ...], wimp: Wimp, v: Array) -> tuple[Ar
 def _neg2_log_l(detectors: tuple[Detector, ...], wimp: Wimp, v: Array, log_eta: Array) -> Array:
     # A step of height zero closes the list, so that an empty one is no special case.
     drops = -jnp.diff(jnp.exp(log_eta), append=jnp.zeros(2))
-    columns = step_columns(detectors, wimp, jnp.append(v, 0.0))
+    columns = prepare(detectors, wimp).columns(jnp.append(v, 0.0))
     return profiled(terms.without_signal(detectors), columns, drops)
 
 

@@ -4,57 +4,100 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ehijax.core.pytree import Leaf
+from ehijax.core.pytree import Leaf, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.likelihood import terms
 from ehijax.physics.interactions import Wimp
+from ehijax.response.integrand import Rates
 from ehijax.response.nodes import Onsets, onsets, place_nodes
+from ehijax.response.steps import Quadrature, quadratures, step_rates
 from ehijax.solvers.problem import Columns, Problem
+
+#: Outside tracing, columns are computed this many at a time, so that one program serves the table,
+#: the polish and any pins.
+_BLOCK = 64
+_MOST_BLOCKS = 32
+
+
+class Response(NamedTuple):
+    """Detectors and a WIMP, ready to give the exact column of a step at any speed."""
+
+    detectors: tuple[Detector, ...]
+    wimp: Wimp
+    quadratures: tuple[tuple[Quadrature, ...], ...]
+
+    def signals(self, v: Leaf) -> list[Rates]:
+        """Each detector's rates for a unit step at each speed."""
+        pairs = zip(map(terms.as_analysed, self.detectors), self.quadratures, strict=True)
+        return [step_rates(d, self.wimp, *terms.sampling(d), v, ready) for d, ready in pairs]
+
+    def columns(self, v: Leaf) -> Columns:
+        """The column of a step at each speed."""
+        if is_traced(self, v) or len(v) > _BLOCK * _MOST_BLOCKS:
+            return _columns(self, v)
+        blocks = np.pad(np.asarray(v), (0, -len(v) % _BLOCK), mode="edge").reshape(-1, _BLOCK)
+        return _join([_columns(self, block) for block in blocks], len(v))
 
 
 class Table(NamedTuple):
-    """What the solvers work on, and where the signal sets in."""
+    """What the solvers work on, where the signal sets in, and the source of further columns."""
 
     problem: Problem
     onsets: Onsets
+    response: Response
+
+
+def prepare(detectors: tuple[Detector, ...], wimp: Wimp) -> Response:
+    """The response of `detectors` to `wimp`."""
+    return Response(detectors, wimp, _quadratures(detectors))
 
 
 def tabulate(
     detectors: tuple[Detector, ...], wimp: Wimp, speeds: tuple[Leaf, Leaf], nodes: int
 ) -> Table:
     """The problem on about `nodes` speeds within `speeds`."""
-    v, (empty, starts) = _lay_out(detectors, wimp, speeds, nodes)
-    return Table(_append(empty, step_columns(detectors, wimp, v)), starts)
-
-
-@jax.jit
-def step_columns(detectors: tuple[Detector, ...], wimp: Wimp, v: Leaf) -> Columns:
-    """The exact column of a step at each speed."""
-    return terms.as_columns(detectors, terms.step_signals(detectors, wimp, v), v)
+    response = prepare(detectors, wimp)
+    v, empty, starts = _lay_out(detectors, wimp, speeds, nodes)
+    columns = response.columns(v)
+    if len(empty.columns.cost):
+        columns = _join([empty.columns, columns], len(empty.columns.cost) + len(v))
+    return Table(empty._replace(columns=columns), starts, response)
 
 
 def default_nodes(detectors: tuple[Detector, ...]) -> int:
     """Enough nodes for a table error near 1e-4: more for more places where a step can sit."""
     features = sum(len(_landmarks(d)) * len(d.elements) for d in detectors)
-    return 256 if features <= 4 else 512
+    # These leave room for the kinks of a few nuclides within a whole number of blocks.
+    return 244 if features <= 4 else 488
 
 
 @functools.partial(jax.jit, static_argnames="nodes")
 def _lay_out(
     detectors: tuple[Detector, ...], wimp: Wimp, speeds: tuple[Leaf, Leaf], nodes: int
-) -> tuple[Array, Table]:
+) -> tuple[Array, Problem, Onsets]:
     starts = onsets(detectors, wimp)
     marks = tuple(map(_landmarks, detectors))
     v = place_nodes(detectors, wimp, marks, starts.visible, speeds, nodes)
-    return v, Table(terms.without_signal(detectors), starts)
+    return v, terms.without_signal(detectors), starts
 
 
 @jax.jit
-def _append(problem: Problem, columns: Columns) -> Problem:
-    return problem._replace(columns=problem.columns.join(columns))
+def _quadratures(detectors: tuple[Detector, ...]) -> tuple[tuple[Quadrature, ...], ...]:
+    return tuple(quadratures(d, *terms.sampling(d)) for d in map(terms.as_analysed, detectors))
+
+
+@jax.jit
+def _columns(response: Response, v: Array) -> Columns:
+    return terms.as_columns(response.detectors, response.signals(v), v)
+
+
+@functools.partial(jax.jit, static_argnames="length")
+def _join(parts: list[Columns], length: int) -> Columns:
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[:length], *parts)
 
 
 def _landmarks(detector: Detector) -> Leaf:

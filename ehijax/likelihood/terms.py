@@ -12,9 +12,7 @@ from ehijax.core.pytree import Leaf, altered
 from ehijax.detectors.binning import background_events, own_bins
 from ehijax.detectors.model import Background, Detector
 from ehijax.errors import InputError
-from ehijax.physics.interactions import Wimp
 from ehijax.response.integrand import Rates
-from ehijax.response.steps import step_rates
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, Rows
 
 #: A step that gives fewer events than this per unit of η gives none.
@@ -57,11 +55,6 @@ def measured(detector: Detector, rates: Rates) -> tuple[Array, Array]:
         size = detector.exposure * jnp.diff(detector.bins.edges)
         return total, rates.counts / jnp.broadcast_to(size, rates.counts.shape)
     return total, rates.counts
-
-
-def step_signals(detectors: tuple[Detector, ...], wimp: Wimp, v: Array) -> list[Rates]:
-    """Each detector's rates for a unit step at each speed."""
-    return [step_rates(d, wimp, *sampling(d), v) for d in map(as_analysed, detectors)]
 
 
 def as_columns(detectors: tuple[Detector, ...], signals: list[Rates], v: Array) -> Columns:

@@ -1,5 +1,7 @@
 """Expected events from a step in the halo function."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,20 +17,54 @@ from ehijax.response.grid import cell_edges
 from ehijax.response.integrand import ORDER, Rates, acceptance, line_factors, split_rates, strength
 
 
+class Quadrature(NamedTuple):
+    """The part of an element's integral that is the same for every WIMP and speed."""
+
+    cells: Array
+    kernel: Array  #: `acceptance` at the Gauss points of the cells
+
+
+def quadratures(detector: Detector, points: Leaf, edges: Leaf) -> tuple[Quadrature, ...]:
+    """The quadrature of each element, for rates at `points` and between `edges`."""
+
+    def of(element: Element) -> Quadrature:
+        cells = cell_edges(detector, element, jnp.concatenate([points, edges]))
+        energy, _ = gauss_legendre(cells[:-1], cells[1:], ORDER)
+        return Quadrature(cells, acceptance(detector, element, points, edges, energy.ravel()))
+
+    return tuple(map(of, detector.elements))
+
+
 @jax.jit
-def step_rates(detector: Detector, wimp: Wimp, points: Leaf, edges: Leaf, v: Leaf) -> Rates:
-    """Rates at `points` and between `edges` for η̃c² = 1/day up to each speed `v`, one row each."""
-    total = sum(_step(detector, element, wimp, points, edges, v) for element in detector.elements)
+def step_rates(
+    detector: Detector,
+    wimp: Wimp,
+    points: Leaf,
+    edges: Leaf,
+    v: Leaf,
+    ready: tuple[Quadrature, ...] | None = None,
+) -> Rates:
+    """Rates at `points` and between `edges` for η̃c² = 1/day up to each speed `v`, one row each.
+
+    `ready` holds their `quadratures`, where several calls can share them.
+    """
+    pairs = zip(detector.elements, ready or quadratures(detector, points, edges), strict=True)
+    total = sum(_step(detector, element, own, wimp, points, edges, v) for element, own in pairs)
     return split_rates(detector, total, points)
 
 
 def _step(
-    detector: Detector, element: Element, wimp: Wimp, points: Array, edges: Array, v: Array
+    detector: Detector,
+    element: Element,
+    quadrature: Quadrature,
+    wimp: Wimp,
+    points: Array,
+    edges: Array,
+    v: Array,
 ) -> Array:
-    cells = cell_edges(detector, element, jnp.concatenate([points, edges]))
+    cells, kernel = quadrature
     energy, weight = (x.ravel() for x in gauss_legendre(cells[:-1], cells[1:], ORDER))
     mass = element.nuclei.mass[:, None]
-    kernel = acceptance(detector, element, points, edges, energy)
 
     # Each nuclide's range [low, high] is whole cells from `start` to `stop`, and two part cells.
     low, high = (

@@ -124,7 +124,7 @@ def _solve_positive(matrix: Array, vector: Array) -> Array:
         return jnp.where(jnp.arange(size)[:, None] == k, row[None], others)
 
     rows = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    return lax.fori_loop(0, size, eliminate, rows, unroll=size <= _UNROLLED_SLOTS)[:, -1]
+    return lax.fori_loop(0, size, eliminate, rows)[:, -1]
 
 
 def _first(mask: Array) -> Array:

@@ -4,11 +4,13 @@ python benchmarks/published_limits.py [CRESST_EVENTS]
 """
 
 import argparse
-import dataclasses
-from typing import NamedTuple
+import tomllib
+from typing import Any, NamedTuple
+
+import numpy as np
 
 import ehijax as ehi
-from ehijax.inference.limits import cross_section_limit
+from ehijax.detectors.catalogue import catalogue_text
 
 USUAL = ehi.StandardHalo(v0=220, v_earth=232, v_escape=544, rho=0.3)
 RECENT = ehi.StandardHalo(v0=238, v_earth=250.6, v_escape=544, rho=0.3)
@@ -49,7 +51,7 @@ CRESST = Published({0.3515: 2.63e-37, 1: 7.36e-39, 5.0625: 3.80e-41, 25.63: 1.07
 def limits(detector: ehi.Detector, case: Published, method: str | None = None) -> list[float]:
     """The limits [cm²] of ehijax at the published masses."""
     wimps = [ehi.Wimp(mass, interaction=case.interaction) for mass in case.limits]
-    return [float(cross_section_limit(detector, w, case.halo, method=method)) for w in wimps]
+    return [float(ehi.cross_section_limit(detector, w, case.halo, method=method)) for w in wimps]
 
 
 def cresst(events: str) -> ehi.Detector:
@@ -91,6 +93,29 @@ def cresst(events: str) -> ehi.Detector:
     )
 
 
+def variations() -> list[tuple[str, str, dict[str, Any]]]:
+    """Entries with other inputs: Lindhard's yield for CDMSlite, then the slips in CoddsDM."""
+    energy = np.geomspace(0.1, 30, 21)
+    reduced = 11.5 * energy * 32 ** (-7 / 3)
+    kg = 0.157 * (3 * reduced**0.15 + 0.7 * reduced**0.6 + reduced)
+    mean = np.c_[energy, energy * (1 + 23 * kg / (1 + kg)) / 24]
+    lindhard = {"mean": mean, "limit_method": "optimum-interval"}
+    cuts = tomllib.loads(catalogue_text("xenon100-2012"))["efficiency"]["observed"]
+    exchanged = {
+        "true": [[1, cuts[0][1]], *cuts, [1e5, cuts[-1][1]]],
+        "observed": np.c_[
+            [2.971, 5.965, 9.091, 11.75, 24.4, 30], [0.912, 0.948, 0.973, 0.985, 1, 1]
+        ],
+    }
+    return [
+        ("cdmslite-2013", "optimum interval, Lindhard yield", lindhard),
+        ("cdmslite-2013", "577 kg day", {"exposure_kg_day": 577}),
+        ("xenon100-2012", "acceptances exchanged", {"efficiency": exchanged}),
+        ("xenon100-2012", "cut at 20.3 PE", {"window": [3, 20.3]}),
+        ("lux-2013-zero", "cut at 15.3 PE", {"window": [2, 15.3]}),
+    ]
+
+
 def row(label: str, detector: ehi.Detector, case: Published, method: str | None = None) -> None:
     """Print one line of the table."""
     ours = limits(detector, case, method)
@@ -114,8 +139,9 @@ def main() -> None:
     for name in ("cdms-ii-si", "supercdms-2014", "cdmslite-2013"):
         detector = ehi.load_detector(name)
         row(f"`{name}`, optimum interval", detector, PUBLISHED[name], "optimum-interval")
-    lite = dataclasses.replace(ehi.load_detector("cdmslite-2013"), exposure=577)
-    row("`cdmslite-2013` with 577 kg day", lite, PUBLISHED["cdmslite-2013"])
+    for name, label, changes in variations():
+        detector = ehi.detector_from_dict(tomllib.loads(catalogue_text(name)) | changes)
+        row(f"`{name}`, {label}", detector, PUBLISHED[name])
     if events:
         for method in ("maximum-gap", "optimum-interval"):
             row(f"CRESST-III, {method.replace('-', ' ')}", cresst(events), CRESST, method)

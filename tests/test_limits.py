@@ -144,12 +144,12 @@ def test_the_gradient_with_respect_to_the_background(count, total):
     np.testing.assert_allclose(jax.grad(log_limit)(total), expected, rtol=1e-3, atol=1e-8)
 
 
-def test_a_new_mass_traces_nothing():
+def test_a_new_mass_traces_nothing_and_a_negative_rate_is_refused():
     traces = []
 
     def interaction(recoil, v, nuclei, wimp):
         traces.append(1)
-        return recoil / v**2
+        return (100 - wimp.mass) / v**2
 
     detector = argon(target="Ar-40", events=[])
     upper_limit(detector, ehi.Wimp(30, 0, interaction), V)
@@ -158,6 +158,8 @@ def test_a_new_mass_traces_nothing():
     upper_limit(
         dataclasses.replace(detector, exposure=3), ehi.Wimp(9.5, 1, interaction), V + 1, 0.95
     )
+    with pytest.raises(ehi.InputError, match="negative or undefined rate"):
+        upper_limit(detector, ehi.Wimp(200, 0, interaction), V)
     assert not traces
 
 
@@ -171,6 +173,8 @@ def test_a_new_mass_traces_nothing():
         (SILICON, {"method": "max-gap"}, "did you mean 'maximum-gap'"),
         (SILICON, {"cl": 90}, "cl must be a fraction"),
         (SILICON, {"cl": [0.68, 0.9]}, "cl must be a single number"),
+        ("cdms-ii-si", {}, "from load_detector"),
+        (SILICON, {"v": [5e5]}, "give it in km/s"),
         (SILICON, {"v": [500, np.nan]}, "v must be finite"),
     ],
 )

@@ -13,6 +13,7 @@ import ehijax as ehi
 from ehijax.detectors.catalogue import catalogue_text
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from tests import oracle
+from tests.test_limits import ARGON as IDEAL
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # wimprates announces its default halo
@@ -21,15 +22,7 @@ with warnings.catch_warnings():
 
 HALO = ehi.StandardHalo()
 SILICON = tomllib.loads(catalogue_text("cdms-ii-si"))
-ARGON = {
-    "format": 1,
-    "name": "ideal",
-    "target": "Ar",
-    "exposure_kg_day": 100,
-    "window": [5, 60],
-    "events": [],
-    "resolution": {"kind": "perfect"},
-}
+ARGON = IDEAL | {"events": []}
 
 
 def standard(wimp):
@@ -93,7 +86,6 @@ def test_steps_are_integrated_across_their_jumps():
 
 @pytest.mark.parametrize("mass", [20, 500])
 def test_the_standard_rate_matches_wimprates(mass):
-    """wimprates takes the atomic mass unit for the nucleon's mass, which makes 1.4%."""
     speed = nu.km / nu.s
     model = wimprates.StandardHaloModel(
         238 * speed, 544 * speed, 0.3 * nu.GeV / nu.c0**2 / nu.cm**3
@@ -105,7 +97,13 @@ def test_the_standard_rate_matches_wimprates(mass):
     )
     detector = ehi.detector_from_dict(ARGON)
     found = expected_spectrum(detector, wimp, lambda v: halo.eta(v, wimp, 1e-45), x)
-    np.testing.assert_allclose(found, [*(100 * rate * nu.keV * nu.kg * nu.day), 0], rtol=0.02)
+    expected = np.append(100 * rate * nu.keV * nu.kg * nu.day, 0)
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+    # Most of the difference: its speed distribution does not add up to 1, and its nucleon weighs
+    # one atomic mass unit.
+    total, _ = integrate.quad(lambda v: model.velocity_dist(v * speed, None) * speed, 0, 800)
+    nucleon = ((1 / mass + 1 / oracle.PROTON) / (1 / mass + 1 / 0.931494)) ** 2
+    np.testing.assert_allclose(found, expected * nucleon / total, rtol=3e-3)
 
 
 def test_gradients_match_central_differences():

@@ -9,7 +9,7 @@ from scipy import stats
 from ehijax.errors import InputError
 from ehijax.statistics.counting import gaussian_limit, poisson_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit
-from ehijax.statistics.optimum_interval import optimum_interval_limit, simulate
+from ehijax.statistics.optimum_interval import _critical, _largest_shares, optimum_interval_limit
 
 # Table I of arXiv:physics/0203002, as github.com/tunnell/optimum_interval quotes it: the μ at
 # which C̄(0.9, μ) equals the chance of more than n events.
@@ -54,12 +54,12 @@ def test_gaussian_cls_is_a_quantile_of_the_truncated_normal():
 
 
 def test_optimum_interval_reproduces_yellins_table():
-    table = simulate(0.9, 40)
     n, mu = np.array(list(YELLIN.items())).T
-    # The simulation's error on 1 − C̄ is 3%, and 3% more is lost at its kinks by interpolation.
-    np.testing.assert_allclose(
-        1 - np.interp(mu, table.mu, table.level), stats.poisson.cdf(n, mu), rtol=0.1
-    )
+    simulated = _largest_shares(mu, np.arange(23), np.random.default_rng(0))
+    levels = np.array([_critical(trials, 0.9)[0] for trials in simulated])
+    expected = stats.poisson.sf(n, mu)
+    error = np.sqrt(expected * (1 - expected) / 20_000)
+    assert np.all(np.abs(levels - expected) < 3 * error)
 
 
 @pytest.mark.parametrize("mu", [3.0, 4.0, 7.0, 20.0])
@@ -69,8 +69,7 @@ def test_optimum_interval_covers(mu):
     times[:, -1] = np.inf
     gaps = np.diff(np.minimum(times, mu), prepend=0)
     covered = np.mean(optimum_interval_limit(gaps, 0.9) >= mu)
-    # Just above 3.89, experiments with one event are too many to exclude, so some slack remains.
-    assert 0.89 < covered < (0.93 if mu == 4 else 0.91)
+    assert covered == pytest.approx(0.9, abs=0.011)  # 3σ of this simulation and the table's
 
 
 def test_optimum_interval_is_exact_for_few_events_and_looks_past_clusters():

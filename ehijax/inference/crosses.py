@@ -9,6 +9,7 @@ from ehijax.core.pytree import Leaf, Pytree, is_traced, static
 from ehijax.detectors.binning import background_events, rebinned
 from ehijax.detectors.model import Detector, Element, checked_edges
 from ehijax.errors import InputError, unknown
+from ehijax.inference.arguments import check_pair, non_relativistic
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
 from ehijax.response.steps import step_rates
@@ -69,10 +70,11 @@ def crosses(
         element: ascribe all events to this element of the target.
         v_max: [km/s]; the halo function is taken as zero above it.
     """
+    check_pair(detector, wimp)
     if is_traced(detector, wimp, edges, cl, v_max):
         raise InputError("which crosses exist depends on the values; call crosses outside of jit")
     cl = checks.scalar("cl", checks.confidence_level(cl))
-    v = checks.scalar("v_max", v_max, "positive") * _SPEEDS
+    v = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive")) * _SPEEDS
     edges, elements = _edges(detector, edges), _elements(detector, element)
     _, events, errors = rebinned(detector, edges)
     ends = poisson_interval(events, cl) if errors is None else gaussian_interval(events, errors, cl)

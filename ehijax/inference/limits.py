@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from ehijax.core import checks
 from ehijax.core.numerics import safe_divide
-from ehijax.core.pytree import Leaf
+from ehijax.core.pytree import Leaf, is_traced
 from ehijax.detectors.binning import background_events, own_bins
 from ehijax.detectors.model import LIMIT_METHODS, Detector
 from ehijax.errors import InputError, unknown
+from ehijax.inference.arguments import check_pair, non_relativistic
 from ehijax.inference.spectra import SampledHalo, sample_halo
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
@@ -46,7 +47,8 @@ def upper_limit(
             background, or "cls", which does, for any data. The default is the detector's
             `limit_method`, or else the maximum gap for events and "poisson" for the rest.
     """
-    v = checks.axis("v", v)
+    check_pair(detector, wimp)
+    v = non_relativistic("v", checks.axis("v", v))
     return _limit(detector, lambda gaps: _step_signal(detector, wimp, v, gaps), cl, method)
 
 
@@ -68,6 +70,7 @@ def cross_section_limit(
         v_max: [km/s]; the halo function is taken as zero above it. The default is the end of a
             `StandardHalo`, and 1000 for a function.
     """
+    check_pair(detector, wimp)
     if isinstance(halo, StandardHalo):
         eta: HaloFunction = functools.partial(halo.eta, wimp=wimp, cross_section=1.0)
         end = halo.v_escape + halo.v_earth
@@ -104,14 +107,23 @@ def _limit(
     cl = checks.scalar("cl", checks.confidence_level(cl))
     if method in _GAP_METHODS:
         total, shares = _total_and_shares(signal(True))
-        return _tightest(_GAP_METHODS[method](shares, cl)[..., None], total)
+        limit = _tightest(_GAP_METHODS[method](shares, cl)[..., None], total)
+    else:
+        limit = _tightest(_allowed_in_bins(detector, cl, method), signal(False))
+    if not is_traced(limit) and not np.all(np.asarray(limit) > 0):
+        raise InputError("the interaction gives a negative or undefined rate; correct its formula")
+    return limit
+
+
+def _allowed_in_bins(detector: Detector, cl: Leaf, method: str) -> Array:
+    """The limit on the signal events in each bin."""
     _, events, errors = own_bins(detector)
     background = background_events(detector) if method == "cls" else np.zeros(len(events))
     # Any bin may exclude the signal, so each is held to a level at which all together cover.
     each = cl ** (1 / len(events))
     if errors is None:
-        return _tightest(poisson_limit(events, background, each), signal(False))
-    return _tightest(gaussian_limit(events - background, errors, each), signal(False))
+        return poisson_limit(events, background, each)
+    return gaussian_limit(events - background, errors, each)
 
 
 @jax.jit

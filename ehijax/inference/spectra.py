@@ -10,6 +10,7 @@ from ehijax.core.numerics import lerp
 from ehijax.core.pytree import Leaf, Pytree
 from ehijax.detectors.model import Detector, checked_edges
 from ehijax.errors import InputError
+from ehijax.inference.arguments import check_pair, non_relativistic
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import halo_rates
@@ -38,7 +39,7 @@ def sample_halo(eta: HaloFunction, v_max: Leaf, sign: checks.Sign = "non-negativ
             "eta must be a function of the speed, such as lambda v: halo.eta(v, wimp, 1e-41), not"
             f" {eta!r:.60}"
         )
-    v_max = checks.scalar("v_max", v_max, "positive")
+    v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
     values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)
     if values.shape not in ((), _SAMPLES.shape):
         raise InputError(f"eta(v) must give one number for each speed, not shape {values.shape}")
@@ -62,6 +63,7 @@ def expected_events(
         edges: of bins in the observable. Nothing is counted outside the window.
         v_max: [km/s]; `eta` is taken as zero above it.
     """
+    check_pair(detector, wimp)
     bins = detector.window if edges is None else _within(detector, checked_edges("edges", edges))
     halo = _halo_for(detector, eta, v_max)
     counts = _compiled_rates(detector, wimp, np.zeros(0), bins, halo, halo.v_max).counts
@@ -76,6 +78,7 @@ def expected_spectrum(
     Resolution and efficiencies are included, and the result is zero outside the window. `eta` and
     `v_max` are as for `expected_events`.
     """
+    check_pair(detector, wimp)
     x = checks.axis("x", x)
     points = _within(detector, x)
     halo = _halo_for(detector, eta, v_max)

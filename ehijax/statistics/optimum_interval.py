@@ -35,7 +35,6 @@ class Table(NamedTuple):
     """What excludes each of some expected numbers of events."""
 
     mu: np.ndarray
-    level: np.ndarray  #: C̄ at each μ
     orders: np.ndarray  #: the values of n
     shares: np.ndarray  #: critical shares, (orders, mu); 1 or more where none is enough
 
@@ -88,16 +87,16 @@ def simulate(cl: float, events: int, seed: int = 0) -> Table:
     lowest, highest = -math.log1p(-cl), 1.1 * (events + 4 * math.sqrt(events) + 8)
     mu = lowest * _MU_RATIO ** np.arange(math.ceil(math.log(highest / lowest, _MU_RATIO)))
     orders = _ORDERS[mu[-1] >= _ORDERS]
-    level, shares = np.empty(len(mu)), np.ones((len(orders), len(mu)))
+    shares = np.ones((len(orders), len(mu)))
     for row, trials in enumerate(_largest_shares(mu, orders, np.random.default_rng(seed))):
-        level[row], shares[: len(trials), row] = _critical(trials, cl)
+        _, shares[: len(trials), row] = _critical(trials, cl)
     # A limit must exclude every larger μ too.
     shares = np.maximum.accumulate(shares[:, ::-1], axis=1)[:, ::-1]
     # Continue each curve above 1, so that interpolation finds the μ at which it leaves 1.
     for curve in shares:
         if 0 < (row := int(np.sum(curve >= 1))) < len(mu) - 1:
             curve[:row] = max(1.0, 2 * curve[row] - curve[row + 1])
-    return Table(mu, level, orders, shares)
+    return Table(mu, orders, shares)
 
 
 def _largest_shares(
@@ -126,7 +125,7 @@ def _largest_shares(
 
 
 def _critical(trials: np.ndarray, cl: float) -> tuple[float, np.ndarray]:
-    """The lowest common quantile of all orders that at most 1 − `cl` of the trials exceed."""
+    """C̄ and its shares: the lowest quantile that at most 1 − `cl` of trials exceed for any n."""
     ranked = np.sort(trials, axis=1)
 
     def covers(rank: int) -> bool:

@@ -20,16 +20,19 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
+    from ehijax import plot as plot
     from ehijax._api import *  # noqa: F403
 else:
 
     def __getattr__(name: str) -> Any:
+        if name == "plot":
+            return importlib.import_module("ehijax.plot")
         # `from ehijax import submodule` asks here first, and must not load everything.
-        if name not in {"cli", "errors", "plot"} and (name == "__all__" or name[0] != "_"):
+        if name not in {"cli", "errors"} and (name == "__all__" or name[0] != "_"):
             api = importlib.import_module("ehijax._api")
             if name == "__all__" or name in api.__all__:
                 return getattr(api, name)
         raise AttributeError(f"module 'ehijax' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__"]
+        return [*__getattr__("__all__"), "__version__", "plot"]

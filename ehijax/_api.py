@@ -26,6 +26,7 @@ from ehijax.physics.interactions import (
     SpinIndependent,
     Wimp,
 )
+from ehijax.report.files import load_result, save_result
 
 __all__ = [
     "AccuracyWarning",
@@ -61,8 +62,10 @@ __all__ = [
     "expected_spectrum",
     "fit_parameters",
     "load_detector",
+    "load_result",
     "parameter_map",
     "profile_scan",
+    "save_result",
     "simulate",
     "upper_limit",
 ]

@@ -1,0 +1,124 @@
+"""The verb `paper`: every figure of arXiv:1507.03902, from the catalogue."""
+
+import json
+import sys
+import tomllib
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from ehijax import plot
+from ehijax.cli import figures, output, physics
+from ehijax.detectors.catalogue import catalogue_text
+from ehijax.detectors.loader import detector_from_dict, load_detector
+from ehijax.inference.band import confidence_band
+from ehijax.inference.comparison import compare
+from ehijax.inference.crosses import crosses
+from ehijax.inference.fit import Fit, best_fit
+from ehijax.inference.limits import upper_limit
+from ehijax.likelihood.model import Likelihood
+from ehijax.physics.halos import StandardHalo
+from ehijax.physics.interactions import SpinIndependent, Wimp
+from ehijax.report.files import save_record
+from ehijax.report.results import Record
+
+
+class _Case(NamedTuple):
+    """One of the paper's WIMPs, with the numbers of its figures."""
+
+    mass: float
+    delta: float
+    fn_fp: float
+    cross_section: float  #: of its standard-halo line
+    band_figure: str
+    q_figure: str | None
+
+
+_CASES = (
+    _Case(9.0, 0.0, 1.0, 1e-41, "3-left", "5"),
+    _Case(9.0, 0.0, -0.7, 1e-40, "3-right", None),
+    _Case(9.0, 0.0, -0.8, 1e-39, "4", None),
+    _Case(3.5, -50.0, -0.8, 1e-40, "6-left", "7"),
+    _Case(1.3, -200.0, -0.8, 1e-41, "6-right", "8"),
+)
+_SIGNAL = "cdms-ii-si"
+_LIMITS = "cdmslite-2013", "supercdms-2014", "lux-2013-zero", "xenon100-2012", _SIGNAL
+_BAND_SPEEDS = np.linspace(200, 1000, 81)
+_CURVE_SPEEDS = np.linspace(0, 1000, 512)
+_FIGURES = 10
+
+
+def run(args: Namespace) -> None:
+    """Write the figures, and the numbers of those that show a band."""
+    output.require_writable(args.out)
+    # Figures at other levels must not replace the usual ones.
+    levels = "".join(f"_{key}{x:g}" for key in ("delta_l", "cl") for x in vars(args)[key] or ())
+    paths, verdicts = [], {}
+    hidden = not (sys.stderr.isatty() and output.is_leader())
+    for name, figure, record in tqdm(_figures(args), "figures", _FIGURES, False, disable=hidden):
+        if not output.is_leader():
+            continue
+        files = output.Files(args.out, f"figure-{name}{levels if record else ''}")
+        if record:
+            verdicts[files.stem] = record.result.verdict
+            for path in map(files.path, ("json", "csv")):
+                save_record(record, path)
+        paths += figures.save(figure, *files, args.format)
+    if output.is_leader():
+        lines = "\n".join(f"{name}: {verdict}" for name, verdict in verdicts.items())
+        listing = {"files": sorted(map(str, paths)), "verdicts": verdicts}
+        print(json.dumps(listing) if args.json else lines)
+        output.announce(args, sorted(paths))
+
+
+def _figures(args: Namespace) -> Iterator[tuple[str, Figure, Record | None]]:
+    silicon, others = load_detector(_SIGNAL), list(map(load_detector, _LIMITS))
+    wimps = [Wimp(case.mass, case.delta, SpinIndependent(case.fn_fp)) for case in _CASES]
+    # Nearly all the time goes to compiling, once for each detector, which other cores can do.
+    pool = ThreadPoolExecutor(2)
+    try:
+        mixture = pool.submit(_mixture, wimps[0])
+        ahead = [pool.submit(upper_limit, other, wimps[0], _BAND_SPEEDS) for other in others]
+        for case, wimp in zip(_CASES, wimps, strict=True):
+            likelihood = Likelihood(silicon, wimp)
+            band = confidence_band(likelihood, _BAND_SPEEDS, args.delta_l, cl=args.cl)
+            if case is _CASES[0]:
+                yield "1", _response(likelihood), None
+            if case.q_figure:
+                yield case.q_figure, _optimality(band.fit), None
+            curve = physics.halo_curve(StandardHalo(), wimp, case.cross_section)
+            binned = crosses(silicon, wimp)
+            wait(ahead)
+            record = Record(compare(band, others), (binned,), curve)
+            yield case.band_figure, figures.figure_of(record), record
+        yield "2", _response(mixture.result()), None
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _mixture(wimp: Wimp) -> Fit:
+    """The fit for the paper's fictitious detector, with equal masses of Si and Ge."""
+    changes = {"name": "Si + Ge", "target": {"Si": 0.5, "Ge": 0.5}}
+    detector = detector_from_dict(tomllib.loads(catalogue_text(_SIGNAL)) | changes)
+    fit = best_fit(Likelihood(detector, wimp))
+    fit.likelihood.xi(_CURVE_SPEEDS)  # compiled in this thread, for the plot
+    return fit
+
+
+def _response(source: Likelihood | Fit) -> Figure:
+    figure, (left, right) = figures.panels(1, 2)
+    plot.h(source.likelihood if isinstance(source, Fit) else source, _CURVE_SPEEDS, left)
+    plot.xi(source, _CURVE_SPEEDS, right)
+    return figure
+
+
+def _optimality(fit: Fit) -> Figure:
+    figure, (left, right) = figures.panels(1, 2)
+    plot.xi(fit, _CURVE_SPEEDS, left)
+    plot.q(fit, _CURVE_SPEEDS, right)
+    return figure

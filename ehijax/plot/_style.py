@@ -1,0 +1,165 @@
+"""What all plots share: colours, labels, axes and legends."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import ScalarFormatter
+
+from ehijax.core.pytree import Leaf
+from ehijax.errors import InputError
+from ehijax.likelihood.model import Likelihood
+from ehijax.physics.interactions import Wimp
+
+SIZE = 6.4, 4.6
+SIGNAL, DARK, BLUE, GREY = "#D55E00", "#6B1D00", "#0072B2", "#666666"
+#: Stand for 0 and inf on a logarithmic axis, so that an open edge leaves any frame.
+FLOOR, CEILING = 1e-150, 1e150
+SPEED = r"$v_\mathrm{min}$ [km/s]"
+SYMBOLS = {
+    "mass": ("$m$", "GeV"),
+    "delta": (r"$\delta$", "keV"),
+    "fn_fp": ("$f_n/f_p$", ""),
+    "an_ap": ("$a_n/a_p$", ""),
+    "mediator_mass": (r"$m_\phi$", "GeV"),
+    "cross_section": (r"$\sigma_\mathrm{ref}$", "cm$^2$"),
+}
+
+_COLOURS = BLUE, "#009E73", "#CC79A7", "#56B4E9", "#000000", "#E69F00"
+_DASHES = "-", (0, (6, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (3, 1)), (0, (1, 1))
+_HIGHEST_DELTA_L = 10.0
+_INTERACTIONS = {
+    "SpinIndependent": "SI",
+    "SpinDependent": "SD",
+    "Millicharge": "millicharge",
+    "MagneticDipole": "magnetic dipole",
+    "Anapole": "anapole",
+    "FiniteMediator": "",
+}
+
+
+def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
+    """`ax` or a new axis, with the labels and the title that it does not have yet."""
+    if ax is None:
+        from matplotlib import pyplot  # it picks a back end, which the command has no need of
+
+        ax = pyplot.figure(figsize=SIZE, layout="constrained").add_subplot()
+    ax.set(xlabel=ax.get_xlabel() or x, ylabel=ax.get_ylabel() or y)
+    if not ax.get_title():
+        ax.set_title(title, fontsize="medium", wrap=True)
+    ax.tick_params(which="both", direction="in", top=True, right=True)
+    ax.minorticks_on()
+    if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useMathText(True)
+    return ax
+
+
+def legend(ax: Axes) -> Axes:
+    """`ax`, with a legend of all that has a label: inside it, or if that is crowded, below."""
+    if is_crowded(ax):
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 3}
+        ax.legend(fontsize="small", frameon=False, columnspacing=1, **below)
+    elif ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", edgecolor="none", framealpha=0.85, loc="best")
+    return ax
+
+
+def is_crowded(ax: Axes) -> bool:
+    """Whether a legend inside `ax` would hide too much."""
+    return len(ax.get_legend_handles_labels()[0]) > 8
+
+
+def curve(ax: Axes, x: Leaf, y: Leaf, family: str, **style: Any) -> None:
+    """A curve in the next colour and dashes of its `family`, leaving the frame where it is inf."""
+    x, y = (np.asarray(values, float).ravel() for values in (x, y))
+    if len(x) != len(y):
+        raise InputError(f"a curve has {len(y)} values for {len(x)} points; give one for each")
+    count = len(members(ax, family))
+    usual = {
+        "color": _COLOURS[count % len(_COLOURS)],
+        "linestyle": _DASHES[count % len(_DASHES)],
+        "linewidth": 1.5,
+        "marker": "o" if len(x) == 1 else "",
+        "gid": f"{family}-{count}",
+    }
+    order = np.argsort(x)
+    ax.plot(x[order], np.minimum(y, CEILING)[order], **usual | style)
+
+
+def members(ax: Axes, family: str) -> list[Line2D]:
+    """The curves of a `family` that are on the axis."""
+    return [line for line in ax.lines if str(line.get_gid()).startswith(f"{family}-")]
+
+
+def frame_limits(ax: Axes, family: str) -> None:
+    """Show the lowest decades of a `family` of limits, unless something else has set the frame.
+
+    Near a threshold a limit rises without bound, so its whole range would hide what matters.
+    """
+
+    def frame(lines: list[Line2D]) -> tuple[float, float] | None:
+        values = [np.asarray(line.get_ydata(), float) for line in lines]
+        lows = [np.nanmin(y) for y in values if 0 < np.nanmin(y) < CEILING]
+        return (min(lows) / 5, max(lows) * 1e4) if lows else None
+
+    lines = members(ax, family)
+    if (ax.get_autoscaley_on() or ax.get_ylim() == frame(lines[:-1])) and (ends := frame(lines)):
+        ax.set_ylim(ends)
+        ax.margins(x=0)
+
+
+def shade(
+    ax: Axes, x: np.ndarray, y: np.ndarray, delta_l: np.ndarray, contours: dict[float, str]
+) -> None:
+    """A map of ΔL, of shape (len(y), len(x)), with a colour bar and named `contours`."""
+    shown = np.minimum(delta_l, 10 * _HIGHEST_DELTA_L)
+    mesh = ax.pcolormesh(
+        x, y, shown, shading="gouraud", cmap="Blues_r", vmin=-7, vmax=_HIGHEST_DELTA_L
+    )
+    mesh.set(rasterized=True, zorder=0)
+    bar = ax.figure.colorbar(mesh, ax=ax, label=r"$\Delta L$", pad=0.02)
+    bar.ax.set_ylim(0, _HIGHEST_DELTA_L)
+    for (level, name), dashes in zip(contours.items(), ("-", "--"), strict=True):
+        if min(shown.shape) > 1 and shown.min() < level < shown.max():
+            ax.contour(x, y, shown, [level], colors="black", linewidths=0.9, linestyles=dashes)
+            label = rf"{name}$\Delta L$ = {level:.3g}"
+            ax.plot([], [], dashes, color="black", linewidth=0.9, label=label)
+
+
+def literal(name: str) -> str:
+    """`name` so that matplotlib neither reads it as mathematics nor hides it from a legend."""
+    return ("\N{ZERO WIDTH SPACE}" if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def require(result: Any, kind: type, source: str) -> None:
+    """Refuse a `result` of another `kind`."""
+    if not isinstance(result, kind):
+        raise InputError(f"this plot takes the result of {source}, not a {type(result).__name__}")
+
+
+def title_of(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str:
+    """The detectors and the WIMP."""
+    names = " + ".join(literal(detector.name) for detector in likelihood.detectors)
+    return f"{names}: {wimp_title(likelihood.wimp, varied)}"
+
+
+def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
+    """The WIMP's interaction and parameters, less the `varied` ones."""
+
+    def words(node: Any) -> list[str]:
+        name = getattr(getattr(node, "function", None), "__name__", type(node).__name__)
+        name = str(getattr(node, "name", name))
+        found = [] if node is wimp else [literal(_INTERACTIONS.get(name, name))]
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name)
+            if dataclasses.is_dataclass(value):
+                found += words(value)
+            elif field.name in SYMBOLS and field.name not in varied and np.ndim(value) == 0:
+                symbol, unit = SYMBOLS[field.name]
+                if value or field.name != "delta":
+                    found.append(f"{symbol} = ${float(value):.4g}$ {unit}".rstrip())
+        return found
+
+    return ", ".join(filter(None, words(wimp)))

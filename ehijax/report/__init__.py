@@ -1,0 +1,1 @@
+"""Result files, and the results that only the command makes."""

@@ -1,0 +1,128 @@
+"""A result file as CSV: a comment row for each key, then a table of the columns.
+
+A comment row is `# key` and the key's value as JSON, in which each `Column` is replaced by a
+reference to its header. No cell begins with text from the user, so none is taken for a formula.
+"""
+
+import csv
+import io
+import json
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from ehijax.report.document import foreign, require_readable
+from ehijax.report.values import Column, damaged, strict
+
+#: A spreadsheet's cell holds 32,767 characters. A longer value goes on in further rows.
+_CELL = 30_000
+_MORE = "..."
+_FIRST_ROW = re.compile(r'^\W*?# *format"? *([,;\t|])', re.MULTILINE | re.IGNORECASE)
+
+
+def write_csv(document: dict[str, Any]) -> str:
+    """The text of the file."""
+    columns: list[Column] = []
+
+    def referring(value: Any) -> Any:
+        if isinstance(value, Column):
+            columns.append(Column(_one_cell(value.header), value.values, value.axis))
+            return {"in_column": columns[-1].header, "shape": np.shape(value.values)} | (
+                {} if value.axis is None else {"axis": value.axis}
+            )
+        if isinstance(value, dict):
+            return {key: referring(item) for key, item in value.items()}
+        return list(map(referring, value)) if isinstance(value, list) else strict(value)
+
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    for key, value in referring(document).items():
+        # Some spreadsheets split at semicolons, even within quotes.
+        text = json.dumps(value, allow_nan=False).replace(";", r"\u003b")
+        for start in range(0, len(text), _CELL):
+            writer.writerow([f"# {key}", (_MORE if start else "") + text[start : start + _CELL]])
+    grid = np.shape(next(column.values for column in columns if column.axis is None))
+    writer.writerow(column.header for column in columns)
+    writer.writerows(zip(*(_cells(column, grid) for column in columns), strict=True))
+    return stream.getvalue()
+
+
+def read_csv(text: str) -> Any:
+    """The document in `text`, also after a spreadsheet has saved it in its own way."""
+    if not (first := _FIRST_ROW.search(text)):
+        raise foreign()
+    comments: dict[str, str] = {}
+    rows = []
+    try:
+        for row in csv.reader(io.StringIO(text[first.start() :], newline=None), delimiter=first[1]):
+            if row and row[0].strip().startswith("#"):
+                key, value = row[0].strip("# ").lower(), "".join(row[1:2])
+                comments[key] = comments.get(key, "") + value.removeprefix(_MORE)
+            elif any(map(str.strip, row)):
+                rows.append(row)
+    except csv.Error as error:
+        raise damaged(str(error)) from None
+    if "ehijax_version" in comments:
+        require_readable({"ehijax_version": "", "format": json.loads(comments["format"])})
+    if not rows or any(len(row) != len(rows[0]) for row in rows):
+        raise damaged("its table is missing, or has a row of the wrong length")
+    if not text.endswith(("\n", "\r")):
+        raise damaged("its last row has no line end, and may be cut short")
+    table = {_spelling(header): cells for header, *cells in zip(*rows, strict=True)}
+    grid: dict[int, int] = {}
+
+    def note_axis(node: dict[str, Any]) -> Any:
+        if "in_column" in node and "axis" in node:
+            grid[node["axis"]] = node["shape"][0]
+        return node
+
+    def resolve(node: dict[str, Any]) -> Any:
+        return _values(node, table, grid) if "in_column" in node else node
+
+    # A comment without a value is the user's own.
+    values = {key: value for key, value in comments.items() if value and key.isidentifier()}
+    try:
+        for value in values.values():
+            json.loads(value, object_hook=note_axis)
+        return {key: json.loads(value, object_hook=resolve) for key, value in values.items()}
+    except (KeyError, IndexError, TypeError):
+        raise damaged("a comment row does not suit the table") from None
+
+
+def _one_cell(header: str) -> str:
+    return " ".join(re.sub("[,;|#]", " ", header).split())
+
+
+def _spelling(header: str) -> str:
+    return _one_cell(header).casefold()
+
+
+def _cells(column: Column, grid: tuple[int, ...]) -> list[Any]:
+    values = np.asarray(column.values)
+    if column.axis is not None:
+        values = values[np.indices(grid)[column.axis]]
+    return (values.astype(int) if values.dtype == bool else values).ravel().tolist()
+
+
+def _values(reference: dict[str, Any], table: dict[str, Any], grid: dict[int, int]) -> Any:
+    header = str(reference["in_column"])
+    if (cells := table.get(_spelling(header))) is None:
+        raise damaged(f"the column {header!r:.60} is missing")
+    axis = reference.get("axis")
+    shape = reference["shape"] if axis is None else [grid[i] for i in range(len(grid))]
+    if len(cells) != math.prod(shape):
+        raise damaged(f"its table has {len(cells)} rows in place of {math.prod(shape)}")
+    if header == "boundary":
+        return [cell.strip().lower() for cell in cells]
+    try:
+        values = np.array([float(cell.replace(",", ".")) for cell in cells]).reshape(shape)
+    except ValueError:
+        raise damaged(f"the column {header!r:.60} holds something other than numbers") from None
+    if axis is None:
+        return values
+    along = np.moveaxis(values, axis, 0).reshape(shape[axis], -1)
+    if np.any(along != along[:, :1]):
+        raise damaged("the rows of its table are out of order")
+    return along[:, 0]

@@ -1,0 +1,91 @@
+"""A whole result file as a dictionary: the envelope round the keys of its kind."""
+
+from typing import Any
+
+import ehijax
+from ehijax.core.pytree import is_traced, to_numpy
+from ehijax.errors import InputError
+from ehijax.inference.result import Result
+from ehijax.report import inputs as given
+from ehijax.report.kinds import KINDS
+from ehijax.report.results import HaloCurve, Record, summary_of
+from ehijax.report.values import Section, damaged, strict
+
+FORMAT = 1
+
+
+def write_document(record: Record) -> dict[str, Any]:
+    """The content of a file, with arrays and columns still in it."""
+    result = record.result
+    name = next((name for name, kind in KINDS.items() if isinstance(result, kind.result)), None)
+    if name is None:
+        raise InputError(
+            f"a {type(result).__name__} is no result; save what a function such as best_fit or"
+            " confidence_band returns"
+        )
+    if is_traced(result) or (isinstance(result, Result) and not result._is_single()):
+        raise InputError("a traced or batched result cannot be saved; save each one, outside jit")
+    kind, result = KINDS[name], to_numpy(result)
+    summary = summary_of(result)
+    document = {
+        "format": FORMAT,
+        "ehijax_version": ehijax.__version__,
+        "kind": name,
+        "title": summary.title,
+        "notes": summary.notes,
+        "units": kind.units,
+        **kind.write(result),
+        "inputs": kind.inputs(result),
+    }
+    if record.command is not None:
+        document["command"] = dict(record.command)
+    if record.crosses:
+        crosses = KINDS["crosses"]
+        document["crosses"] = [
+            strict(crosses.write(each) | {"inputs": crosses.inputs(each)})
+            for each in record.crosses
+        ]
+    if (curve := record.curve) is not None:
+        document["standard_halo"] = {
+            "halo": given.write_halo(curve.halo),
+            "cross_section": curve.cross_section,
+            "v": curve.v,
+            "eta": curve.eta,
+        }
+    return document
+
+
+def require_readable(document: Any) -> None:
+    """Refuse a `document` of another program, or of a format that is yet to come."""
+    if not isinstance(document, dict) or "ehijax_version" not in document:
+        raise foreign()
+    version = Section(document).get("format", int)
+    if version > FORMAT:
+        raise InputError(f"format {version} is newer than this ehijax can read; upgrade ehijax")
+    if version < 1:
+        raise damaged(f"there is no format {version}")
+
+
+def read_document(document: Any) -> Record:
+    """The record in a parsed file."""
+    require_readable(document)
+    top = Section(document)
+    if (name := top.get("kind", str)) not in KINDS:
+        raise InputError(f"results of kind {name!r:.40} are not known here; upgrade ehijax")
+    crosses = top.sections("crosses") if top.has("crosses") else []
+    return Record(
+        KINDS[name].read(top, top.section("inputs")),
+        tuple(KINDS["crosses"].read(each, each.section("inputs")) for each in crosses),
+        _read_curve(top.section("standard_halo")) if top.has("standard_halo") else None,
+        top.section("command").table if top.has("command") else None,
+    )
+
+
+def foreign() -> InputError:
+    """The error for a file that ehijax did not write."""
+    return InputError("not an ehijax result file; give a .json or .csv file that ehijax wrote")
+
+
+def _read_curve(curve: Section) -> HaloCurve:
+    v, eta = curve.array("v", "speeds"), curve.array("eta", "speeds")
+    return HaloCurve(given.read_halo(curve), curve.array("cross_section"), v, eta)

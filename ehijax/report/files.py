@@ -1,0 +1,78 @@
+"""Saving results as JSON or CSV, and loading them back."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ehijax.core.files import replacing
+from ehijax.detectors.assembly import blaming
+from ehijax.errors import InputError
+from ehijax.report.csv_format import read_csv, write_csv
+from ehijax.report.document import foreign, read_document, write_document
+from ehijax.report.results import Record
+from ehijax.report.values import damaged, strict
+
+MAX_BYTES = 500_000_000
+
+
+def save_result(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write `result` and all its inputs to `path`, as JSON or CSV by its suffix.
+
+    The file appears whole or not at all, and replaces any that is there.
+    """
+    save_record(Record(result), Path(path))
+
+
+def load_result(path: str | os.PathLike[str]) -> Any:
+    """The result in a file that `save_result` or the command wrote. Nothing is compiled."""
+    return load_record(Path(path)).result
+
+
+def save_record(record: Record, path: Path) -> None:
+    """`save_result`, with what is drawn beside the result."""
+    if (write := {".json": to_json, ".csv": write_csv}.get(path.suffix.lower())) is None:
+        raise InputError(f"{path}: unknown format; end the name in .json or .csv")
+    data = write(write_document(record)).encode()
+    with replacing(path) as stream:
+        stream.write(data)
+
+
+def load_record(path: Path) -> Record:
+    """`load_result`, with what is drawn beside the result."""
+    with blaming(path):
+        text = _read(path)
+        try:
+            if not text.lstrip().startswith("{"):
+                return read_document(read_csv(text))
+            if '"ehijax_version"' not in text:
+                raise foreign()
+            return read_document(json.loads(text))
+        except InputError:
+            raise
+        except (ValueError, RecursionError) as error:
+            raise damaged(f"not valid JSON ({error})") from None
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """Strict JSON, with a line for each top-level key."""
+    lines = (
+        f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in strict(document).items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            too_large = os.fstat(stream.fileno()).st_size > MAX_BYTES
+            data = b"" if too_large else stream.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"cannot be read ({reason}); check the path") from None
+    if too_large or len(data) > MAX_BYTES:
+        raise InputError(
+            f"larger than the limit of {MAX_BYTES // 10**6} MB for a result; scan the grid in parts"
+        )
+    return data.decode(json.detect_encoding(data), errors="replace")

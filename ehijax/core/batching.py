@@ -37,8 +37,10 @@ def map_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     if blocks <= 1:
         return function(items)
     padded = _pad(items, blocks)
-    results = lax.map(function, jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), padded))
-    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:total], results)
+    results = lax.map(
+        function, jax.tree.map(lambda x: x.reshape(blocks, len(x) // blocks, *x.shape[1:]), padded)
+    )
+    return _merged(results, total)
 
 
 def map_devices(function: Callable[[Any, Any], Any], shared: Any, items: Any, size: int) -> Any:
@@ -61,7 +63,8 @@ def map_devices(function: Callable[[Any, Any], Any], shared: Any, items: Any, si
         return lax.all_gather(local(shared, mine), "device", axis=1)
 
     dealt = jax.tree.map(
-        lambda x: x.reshape(-1, len(devices), *x.shape[1:]), _pad(items, len(devices))
+        lambda x: x.reshape(len(x) // len(devices), len(devices), *x.shape[1:]),
+        _pad(items, len(devices)),
     )
     results = jax.shard_map(
         gathered,
@@ -70,7 +73,12 @@ def map_devices(function: Callable[[Any, Any], Any], shared: Any, items: Any, si
         out_specs=PartitionSpec(),
         check_vma=False,
     )(shared, dealt)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], results)
+    return _merged(results, total)
+
+
+def _merged(results: Any, total: int) -> Any:
+    """`results` with their first two axes made one, less the padding."""
+    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:total], results)
 
 
 def _length(items: Any) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ehijax.core.pytree import Leaf
+from ehijax.core.pytree import Leaf, altered
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 
@@ -61,6 +61,11 @@ def background_events(detector: Detector, edges: Leaf | None = None) -> Leaf:
             " per_bin"
         )
     return background.scale * events
+
+
+def nominal(detector: Detector) -> Detector:
+    """`detector` with its background fixed at the normalisation that its file gives."""
+    return altered(detector, background=altered(detector.background, uncertainty=None, free=False))
 
 
 def _events_per_value(detector: Detector) -> Leaf:

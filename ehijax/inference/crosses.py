@@ -1,17 +1,19 @@
 """Crosses: the halo function averaged over the speeds to which each bin responds."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
 from ehijax.core import checks
-from ehijax.core.pytree import Leaf, Pytree, is_traced, static
+from ehijax.core.pytree import Leaf, is_traced, static
 from ehijax.detectors.binning import background_events, rebinned
 from ehijax.detectors.model import Detector, Element, checked_edges
 from ehijax.errors import InputError, unknown
-from ehijax.inference.arguments import check_pair, non_relativistic
+from ehijax.inference.result import Result, Summary, describe_wimp
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
+from ehijax.response.arguments import check_pair, non_relativistic
 from ehijax.response.steps import step_rates
 from ehijax.statistics.counting import gaussian_interval, poisson_interval
 
@@ -25,7 +27,7 @@ _NEGLIGIBLE = 1e-4
 _SPEEDS = np.linspace(0.0, 1.0, 2001) ** 2  # in units of v_max
 
 
-class Crosses(Pytree):
+class Crosses(Result):
     """Averages of the halo function, one for each bin that the WIMP reaches.
 
     Attributes:
@@ -36,6 +38,7 @@ class Crosses(Pytree):
         v_low, v_high: the shortest range round `v` that holds 90% of the response [km/s].
         eta: the average, weighted by the response [1/day].
         lower, upper: its central interval at the level `cl` [1/day].
+        detector, wimp, v_max, element, subtract_background: as given to `crosses`.
     """
 
     name: str = static()
@@ -48,6 +51,23 @@ class Crosses(Pytree):
     lower: Leaf
     upper: Leaf
     cl: Leaf
+    detector: Detector
+    wimp: Wimp
+    v_max: Leaf
+    element: str | None = static()
+    subtract_background: bool = static()
+
+    def summary(self) -> Summary:
+        """Each bin's average with its interval, and its speeds."""
+        what, unit = "eta^1" if self.modulation else "eta", self.detector.unit
+        bins = [f"{low:g} to {high:g}" for low, high in itertools.pairwise(self.edges)]
+        speeds = {"v [km/s]": self.v, "v_low": self.v_low, "v_high": self.v_high}
+        values = {f"{what} [1/day]": self.eta, "lower": self.lower, "upper": self.upper}
+        return Summary(
+            f"Crosses of {self.name} ({describe_wimp(self.wimp)}) at {self.cl:.4g} CL",
+            {f"bin [{unit}]": bins} | speeds | values,
+            (f"All events are ascribed to {self.element}.",) if self.element else (),
+        )
 
 
 def crosses(
@@ -95,9 +115,9 @@ def crosses(
     signal = np.array([events, *ends]) - np.asarray(background)
     eta, lower, upper = signal[:, kept] / xi[:, kept, -1].sum(axis=0)
     edges = edges[kept[0] : kept[-1] + 2]
-    return Crosses(
-        detector.name, detector.is_modulation, edges, peak, v_low, v_high, eta, lower, upper, cl
-    )
+    averages = edges, peak, v_low, v_high, eta, lower, upper, cl
+    inputs = detector, wimp, v[-1], element, bool(subtract_background)
+    return Crosses(detector.name, detector.is_modulation, *averages, *inputs)
 
 
 def _edges(detector: Detector, edges: Leaf | None) -> np.ndarray:

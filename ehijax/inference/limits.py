@@ -15,11 +15,10 @@ from ehijax.core.pytree import Leaf, is_traced
 from ehijax.detectors.binning import background_events, own_bins
 from ehijax.detectors.model import LIMIT_METHODS, Detector
 from ehijax.errors import InputError, unknown
-from ehijax.inference.arguments import check_pair, non_relativistic
-from ehijax.inference.spectra import SampledHalo, sample_halo
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
-from ehijax.response.halo import halo_rates
+from ehijax.response.arguments import check_pair, non_relativistic
+from ehijax.response.halo import SampledHalo, halo_rates, sample_halo
 from ehijax.response.steps import step_rates
 from ehijax.statistics.counting import gaussian_limit, poisson_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit

@@ -20,11 +20,11 @@ from ehijax.errors import InputError, unknown
 from ehijax.inference.chunks import Monitor, run_batch
 from ehijax.inference.methods import with_enough_slots
 from ehijax.inference.result import Certified, Summary, describe_inputs
-from ehijax.inference.spectra import sample_halo
 from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood
 from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.response.halo import sample_halo
 from ehijax.solvers import exchange
 from ehijax.solvers.problem import minimum
 

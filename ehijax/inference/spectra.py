@@ -6,44 +6,17 @@ import numpy as np
 from jax import Array
 
 from ehijax.core import checks
-from ehijax.core.numerics import lerp
-from ehijax.core.pytree import Leaf, Pytree
+from ehijax.core.pytree import Leaf
 from ehijax.detectors.model import Detector, checked_edges
 from ehijax.errors import InputError
-from ehijax.inference.arguments import check_pair, non_relativistic
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.response.halo import halo_rates
+from ehijax.response.arguments import check_pair
+from ehijax.response.halo import SampledHalo, halo_rates, sample_halo
 
 MAX_POINTS = 5000
 
-# Fractions of v_max at which η is sampled. The first stands for 0, where a formula may be 0/0.
-_SAMPLES = np.maximum(np.linspace(0.0, 1.0, 2**16 + 1), 1e-7)
 _compiled_rates = jax.jit(halo_rates)
-
-
-class SampledHalo(Pytree):
-    """A halo function as even samples up to `v_max`, so that a new one compiles nothing."""
-
-    values: Leaf
-    v_max: Leaf
-
-    def __call__(self, v: Array) -> Array:
-        return lerp(self.values, v * ((len(self.values) - 1) / self.v_max))
-
-
-def sample_halo(eta: HaloFunction, v_max: Leaf, sign: checks.Sign = "non-negative") -> SampledHalo:
-    """`eta`, called once with an array of speeds, and refused unless finite and of this `sign`."""
-    if not callable(eta):
-        raise InputError(
-            "eta must be a function of the speed, such as lambda v: halo.eta(v, wimp, 1e-41), not"
-            f" {eta!r:.60}"
-        )
-    v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
-    values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)
-    if values.shape not in ((), _SAMPLES.shape):
-        raise InputError(f"eta(v) must give one number for each speed, not shape {values.shape}")
-    return SampledHalo(values * np.ones_like(_SAMPLES), v_max)
 
 
 def expected_events(

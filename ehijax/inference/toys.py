@@ -11,7 +11,7 @@ import numpy as np
 
 from ehijax.core import checks
 from ehijax.core.pytree import Leaf, altered, is_traced
-from ehijax.detectors.binning import background_events, own_bins
+from ehijax.detectors.binning import background_events, nominal, own_bins
 from ehijax.detectors.model import Bins, Detector
 from ehijax.detectors.resolution import Perfect
 from ehijax.errors import InputError
@@ -64,7 +64,7 @@ def simulate(
     binned = finely_binned(detector)
     data = own_bins(binned)
     signal = expected_events(detector, wimp, eta, edges=data.edges, v_max=v_max)
-    mean = np.asarray(signal) + np.asarray(background_events(terms.nominal(binned)))
+    mean = np.asarray(signal) + np.asarray(background_events(nominal(binned)))
     most = checks.MAX_EVENTS / 1.05 if detector.events is not None else 1e15
     if mean.sum() > most:
         raise InputError(f"{mean.sum():.3g} events are too many to draw; lower eta or the exposure")

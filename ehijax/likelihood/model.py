@@ -12,13 +12,12 @@ from ehijax.core import checks
 from ehijax.core.pytree import Leaf, Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.inference.spectra import SampledHalo, sample_halo
 from ehijax.likelihood import terms, validation
 from ehijax.likelihood.table import Table, default_nodes, prepare, tabulate
-from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.response.halo import halo_rates
+from ehijax.response.arguments import check_pair, non_relativistic
+from ehijax.response.halo import SampledHalo, halo_rates, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
 from ehijax.solvers.nuisance import profiled
 
@@ -63,11 +62,11 @@ class Likelihood(Pytree):
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
         validation.check_detectors(group)
-        if not isinstance(wimp, Wimp):
-            raise InputError(f"wimp must be a Wimp, such as Wimp(mass=9.0), not {wimp!r:.40}")
-        v_max, v_min = checks.scalar("v_max", v_max), checks.scalar("v_min", v_min)
-        if not is_traced(v_max, v_min) and not max(v_min, SLOWEST_NODE) < v_max < LIGHT_SPEED / 10:
-            raise InputError(f"v_max must be above v_min and far below c, not {v_max:g} km/s")
+        check_pair(group[0], wimp)
+        v_max = non_relativistic("v_max", checks.scalar("v_max", v_max))
+        v_min = checks.scalar("v_min", v_min)
+        if not is_traced(v_max, v_min) and v_max <= max(v_min, SLOWEST_NODE):
+            raise InputError(f"v_max must be above v_min, not {v_max:g} km/s")
         rows, spare = terms.dimensions(group)
         # A solution needs at most rows + 1 columns, and with many rows about their cube root.
         enough = min(rows + 2, spare + 14 + math.ceil(1.5 * rows ** (1 / 3)))

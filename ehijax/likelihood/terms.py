@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import gammaln
 
 from ehijax.core.pytree import Leaf, altered
-from ehijax.detectors.binning import background_events, own_bins
+from ehijax.detectors.binning import background_events, nominal, own_bins
 from ehijax.detectors.model import Background, Detector
 from ehijax.errors import InputError
 from ehijax.response.integrand import Rates
@@ -145,11 +145,6 @@ def _term(detector: Detector) -> _Term:
         fixed = jnp.zeros((0, len(count)))
         return _Term(count, offset + expected, quadratic, constant + total, jnp.zeros(0), fixed)
     return _Term(count, offset, quadratic, constant, total[None], expected[None])
-
-
-def nominal(detector: Detector) -> Detector:
-    """`detector` with its background fixed at the normalisation that its file gives."""
-    return altered(detector, background=altered(detector.background, uncertainty=None, free=False))
 
 
 def _background_at_events(detector: Detector, model: Background, events: Leaf) -> Array:

@@ -10,12 +10,15 @@ from ehijax.detectors.resolution import Perfect
 from ehijax.errors import InputError
 from ehijax.likelihood import terms
 from ehijax.physics.interactions import Wimp
+from ehijax.response.grid import TAIL_CUT
 from ehijax.solvers.problem import NUISANCE, Problem
 
 #: With perfect resolution every event and nuclide adds a node, so the table grows as the square.
 _MAX_LINE_TABLE = 200_000_000
 #: A signal this much narrower than an event's energy is a line that sits on the event.
 _LINE = 1e7
+#: A smaller share of a signal lies beyond the cut of the resolution's tail, and counts as none.
+_TAIL = np.exp(-(TAIL_CUT**2) / 2)
 
 
 def check_detectors(detectors: tuple[Detector, ...]) -> None:
@@ -68,7 +71,8 @@ def check_table(detectors: tuple[Detector, ...], wimp: Wimp, problem: Problem) -
             f" delta = {wimp.delta:g} keV below {columns.speed[-1]:g} km/s; change the mass, delta,"
             " couplings or v_max"
         )
-    impossible = (rows.events > 0) & (rows.offset + columns.response.max(axis=0) <= 0)
+    reached = (columns.response > _TAIL * columns.cost[:, None]).any(axis=0)
+    impossible = (rows.events > 0) & (rows.offset <= 0) & ~reached
     start = 0
     for detector in map(terms.as_analysed, detectors):
         own = slice(start, start + terms.row_count(detector))

@@ -5,22 +5,52 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ehijax.core import checks
 from ehijax.core.batching import batch_size, map_blocks
-from ehijax.core.numerics import gauss_legendre, locate, root
-from ehijax.core.pytree import Leaf
+from ehijax.core.numerics import gauss_legendre, lerp, locate, root
+from ehijax.core.pytree import Leaf, Pytree
 from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Perfect
+from ehijax.errors import InputError
 from ehijax.physics import kinematics
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
+from ehijax.response.arguments import non_relativistic
 from ehijax.response.grid import cell_edges
 from ehijax.response.integrand import ORDER, Rates, acceptance, line_factors, split_rates, strength
 
 #: Stretches into which the speeds that matter are cut; one jump of η is found in each.
 _STRETCHES = 16
 _SPEED_ORDER = 2
+# Fractions of v_max at which η is sampled. The first stands for 0, where a formula may be 0/0.
+_SAMPLES = np.maximum(np.linspace(0.0, 1.0, 2**16 + 1), 1e-7)
+
+
+class SampledHalo(Pytree):
+    """A halo function as even samples up to `v_max`, so that a new one compiles nothing."""
+
+    values: Leaf
+    v_max: Leaf
+
+    def __call__(self, v: Array) -> Array:
+        return lerp(self.values, v * ((len(self.values) - 1) / self.v_max))
+
+
+def sample_halo(eta: HaloFunction, v_max: Leaf, sign: checks.Sign = "non-negative") -> SampledHalo:
+    """`eta`, called once with an array of speeds, and refused unless finite and of this `sign`."""
+    if not callable(eta):
+        raise InputError(
+            "eta must be a function of the speed, such as lambda v: halo.eta(v, wimp, 1e-41), not"
+            f" {eta!r:.60}"
+        )
+    v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
+    values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)
+    if values.shape not in ((), _SAMPLES.shape):
+        raise InputError(f"eta(v) must give one number for each speed, not shape {values.shape}")
+    return SampledHalo(values * np.ones_like(_SAMPLES), v_max)
 
 
 def halo_rates(

@@ -91,7 +91,8 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Solu
     hessian = _gram(response, curvature)
     # With more columns than rows the Hessian is singular. The ridge then gives a huge step along
     # its null direction, which the ratio test turns into a simplex pivot.
-    ridge = jnp.where(free, _RIDGE * jnp.diagonal(hessian) + (_RIDGE * scale) ** 2, 1.0)
+    floor = _RIDGE * scale / (1 + jnp.sum(weight * held.cost))
+    ridge = jnp.where(free, _RIDGE * jnp.diagonal(hessian) + floor**2, 1.0)
     step = _solve_positive(hessian + jnp.diag(ridge), descent)
     change = jnp.sum(step[:, None] * response, axis=0)
     if pin is not None:

@@ -1,4 +1,4 @@
-"""Checks on the arguments that limits, spectra and crosses share."""
+"""Checks on the arguments of any rate."""
 
 import numpy as np
 

@@ -1,0 +1,1 @@
+"""Measurements of speed, memory, coverage and agreement with published limits."""

@@ -1,0 +1,92 @@
+"""Measure ehijax against its peers and targets: python -m benchmarks [--quick] [--out DIR]."""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from benchmarks.speed import Contender, Target
+
+PARTS = ("scans", "new_mass", "many_events", "toys", "gradients", "command")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="smaller samples and sizes")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="for table and plot")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores))  # as the command does
+    from benchmarks.speed import Run
+
+    lines = []
+
+    def say(*texts: str) -> None:
+        print(*texts, sep="\n", flush=True)
+        lines.extend(texts)
+
+    say(hardware(cores), "")
+    run = Run(arguments.quick)
+    say("| contender | points | per point | compile | right |", "|---|---|---|---|---|")
+    say(*map(contender_row, run.contenders.values()), "")
+    say("| work | time | ratio | target | check |", "|---|---|---|---|---|")
+    for part in arguments.only:
+        for target in getattr(run, part)():
+            say(target_row(target))
+    (arguments.out / "benchmark.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    plot(list(run.contenders.values()), arguments.out / "benchmark.png")
+
+
+def hardware(cores: int | None) -> str:
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    packages = ("jax", "optax", "cvxpy", "clarabel", "scipy")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    return (
+        f"{names[0] if names else platform.processor()}, {cores} cores; JAX devices:"
+        f" {jax.device_count()} × {jax.devices()[0].device_kind}; Python"
+        f" {platform.python_version()}, {versions}"
+    )
+
+
+def duration(seconds: float) -> str:
+    factor, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{seconds * factor:.3g} {unit}"
+
+
+def contender_row(row: "Contender") -> str:
+    right = "" if row.right is None else f"{row.right:.1%}"
+    times = f"{duration(row.seconds_per_point)} | {row.compile_seconds:.1f} s"
+    return f"| {row.name} | {row.points:,} | {times} | {right} |"
+
+
+def target_row(row: "Target") -> str:
+    ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+    bound = f"{'≥' if row.at_least else '≤'} {row.bound:g}{'' if row.met else ', **missed**'}"
+    return f"| {row.work} | {duration(row.seconds)} | {ratio} {row.unit} | {bound} | {row.check} |"
+
+
+def plot(contenders: "list[Contender]", path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((6.4, 2.4), layout="constrained")
+    ax = figure.subplots()
+    seconds = [row.seconds_per_point for row in contenders]
+    colours = ["#0072B2" if row.name.startswith("ehijax") else "#999999" for row in contenders]
+    bars = ax.barh([row.name for row in contenders], seconds, color=colours, log=True)
+    ax.bar_label(bars, list(map(duration, seconds)), padding=3)
+    ax.set(xlabel="seconds per pinned point", xlim=(min(seconds) / 3, max(seconds) * 12))
+    ax.invert_yaxis()
+    figure.savefig(path, dpi=120)
+
+
+if __name__ == "__main__":
+    main()

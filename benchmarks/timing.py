@@ -1,0 +1,49 @@
+"""Clocks and memory gauges."""
+
+import multiprocessing
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timed(NamedTuple):
+    result: Any
+    run: float  #: the median seconds of the repeats
+    compile: float  #: what the first call took beyond that
+
+
+def once(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of `work`, and the seconds until it was ready."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return result, time.perf_counter() - start
+
+
+def timed(work: Callable[[], Any], repeats: int = 7) -> Timed:
+    """`work` once to compile it, then `repeats` times."""
+    result, first = once(work)
+    run = float(np.median([once(work)[1] for _ in range(repeats)]))
+    return Timed(result, run, max(first - run, 0.0))
+
+
+def in_own_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result of `work` in a new process, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, work, arguments).result()
+
+
+def _with_peak(work: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, float]:
+    result = work(*arguments)
+    if sys.platform != "linux":
+        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    # On Linux, getrusage would report the parent's peak if that is higher.
+    kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return result, int(kilobytes) * 1024 / 1e9

@@ -1,0 +1,59 @@
+"""Inputs that several test files share, so that they also share compiled programs."""
+
+import contextlib
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import ehijax as ehi
+
+SPEEDS = np.linspace(10.0, 1000.0, 100)
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which cannot take a JAX array itself."""
+    return pytest.approx(jax.device_get(expected), **tolerances)
+
+
+@functools.cache
+def cdms():
+    return ehi.load_detector("cdms-ii-si")
+
+
+def wimp(mass=9.0, delta=0.0, fn_fp=1.0):
+    return ehi.Wimp(mass, delta, ehi.SpinIndependent(fn_fp))
+
+
+def likelihood(*parameters, **named):
+    return ehi.Likelihood(cdms(), wimp(*parameters, **named))
+
+
+def small_detector(name="small", **keys):
+    """One nuclide and short tables, which compile quickly."""
+    usual = {
+        "format": 1,
+        "name": name,
+        "target": "Si-28",
+        "exposure_kg_day": 100.0,
+        "window": [5.0, 25.0],
+        "resolution": {"kind": "gaussian", "sigma": 0.8},
+    }
+    return ehi.detector_from_dict(usual | keys)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that collects the name of each program that is lowered inside the block."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

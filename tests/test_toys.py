@@ -1,0 +1,111 @@
+import functools
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import approx, cdms, compilations, likelihood, small_detector, wimp
+
+import ehijax as ehi
+
+HALO = ehi.StandardHalo()
+
+
+def standard(v):
+    return HALO.eta(v, wimp(), 3e-41)
+
+
+def test_simulated_events_are_poisson_and_follow_signal_plus_background():
+    toys = ehi.simulate(cdms(), wimp(), standard, seed=1, size=3000)
+    counts, pool = [len(toy.events) for toy in toys], np.concatenate([toy.events for toy in toys])
+    mean = ehi.expected_events(cdms(), wimp(), standard) + 0.7
+    assert np.mean(counts) == approx(mean, abs=4 * np.sqrt(mean / 3000))
+    assert np.var(counts) == approx(mean, rel=0.1)
+    x = np.geomspace(7, 100, 1000)
+    density = ehi.expected_spectrum(cdms(), wimp(), standard, x) + cdms().background.spectrum(x)
+    cdf = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1]) / 2)) / mean
+    assert stats.kstest(pool, lambda e: np.interp(e, x, cdf)).pvalue > 0.01
+    assert toys[0].background.at_events is None
+
+    again, other = (ehi.simulate(cdms(), wimp(), standard, seed=s, size=9) for s in (1, 2))
+    assert all(np.array_equal(a.events, b.events) for a, b in zip(again, toys, strict=False))
+    assert not np.array_equal(again[0].events, other[0].events)
+
+
+def test_simulated_rates_scatter_by_their_errors():
+    bins = {"kind": "gaussian", "edges": [5, 8, 25], "values": [0, 0], "errors": [0.01, 0.002]}
+    detector = small_detector(bins=bins, background={"per_bin": [0.1, 0.05]})
+    toys = ehi.simulate(detector, wimp(), standard, seed=0, size=2000)
+    signal = ehi.expected_events(detector, wimp(), standard, edges=[5, 8, 25]) / np.array(
+        [300, 1700]
+    )
+    pulls = ([toy.bins.values for toy in toys] - signal - np.array([0.1, 0.05])) / bins["errors"]
+    assert stats.kstest(np.ravel(pulls), "norm").pvalue > 0.01
+
+
+def test_toys_need_a_background_spectrum():
+    with pytest.raises(ehi.InputError, match="no background model"):
+        ehi.simulate(small_detector(events=[]), wimp(), standard, seed=0)
+    with pytest.raises(ehi.InputError, match="spectrum"):
+        ehi.simulate(small_detector(events=[], background={"total": 1}), wimp(), standard, seed=0)
+
+
+@functools.cache
+def calibrated(seed):
+    return ehi.confidence_band(likelihood(), [200, 500, 550, 900], calibrate=1000, seed=seed)
+
+
+def test_calibration_narrows_the_band_and_says_where_it_could_not():
+    band, plain = calibrated(0), ehi.confidence_band(likelihood(), [200, 500, 550, 900])
+    assert band.certified
+    assert band.calibrated.tolist() == [False, True, True, False]
+    assert np.all((band.critical[1, 1:3] > 0.9) & (band.critical[1, 1:3] < 2))
+    assert np.all(band.upper[:, 1:3] < plain.upper[:, 1:3])
+    np.testing.assert_allclose(band.upper[:, ::3], plain.upper[:, ::3], rtol=1e-9)
+    assert "1000 toys at 2 of 4 speeds" in repr(band)
+
+
+def test_other_toys_compile_nothing():
+    first = calibrated(0)
+    with compilations() as names:
+        second = calibrated(1)
+    assert names == []
+    assert 0 < np.abs(first.critical - second.critical).max() < 0.4
+
+
+def counting(name, count):
+    return small_detector(name, count=count, background={"total": 2.0})
+
+
+@pytest.mark.parametrize("counts", [(130, 100), (12, 5)])
+def test_two_identical_counters_are_compatible_as_a_likelihood_ratio_says(counts):
+    lik = ehi.Likelihood([counting("a", counts[0]), counting("b", counts[1])], wimp())
+    test = ehi.compatibility(lik, toys=4000)
+
+    def statistic(a, b):
+        def log_l(n, mean):
+            return stats.poisson.logpmf(n, np.maximum(mean, 2.0))
+
+        return 2 * (log_l(a, a) + log_l(b, b) - log_l(a, (a + b) / 2) - log_l(b, (a + b) / 2))
+
+    assert test.certified
+    assert test.statistic == approx(statistic(*counts), abs=1e-4)
+    a, b = np.indices((250, 250))
+    chance = stats.poisson.pmf(a, np.mean(counts)) * stats.poisson.pmf(b, np.mean(counts))
+    exact = chance[statistic(a, b) >= statistic(*counts) - 1e-3].sum()
+    assert test.p_value == approx(exact, abs=3.5 * test.p_error)
+    assert test.p_error == approx(np.sqrt(exact * (1 - exact) / 4000), rel=0.2)
+
+
+def test_gaussian_toys_give_chi_squared():
+    def rate(name, value):
+        bins = {"kind": "gaussian", "edges": [5, 25], "values": [value], "errors": [0.01]}
+        return small_detector(name, bins=bins, background={"per_bin": [0.1], "uncertainty": 0.1})
+
+    test = ehi.compatibility(ehi.Likelihood([rate("a", 0.3), rate("b", 0.33)], wimp()), toys=2000)
+    assert test.statistic == approx(0.03**2 / 4e-4, abs=1e-4)
+    assert stats.kstest(test.toy_statistics, stats.chi2(1).cdf).pvalue > 0.01
+
+
+def test_one_detector_has_nothing_to_be_compatible_with():
+    with pytest.raises(ehi.InputError, match="two or more"):
+        ehi.compatibility(likelihood())

@@ -40,7 +40,7 @@ def seen_speeds(args: Namespace, is_seen: Callable[[np.ndarray], np.ndarray]) ->
 def heights(args: Namespace, fit: Fit) -> np.ndarray:
     """The heights asked for, or the decades round those of the best `fit`."""
     if args.eta:
-        return np.geomspace(*args.eta, args.eta_points)
+        return spaced(args.eta, args.eta_points, geometric=True)
     firm = fit.eta[np.isin(fit.boundary, ("", "v_max"))]
     if not len(firm):  # the height that gives one event
         firm = 1 / np.asarray(fit.likelihood.xi(args.v_max))

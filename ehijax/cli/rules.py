@@ -1,4 +1,4 @@
-"""The rules that tie options together. An option that would have no effect is refused."""
+"""The rules that tie options together."""
 
 import argparse
 import re

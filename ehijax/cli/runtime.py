@@ -105,8 +105,9 @@ def _join(coordinator: str, processes: int, process_id: int) -> None:
 
 def _mute_native_output() -> None:
     """The CPU collectives report each connection on standard output, which would spoil --json."""
+    encoding = sys.stdout.encoding
     if sys.stdout is sys.__stdout__:
-        sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")
+        sys.stdout = os.fdopen(os.dup(1), "w", encoding=encoding, errors="backslashreplace")
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 

@@ -141,7 +141,7 @@ def crosses(result: Crosses, ax: Axes | None = None) -> Axes:
         ax.set_xlim(max(found.v_low.min() - margin, 0), found.v_high.max() + margin)
         if found.modulation:
             ax.axhline(0, color="black", linewidth=0.5)
-            ax.set_ylim(1.4 * np.array(ax.get_ylim()))
+            ax.set_ylim(min(found.lower.min(), 0) * 1.4, max(found.upper.max(), 0) * 1.4)
         elif len(ends := _closed(np.append(found.lower, found.upper))):
             ax.set_ylim(ends.min() / 10, ends.max() * 10)
     return style.legend(ax)

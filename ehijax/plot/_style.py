@@ -59,7 +59,7 @@ def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
 def legend(ax: Axes) -> Axes:
     """`ax`, with a legend of all that has a label: inside it, or if that is crowded, below."""
     if is_crowded(ax):
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 3}
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 3}
         ax.legend(fontsize="small", frameon=False, columnspacing=1, **below)
     elif ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", edgecolor="none", framealpha=0.85, loc="best")

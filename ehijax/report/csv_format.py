@@ -9,17 +9,21 @@ import io
 import json
 import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from ehijax.errors import InputError
 from ehijax.report.document import foreign, require_readable
 from ehijax.report.values import Column, damaged, strict
 
 #: A spreadsheet's cell holds 32,767 characters. A longer value goes on in further rows.
 _CELL = 30_000
 _MORE = "..."
-_FIRST_ROW = re.compile(r'^\W*?# *format"? *([,;\t|])', re.MULTILINE | re.IGNORECASE)
+_SEPARATORS = ",;\t|"
+_COMMENT = re.compile(rf'[ "]*# *(\w+)[ "]*[{_SEPARATORS}] *(.*)')
+_ENVELOPE = {"format", "ehijax_version"}
 
 
 def write_csv(document: dict[str, Any]) -> str:
@@ -51,26 +55,15 @@ def write_csv(document: dict[str, Any]) -> str:
 
 def read_csv(text: str) -> Any:
     """The document in `text`, also after a spreadsheet has saved it in its own way."""
-    if not (first := _FIRST_ROW.search(text)):
+    lines = re.split(r"\r\n?|\n", text)
+    first = next((i for i, line in enumerate(lines) if _COMMENT.match(line)), len(lines))
+    comments = _comments(lines[first:])
+    if "ehijax_version" not in comments:
         raise foreign()
-    comments: dict[str, str] = {}
-    rows = []
-    try:
-        for row in csv.reader(io.StringIO(text[first.start() :], newline=None), delimiter=first[1]):
-            if row and row[0].strip().startswith("#"):
-                key, value = row[0].strip("# ").lower(), "".join(row[1:2])
-                comments[key] = comments.get(key, "") + value.removeprefix(_MORE)
-            elif any(map(str.strip, row)):
-                rows.append(row)
-    except csv.Error as error:
-        raise damaged(str(error)) from None
-    if "ehijax_version" in comments:
-        require_readable({"ehijax_version": "", "format": json.loads(comments["format"])})
-    if not rows or any(len(row) != len(rows[0]) for row in rows):
-        raise damaged("its table is missing, or has a row of the wrong length")
-    if not text.endswith(("\n", "\r")):
-        raise damaged("its last row has no line end, and may be cut short")
-    table = {_spelling(header): cells for header, *cells in zip(*rows, strict=True)}
+    require_readable({key: json.loads(comments[key]) for key in comments.keys() & _ENVELOPE})
+    if lines[-1].strip():
+        raise InputError("its last row may be cut short; if it is whole, add a line end after it")
+    table = _table(lines[first:])
     grid: dict[int, int] = {}
 
     def note_axis(node: dict[str, Any]) -> Any:
@@ -81,14 +74,48 @@ def read_csv(text: str) -> Any:
     def resolve(node: dict[str, Any]) -> Any:
         return _values(node, table, grid) if "in_column" in node else node
 
-    # A comment without a value is the user's own.
-    values = {key: value for key, value in comments.items() if value and key.isidentifier()}
     try:
-        for value in values.values():
+        for value in comments.values():
             json.loads(value, object_hook=note_axis)
-        return {key: json.loads(value, object_hook=resolve) for key, value in values.items()}
+        return {key: json.loads(value, object_hook=resolve) for key, value in comments.items()}
     except (KeyError, IndexError, TypeError):
         raise damaged("a comment row does not suit the table") from None
+
+
+def _comments(lines: list[str]) -> dict[str, str]:
+    """The JSON text of each key. Some programs keep it a quoted cell, and others unquote it."""
+    parts: dict[str, list[str]] = {}
+    for match in filter(None, map(_COMMENT.match, lines)):
+        if value := match[2].rstrip(_SEPARATORS + " "):
+            parts.setdefault(match[1].lower(), []).append(value)
+
+    def joined(pieces: Iterable[str]) -> str:
+        return "".join(piece.removeprefix(_MORE) for piece in pieces)
+
+    def unquoted(cell: str) -> str:
+        return cell[1:-1].replace('""', '"') if cell.startswith('"') else cell
+
+    comments = {}
+    for key, pieces in parts.items():
+        try:
+            json.loads(text := joined(map(unquoted, pieces)))
+        except ValueError:
+            text = joined(pieces)
+        comments[key] = text
+    return comments
+
+
+def _table(lines: list[str]) -> dict[str, list[str]]:
+    """The cells under each header."""
+    lines = [x for x in lines if x.strip(_SEPARATORS + ' "') and not re.match(r'[ "]*#', x)]
+    separator = next((mark for mark in _SEPARATORS if lines and mark in lines[0]), "|")
+    try:
+        rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise damaged(str(error)) from None
+    if not rows or any(len(row) < len(rows[0]) or any(row[len(rows[0]) :]) for row in rows):
+        raise damaged("its table is missing, or has a row of the wrong length")
+    return {_spelling(header): cells for header, *cells in zip(*rows, strict=False)}
 
 
 def _one_cell(header: str) -> str:

@@ -26,14 +26,16 @@ def clarabel_fit(tables: Tables) -> float:
     """The minimum of −2 ln L by CVXPY and Clarabel, with rows and columns scaled."""
     seen = tables.xi > 0
     response = tables.h[:, seen] / tables.xi[seen]
-    unit = np.maximum(response.max(axis=1), tables.background)
+    unit = np.maximum(response.max(axis=1) * len(response), tables.background)
     response /= unit[:, None]
     events = cp.Variable(seen.sum(), nonneg=True)
     cost = cp.sum(events)
     if len(unit):
-        kept = sparse.csr_array(np.where(response > 1e-12, response, 0.0))
+        kept = sparse.csr_array(np.where(response > 1e-12 / max(len(unit), 1), response, 0.0))
         cost -= cp.sum(cp.log(kept @ events + tables.background / unit))
-    return 2 * (_solve(cp.Problem(cp.Minimize(cost))) + tables.total - np.log(unit).sum())
+    # With thousands of events, Clarabel's default step of 0.99 stalls.
+    value = _solve(cp.Problem(cp.Minimize(cost)), max_step_fraction=0.9)
+    return 2 * (value + tables.total - np.log(unit).sum())
 
 
 class ClarabelPinned:
@@ -112,10 +114,10 @@ def basin_hopping(tables: Tables, v: float, eta: float, hops: int = 10) -> float
     return best
 
 
-def _solve(problem: cp.Problem) -> float:
+def _solve(problem: cp.Problem, **settings: float) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # inaccurate answers are counted by the caller
         try:
-            return problem.solve(solver=cp.CLARABEL)
+            return problem.solve(solver=cp.CLARABEL, **settings)
         except cp.SolverError:
             return np.nan

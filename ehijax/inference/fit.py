@@ -34,8 +34,9 @@ BOUNDARIES = {
     " standard deviations; its height, and the fit, depend on that tail",
 }
 
-#: The polish tries speeds this many nodes away from each step.
-_OFFSETS = np.array([-4, -3, -2, -1, 1, 2, 3, 4]) / 8
+#: Beyond this many slots the polish is half as fine: steps with many events lie between two nodes,
+#: whose weights already place them well.
+_MANY_SLOTS = 20
 
 
 class Fit(Certified):
@@ -141,7 +142,7 @@ def best_fit(
 
 
 def polished_fit(likelihood: Likelihood, table: Table) -> Fit:
-    """The optimum on the table, refined on eight times finer nodes round each of its steps."""
+    """The optimum on the table, refined on finer nodes round each of its steps."""
     coarse = table_optimum(table.problem, likelihood.slots)
     place, v = _surroundings(table.problem, coarse.column)
     fine = table.response.columns(v)
@@ -158,10 +159,16 @@ class _Steps(NamedTuple):
     bound: Array  #: L is nowhere on the table below this
 
 
+def _spacing(slots: int) -> float:
+    """How many nodes apart the polish tries speeds, up to half a node either side of each step."""
+    return 1 / 8 if slots <= _MANY_SLOTS else 1 / 4
+
+
 @jax.jit
 def _surroundings(problem: Problem, index: Array) -> tuple[Array, Array]:
     speed = problem.columns.speed
-    place = (index[:, None] + _OFFSETS[None]).ravel()
+    half = np.arange(_spacing(len(index)), 0.51, _spacing(len(index)))
+    place = (index[:, None] + np.append(-half, half)[None]).ravel()
     place = jnp.clip(place, jnp.sum(speed == NUISANCE), len(speed) - 1)
     return place, lerp(speed, place)
 
@@ -173,7 +180,7 @@ def _polish(problem: Problem, fine: Columns, place: Array, start: exchange.Solut
     place = jnp.concatenate([jnp.arange(len(problem.columns.cost)), place])[solution.column]
     events = solution.weight * finer.columns.cost[solution.column]
     bound = minimum(finer, None, solution) - certificate.gap
-    return _merge(problem, place, events, bound, reach=0.13, least=1e-7)
+    return _merge(problem, place, events, bound, reach=1.01 * _spacing(len(events)), least=1e-7)
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "sharp"))

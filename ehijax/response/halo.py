@@ -20,7 +20,14 @@ from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import non_relativistic
 from ehijax.response.grid import cell_edges
-from ehijax.response.integrand import ORDER, Rates, acceptance, line_factors, split_rates, strength
+from ehijax.response.integrand import (
+    ORDER,
+    Rates,
+    acceptance,
+    line_factors,
+    strength,
+    whole_exposure,
+)
 
 #: Stretches into which the speeds that matter are cut; one jump of η is found in each.
 _STRETCHES = 16
@@ -60,10 +67,8 @@ def halo_rates(
 
     Not compiled here, since `eta` may be a closure: call it under `jax.jit`.
     """
-    total = sum(
-        _halo(detector, element, wimp, points, edges, eta, v_max) for element in detector.elements
-    )
-    return split_rates(detector, total, points)
+    each = (_halo(detector, e, wimp, points, edges, eta, v_max) for e in detector.elements)
+    return whole_exposure(detector, each)
 
 
 def _halo(
@@ -74,7 +79,7 @@ def _halo(
     edges: Array,
     eta: HaloFunction,
     v_max: Array,
-) -> Array:
+) -> Rates:
     mass = element.nuclei.mass[:, None]
     cells = cell_edges(detector, element, jnp.concatenate([points, edges]))
     low, high = cells[0], cells[-1]
@@ -109,17 +114,20 @@ def _halo(
         values += jnp.sum(jnp.where(v > stop[:, None], weight * slope(v), 0.0), axis=1)
         return jnp.sum(jnp.where(lowest < speeds[-1], values, 0.0), axis=0)
 
-    def block_total(block: Array) -> Array:
+    def block_total(block: Array) -> Rates:
         energy, weight = gauss_legendre(block[:, 0], block[:, 1], ORDER)
         rows = acceptance(detector, element, points, edges, energy.ravel())
         values = weight * spectrum(energy.ravel()).reshape(energy.shape)
-        return jnp.einsum("pc,pcr->cr", values, rows.reshape(*energy.shape, -1))
+        return jax.tree.map(
+            lambda k: jnp.einsum("pc,pcr->cr", values, k.reshape(*energy.shape, k.shape[1])), rows
+        )
 
     size = batch_size(len(points) + len(edges) + len(mass) * _STRETCHES)
-    total = map_blocks(block_total, jnp.stack([cells[:-1], cells[1:]], axis=1), size).sum(axis=0)
+    total = map_blocks(block_total, jnp.stack([cells[:-1], cells[1:]], axis=1), size)
+    total = jax.tree.map(lambda x: x.sum(axis=0), total)
     if isinstance(detector.resolution, Perfect):
         recoil, factor = line_factors(element, points)
-        total = jnp.concatenate([spectrum(recoil) * factor, total])
+        return total._replace(density=spectrum(recoil) * factor)
     return total
 
 

@@ -9,6 +9,7 @@ probability in the window it is ξ(v). Every quadrature weight is positive and n
 interpolated, so both stay non-negative and their ratio stays sane in the far tails.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ehijax.core.numerics import safe_divide
-from ehijax.core.pytree import Leaf
 from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Perfect
 from ehijax.physics.constants import KG_PER_GEV, LIGHT_SPEED
@@ -35,10 +35,9 @@ class Rates(NamedTuple):
     counts: Array
 
 
-def split_rates(detector: Detector, per_exposure: Leaf, points: Leaf) -> Rates:
-    """Rates in the whole exposure, from the columns of `acceptance` per kg day."""
-    total = detector.exposure * per_exposure
-    return Rates(total[..., : len(points)], total[..., len(points) :])
+def whole_exposure(detector: Detector, elements: Iterable[Rates]) -> Rates:
+    """The sum of the `elements`' rates per kg day, times the exposure."""
+    return jax.tree.map(lambda *parts: detector.exposure * sum(parts), *elements)
 
 
 def strength(element: Element, wimp: Wimp, recoil: Array, v: Array) -> Array:
@@ -51,15 +50,15 @@ def strength(element: Element, wimp: Wimp, recoil: Array, v: Array) -> Array:
 
 def acceptance(
     detector: Detector, element: Element, points: Array, edges: Array, recoil: Array
-) -> Array:
-    """K for each recoil energy: densities at `points`, unless they are lines, then intervals."""
+) -> Rates:
+    """K for each recoil energy: densities at `points`, unless they are lines, and intervals."""
     mean, _ = element.mean.line(recoil)
     efficiency = element.observed_efficiency
     accepted = detector.resolution.accepted(mean, edges, efficiency)
     if isinstance(detector.resolution, Perfect):
-        return accepted
+        return Rates(jnp.zeros((len(recoil), 0)), accepted)
     density = detector.resolution.density(mean, points) * efficiency(points)[None]
-    return jnp.concatenate([density, accepted], axis=1)
+    return Rates(density, accepted)
 
 
 def line_factors(element: Element, points: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Expected events from a step in the halo function."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,14 +15,21 @@ from ehijax.detectors.resolution import Perfect
 from ehijax.physics import kinematics
 from ehijax.physics.interactions import Wimp
 from ehijax.response.grid import cell_edges
-from ehijax.response.integrand import ORDER, Rates, acceptance, line_factors, split_rates, strength
+from ehijax.response.integrand import (
+    ORDER,
+    Rates,
+    acceptance,
+    line_factors,
+    strength,
+    whole_exposure,
+)
 
 
 class Quadrature(NamedTuple):
     """The part of an element's integral that is the same for every WIMP and speed."""
 
     cells: Array
-    kernel: Array  #: `acceptance` at the Gauss points of the cells
+    kernel: Rates  #: `acceptance` at the Gauss points of the cells
 
 
 def quadratures(detector: Detector, points: Leaf, edges: Leaf) -> tuple[Quadrature, ...]:
@@ -49,8 +57,9 @@ def step_rates(
     `ready` holds their `quadratures`, where several calls can share them.
     """
     pairs = zip(detector.elements, ready or quadratures(detector, points, edges), strict=True)
-    total = sum(_step(detector, element, own, wimp, points, edges, v) for element, own in pairs)
-    return split_rates(detector, total, points)
+    return whole_exposure(
+        detector, (_step(detector, *pair, wimp, points, edges, v) for pair in pairs)
+    )
 
 
 def _step(
@@ -61,7 +70,7 @@ def _step(
     points: Array,
     edges: Array,
     v: Array,
-) -> Array:
+) -> Rates:
     cells, kernel = quadrature
     energy, weight = (x.ravel() for x in gauss_legendre(cells[:-1], cells[1:], ORDER))
     mass = element.nuclei.mass[:, None]
@@ -75,28 +84,33 @@ def _step(
     start = jnp.minimum(cells[jnp.minimum(above_low, len(cells) - 1)], high)
     stop = jnp.maximum(cells[above_high - 1], start)
 
-    def whole_cells(block: tuple[Array, Array, Array]) -> Array:
-        speed, first, last = (x.T[..., None] for x in block)
-        grid = energy[None, None]
-        values = strength(element, wimp, grid, speed[None]) * weight[None, None]
-        return sum(jnp.where((grid > first) & (grid < last), values, 0.0))  # type: ignore[return-value]
+    def whole_cells(block: tuple[Array, Array, Array]) -> Rates:
+        # With speeds innermost and the few nuclides unrolled, this is one vectorised loop.
+        speed, first, last = block[0][None, None], block[1].T[:, None], block[2].T[:, None]
+        grid = energy[None, :, None]
+        values = strength(element, wimp, grid, speed) * weight[None, :, None]
+        values = functools.reduce(jnp.add, jnp.where((grid > first) & (grid < last), values, 0.0))
+        return jax.tree.map(lambda k: jnp.einsum("ev,er->vr", values, k), kernel)
 
-    def part_cells(block: tuple[Array, Array, Array]) -> Array:
+    def part_cells(block: tuple[Array, Array, Array]) -> Rates:
         speed, lows, highs = block
         at, weights = (x.transpose(2, 1, 0, 3) for x in gauss_legendre(lows, highs, ORDER))
         values = weights * strength(element, wimp, at, speed[None, :, None, None])
         rows = acceptance(detector, element, points, edges, at.swapaxes(0, 1).ravel())
         values = values.swapaxes(0, 1).reshape(len(speed), -1)
-        return jnp.einsum("vp,vpr->vr", values, rows.reshape(*values.shape, -1))
+        return jax.tree.map(
+            lambda k: jnp.einsum("vp,vpr->vr", values, k.reshape(*values.shape, k.shape[1])), rows
+        )
 
     ends = jnp.stack([low.T, stop.T], axis=-1), jnp.stack([start.T, high.T], axis=-1)
-    work = 2 * ORDER * len(mass) * (kernel.shape[1] + len(element.observed_efficiency.x))
-    total = map_blocks(whole_cells, (v, start.T, stop.T), batch_size(len(energy) // 8)) @ kernel
-    total += map_blocks(part_cells, (v, *ends), batch_size(work // 8))
+    rows = len(points) + len(edges) + len(element.observed_efficiency.x)
+    whole = map_blocks(whole_cells, (v, start.T, stop.T), batch_size(len(energy), at_least=64))
+    parts = map_blocks(part_cells, (v, *ends), batch_size(2 * ORDER * len(mass) * rows))
+    total = jax.tree.map(jnp.add, whole, parts)
     if isinstance(detector.resolution, Perfect):
         recoil, factor = line_factors(element, points)
         needed = kinematics.minimum_speed(recoil[None], wimp.mass, mass, wimp.delta)
         values = strength(element, wimp, recoil[None, None], v[None, :, None])
-        lines = sum(jnp.where(v[None, :, None] >= needed[:, None], values, 0.0)) * factor[None]
-        total = jnp.concatenate([lines, total], axis=1)
+        lines = jnp.where(v[None, :, None] >= needed[:, None], values, 0.0).sum(axis=0)
+        return total._replace(density=lines * factor[None])
     return total

@@ -1,5 +1,6 @@
 """What a user could run instead of ehijax. Both get the response as a ready-made table."""
 
+import contextlib
 import warnings
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ def clarabel_fit(tables: Tables) -> float:
         kept = sparse.csr_array(np.where(response > 1e-12 / max(len(unit), 1), response, 0.0))
         cost -= cp.sum(cp.log(kept @ events + tables.background / unit))
     # With thousands of events, Clarabel's default step of 0.99 stalls.
-    value = _solve(cp.Problem(cp.Minimize(cost)), max_step_fraction=0.9)
+    value = _solve(cp.Problem(cp.Minimize(cost)), (0.9, 0.5))
     return 2 * (value + tables.total - np.log(unit).sum())
 
 
@@ -114,10 +115,10 @@ def basin_hopping(tables: Tables, v: float, eta: float, hops: int = 10) -> float
     return best
 
 
-def _solve(problem: cp.Problem, **settings: float) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # inaccurate answers are counted by the caller
-        try:
-            return problem.solve(solver=cp.CLARABEL, **settings)
-        except cp.SolverError:
-            return np.nan
+def _solve(problem: cp.Problem, steps: tuple[float, ...] = (0.99, 0.8, 0.5)) -> float:
+    """The minimum, trying shorter `steps` where Clarabel stalls; NaN if it always does."""
+    for step in steps:
+        with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+            warnings.simplefilter("ignore")  # inaccurate answers are counted by the caller
+            return problem.solve(solver=cp.CLARABEL, max_step_fraction=step)
+    return np.nan

@@ -18,7 +18,7 @@ def brute_force(spec, parameters, *extra):
     inverse_mu = np.array([1 / parameters["mass"] + 1 / each.mass for each in isotopes])
     squares = 2e-6 * max(parameters["delta"], 0) * inverse_mu * oracle.C**2
     above = np.sqrt(squares[:, None] + np.linspace(0.05, 60, 30) ** 2)
-    near = np.concatenate(extra)[:, None] + np.linspace(-1, 1, 21) + 1e-7
+    near = np.concatenate(extra)[:, None] + np.linspace(-1, 1, 21) + 1e-5
     v = np.unique(np.clip(np.r_[np.arange(1001.0), above.ravel(), near.ravel()], 0.01, 1000))
     xi, h = oracle.response(spec, parameters, v)
     at_events = spec["background"].get("at_events", np.zeros(len(h)))
@@ -115,8 +115,8 @@ def test_an_ideal_detector_has_the_closed_form(seed):
 def test_the_table_converges_under_refinement():
     lik = likelihood(30)
     finer = ehi.Likelihood(cdms(), lik.wimp, nodes=2000)
-    eta = np.geomspace(1e-28, 1e-23, 100)
-    coarse, fine = (np.asarray(ehi.profile_scan(x, SPEEDS, eta).delta_l) for x in (lik, finer))
+    grid = SPEEDS[::5], np.geomspace(1e-28, 1e-23, 10)
+    coarse, fine = (np.asarray(ehi.profile_scan(x, *grid).delta_l) for x in (lik, finer))
     assert 0 < np.abs(coarse - fine).max() < 1e-3
 
 

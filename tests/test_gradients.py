@@ -45,7 +45,7 @@ def test_fit_scan_and_band(particle, unit):
     x = np.array([*particle, 1, 1, 1], float)
     jacobian = np.asarray(JACOBIAN(x, unit))
     for name, step, found in zip(
-        NAMES, np.diag(1e-3 * np.maximum(abs(x), 1)), jacobian.T, strict=True
+        NAMES, np.diag(3e-4 * np.maximum(abs(x), 1)), jacobian.T, strict=True
     ):
         above, below = np.asarray(results(x + step, unit)), np.asarray(results(x - step, unit))
         change = 2 * step.sum() * found

@@ -38,7 +38,9 @@ def test_simulated_rates_scatter_by_their_errors():
     signal = ehi.expected_events(detector, wimp(), standard, edges=[5, 8, 25]) / np.array(
         [300, 1700]
     )
-    pulls = ([toy.bins.values for toy in toys] - signal - np.array([0.1, 0.05])) / bins["errors"]
+    pulls = (np.array([toy.bins.values for toy in toys]) - signal - np.array([0.1, 0.05])) / bins[
+        "errors"
+    ]
     assert stats.kstest(np.ravel(pulls), "norm").pvalue > 0.01
 
 

@@ -21,6 +21,15 @@ def safe_divide(a: Leaf, b: Leaf) -> Array:
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1.0), 0.0)
 
 
+def largest(x: Array) -> Array:
+    """The maximum along the last axis.
+
+    `jnp.max` finds its derivative by testing for equality, which gives NaN if XLA computes `x`
+    twice and rounds it differently.
+    """
+    return jnp.take_along_axis(x, jnp.argmax(x, axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
 def locate(knots: Leaf, x: Leaf) -> Array:
     """For each `x`, how many of the sorted `knots` are at or below it."""
     method = "compare_all" if len(knots) <= 32 else "scan"

@@ -55,6 +55,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def constant(tree: T) -> T:
+    """`tree` without derivatives. Unlike `stop_gradient`, this costs nothing outside tracing."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def altered(tree: T, **fields: Any) -> T:
     """A copy of a `Pytree` with other `fields`, made without running its checks again."""
     twin = copy.copy(tree)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ehijax.core import checks
 from ehijax.core.numerics import first_order, lerp, no_derivative, safe_divide
-from ehijax.core.pytree import Leaf, is_traced, static
+from ehijax.core.pytree import Leaf, constant, is_traced, static
 from ehijax.detectors.resolution import Perfect
 from ehijax.inference.methods import multistart_settings, table_optimum, with_enough_slots
 from ehijax.inference.result import Certified, Summary, describe_inputs
@@ -145,7 +145,7 @@ def polished_fit(likelihood: Likelihood, table: Table) -> Fit:
     """The optimum on the table, refined on finer nodes round each of its steps."""
     coarse = table_optimum(table.problem, likelihood.slots)
     place, v = _surroundings(table.problem, coarse.column)
-    fine = table.response.columns(v)
+    fine = constant(table.response).columns(constant(v))
     steps = _polish(table.problem, fine, place, coarse)
     return _finish(likelihood, table, steps, "exchange")
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ehijax.core import checks
-from ehijax.core.numerics import safe_divide
+from ehijax.core.numerics import largest, safe_divide
 from ehijax.core.pytree import Leaf, is_traced
 from ehijax.detectors.binning import background_events, own_bins
 from ehijax.detectors.model import LIMIT_METHODS, Detector
@@ -135,7 +135,7 @@ def _total_and_shares(signal: Array) -> tuple[Array, Array]:
 @jax.jit
 def _tightest(allowed: Array, signal: Array) -> Array:
     """The least of allowed / signal along the last axis, and inf where there is no signal."""
-    worst = jnp.max(signal / jnp.broadcast_to(allowed, signal.shape), axis=-1)
+    worst = largest(signal / jnp.broadcast_to(allowed, signal.shape))
     return jnp.where(worst == 0, jnp.inf, 1 / jnp.where(worst == 0, 1.0, worst))
 
 

@@ -69,10 +69,12 @@ def tabulate(
 
 
 def default_nodes(detectors: tuple[Detector, ...]) -> int:
-    """Enough nodes for a table error near 1e-4: more for more places where a step can sit."""
+    """More nodes for more places where a step can sit, unless many events make them costly.
+
+    Both numbers leave room for the kinks of a dozen nuclides within a whole number of blocks.
+    """
     features = sum(len(_landmarks(d)) * len(d.elements) for d in detectors)
-    # These leave room for the kinks of a few nuclides within a whole number of blocks.
-    return 244 if features <= 4 else 488
+    return 1000 if 4 < features <= 200 else 488
 
 
 @functools.partial(jax.jit, static_argnames="nodes")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ehijax.core.numerics import root, safe_divide, safe_sqrt
+from ehijax.core.numerics import largest, root, safe_divide, safe_sqrt
 from ehijax.core.pytree import Leaf
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Detector, Element
@@ -73,7 +73,7 @@ def place_nodes(
     `landmarks` holds the events or bin edges of each detector, and `visible` is from `onsets`.
     """
     v_min, v_max = speeds
-    first = jnp.maximum(jnp.maximum(v_min, SLOWEST_NODE), jnp.min(visible) * (1 + 1e-8))
+    first = jnp.maximum(jnp.maximum(v_min, SLOWEST_NODE), -largest(-visible) * (1 + 1e-8))
     first = jnp.minimum(first, v_max)
     # One node just before each nuclide's signal sets in, and one just after.
     kinks = [visible * (1 - 1e-12), visible * (1 + 1e-8)]
@@ -120,23 +120,36 @@ class _Measure(NamedTuple):
 def _measure(detector: Detector, element: Element, wimp: Wimp, marks: Array) -> _Measure:
     """Features are laid out in y = √(v² − v_δ²), in which the response is smooth at threshold."""
     assert not isinstance(detector.resolution, Perfect)
+    crowding = _crowding(marks, detector.resolution.width(marks)) if len(marks) > 1 else 1.0
     marks = jnp.concatenate([jnp.stack(accepted_window(detector, element)), marks])
     recoil = recoil_energy(element, marks)
     sigma = safe_divide(detector.resolution.width(marks), element.mean.line(recoil)[1])
 
+    # One test picks the branch everywhere, so that the nodes' derivatives agree at δ = 0.
+    endothermic = wimp.delta > 0
+    size = jnp.where(endothermic, wimp.delta, -wimp.delta)
+
     def tables(mass: Array) -> tuple[Curve, Curve]:
         # y is the minimum speed of the exothermic process with the same |δ|.
-        centre = kinematics.minimum_speed(recoil, wimp.mass, mass, -jnp.abs(wimp.delta))
-        slope = kinematics.minimum_speed(recoil, wimp.mass, mass, jnp.abs(wimp.delta)) / recoil / 2
+        centre = kinematics.minimum_speed(recoil, wimp.mass, mass, -size)
+        slope = kinematics.minimum_speed(recoil, wimp.mass, mass, size) / recoil / 2
         width = slope * sigma
         low = jnp.maximum(centre - _BEFORE * width, 0.0)
         # The window's lower edge counts as an event, so that there always is one.
         keep = slice(2, None) if len(marks) > 2 else slice(1)
-        events = cover(low[keep], (centre + _AFTER * width)[keep], 1 / width[keep])
+        events = cover(low[keep], (centre + _AFTER * width)[keep], crowding / width[keep])
         low = jnp.maximum(centre - TAIL_CUT * width, 0.0)
         tails = cover(low[:2], (centre + width)[:2], _TAIL_DENSITY / width[:2])
         return Curve(*events), Curve(*tails)
 
     mass = element.nuclei.mass
-    threshold = jnp.maximum(kinematics.threshold_squared(wimp.mass, mass, wimp.delta), 0.0)
+    threshold = endothermic * kinematics.threshold_squared(wimp.mass, mass, wimp.delta)
     return _Measure(threshold, jax.vmap(tables)(mass))
+
+
+def _crowding(marks: Array, sigma: Array) -> Array:
+    """More nodes where events crowd: a misplaced step costs in proportion to its events."""
+    ordered, rank = jnp.sort(marks), jnp.arange(len(marks), dtype=float)
+    reach = jnp.clip(jnp.stack([marks - 2 * sigma, marks + 2 * sigma]), ordered[0], ordered[-1])
+    below, above = Curve(ordered, rank).line(reach)[0]
+    return jnp.sqrt(1 + above - below)

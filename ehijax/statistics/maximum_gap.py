@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ehijax.core.numerics import root
+from ehijax.core.numerics import largest, root
 from ehijax.core.pytree import Leaf
 
 # With λ = μe⁻ˣ, the terms of C₀ are about (−λ)ᵏ/k! and their sum is below exp(−λ). Beyond this λ
@@ -37,6 +37,6 @@ def gap_probability(x: Leaf, mu: Leaf) -> Array:
 @jax.jit
 def maximum_gap_limit(gaps: Leaf, cl: Leaf) -> Array:
     """The limit on the signal events in all `gaps`, whose last axis is proportional to them."""
-    share = jnp.max(gaps, axis=-1) / jnp.sum(gaps, axis=-1)
+    share = largest(gaps) / jnp.sum(gaps, axis=-1)
     ones = jnp.ones_like(share)
     return root(lambda x: gap_probability(x, x / share) - cl, 0 * ones, _WIDEST * ones) / share

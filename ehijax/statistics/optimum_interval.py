@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ehijax.core.numerics import safe_divide
+from ehijax.core.numerics import largest, safe_divide
 from ehijax.core.pytree import Leaf, is_traced
 from ehijax.errors import InputError
 from ehijax.statistics.maximum_gap import maximum_gap_limit
@@ -59,7 +59,7 @@ def optimum_interval_limit(gaps: Leaf, cl: Leaf) -> Array:
 @jax.jit
 def _limit(gaps: Array, cl: Array, table: Table) -> Array:
     below = jnp.cumsum(jnp.concatenate([jnp.zeros_like(gaps[..., :1]), gaps], axis=-1), axis=-1)
-    below /= jnp.max(below, axis=-1, keepdims=True)
+    below /= largest(below)[..., None]
     last = gaps.shape[-1]
 
     def widest(n: Array) -> Array:

@@ -1,7 +1,9 @@
 """The command `ehijax`. JAX is imported only once the arguments are known to be good."""
 
 import importlib
+import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,7 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _run(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()
     except InputError as error:
-        return _fail(f"error: {error}", 2)
+        # The library words some remedies as keywords, which here are options.
+        return _fail(re.sub(r'\b(element|method)="(.*?)"', r"--\1 \2", f"error: {error}"), 2)
     except BrokenPipeError:  # the reader has left; Python must not flush to it again on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -39,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str]) -> None:
     if hasattr(sys.stdout, "reconfigure"):  # a name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it logs each missing glyph, often
     if (args := parse(argv)) is None:
         return
     if "device" in args:

@@ -27,7 +27,6 @@ from ehijax.likelihood.model import Likelihood
 from ehijax.physics.interactions import Wimp
 from ehijax.report.results import CrossSectionLimits, HaloCurve, Limits, Record
 
-_MAP_POINTS = 41
 #: Parameters whose points are spaced evenly in the logarithm.
 _SCALES = "mass", "mediator_mass", "cross_section"
 
@@ -114,7 +113,7 @@ def _map(job: Job) -> Record:
     if args.fit:
         return Record(fit_parameters(likelihood, args.vary, progress=job.monitor["progress"]))
     axes = {
-        name: grids.spaced(ends, args.points or _MAP_POINTS, geometric=name in _SCALES)
+        name: grids.spaced(ends, args.points, geometric=name in _SCALES)
         for name, ends in args.vary.items()
     }
     if args.standard_halo:

@@ -132,7 +132,7 @@ def _map(parser: Parser) -> None:
         metavar=("NAME", "LOW", "HIGH"),
         help="mass, delta, fn-fp, an-ap or mediator-mass and its range; give it once or twice",
     )
-    _number(parser, "--points", "N", "points along each (default: 41)", type=whole(2, 1000))
+    _number(parser, "--points", "N", "along each, without --fit", type=whole(2, 1000), default=41)
     mode = parser.add_mutually_exclusive_group()
     _flag(mode, "--fit", "fit up to three parameters with optax, from a coarse map")
     _flag(mode, "--standard-halo", "map mass and cross-section for a standard halo")
@@ -157,7 +157,7 @@ def _detectors(parser: Parser) -> None:
 
 
 def _plot(parser: Parser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="a result, as JSON or CSV")
+    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="results, JSON or CSV")
     _output(parser, "write the plot here (default: beside FILE)")
 
 
@@ -223,7 +223,7 @@ VERBS = {
         (_setup, _simulate, _seed, _halo, _runtime),
     ),
     "detectors": Verb("list the catalogue, or show one detector", "detectors", (_detectors,)),
-    "plot": Verb("redraw a result file", "replot", (_plot, _response)),
+    "plot": Verb("redraw result files", "replot", (_plot, _response)),
     "paper": Verb("redraw the figures of arXiv:1507.03902", "paper", (_levels, _paper, _runtime)),
 }
 

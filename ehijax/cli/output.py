@@ -22,7 +22,7 @@ from ehijax.physics.interactions import Wimp
 from ehijax.report.document import write_document
 from ehijax.report.files import save_record, to_json
 from ehijax.report.inputs import write_setup
-from ehijax.report.results import Record, summary_of
+from ehijax.report.results import Record
 from ehijax.report.values import strict
 
 
@@ -120,4 +120,4 @@ def _show(args: Namespace, record: Record) -> None:
         return
     result = record.result
     parts = [result.fit, result] if isinstance(result, Band) else [result]
-    print(*(summary_of(part).text() for part in parts), sep="\n\n")
+    print(*(part.summary().text() for part in parts), sep="\n\n")

@@ -5,16 +5,16 @@ from argparse import Namespace
 
 from ehijax.cli import figures, output
 from ehijax.report.files import load_record
-from ehijax.report.results import summary_of
 
 
 def run(args: Namespace) -> None:
-    """Draw a result file again, and print its table."""
-    record = load_record(args.file)
-    folder = args.out or args.file.parent
-    output.require_writable(folder)
-    figure = figures.figure_of(record, response=args.response)
-    paths = figures.save(figure, folder, args.file.stem, args.format)
-    listing = json.dumps({"files": list(map(str, paths))})
-    print(listing if args.json else summary_of(record.result).text())
+    """Draw result files again, and print their tables."""
+    paths, tables = [], []
+    for file in args.files:
+        record, folder = load_record(file), args.out or file.parent
+        output.require_writable(folder)
+        figure = figures.figure_of(record, response=args.response)
+        paths += figures.save(figure, folder, file.stem, args.format)
+        tables.append(record.result.summary().text())
+    print(json.dumps({"files": list(map(str, paths))}) if args.json else "\n\n".join(tables))
     output.announce(args, paths)

@@ -87,8 +87,6 @@ def _ranges(args: argparse.Namespace) -> dict[str, tuple[float, float]]:
             "a map varies one or two parameters, and --fit up to three; give each like"
             " --vary mass 5 50"
         )
-    if args.fit:
-        _refuse(vars(args) | {"points": args.points or False}, ["points"], "is not used by --fit")
     return ranges
 
 

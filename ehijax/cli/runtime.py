@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import platformdirs
 
+from ehijax.cli.compiler import prefer_quick_compiles
 from ehijax.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
@@ -22,7 +23,10 @@ _CACHE_TROUBLE = re.compile(
 
 def start(args: argparse.Namespace) -> None:
     """Configure JAX as the options say. What the user's environment sets is left as it is."""
+    prefer_quick_compiles()
     _use_every_core()
+    if args.verb == "paper":  # dozens of programs, each of which runs for milliseconds
+        jax.config.update("jax_disable_most_optimizations", True)
     if args.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
     else:

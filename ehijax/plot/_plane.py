@@ -66,7 +66,9 @@ def band(result: Band, ax: Axes | None = None) -> Axes:
         lower, upper = result.lower[level, order], result.upper[level, order]
         strength = np.linspace(0.5, 0.2, len(levels))[rank]
         shade = tuple(1 - strength * (1 - np.array(to_rgb(style.SIGNAL))))
-        source = "calibrated" if result.toys else rf"$\Delta L$ = {result.delta_l[level]:.3g}"
+        source = rf"$\Delta L$ = {result.delta_l[level]:.3g}"
+        if result.toys:
+            source = f"calibrated at {result.calibrated.sum()} of {len(v)} speeds"
         ax.fill_between(
             v,
             np.maximum(lower, style.FLOOR),

@@ -3,12 +3,11 @@
 from typing import Any
 
 import ehijax
-from ehijax.core.pytree import is_traced, to_numpy
+from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
-from ehijax.inference.result import Result
 from ehijax.report import inputs as given
 from ehijax.report.kinds import KINDS
-from ehijax.report.results import HaloCurve, Record, summary_of
+from ehijax.report.results import HaloCurve, Record
 from ehijax.report.values import Section, damaged, strict
 
 FORMAT = 1
@@ -23,10 +22,10 @@ def write_document(record: Record) -> dict[str, Any]:
             f"a {type(result).__name__} is no result; save what a function such as best_fit or"
             " confidence_band returns"
         )
-    if is_traced(result) or (isinstance(result, Result) and not result._is_single()):
+    if not result._is_single():
         raise InputError("a traced or batched result cannot be saved; save each one, outside jit")
     kind, result = KINDS[name], to_numpy(result)
-    summary = summary_of(result)
+    summary = result.summary()
     document = {
         "format": FORMAT,
         "ehijax_version": ehijax.__version__,

@@ -73,25 +73,6 @@ class Record(NamedTuple):
     command: Mapping[str, Any] | None = None  #: the verb and options that made it
 
 
-def summary_of(result: Result | Crosses) -> Summary:
-    """Any result as a title, a table and notes."""
-    if isinstance(result, Result):
-        return result.summary()
-    quantity = "the modulation amplitude eta^1" if result.modulation else "eta"
-    columns = {
-        "bin from": result.edges[:-1],
-        "to": result.edges[1:],
-        "v [km/s]": result.v,
-        "v_low": result.v_low,
-        "v_high": result.v_high,
-        "eta [1/day]": result.eta,
-        "lower": result.lower,
-        "upper": result.upper,
-    }
-    title = f"Crosses on {quantity} from {result.name}, with {result.cl:.4g} CL intervals"
-    return Summary(title, columns, thin=False)
-
-
 def _summary(result: Limits | CrossSectionLimits, title: str, axis: dict[str, Leaf]) -> Summary:
     names = [detector.name for detector in result.detectors]
     methods = ", ".join(map("{} by {}".format, names, result.methods))

@@ -63,8 +63,8 @@ def measure(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", type=int, default=500)
-    parser.add_argument("--toys", type=int, default=250, help="in each experiment's calibration")
+    parser.add_argument("--experiments", type=int, default=400)
+    parser.add_argument("--toys", type=int, default=200, help="in each experiment's calibration")
     parser.add_argument("--signal", type=int, nargs="+", default=(3, 30), help="expected events")
     arguments = parser.parse_args()
     print(f"Coverage in percent at {', '.join(f'{v:g}' for v in SPEEDS)} km/s\n")

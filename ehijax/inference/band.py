@@ -21,7 +21,7 @@ from ehijax.inference.calibration import Calibration
 from ehijax.inference.chunks import Monitor, run_batch
 from ehijax.inference.fit import Fit, polished_fit
 from ehijax.inference.methods import table_optimum, with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs
+from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
 from ehijax.inference.toys import MAX_TOYS, checked_seed, require_concrete
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers.edges import find_edge
@@ -75,7 +75,7 @@ class Band(Certified):
         return Summary(
             f"Band on eta [1/day] for {title}",
             columns,
-            (f"{source}. 0 and inf are open edges.", *notes, *self.warnings()),
+            (f"{source}. 0 and inf are open edges.", *notes, *uncertified(self)),
         )
 
 

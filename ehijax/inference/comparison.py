@@ -11,7 +11,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.band import Band, level_names
 from ehijax.inference.limits import upper_limit
-from ehijax.inference.result import Result, Summary, describe_inputs
+from ehijax.inference.result import Result, Summary, describe_inputs, uncertified
 
 
 class Cut(NamedTuple):
@@ -85,7 +85,7 @@ class Comparison(Result):
                 "from [km/s]": [cut.v_low for cut in cuts],
                 "to [km/s]": [cut.v_high for cut in cuts],
             },
-            (self.verdict, *notes, *self.band.warnings()),
+            (self.verdict, *notes, *uncertified(self.band)),
             thin=False,
         )
 

@@ -15,7 +15,7 @@ from ehijax.errors import InputError
 from ehijax.inference import toys as simulation
 from ehijax.inference.chunks import Monitor, run_toys
 from ehijax.inference.fit import Fit, best_fit
-from ehijax.inference.result import Certified, Summary, describe_inputs
+from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, table_of
 from ehijax.likelihood.table import prepare
@@ -59,7 +59,7 @@ class Compatibility(Certified):
         return Summary(
             f"Compatibility of {title}",
             {"fit": [*names, "joint"], "-2 ln L": np.append(self.separate, self.fit.neg2_log_l)},
-            (f"Joint minus separate: {self.statistic:.3f}. {verdict}", *notes, *self.warnings()),
+            (f"Joint minus separate: {self.statistic:.3f}. {verdict}", *notes, *uncertified(self)),
         )
 
 

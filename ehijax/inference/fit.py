@@ -13,7 +13,7 @@ from ehijax.core.numerics import first_order, lerp, no_derivative, safe_divide
 from ehijax.core.pytree import Leaf, constant, is_traced, static
 from ehijax.detectors.resolution import Perfect
 from ehijax.inference.methods import multistart_settings, table_optimum, with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs
+from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, table_of
 from ehijax.likelihood.table import Table, prepare
@@ -106,7 +106,7 @@ class Fit(Certified):
         return Summary(
             f"Best fit to {title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}",
             {"v [km/s]": self.v, "eta [1/day]": self.eta, "signal events": self.signal_events},
-            (*notes, *remarks, *self.warnings()),
+            (*notes, *remarks, *uncertified(self)),
         )
 
     def _steps(self, padded: Leaf) -> Leaf:

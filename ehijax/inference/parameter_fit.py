@@ -23,7 +23,7 @@ from ehijax.inference.parameters import (
     profiled_minimum,
     with_parameters,
 )
-from ehijax.inference.result import Result, Summary, describe_inputs
+from ehijax.inference.result import Result, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, require_likelihood
 from ehijax.solvers.descent import descend
 
@@ -74,7 +74,7 @@ class ParameterFit(Result):
                 "parameter": list(map(labelled, self.best)),
                 "best": ["flat" if x is None else x for x in self.best.values()],
             },
-            (*map(flat_note, self.flat), *notes, *self.fit.warnings()),
+            (*map(flat_note, self.flat), *notes, *uncertified(self.fit)),
         )
 
 

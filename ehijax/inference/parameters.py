@@ -19,7 +19,7 @@ from ehijax.core.pytree import Leaf, altered, is_traced, static
 from ehijax.errors import InputError, unknown
 from ehijax.inference.chunks import Monitor, run_batch
 from ehijax.inference.methods import with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs
+from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood
 from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
@@ -88,7 +88,7 @@ class ParameterMap(Certified):
                 "Delta L < 1 from": low,
                 "to": high,
             },
-            (*map(flat_note, self.flat), *notes, *self.warnings()),
+            (*map(flat_note, self.flat), *notes, *uncertified(self)),
         )
 
     def _ranges(self) -> list[tuple[float, float]]:

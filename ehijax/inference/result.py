@@ -80,20 +80,21 @@ class Certified(Result):
     @property
     def certified(self) -> Any:
         """Whether every `gap` is at most 1e-4."""
-        gap = self.gap  # type: ignore[attr-defined]
+        gap = vars(self)["gap"]
         return (
             (gap <= CERTIFIED).all()
             if is_traced(gap)
-            else bool(np.all(np.asarray(gap) <= CERTIFIED))
+            else bool(np.max(np.asarray(gap)) <= CERTIFIED)
         )
 
-    def warnings(self) -> tuple[str, ...]:
-        """A note if the result is not certified."""
-        if self.certified:
-            return ()
-        gap = np.asarray(self.gap)  # type: ignore[attr-defined]
-        share = f" at {np.sum(~(gap <= CERTIFIED))} of {gap.size} points" if gap.ndim else ""
-        return (f"Not certified{share}: -2 ln L may be up to {gap.max():.2g} above its minimum.",)
+
+def uncertified(result: Certified) -> tuple[str, ...]:
+    """A note if `result` is not certified."""
+    if result.certified:
+        return ()
+    gap = np.asarray(vars(result)["gap"])
+    share = f" at {np.sum(~(gap <= CERTIFIED))} of {gap.size} points" if gap.ndim else ""
+    return (f"Not certified{share}: -2 ln L may be up to {gap.max():.2g} above its minimum.",)
 
 
 def describe_wimp(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:

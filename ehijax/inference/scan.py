@@ -18,7 +18,7 @@ from ehijax.errors import InputError
 from ehijax.inference.chunks import Monitor, run_batch
 from ehijax.inference.fit import Fit, polished_fit
 from ehijax.inference.methods import multistart_settings, table_optimum, with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs
+from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
@@ -58,7 +58,7 @@ class Scan(Certified):
                 "best eta [1/day]": np.asarray(self.eta)[delta_l.argmin(axis=1)],
                 "its delta_l": delta_l.min(axis=1),
             },
-            (*notes, *self.warnings()),
+            (*notes, *uncertified(self)),
         )
 
 

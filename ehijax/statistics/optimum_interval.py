@@ -75,7 +75,8 @@ def _limit(gaps: Array, cl: Array, table: Table) -> Array:
         return jnp.where(share > critical[-1], mu, jnp.inf)
 
     starts = lax.map(widest, table.orders)
-    simulated = jax.vmap(first_excluded)(table.orders, starts, table.shares).min(axis=0)
+    each = jax.vmap(first_excluded, out_axes=-1)(table.orders, starts, table.shares)
+    simulated = -largest(-each)
     # Until one event in all would exclude μ, only empty intervals count, and the result is exact.
     exact = maximum_gap_limit(gaps, cl)
     return jnp.where((1 + exact) * jnp.exp(-exact) >= 1 - cl, exact, simulated)

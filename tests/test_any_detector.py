@@ -85,6 +85,19 @@ def test_a_step_at_v_max():
     assert (fit.v[-1], fit.boundary[-1]) == (1000, "v_max")
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_any_band_is_certified_falls_with_speed_and_holds_the_fit(seed):
+    rng = np.random.default_rng(seed)
+    events = np.sort(np.append(10 + seed % 2, 10 + rng.exponential(6, 11).clip(max=60)))
+    particle = wimp(rng.uniform(40, 400), rng.choice([0, -2, -80, 20]), rng.uniform(-0.5, 1))
+    lik = ehi.Likelihood(ehi.detector_from_dict(dozen(events)), particle)
+    band = ehi.confidence_band(lik, SPEEDS, (1, 25))
+    lower, upper, best = map(np.asarray, (band.lower, band.upper, band.fit.eta_at(SPEEDS)))
+    assert band.certified
+    assert np.all((lower <= best * 1.005) & (best <= upper * 1.005))
+    assert all(np.all(edge[:, 1:] <= edge[:, :-1] * 1.005) for edge in (lower, upper))
+
+
 def test_without_events_the_band_is_the_poisson_bound():
     lik = ehi.Likelihood(small_detector(events=[], background={"total": 0.4}), wimp())
     band = ehi.confidence_band(lik, SPEEDS)

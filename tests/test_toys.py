@@ -35,12 +35,9 @@ def test_simulated_rates_scatter_by_their_errors():
     bins = {"kind": "gaussian", "edges": [5, 8, 25], "values": [0, 0], "errors": [0.01, 0.002]}
     detector = small_detector(bins=bins, background={"per_bin": [0.1, 0.05]})
     toys = ehi.simulate(detector, wimp(), standard, seed=0, size=2000)
-    signal = ehi.expected_events(detector, wimp(), standard, edges=[5, 8, 25]) / np.array(
-        [300, 1700]
-    )
-    pulls = (np.array([toy.bins.values for toy in toys]) - signal - np.array([0.1, 0.05])) / bins[
-        "errors"
-    ]
+    signal = np.asarray(ehi.expected_events(detector, wimp(), standard, edges=[5, 8, 25]))
+    expected = signal / [100 * 3, 100 * 17] + [0.1, 0.05]
+    pulls = ([toy.bins.values for toy in toys] - expected) / bins["errors"]
     assert stats.kstest(np.ravel(pulls), "norm").pvalue > 0.01
 
 

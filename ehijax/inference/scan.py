@@ -23,7 +23,7 @@ from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
 
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-7
 #: Neighbouring η* that are solved in turn, each starting from the last, on a CPU and elsewhere.
 _CHAIN = {True: 50, False: 4}
 _ETA_RANGE = 1e-80, 1e80

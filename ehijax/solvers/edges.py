@@ -5,7 +5,6 @@ the best fit or the e-folds removed below it, ΔL is close to a power law, so Ne
 ln ΔL against ln x takes a few solves. A bracket guards it.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,10 +14,10 @@ from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange
 from ehijax.solvers.problem import Columns, Pin, Problem, Solution, make_pin, minimum, occupants
 
-#: A lower edge more than this many e-folds below the best fit is open.
-_DEEPEST = 40.0
+#: A lower edge is open if even the fastest step of its height would give fewer events than this.
+_NO_EVENTS = 1e-15
 _LONGEST_STEP = 2.0
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-7
 _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
 _MAX_SOLVES = 60
 
@@ -58,7 +57,8 @@ def _search(
 ) -> _State:
     held, right = occupants(problem, pin, best.column)
     centre = jnp.sum(right * best.weight)
-    ceiling = jnp.where(upper, jnp.inf, math.log(_DEEPEST))
+    deepest = jnp.log(centre * problem.columns.cost.max() / _NO_EVENTS)
+    ceiling = jnp.where(upper, jnp.inf, jnp.log(jnp.maximum(deepest, 1.0)))
 
     def refine(state: _State) -> _State:
         x = jnp.exp(state.log_x)

@@ -21,7 +21,8 @@ from ehijax.solvers.problem import Columns, Problem, Rows, Solution, make_pin, m
 
 _TOLERANCE = 2e-5
 _FEWEST_ROWS = 8
-_BLOCK = 128
+#: The most data sets in one call. A CPU takes fewer, so that little is lost to padding.
+_BLOCK = 2048
 _ATTEMPTS = 3
 
 
@@ -65,7 +66,7 @@ def minima(problem: Problem, draws: Draws, pins: Pins | None, nuisances: int) ->
     marks = problem.rows.quadratic
     live = (draws.events > 0) | (False if marks is None else np.asarray(marks))
     width = 2 ** np.ceil(np.log2(np.maximum(live.sum(axis=1), _FEWEST_ROWS))).astype(int)
-    total = len(live)
+    total, size = len(live), min(batch_size(1024), _BLOCK)
     pinned = 0 if pins is None else len(pins.eta)
     found = Minima(np.zeros(total), np.zeros((total, pinned)), np.full(total, np.inf))
     for attempt in range(_ATTEMPTS):  # the few that run out of slots get twice as many
@@ -73,10 +74,10 @@ def minima(problem: Problem, draws: Draws, pins: Pins | None, nuisances: int) ->
         for rows in np.unique(width[pending]).tolist():
             slots = (nuisances + min(rows, 12 + math.ceil(1.5 * rows ** (1 / 3)))) * 2**attempt
             chosen = np.flatnonzero(pending & (width == rows))
-            blocks = np.split(chosen, range(_BLOCK, len(chosen), _BLOCK))
+            blocks = np.split(chosen, range(size, len(chosen), size))
             # All blocks are started before the first is read, so packing overlaps with solving.
             results = [
-                _solve_block(problem, pins, _pack(draws, live, marks, block, rows), slots)
+                _solve_block(problem, pins, _pack(draws, live, marks, block, (size, rows)), slots)
                 for block in blocks
             ]
             for block, result in zip(blocks, results, strict=True):
@@ -86,14 +87,14 @@ def minima(problem: Problem, draws: Draws, pins: Pins | None, nuisances: int) ->
 
 
 def _pack(
-    draws: Draws, live: np.ndarray, marks: Leaf | None, block: np.ndarray, width: int
+    draws: Draws, live: np.ndarray, marks: Leaf | None, block: np.ndarray, shape: tuple[int, int]
 ) -> tuple[np.ndarray, Rows]:
     """The live rows of a `block` of data sets, and where they stand in the problem."""
     lane, row = np.nonzero(live[block])
     place = lane, np.arange(len(lane)) - np.searchsorted(lane, lane)
 
     def padded(values: np.ndarray) -> np.ndarray:
-        full = np.zeros((_BLOCK, width), values.dtype)
+        full = np.zeros(shape, values.dtype)
         full[place] = values
         return full
 

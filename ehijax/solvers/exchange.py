@@ -14,7 +14,9 @@ from ehijax.solvers.certificate import Certificate, certify
 from ehijax.solvers.problem import NUISANCE, Pin, Problem, Solution, expectation, occupants
 
 _RIDGE = 1e-12
-_UNROLLED_SLOTS = 8
+#: No step shrinks a row's expectation further than this, so rounding cannot take it to zero.
+_DEEPEST_FALL = 1e-6
+_FEW_SLOTS = 8
 
 
 class _State(NamedTuple):
@@ -101,7 +103,7 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Solu
     # This length minimises an upper bound on the objective, so no line search is needed.
     fall = jnp.max(jnp.where(problem.rows.events > 0, -change / gamma, 0.0), initial=0.0)
     reach = jnp.where(active & (step < 0), -weight / step, jnp.inf)
-    length = jnp.minimum(1 / (1 + fall), reach.min())
+    length = jnp.minimum(1 / (1 + fall / (1 - _DEEPEST_FALL)), reach.min())
     stopped = reach <= length
     weight = jnp.where(stopped, 0.0, jnp.maximum(weight + length * step, 0.0))
     return Solution(index, weight), stopped.any()
@@ -110,7 +112,7 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Solu
 def _gram(response: Array, curvature: Array) -> Array:
     """response · diag(curvature) · responseᵀ."""
     weighted = response * curvature[None]
-    if len(response) <= _UNROLLED_SLOTS:  # a batch of tiny matrix products is slow on a CPU
+    if len(response) <= _FEW_SLOTS:  # a batch of tiny matrix products is slow on a CPU
         return jnp.sum(weighted[:, None] * response[None], axis=2)
     return weighted @ response.T
 

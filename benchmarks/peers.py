@@ -83,7 +83,8 @@ def basin_hopping(tables: Tables, v: float, eta: float, hops: int = 10) -> float
         cell = np.clip(np.searchsorted(knots, speeds) - 1, 0, len(knots) - 2)
         columns = table[:, cell] + slopes[:, cell] * (speeds - knots[cell])
         drops = heights - np.r_[heights[1:], 0.0]
-        gamma = np.maximum(columns[1:] @ drops + tables.background, 1e-300)
+        # SLSQP may try steps that are out of order, for which γ can be negative.
+        gamma = np.maximum(columns[1:] @ drops + tables.background, 1e-12)
         dual = np.r_[1.0, -1 / gamma]
         by_height = np.diff(dual @ columns, prepend=0.0) * heights
         value = columns[0] @ drops + tables.total - np.log(gamma).sum()

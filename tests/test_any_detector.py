@@ -98,6 +98,12 @@ def test_any_band_is_certified_falls_with_speed_and_holds_the_fit(seed):
     assert all(np.all(edge[:, 1:] <= edge[:, :-1] * 1.005) for edge in (lower, upper))
 
 
+def test_edges_are_found_at_the_fits_own_steps():
+    lik = ehi.Likelihood(ehi.detector_from_dict(dozen(EVENTS)), wimp(**HEAVY))
+    v = np.resize(ehi.best_fit(lik).v, 100) + np.linspace(-0.05, 0.05, 100)
+    assert ehi.confidence_band(lik, v, (0.01, 2.7)).certified
+
+
 def test_without_events_the_band_is_the_poisson_bound():
     lik = ehi.Likelihood(small_detector(events=[], background={"total": 0.4}), wimp())
     band = ehi.confidence_band(lik, SPEEDS)

@@ -19,7 +19,7 @@ from ehijax.solvers.problem import Problem, Solution
 
 METHODS = ("exchange", "multistart")
 
-_MAX_SLOTS = 512
+_MOST_SLOTS = 64
 _MAX_STEPS = 16
 
 Result = TypeVar("Result")
@@ -70,15 +70,16 @@ def table_optimum(problem: Problem, slots: int) -> Solution:
 def with_enough_slots(likelihood: Likelihood, run: Callable[[Likelihood], Result]) -> Result:
     """`run(likelihood)`, again with more slots while that may be why it is not certified."""
     rows, _ = terms.dimensions(likelihood.detectors)
-    most = min(rows + 2, _MAX_SLOTS)
+    most = min(rows + 2, max(2 * likelihood.slots, _MOST_SLOTS))
     while True:
         result: Any = run(likelihood)
         if is_traced(result) or result.certified:
             return result
         if likelihood.slots >= most:
+            remedy = ", and Likelihood(slots=...) may cure it" if most < rows + 2 else ""
             warnings.warn(
                 f"the gap is up to {np.max(result.gap):.2g}, above {CERTIFIED:g}, so the result is"
-                " not certified; .gap shows where",
+                f" not certified; .gap shows where{remedy}",
                 AccuracyWarning,
                 stacklevel=3,
             )

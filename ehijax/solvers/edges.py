@@ -17,6 +17,7 @@ from ehijax.solvers.problem import Columns, Pin, Problem, Solution, make_pin, mi
 #: A lower edge is open if even the fastest step of its height would give fewer events than this.
 _NO_EVENTS = 1e-15
 _LONGEST_STEP = 2.0
+_FLAT = 1e-3
 _TOLERANCE = 1e-7
 _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
 _MAX_SOLVES = 60
@@ -74,7 +75,9 @@ def _search(
 
         low = jnp.where(miss < 0, state.log_x, state.bracket[0])
         high = jnp.where(miss < 0, state.bracket[1], state.log_x)
-        step = jnp.clip(-miss / jnp.maximum(power, 1e-9), -_LONGEST_STEP, _LONGEST_STEP)
+        # Beside a step of the best fit ΔL is flat, and no power law: leave it in long strides.
+        step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
+        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         log_x = jnp.minimum(state.log_x + step, ceiling)
         log_x = jnp.where((low < log_x) & (log_x < high), log_x, (low + high) / 2)
         is_open = (miss < 0) & (state.log_x >= ceiling)

@@ -30,6 +30,7 @@ SYMBOLS = {
 _COLOURS = BLUE, "#009E73", "#CC79A7", "#56B4E9", "#000000", "#E69F00"
 _DASHES = "-", (0, (6, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (3, 1)), (0, (1, 1))
 _HIGHEST_DELTA_L = 10.0
+_SHADED_POINTS = 160
 _INTERACTIONS = {
     "SpinIndependent": "SI",
     "SpinDependent": "SD",
@@ -115,9 +116,10 @@ def shade(
 ) -> None:
     """A map of ΔL, of shape (len(y), len(x)), with a colour bar and named `contours`."""
     shown = np.minimum(delta_l, 10 * _HIGHEST_DELTA_L)
-    mesh = ax.pcolormesh(
-        x, y, shown, shading="gouraud", cmap="Blues_r", vmin=-7, vmax=_HIGHEST_DELTA_L
-    )
+    # Smooth shading is slow, so it takes a sample of a large grid. The contours take all of it.
+    i, j = (np.linspace(0, n - 1, min(n, _SHADED_POINTS)).round().astype(int) for n in shown.shape)
+    colours: dict[str, Any] = {"cmap": "Blues_r", "vmin": -7, "vmax": _HIGHEST_DELTA_L}
+    mesh = ax.pcolormesh(x[j], y[i], shown[np.ix_(i, j)], shading="gouraud", **colours)
     mesh.set(rasterized=True, zorder=0)
     bar = ax.figure.colorbar(mesh, ax=ax, label=r"$\Delta L$", pad=0.02)
     bar.ax.set_ylim(0, _HIGHEST_DELTA_L)

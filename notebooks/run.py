@@ -1,0 +1,31 @@
+"""Execute the notebooks, and fail on any error: python notebooks/run.py [--save] [NOTEBOOK ...]."""
+
+import argparse
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+from ehijax.cli.compiler import prefer_quick_compiles
+
+
+def execute(path: Path, save: bool) -> str:
+    start = time.perf_counter()
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    if save:
+        nbformat.write(notebook, path)
+    return f"{path.name}: {time.perf_counter() - start:.0f} s"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("notebooks", type=Path, nargs="*")
+    parser.add_argument("--save", action="store_true", help="store the outputs in the notebooks")
+    arguments = parser.parse_args()
+    paths = arguments.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"))
+    prefer_quick_compiles()
+    with ProcessPoolExecutor(2) as pool:
+        print(*pool.map(execute, paths, [arguments.save] * len(paths)), sep="\n")

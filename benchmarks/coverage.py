@@ -38,7 +38,7 @@ def measure(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coverage of the plain and of the calibrated band, each of shape (levels, speeds)."""
     detector = workloads.scaled(signal / 3)
-    problem, _, response = toys.toy_table(ehi.Likelihood(detector, WIMP))
+    problem, _, response, _ = toys.toy_table(ehi.Likelihood(detector, WIMP))
     pins, (rows, table, _) = response.columns(SPEEDS), to_numpy(problem)
     edges = response.detectors[0].bins.edges
     expected = np.asarray(ehi.expected_events(detector, WIMP, halo, edges=edges))

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from ehijax.core.pytree import Leaf
 
+_TINY_MATRIX = 128
+
 
 def safe_sqrt(x: Leaf) -> Array:
     """√x where x > 0, and zero with a zero gradient elsewhere."""
@@ -28,6 +30,14 @@ def largest(x: Array) -> Array:
     twice and rounds it differently.
     """
     return jnp.take_along_axis(x, jnp.argmax(x, axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b, as a fused sum if both are small: a batch of tiny matrix products is slow on a CPU."""
+    if max(a.size, b.size) > _TINY_MATRIX:
+        return a @ b
+    left, right = jnp.atleast_2d(a), jnp.atleast_2d(b.T)
+    return jnp.sum(left[:, None] * right[None], axis=2).reshape(a.shape[:-1] + b.shape[1:])
 
 
 def locate(knots: Leaf, x: Leaf) -> Array:

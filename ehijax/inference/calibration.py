@@ -32,7 +32,7 @@ def calibrate(
     fit: Fit, v: Leaf, cl: Leaf, delta_l: Leaf, count: int, seed: int, monitor: Monitor
 ) -> Calibration:
     """The `cl` quantiles of ΔL at each speed from `count` toys, or else `delta_l`."""
-    problem, _, response = toys.toy_table(fit.likelihood)
+    problem, _, response, _ = toys.toy_table(fit.likelihood)
     weight = smoothed(problem, fit.v, fit.signal_events, toys.fitted_background(fit))
     return quantiles(problem, response.columns(v), weight, cl, delta_l, count, seed, monitor)
 

@@ -80,7 +80,7 @@ def compatibility(
     fit = best_fit(likelihood)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")
-    problem, _, response = simulation.toy_table(likelihood)
+    problem, _, response, _ = simulation.toy_table(likelihood)
     wimp, slots = likelihood.wimp, fit.likelihood.slots
     separate, gaps = to_numpy(
         _separate(likelihood.detectors, wimp, table_of(likelihood).problem, slots)

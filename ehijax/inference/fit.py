@@ -14,7 +14,6 @@ from ehijax.core.pytree import Leaf, constant, is_traced, static
 from ehijax.detectors.resolution import Perfect
 from ehijax.inference.methods import multistart_settings, table_optimum, with_enough_slots
 from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
-from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, table_of
 from ehijax.likelihood.table import Table, prepare
 from ehijax.response.grid import TAIL_CUT
@@ -218,24 +217,22 @@ def _merge(
 def _finish(likelihood: Likelihood, table: Table, steps: _Steps, method: str) -> Fit:
     columns = table.response.columns(steps.v)
     speeds = likelihood.v_min, likelihood.v_max
-    _, nuisances = terms.dimensions(likelihood.detectors)
-    fields = _evaluate(table.problem, table.onsets, columns, steps, speeds, nuisances)
+    fields = _evaluate(table.background, table.onsets, columns, steps, speeds)
     return Fit(method, likelihood, *fields)
 
 
-@functools.partial(jax.jit, static_argnames="nuisances")
+@jax.jit
 def _evaluate(
     problem: Problem,
     onsets: Onsets,
     columns: Columns,
     steps: _Steps,
     speeds: tuple[Leaf, Leaf],
-    nuisances: int,
 ) -> tuple[Array, ...]:
     """The fields of a `Fit`, from the exact response at its steps."""
     drops = lax.stop_gradient(safe_divide(steps.events, columns.cost))
-    scale = steps.background[:nuisances]
-    held = problem.columns.take(slice(nuisances)).join(columns)
+    scale = steps.background[: len(problem.columns.cost)]
+    held = problem.columns.join(columns)
     weight = jnp.concatenate([scale, drops])
     value = objective(problem, held, weight)
     pull, _ = problem.rows.derivatives(expectation(problem.rows, held, weight))

@@ -69,7 +69,7 @@ class Likelihood(Pytree):
             raise InputError(f"v_max must be above v_min, not {v_max:g} km/s")
         rows, spare = terms.dimensions(group)
         # A solution needs at most rows + 1 columns, and with many rows about their cube root.
-        enough = min(rows + 2, spare + 14 + math.ceil(1.5 * rows ** (1 / 3)))
+        enough = min(rows + 2, spare + 14 + math.ceil(rows ** (1 / 3)))
         nodes = default_nodes(group) if nodes is None else checks.count("nodes", nodes, 16, 16384)
         slots = enough if slots is None else checks.count("slots", slots, spare + 2, 1024)
         self._set(detectors=group, wimp=wimp, v_max=v_max, v_min=v_min, nodes=nodes, slots=slots)

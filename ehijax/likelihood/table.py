@@ -49,6 +49,8 @@ class Table(NamedTuple):
     problem: Problem
     onsets: Onsets
     response: Response
+    #: The problem without any step. Derivatives through it spare a pass over the whole table.
+    background: Problem
 
 
 def prepare(detectors: tuple[Detector, ...], wimp: Wimp) -> Response:
@@ -65,7 +67,7 @@ def tabulate(
     columns = response.columns(v)
     if len(empty.columns.cost):
         columns = _join([empty.columns, columns], len(empty.columns.cost) + len(v))
-    return Table(empty._replace(columns=columns), starts, response)
+    return Table(empty._replace(columns=columns), starts, response, empty)
 
 
 def default_nodes(detectors: tuple[Detector, ...]) -> int:

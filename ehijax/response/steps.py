@@ -84,6 +84,8 @@ def _step(
     start = jnp.minimum(cells[jnp.minimum(above_low, len(cells) - 1)], high)
     stop = jnp.maximum(cells[above_high - 1], start)
 
+    # A gradient computes each block again, which is faster than storing them all.
+    @jax.checkpoint
     def whole_cells(block: tuple[Array, Array, Array]) -> Rates:
         # With speeds innermost and the few nuclides unrolled, this is one vectorised loop.
         speed, first, last = block[0][None, None], block[1].T[:, None], block[2].T[:, None]
@@ -92,6 +94,7 @@ def _step(
         values = functools.reduce(jnp.add, jnp.where((grid > first) & (grid < last), values, 0.0))
         return jax.tree.map(lambda k: jnp.einsum("ev,er->vr", values, k), kernel)
 
+    @jax.checkpoint
     def part_cells(block: tuple[Array, Array, Array]) -> Rates:
         speed, lows, highs = block
         at, weights = (x.transpose(2, 1, 0, 3) for x in gauss_legendre(lows, highs, ORDER))

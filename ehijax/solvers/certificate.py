@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ehijax.core.numerics import product
 from ehijax.solvers.problem import Pin, Problem, Solution, expectation, occupants
 
 #: A result is called certified if its gap is at most this.
@@ -33,7 +34,7 @@ def certify(problem: Problem, pin: Pin | None, solution: Solution) -> Certificat
     held, right = occupants(problem, pin, solution.column)
     pull, _ = rows.derivatives(expectation(rows, held, solution.weight))
     gain = table.response @ pull
-    held_gain = jnp.sum(held.response * pull[None], axis=1)
+    held_gain = product(held.response, pull)
 
     if pin is None:
         score = (table.cost - gain) / (table.cost + _TINY)

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ehijax.core.numerics import safe_divide
+from ehijax.core.numerics import product, safe_divide
 from ehijax.solvers.certificate import Certificate, certify
 from ehijax.solvers.problem import NUISANCE, Pin, Problem, Solution, expectation, occupants
 
 _RIDGE = 1e-12
 #: No step shrinks a row's expectation further than this, so rounding cannot take it to zero.
 _DEEPEST_FALL = 1e-6
-_FEW_SLOTS = 8
 
 
 class _State(NamedTuple):
@@ -85,18 +84,18 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Solu
         # The pin eliminates the heaviest weight on the right: it takes up what the others gain.
         pivot = _first(right & (weight == jnp.max(jnp.where(right, weight, 0.0))))
         cost -= right * jnp.sum(pivot * cost)
-        response -= right[:, None] * jnp.sum(pivot[:, None] * response, axis=0)[None]
+        response -= right[:, None] * product(pivot * 1.0, response)[None]
         scale, free = jnp.abs(cost) + right / pin.eta, active & ~pivot
 
     response = jnp.where(free[:, None], response, 0.0)
-    descent = jnp.where(free, jnp.sum(response * pull[None], axis=1) - cost, 0.0)
-    hessian = _gram(response, curvature)
+    descent = jnp.where(free, product(response, pull) - cost, 0.0)
+    hessian = product(response * curvature[None], response.T)
     # With more columns than rows the Hessian is singular. The ridge then gives a huge step along
     # its null direction, which the ratio test turns into a simplex pivot.
     floor = _RIDGE * scale / (1 + jnp.sum(weight * held.cost))
     ridge = jnp.where(free, _RIDGE * jnp.diagonal(hessian) + floor**2, 1.0)
     step = _solve_positive(hessian + jnp.diag(ridge), descent)
-    change = jnp.sum(step[:, None] * response, axis=0)
+    change = product(step, response)
     if pin is not None:
         step -= pivot * jnp.sum(right * step)
 
@@ -107,14 +106,6 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Solu
     stopped = reach <= length
     weight = jnp.where(stopped, 0.0, jnp.maximum(weight + length * step, 0.0))
     return Solution(index, weight), stopped.any()
-
-
-def _gram(response: Array, curvature: Array) -> Array:
-    """response · diag(curvature) · responseᵀ."""
-    weighted = response * curvature[None]
-    if len(response) <= _FEW_SLOTS:  # a batch of tiny matrix products is slow on a CPU
-        return jnp.sum(weighted[:, None] * response[None], axis=2)
-    return weighted @ response.T
 
 
 def _solve_positive(matrix: Array, vector: Array) -> Array:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ehijax.core.numerics import product
 from ehijax.core.pytree import Leaf
 
 #: The speed of a column that is a background normalisation, which puts it left of every pin.
@@ -115,7 +116,7 @@ def occupants(problem: Problem, pin: Pin | None, index: Array) -> tuple[Columns,
 
 def expectation(rows: Rows, columns: Columns, weight: Array) -> Array:
     """γ of each row."""
-    return rows.offset + jnp.sum(weight[:, None] * columns.response, axis=0)
+    return rows.offset + product(weight, columns.response)
 
 
 def objective(problem: Problem, columns: Columns, weight: Array) -> Array:

@@ -88,7 +88,8 @@ def _join(coordinator: str, processes: int, process_id: int) -> None:
     host, _, port = coordinator.rpartition(":")
     local = f"{_LOOPBACK}:{port}" if host in (_LOOPBACK, "localhost") else None
     # That service would swallow the scheduler's SIGTERM, and checkpoints make it needless.
-    jax.config.update("jax_enable_preemption_service", False)
+    if "jax_enable_preemption_service" in jax.config.values:  # JAX 0.8 has no such switch
+        jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(
             local or coordinator,

@@ -14,7 +14,7 @@ from ehijax.cli.compiler import prefer_quick_compiles
 def execute(path: Path, save: bool) -> str:
     start = time.perf_counter()
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
     if save:
         nbformat.write(notebook, path)
     return f"{path.name}: {time.perf_counter() - start:.0f} s"

@@ -33,25 +33,22 @@ JACOBIAN = jax.jit(jax.jacrev(results))
 
 
 @pytest.mark.parametrize(
-    ("particle", "unit", "noise"),
+    ("particle", "unit"),
     [
-        ((9, 0, 1), 4e-26, 3e-6),
-        ((3.5, -50, -0.8), 3e-24, 3e-6),
-        ((30, 20, 0.5), 5e-26, 3e-6),
-        # Here the differences move a step across nodes, and so hold the table's error. That
-        # misses 1% for the smaller derivatives, as docs/validation.md reports.
-        ((1.3, -200, 1), 2e-26, 2e-4),
+        ((9, 0, 1), 4e-26),
+        ((3.5, -50, -0.8), 3e-24),
+        ((30, 20, 0.5), 5e-26),
+        ((1.3, -200, 1), 2e-26),
     ],
 )
-def test_fit_scan_and_band(particle, unit, noise):
+def test_fit_scan_and_band(particle, unit):
     x = np.array([*particle, 1, 1, 1], float)
     steps, jacobian = np.diag(3e-4 * np.maximum(abs(x), 1)), np.asarray(JACOBIAN(x, unit))
     for name, step, found in zip(NAMES, steps, jacobian.T, strict=True):
         above, below = np.asarray(results(x + step, unit)), np.asarray(results(x - step, unit))
         change = 2 * step.sum() * found
         assert np.abs(change).max() > 1e-5, f"{name} changes nothing"
-        floor = noise if name in ("mass", "delta") else 3e-6
-        np.testing.assert_allclose(change, above - below, rtol=0.01, atol=floor, err_msg=name)
+        np.testing.assert_allclose(change, above - below, rtol=0.01, atol=3e-6, err_msg=name)
 
 
 def two_targets(mass):

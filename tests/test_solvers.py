@@ -90,7 +90,7 @@ def test_edges_lie_at_their_level(seed):
     problem, column = random_problem(seed)
     (lowest, _), _, best, _ = free_and_pinned(problem, column, 1.0)
     for upper in (False, True):
-        edge, gap = jax.jit(find_edge)(problem, best, column, 2.7, upper)
+        edge, gap = jax.jit(find_edge)(problem, best, lowest, column, 2.7, upper)
         rise = by_cvxpy(problem, column, float(edge)) - lowest
         assert gap < 1e-4
         assert rise < 2.7 if edge == 0 else rise == pytest.approx(2.7, abs=1e-4)

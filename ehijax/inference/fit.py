@@ -20,6 +20,7 @@ from ehijax.response.grid import TAIL_CUT
 from ehijax.response.nodes import SLOWEST_NODE, Onsets
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, expectation, minimum, objective
+from ehijax.solvers.refinement import Refined, trial_shifts
 
 #: Where a step can sit other than in the interior, and what that means.
 BOUNDARIES = {
@@ -33,9 +34,8 @@ BOUNDARIES = {
     " standard deviations; its height, and the fit, depend on that tail",
 }
 
-#: Beyond this many slots the polish is half as fine: steps with many events lie between two nodes,
-#: whose weights already place them well.
-_MANY_SLOTS = 20
+#: The polish tries exact columns at this many speeds round each step, and one where it is refined.
+_TRIALS = 8
 
 
 class Fit(Certified):
@@ -142,8 +142,8 @@ def best_fit(
 
 def polished_fit(likelihood: Likelihood, table: Table) -> Fit:
     """The optimum on the table, refined on finer nodes round each of its steps."""
-    coarse = table_optimum(table.problem, likelihood.slots)
-    place, v = _surroundings(table.problem, coarse.column)
+    coarse, refined = table_optimum(table.problem, likelihood.slots)
+    place, v = _surroundings(table.problem, coarse.column, refined)
     fine = constant(table.response).columns(constant(v))
     steps = _polish(table.problem, fine, place, coarse)
     return _finish(likelihood, table, steps, "exchange")
@@ -158,16 +158,11 @@ class _Steps(NamedTuple):
     bound: Array  #: L is nowhere on the table below this
 
 
-def _spacing(slots: int) -> float:
-    """How many nodes apart the polish tries speeds, up to half a node either side of each step."""
-    return 1 / 8 if slots <= _MANY_SLOTS else 1 / 4
-
-
 @jax.jit
-def _surroundings(problem: Problem, index: Array) -> tuple[Array, Array]:
+def _surroundings(problem: Problem, index: Array, refined: Refined) -> tuple[Array, Array]:
     speed = problem.columns.speed
-    half = np.arange(_spacing(len(index)), 0.51, _spacing(len(index)))
-    place = (index[:, None] + np.append(-half, half)[None]).ravel()
+    place = index[:, None] + trial_shifts(len(index), _TRIALS)[None]
+    place = jnp.append(place, refined.solution.column + refined.shift)
     place = jnp.clip(place, jnp.sum(speed == NUISANCE), len(speed) - 1)
     return place, lerp(speed, place)
 
@@ -179,7 +174,8 @@ def _polish(problem: Problem, fine: Columns, place: Array, start: exchange.Solut
     place = jnp.concatenate([jnp.arange(len(problem.columns.cost)), place])[solution.column]
     events = solution.weight * finer.columns.cost[solution.column]
     bound = minimum(finer, None, solution) - certificate.gap
-    return _merge(problem, place, events, bound, reach=1.01 * _spacing(len(events)), least=1e-7)
+    reach = 1.01 * trial_shifts(len(events), _TRIALS)[0]
+    return _merge(problem, place, events, bound, reach=reach, least=1e-7)
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "sharp"))

@@ -26,7 +26,7 @@ from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import sample_halo
 from ehijax.solvers import exchange
-from ehijax.solvers.problem import minimum
+from ehijax.solvers.refinement import refine, refined_minimum
 
 UNITS = {"mass": "GeV", "delta": "keV", "mediator_mass": "GeV", "cross_section": "cm^2"}
 
@@ -177,13 +177,13 @@ def with_parameters(wimp: Wimp, values: Mapping[str, Leaf]) -> Wimp:
 
 
 def profiled_minimum(likelihood: Likelihood, values: Mapping[str, Leaf]) -> tuple[Array, Array]:
-    """The minimum on the table for other `values` of the parameters, and its gap."""
+    """The minimum for other `values` of the parameters, and its gap."""
     wimp, speeds = with_parameters(likelihood.wimp, values), (likelihood.v_min, likelihood.v_max)
     problem = tabulate(likelihood.detectors, wimp, speeds, likelihood.nodes).problem
     solution, certificate = exchange.solve(
         problem, None, exchange.initial(problem, likelihood.slots), 1e-7
     )
-    value = minimum(problem, None, solution)
+    value = refined_minimum(problem, None, refine(problem, None, solution, 1e-7))
     return first_order(value), jnp.where(jnp.isinf(value), 0.0, certificate.gap)
 
 

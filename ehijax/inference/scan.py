@@ -22,6 +22,7 @@ from ehijax.inference.result import Certified, Summary, describe_inputs, uncerti
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
+from ehijax.solvers.refinement import Refined, refine, refined_minimum
 
 _TOLERANCE = 1e-7
 #: Neighbouring η* that are solved in turn, each starting from the last, on a CPU and elsewhere.
@@ -96,7 +97,7 @@ def profile_scan(
 
     def run(lik: Likelihood) -> Scan:
         table = table_of(lik)
-        shared = table.problem, table_optimum(table.problem, lik.slots), eta
+        shared = table.problem, *table_optimum(table.problem, lik.slots), eta
         pins = table.response.columns(v)
         cost = len(eta) * (len(table.problem.rows.events) + 4) * (100 if settings else 1)
         rows, monitor = max(2, 1_000_000 // cost), Monitor(progress, checkpoint)
@@ -108,9 +109,11 @@ def profile_scan(
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _scan(
-    shared: tuple[Problem, Solution, Array], pins: Columns, settings: multistart.Settings | None
+    shared: tuple[Problem, Solution, Refined, Array],
+    pins: Columns,
+    settings: multistart.Settings | None,
 ) -> tuple[Array, Array]:
-    problem, best, eta = shared
+    problem, best, lowest, eta = shared
     chains = len(eta) if settings else math.ceil(len(eta) / _CHAIN[on_cpu()])
     order = jnp.argsort(eta)
     links = jnp.pad(eta[order], (0, -len(eta) % chains), mode="edge").reshape(chains, -1)
@@ -123,10 +126,11 @@ def _scan(
             here = pin._replace(eta=eta)
             if settings:
                 solution, certificate = multistart.solve(problem, here, settings)
-            else:
-                start = exchange.move_to(problem, here, last)
-                last, certificate = solution, _ = exchange.solve(problem, here, start, _TOLERANCE)
-            return last, (minimum(problem, here, solution), certificate.gap)
+                return last, (minimum(problem, here, solution), certificate.gap)
+            start = exchange.move_to(problem, here, last)
+            solution, certificate = exchange.solve(problem, here, start, _TOLERANCE)
+            value = refined_minimum(problem, here, refine(problem, here, solution, _TOLERANCE))
+            return solution, (value, certificate.gap)
 
         return lax.scan(link, best, links[lane % chains])[1]
 
@@ -134,4 +138,4 @@ def _scan(
     lanes = jnp.arange(len(pins.cost) * chains)
     found = map_devices(chain, (problem, best, pins, links), lanes, batch_size(4 * work))
     value, gap = (x.reshape(len(pins.cost), -1)[:, jnp.argsort(order)] for x in found)
-    return first_order(jnp.maximum(value - minimum(problem, None, best), 0.0)), gap
+    return first_order(jnp.maximum(value - refined_minimum(problem, None, lowest), 0.0)), gap

@@ -13,10 +13,11 @@ from jax import Array, lax
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange
 from ehijax.solvers.problem import Columns, Pin, Problem, Solution, make_pin, minimum, occupants
+from ehijax.solvers.refinement import refine, refined_minimum
 
 #: A lower edge is open if even the fastest step of its height would give fewer events than this.
 _NO_EVENTS = 1e-15
-_LONGEST_STEP = 2.0
+_LONGEST_STEP, _LAST_STEP = 2.0, 0.1
 _FLAT = 1e-3
 _TOLERANCE = 1e-7
 _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
@@ -36,20 +37,26 @@ class _State(NamedTuple):
 
 
 def find_edge(
-    problem: Problem, best: Solution, column: Columns, level: Array, upper: Array
+    problem: Problem, best: Solution, lowest: Array, column: Columns, level: Array, upper: Array
 ) -> tuple[Array, Array]:
     """The `upper` or lower edge at the speed of `column`, and the gap in L there.
 
-    An open edge is inf or 0. The last Newton step is taken on the differentiable ΔL, and so
-    carries the derivative that the implicit function theorem gives.
+    An open edge is inf or 0. The search stays on the nodes, where the minimum is at `best`. The
+    last Newton step is taken on the refined ΔL, measured from `lowest`, and carries the derivative
+    that the implicit function theorem gives.
     """
     pin = make_pin(problem, column, jnp.ones(()))
     target = minimum(problem, None, best) + level
     state = _search(*lax.stop_gradient((problem, best, pin, target, level, upper)))
-    miss = minimum(problem, pin._replace(eta=state.eta), state.solution) - target
-    elasticity = jnp.where(state.open, 1.0, state.eta * state.slope)
-    edge = state.eta * (1 - jnp.where(state.found & ~state.open, miss, 0.0) / elasticity)
+    pin = pin._replace(eta=state.eta)
+    refined = refine(problem, pin, state.solution, jnp.where(state.open, jnp.inf, _TOLERANCE))
+    miss = refined_minimum(problem, pin, refined) - lowest - level
+    elasticity = jnp.where(state.open, 1.0, state.eta * refined.slope)
+    step = -jnp.where(state.found & ~state.open, miss, 0.0) / elasticity
+    # Where ΔL levels off, what the refinement changes could send the step anywhere.
+    step += lax.stop_gradient(jnp.clip(step, -_LAST_STEP, _LAST_STEP) - step)
     gap = jnp.where(state.found, state.gap, state.gap + jnp.abs(lax.stop_gradient(miss)))
+    edge = state.eta * (1 + step)
     return jnp.where(state.open, jnp.where(upper, jnp.inf, 0.0), edge), gap
 
 

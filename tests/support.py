@@ -46,14 +46,14 @@ def small_detector(name="small", **keys):
 @contextlib.contextmanager
 def compilations():
     """A list that collects the name of each program that is lowered inside the block."""
-    names = []
+    names, listening = [], True
 
     def listen(event, _, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if listening and event.endswith("jaxpr_to_mlir_module_duration"):
             names.append(details.get("fun_name"))
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.monitoring.register_event_duration_secs_listener(listen)  # JAX 0.8 cannot remove one
     try:
         yield names
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        listening = False

@@ -17,7 +17,7 @@ def brute_force(spec, parameters, *extra):
     isotopes = [each for element in oracle.nuclides(spec["target"]).values() for each in element]
     inverse_mu = np.array([1 / parameters["mass"] + 1 / each.mass for each in isotopes])
     squares = 2e-6 * max(parameters["delta"], 0) * inverse_mu * oracle.C**2
-    above = np.sqrt(squares[:, None] + np.linspace(0.05, 60, 30) ** 2)
+    above = np.sqrt(squares[:, None] + np.linspace(0.05, 60, 120) ** 2)
     near = np.concatenate(extra)[:, None] + np.linspace(-1, 1, 21) + 1e-5
     v = np.unique(np.clip(np.r_[np.arange(1001.0), above.ravel(), near.ravel()], 0.01, 1000))
     xi, h = oracle.response(spec, parameters, v)
@@ -80,12 +80,28 @@ def test_a_step_on_an_endothermic_threshold():
     assert "threshold" in check(dozen(events), HEAVY | {"delta": 100.0}).boundary
 
 
+@pytest.mark.parametrize(
+    ("events", "delta"),
+    [(22.6 + np.linspace(-1.2, 1.2, 12), 100.0), ([10.0, 10.1, 10.1, 10.2, *EVENTS[4:]], 0.0)],
+    ids=["threshold", "tail"],
+)
+def test_a_pin_below_the_first_signal_trades_a_steps_height_against_its_place(events, delta):
+    spec, parameters = dozen(events), HEAVY | {"delta": delta}
+    lik = ehi.Likelihood(ehi.detector_from_dict(spec), wimp(**parameters))
+    band = ehi.confidence_band(lik, SPEEDS, (0.1, 1.0))
+    first = band.fit.v[0]
+    tables = brute_force(spec, parameters, band.fit.v, first + np.arange(2.0, 40, 2))
+    pinned, lowest = ClarabelPinned(tables), clarabel_fit(tables)
+    for level, edge in zip(band.delta_l, np.asarray(band.lower)[:, 0], strict=True):
+        assert pinned(SPEEDS[0], edge) - lowest == approx(level, abs=0.002)
+
+
 def test_a_step_at_v_max():
     fit = check(dozen([10.5, 11, 11, 12, 12, 13, 13, 13, 14, 16, 17, 17]), HEAVY | {"mass": 11.0})
     assert (fit.v[-1], fit.boundary[-1]) == (1000, "v_max")
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 284, 387])  # the last two make plain Newton cycle
 def test_any_band_is_certified_falls_with_speed_and_holds_the_fit(seed):
     rng = np.random.default_rng(seed)
     events = np.sort(np.append(10 + seed % 2, 10 + rng.exponential(6, 11).clip(max=60)))
@@ -136,7 +152,7 @@ def test_the_table_converges_under_refinement():
     finer = ehi.Likelihood(cdms(), lik.wimp, nodes=2000)
     grid = SPEEDS[::5], np.geomspace(1e-28, 1e-23, 10)
     coarse, fine = (np.asarray(ehi.profile_scan(x, *grid).delta_l) for x in (lik, finer))
-    assert 0 < np.abs(coarse - fine).max() < 1e-3
+    assert 0 < np.abs(coarse - fine).max() < 1e-4
 
 
 def test_slots_grow_until_the_fit_is_certified():

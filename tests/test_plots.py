@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 import ehijax as ehi
 from ehijax.cli.figures import figure_of
 from ehijax.core.pytree import altered
+from ehijax.plot._style import wimp_title
 from ehijax.report.files import load_record
 from ehijax.report.kinds import KINDS
 
@@ -57,6 +58,15 @@ def test_a_band_is_shaded_between_its_edges_and_past_open_ones(ax):
     assert set(heights) == {band.lower[0, middle], band.upper[0, middle]}
     assert shade.contains_point((band.v[0] + 1, high))
     assert shade.contains_point((band.v[-1] - 1, low))
+
+
+def test_a_title_has_the_numbers_of_a_users_interaction():
+    class Screened(ehi.Interaction):
+        screening_length: float
+        table: tuple = ((1.0,), (2.0, 3.0))
+
+    title = wimp_title(ehi.Wimp(9.0, interaction=Screened(0.25)))
+    assert title == "$m$ = $9$ GeV, Screened, screening_length = $0.25$"
 
 
 def test_a_step_on_the_boundary_is_marked_and_does_not_set_the_frame(ax):

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,6 +10,7 @@ from ehijax.solvers import exchange
 from ehijax.solvers.certificate import certify
 from ehijax.solvers.edges import find_edge
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, Rows, make_pin, minimum
+from ehijax.solvers.refinement import refine, refined_minimum
 
 ROWS, SLOTS = 9, 11
 
@@ -87,10 +89,47 @@ def test_pins_far_from_the_fit_are_certified(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_edges_lie_at_their_level(seed):
+    def paired(columns):  # as at kinks: nothing is refined, so CVXPY has the same problem
+        pair, odd = np.divmod(np.round(columns.speed * 60), 2)
+        return columns._replace(speed=np.where(columns.speed < 0, NUISANCE, pair + 1e-6 * odd))
+
     problem, column = random_problem(seed)
+    problem, column = problem._replace(columns=paired(problem.columns)), paired(column)
     (lowest, _), _, best, _ = free_and_pinned(problem, column, 1.0)
     for upper in (False, True):
         edge, gap = jax.jit(find_edge)(problem, best, lowest, column, 2.7, upper)
         rise = by_cvxpy(problem, column, float(edge)) - lowest
         assert gap < 1e-4
         assert rise < 2.7 if edge == 0 else rise == pytest.approx(2.7, abs=1e-4)
+
+
+def smooth_problem(v, shift):
+    """Sharp events on uneven nodes `v`, and the column of a pin."""
+    v = jnp.append(v, 0.5)
+    response = jax.nn.sigmoid((v[:, None] - np.array([0.3, 0.33, 0.6]) - shift) * 25)
+    table = Columns(v, 0.1 * response.sum(axis=1) + v**2, response)
+    rows = Rows(np.array([5.0, 3.0, 4.0]), np.full(3, 0.1), None)
+    return Problem(rows, table.take(slice(-1)), np.float64(0)), table.take(-1)
+
+
+@pytest.mark.parametrize("eta", [None, 2.0, 20.0])
+def test_refining_nearly_removes_the_tables_error_from_the_value_and_the_slope(eta):
+    @jax.jit
+    def minima(shift):
+        problem, column = smooth_problem(np.linspace(0.1, 1, 200) ** 1.5, shift)
+        pin, start = eta and make_pin(problem, column, eta), exchange.initial(problem, 5)
+        start = exchange.move_to(problem, pin, start) if eta else start
+        found, _ = exchange.solve(problem, pin, start, 1e-9)
+        refined = refine(problem, pin, found, 1e-9)
+        return jnp.stack([minimum(problem, pin, found), refined_minimum(problem, pin, refined)])
+
+    def exact(shift):
+        dense = smooth_problem(np.linspace(0.03, 1, 20_000), shift)
+        return free_and_pinned(*dense, eta or 1.0)[0][eta is not None]
+
+    shifts = np.array([0.0, 0.003, 0.006])
+    values = np.array([minima(x) - exact(x) for x in shifts])
+    slopes = [jax.jacfwd(minima)(x) - (exact(x + 2e-3) - exact(x - 2e-3)) / 4e-3 for x in shifts]
+    for errors in (values, slopes):
+        on_nodes, refined = np.abs(errors).max(axis=0)
+        assert refined < on_nodes / 5

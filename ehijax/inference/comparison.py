@@ -74,18 +74,19 @@ class Comparison(Result):
         """The cuts, and the verdict."""
         title, notes = describe_inputs(self.band.fit.likelihood)
         names, cuts, v = level_names(self.band), self.cuts, np.asarray(self.band.v)
+        tested = f"Tested at {len(v)} speeds from {v.min():g} to {v.max():g} km/s"
         if any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in cuts):
-            notes += (f"A cut reaches the end of the speeds, {v.min():g} to {v.max():g} km/s.",)
+            tested += "; a cut reaches an end of them"
         others = ", ".join(detector.name for detector in self.against)
         return Summary(
-            f"{title} against the {self.cl:.4g} CL limits of {others}",
+            f"{title} against the {100 * self.cl:.4g}% CL limits of {others}",
             {
                 "band": [names[cut.level] for cut in cuts],
                 "cut by": [cut.detector for cut in cuts],
                 "from [km/s]": [cut.v_low for cut in cuts],
                 "to [km/s]": [cut.v_high for cut in cuts],
             },
-            (self.verdict, *notes, *uncertified(self.band)),
+            (self.verdict, f"{tested}.", *notes, *uncertified(self.band)),
             thin=False,
         )
 

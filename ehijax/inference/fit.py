@@ -12,8 +12,13 @@ from ehijax.core import checks
 from ehijax.core.numerics import first_order, lerp, no_derivative, safe_divide
 from ehijax.core.pytree import Leaf, constant, is_traced, static
 from ehijax.detectors.resolution import Perfect
-from ehijax.inference.methods import multistart_settings, table_optimum, with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
+from ehijax.inference.methods import (
+    multistart_settings,
+    search_of,
+    table_optimum,
+    with_enough_slots,
+)
+from ehijax.inference.result import Certified, Search, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, table_of
 from ehijax.likelihood.table import Table, prepare
 from ehijax.response.grid import TAIL_CUT
@@ -53,6 +58,7 @@ class Fit(Certified):
     """
 
     method: str = static()
+    _search: Search | None = static()
     likelihood: Likelihood
     neg2_log_l: Leaf
     gap: Leaf
@@ -136,7 +142,8 @@ def best_fit(
     if settings := multistart_settings(likelihood, *options, defaults=(8, 300)):
         table = table_of(likelihood)
         sharp = any(isinstance(d.resolution, Perfect) for d in likelihood.detectors)
-        return _finish(likelihood, table, _descend(table.problem, settings, sharp), method)
+        steps = _descend(table.problem, settings, sharp)
+        return _finish(likelihood, table, steps, method, search_of(settings))
     return with_enough_slots(likelihood, lambda lik: polished_fit(lik, table_of(lik)))
 
 
@@ -146,7 +153,7 @@ def polished_fit(likelihood: Likelihood, table: Table) -> Fit:
     place, v = _surroundings(table.problem, coarse.column, refined)
     fine = constant(table.response).columns(constant(v))
     steps = _polish(table.problem, fine, place, coarse)
-    return _finish(likelihood, table, steps, "exchange")
+    return _finish(likelihood, table, steps, "exchange", None)
 
 
 class _Steps(NamedTuple):
@@ -161,7 +168,7 @@ class _Steps(NamedTuple):
 @jax.jit
 def _surroundings(problem: Problem, index: Array, refined: Refined) -> tuple[Array, Array]:
     speed = problem.columns.speed
-    place = index[:, None] + trial_shifts(len(index), _TRIALS)[None]
+    place = index[:, None] + trial_shifts(problem, len(index), _TRIALS)[None]
     place = jnp.append(place, refined.solution.column + refined.shift)
     place = jnp.clip(place, jnp.sum(speed == NUISANCE), len(speed) - 1)
     return place, lerp(speed, place)
@@ -174,7 +181,7 @@ def _polish(problem: Problem, fine: Columns, place: Array, start: exchange.Solut
     place = jnp.concatenate([jnp.arange(len(problem.columns.cost)), place])[solution.column]
     events = solution.weight * finer.columns.cost[solution.column]
     bound = minimum(finer, None, solution) - certificate.gap
-    reach = 1.01 * trial_shifts(len(events), _TRIALS)[0]
+    reach = 1.01 * trial_shifts(problem, len(events), _TRIALS)[0]
     return _merge(problem, place, events, bound, reach=reach, least=1e-7)
 
 
@@ -210,11 +217,13 @@ def _merge(
     return _Steps(lerp(table.speed, jnp.minimum(centre, last)), total, background, bound)
 
 
-def _finish(likelihood: Likelihood, table: Table, steps: _Steps, method: str) -> Fit:
+def _finish(
+    likelihood: Likelihood, table: Table, steps: _Steps, method: str, search: Search | None
+) -> Fit:
     columns = table.response.columns(steps.v)
     speeds = likelihood.v_min, likelihood.v_max
     fields = _evaluate(table.background, table.onsets, columns, steps, speeds)
-    return Fit(method, likelihood, *fields)
+    return Fit(method, search, likelihood, *fields)
 
 
 @jax.jit

@@ -11,6 +11,7 @@ import numpy as np
 from ehijax.core import checks
 from ehijax.core.pytree import altered, is_traced
 from ehijax.errors import AccuracyWarning, InputError, unknown
+from ehijax.inference.result import Search
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, require_likelihood
 from ehijax.solvers import exchange, multistart
@@ -53,6 +54,13 @@ def multistart_settings(
         ),
         optimizer=checked_optimizer(optimizer),
     )
+
+
+def search_of(settings: multistart.Settings | None) -> Search | None:
+    """What a result keeps of its `settings`."""
+    if settings is None:
+        return None
+    return Search.of(settings.optimizer, settings.starts, settings.iterations)
 
 
 def checked_optimizer(optimizer: Any) -> Any:

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from ehijax.core import checks
-from ehijax.core.pytree import Leaf, is_traced, static
+from ehijax.core.batching import batch_size, map_devices
+from ehijax.core.pytree import Leaf, is_traced, static, to_numpy
 from ehijax.errors import InputError
 from ehijax.inference.chunks import Monitor
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.methods import checked_optimizer
 from ehijax.inference.parameters import (
+    RISE,
     ParameterMap,
     flat_note,
     labelled,
@@ -23,7 +25,7 @@ from ehijax.inference.parameters import (
     profiled_minimum,
     with_parameters,
 )
-from ehijax.inference.result import Result, Summary, describe_inputs, uncertified
+from ehijax.inference.result import Result, Search, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, require_likelihood
 from ehijax.solvers.descent import descend
 
@@ -39,13 +41,17 @@ class ParameterFit(Result):
     Attributes:
         fit: the best halo function at them; `fit.likelihood.wimp` is the fitted WIMP.
         survey: the coarse map from whose best point the fit started.
+        delta_l_at_bounds: of shape (parameters, 2): the lowest ΔL found with a parameter held at
+            its lower or upper bound, and the others fitted.
         converged: whether the gradient vanishes there, or points out of the bounds.
     """
 
     fit: Fit
     survey: ParameterMap
+    delta_l_at_bounds: Leaf
     _values: Leaf
     converged: bool = static()
+    _search: Search | None = static()
 
     @property
     def neg2_log_l(self) -> Leaf:
@@ -55,7 +61,8 @@ class ParameterFit(Result):
     @property
     def flat(self) -> tuple[str, ...]:
         """The parameters that are not measured: ΔL stays below 1 up to one of their bounds."""
-        return self.survey.flat
+        pairs = zip(self.survey.names, np.asarray(self.delta_l_at_bounds), strict=True)
+        return tuple(name for name, rises in pairs if rises.min() < RISE)
 
     @property
     def best(self) -> dict[str, float | None]:
@@ -68,11 +75,15 @@ class ParameterFit(Result):
         title, notes = describe_inputs(self.fit.likelihood, varied=self.survey.names)
         if not self.converged:
             notes += ("The optimizer has not converged; give it more iterations.",)
+        if len(self.flat) < len(self.best):
+            notes += ("A best value is no interval: map the parameters for their allowed region.",)
         return Summary(
             f"Fit of {title} for any halo: -2 ln L = {self.neg2_log_l:.4f}",
             {
                 "parameter": list(map(labelled, self.best)),
                 "best": ["flat" if x is None else x for x in self.best.values()],
+                "Delta L at its lower bound": np.asarray(self.delta_l_at_bounds)[:, 0],
+                "upper bound": np.asarray(self.delta_l_at_bounds)[:, 1],
             },
             (*map(flat_note, self.flat), *notes, *uncertified(self.fit)),
         )
@@ -88,8 +99,9 @@ def fit_parameters(
 ) -> ParameterFit:
     """Minimise `best_fit(...).neg2_log_l` over one to three parameters, named as in a map.
 
-    A coarse map finds the start, and shows which parameters the data do not measure. A parameter
-    whose bounds are both positive is fitted in its logarithm.
+    A coarse map finds the start. Further fits, with each parameter held at each of its bounds, show
+    which ones the data do not measure. A parameter whose bounds are both positive is fitted in its
+    logarithm.
 
     Args:
         bounds: the range of each, such as `{"mass": (5, 50), "fn_fp": (-1, 1)}`.
@@ -106,14 +118,25 @@ def fit_parameters(
     ends = np.array([_checked_range(name, pair) for name, pair in bounds.items()]).T
     grid = np.asarray(_values(ends[:, None], np.linspace(0, 1, size)[:, None]))
     survey = profiled_map(likelihood, dict(zip(bounds, grid.T, strict=True)), Monitor(progress))
-    start = np.unravel_index(np.argmin(survey.neg2_log_l), np.shape(survey.neg2_log_l))
-    values, slope = _descend(
-        survey.likelihood, ends, np.array(start, float), survey.names, optimizer, iterations
+    starts = _starts(np.asarray(survey.neg2_log_l))
+    lowest, values, slope = to_numpy(
+        _descend((survey.likelihood, ends), starts, survey.names, optimizer, iterations)
     )
-    wimp = with_parameters(likelihood.wimp, dict(zip(bounds, np.asarray(values), strict=True)))
+    best = lowest.argmin()
+    wimp = with_parameters(likelihood.wimp, dict(zip(bounds, values[best], strict=True)))
     options = {key: getattr(likelihood, key) for key in ("v_max", "v_min", "nodes", "slots")}
     fit = best_fit(Likelihood(likelihood.detectors, wimp, **options))
-    return ParameterFit(fit, survey, np.asarray(values), bool(slope < _CONVERGED))
+    rises, search = lowest[1:].reshape(-1, 2) - lowest[best], Search.of(optimizer, 1, iterations)
+    return ParameterFit(fit, survey, rises, values[best], bool(slope[best] < _CONVERGED), search)
+
+
+def _starts(survey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best cell of the `survey` and of each of its faces, and which parameter each holds."""
+    cells, axes = np.indices(survey.shape).reshape(survey.ndim, -1).T, range(survey.ndim)
+    faces = [cells[:, axis] == end for axis in axes for end in (0, len(survey) - 1)]
+    places = [cells[face][survey.ravel()[face].argmin()] for face in (slice(None), *faces)]
+    held = np.eye(survey.ndim, dtype=bool).repeat(2, axis=0)
+    return np.array(places, float), np.pad(held, ((1, 0), (0, 0)))
 
 
 def _checked_range(name: str, pair: Any) -> np.ndarray:
@@ -133,22 +156,29 @@ def _values(ends: Array, share: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("names", "optimizer", "iterations"))
 def _descend(
-    likelihood: Likelihood,
-    ends: Array,
-    start: Array,
+    shared: tuple[Likelihood, Array],
+    starts: tuple[Array, Array],
     names: tuple[str, ...],
     optimizer: Any,
     iterations: int,
-) -> tuple[Array, Array]:
-    """The best values met, and the steepest slope there that the bounds leave open."""
+) -> tuple[Array, Array, Array]:
+    """From each start: the lowest L met, the values there, and the steepest slope within bounds."""
     cells = _SURVEY[len(names) - 1] - 1
 
     def inside(place: Array) -> Array:
         return jnp.clip(place, 0, cells)
 
-    def loss(place: Array) -> Array:
-        values = _values(ends, (place + lax.stop_gradient(inside(place) - place)) / cells)
-        return profiled_minimum(likelihood, dict(zip(names, values, strict=True)))[0]
+    def one(shared: tuple[Likelihood, Array], item: tuple[Array, Array]) -> tuple[Array, ...]:
+        (likelihood, ends), (start, held) = shared, item
 
-    place, grad = descend(loss, start, optimizer, iterations, project=inside)
-    return _values(ends, place / cells), jnp.max(jnp.abs(inside(place - grad) - place))
+        def allowed(place: Array) -> Array:
+            return jnp.where(held, start, inside(place))
+
+        def loss(place: Array) -> Array:
+            values = _values(ends, (place + lax.stop_gradient(allowed(place) - place)) / cells)
+            return profiled_minimum(likelihood, dict(zip(names, values, strict=True)))[0]
+
+        lowest, place, grad = descend(loss, start, optimizer, iterations, project=allowed)
+        return lowest, _values(ends, place / cells), jnp.max(jnp.abs(inside(place - grad) - place))
+
+    return map_devices(one, shared, starts, batch_size(512 * shared[0].nodes))

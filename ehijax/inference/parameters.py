@@ -8,16 +8,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ehijax.core import checks
 from ehijax.core.batching import batch_size, map_devices
-from ehijax.core.numerics import first_order
 from ehijax.core.pytree import Leaf, altered, is_traced, static
 from ehijax.errors import InputError, unknown
 from ehijax.inference.chunks import Monitor, run_batch
+from ehijax.inference.fit import polished_fit
 from ehijax.inference.methods import with_enough_slots
 from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood
@@ -25,13 +24,11 @@ from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import sample_halo
-from ehijax.solvers import exchange
-from ehijax.solvers.refinement import refine, refined_minimum
 
 UNITS = {"mass": "GeV", "delta": "keV", "mediator_mass": "GeV", "cross_section": "cm^2"}
 
 #: A parameter is measured only if its profile rises by this much towards both ends of its range.
-_RISE = 1.0
+RISE = 1.0
 _MAX_POINTS = 1_000_000
 _POINTS_PER_CHUNK = 64
 
@@ -92,7 +89,7 @@ class ParameterMap(Certified):
         )
 
     def _ranges(self) -> list[tuple[float, float]]:
-        near = np.nonzero(np.asarray(self.delta_l) < _RISE)
+        near = np.nonzero(np.asarray(self.delta_l) < RISE)
         values = [np.asarray(axis)[index] for axis, index in zip(self.axes, near, strict=True)]
         return [(x.min(), x.max()) for x in values]
 
@@ -179,12 +176,8 @@ def with_parameters(wimp: Wimp, values: Mapping[str, Leaf]) -> Wimp:
 def profiled_minimum(likelihood: Likelihood, values: Mapping[str, Leaf]) -> tuple[Array, Array]:
     """The minimum for other `values` of the parameters, and its gap."""
     wimp, speeds = with_parameters(likelihood.wimp, values), (likelihood.v_min, likelihood.v_max)
-    problem = tabulate(likelihood.detectors, wimp, speeds, likelihood.nodes).problem
-    solution, certificate = exchange.solve(
-        problem, None, exchange.initial(problem, likelihood.slots), 1e-7
-    )
-    value = refined_minimum(problem, None, refine(problem, None, solution, 1e-7))
-    return first_order(value), jnp.where(jnp.isinf(value), 0.0, certificate.gap)
+    fit = polished_fit(likelihood, tabulate(likelihood.detectors, wimp, speeds, likelihood.nodes))
+    return fit.neg2_log_l, fit.gap
 
 
 def labelled(name: str) -> str:
@@ -195,7 +188,7 @@ def labelled(name: str) -> str:
 def flat_note(name: str) -> str:
     """What to say in place of a best value."""
     return (
-        f"The profile is flat in {name}: Delta L stays below {_RISE:g} up to an end of the range,"
+        f"The profile is flat in {name}: Delta L stays below {RISE:g} up to an end of the range,"
         " so there is no best value."
     )
 

@@ -54,6 +54,19 @@ class Summary(NamedTuple):
         return [list(self.columns), *rows], thinned + self.notes
 
 
+class Search(NamedTuple):
+    """How optax was run, for the record."""
+
+    optimizer: str  #: "default", or "user" for one whose code no file can hold
+    starts: int
+    iterations: int
+
+    @classmethod
+    def of(cls, optimizer: Any, starts: int, iterations: int) -> "Search":
+        """The record of a run with `optimizer`, which is None for the default."""
+        return cls("default" if optimizer is None else "user", starts, iterations)
+
+
 class Result(Pytree):
     """A result, which prints as a short table."""
 

@@ -17,8 +17,13 @@ from ehijax.core.pytree import Leaf, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.chunks import Monitor, run_batch
 from ehijax.inference.fit import Fit, polished_fit
-from ehijax.inference.methods import multistart_settings, table_optimum, with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
+from ehijax.inference.methods import (
+    multistart_settings,
+    search_of,
+    table_optimum,
+    with_enough_slots,
+)
+from ehijax.inference.result import Certified, Search, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
@@ -27,6 +32,8 @@ from ehijax.solvers.refinement import Refined, refine, refined_minimum
 _TOLERANCE = 1e-7
 #: Neighbouring η* that are solved in turn, each starting from the last, on a CPU and elsewhere.
 _CHAIN = {True: 50, False: 4}
+#: A step is placed to within one in so many parts of the nodes' spacing.
+_PARTS = 16
 _ETA_RANGE = 1e-80, 1e80
 
 
@@ -46,6 +53,7 @@ class Scan(Certified):
     delta_l: Leaf
     gap: Leaf
     method: str = static()
+    _search: Search | None = static()
 
     def summary(self) -> Summary:
         """The lowest ΔL at each speed."""
@@ -102,7 +110,7 @@ def profile_scan(
         cost = len(eta) * (len(table.problem.rows.events) + 4) * (100 if settings else 1)
         rows, monitor = max(2, 1_000_000 // cost), Monitor(progress, checkpoint)
         delta_l, gap = run_batch(_scan, shared, pins, rows, monitor, "scan", settings=settings)
-        return Scan(polished_fit(lik, table), v, eta, delta_l, gap, method)
+        return Scan(polished_fit(lik, table), v, eta, delta_l, gap, method, search_of(settings))
 
     return run(likelihood) if settings else with_enough_slots(likelihood, run)
 
@@ -129,7 +137,9 @@ def _scan(
                 return last, (minimum(problem, here, solution), certificate.gap)
             start = exchange.move_to(problem, here, last)
             solution, certificate = exchange.solve(problem, here, start, _TOLERANCE)
-            value = refined_minimum(problem, here, refine(problem, here, solution, _TOLERANCE))
+            value = refined_minimum(
+                problem, here, refine(problem, here, solution, _TOLERANCE, _PARTS)
+            )
             return solution, (value, certificate.gap)
 
         return lax.scan(link, best, links[lane % chains])[1]

@@ -73,10 +73,13 @@ def tabulate(
 def default_nodes(detectors: tuple[Detector, ...]) -> int:
     """More nodes for more places where a step can sit, unless many events make them costly.
 
-    Both numbers leave room for the kinks of a dozen nuclides within a whole number of blocks.
+    Each number leaves room for the kinks of a dozen nuclides within a whole number of blocks.
     """
     features = sum(len(_landmarks(d)) * len(d.elements) for d in detectors)
-    return 1000 if 4 < features <= 200 else 488
+    if not 4 < features <= 200:
+        return 488
+    nuclides = max(sum(len(element.nuclei.mass) for element in d.elements) for d in detectors)
+    return 1000 if nuclides <= 5 else 1960
 
 
 @functools.partial(jax.jit, static_argnames="nodes")
@@ -85,7 +88,7 @@ def _lay_out(
 ) -> tuple[Array, Problem, Onsets]:
     starts = onsets(detectors, wimp)
     marks = tuple(map(_landmarks, detectors))
-    v = place_nodes(detectors, wimp, marks, starts.visible, speeds, nodes)
+    v = place_nodes(detectors, wimp, marks, starts, speeds, nodes)
     return v, terms.without_signal(detectors), starts
 
 

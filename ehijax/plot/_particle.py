@@ -44,10 +44,8 @@ def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -
         best.append(0.0)
     else:
         style.shade(ax, axes[0], axes[1], delta_l.T, _REGIONS)
-    if found.flat:
-        ax.plot(
-            [], [], " ", label=f"flat in {' and '.join(map(_symbol, found.flat))}: no best value"
-        )
+    if flat := " and ".join(map(_symbol, result.flat)):
+        ax.plot([], [], " ", label=f"flat in {flat}: no best value")
     else:
         ax.plot(*np.array(best), "*", color=style.SIGNAL, markersize=10, label="best fit")
     return style.legend(ax)

@@ -147,6 +147,10 @@ def title_of(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str:
     return f"{names}: {wimp_title(likelihood.wimp, varied)}"
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value.item() if getattr(value, "shape", None) == () else value, int | float)
+
+
 def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
     """The WIMP's interaction and parameters, less the `varied` ones."""
 
@@ -158,8 +162,8 @@ def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
             value = getattr(node, field.name)
             if dataclasses.is_dataclass(value):
                 found += words(value)
-            elif field.name in SYMBOLS and field.name not in varied and np.ndim(value) == 0:
-                symbol, unit = SYMBOLS[field.name]
+            elif field.name not in varied and _is_number(value):
+                symbol, unit = SYMBOLS.get(field.name, (literal(field.name), ""))
                 if value or field.name != "delta":
                     found.append(f"{symbol} = ${float(value):.4g}$ {unit}".rstrip())
         return found

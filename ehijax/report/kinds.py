@@ -16,6 +16,7 @@ from ehijax.inference.crosses import Crosses
 from ehijax.inference.fit import BOUNDARIES, Fit
 from ehijax.inference.parameter_fit import ParameterFit
 from ehijax.inference.parameters import ParameterMap, labelled
+from ehijax.inference.result import Search
 from ehijax.inference.scan import Scan
 from ehijax.likelihood import terms
 from ehijax.report import inputs as given
@@ -65,11 +66,23 @@ def _values(result: Any, *keys: str) -> Table:
     return {key: getattr(result, key) for key in keys}
 
 
+def _write_search(search: Search | None) -> Table:
+    return {} if search is None else {"search": search._asdict()}
+
+
+def _read_search(own: Section) -> Search | None:
+    if not own.has("search"):
+        return None
+    get = own.section("search").get
+    return Search(get("optimizer", str), get("starts", int), get("iterations", int))
+
+
 def _write_fit(fit: Fit) -> Table:
     return (
         _columns(fit, "v", "eta", "signal_events", "boundary")
         | _values(fit, "neg2_log_l", "gap", "certified", "method", "background_scale")
         | {"q_weights": fit._pull}
+        | _write_search(fit._search)
     )
 
 
@@ -92,6 +105,7 @@ def _read_fit(own: Section, inputs: Section) -> Fit:
         _signal_events=np.append(events, 0.0),
         _boundary=np.append(codes, 0.0),
         _pull=own.array("q_weights", "rows?", infinite=True),
+        _search=_read_search(own),
     )
 
 
@@ -105,7 +119,7 @@ def _fit_inputs(result: Any) -> Table:
 
 def _write_scan(scan: Scan) -> Table:
     axes = {"v": _column(scan, "v", 0), "eta": _column(scan, "eta", 1)}
-    values = _values(scan, "certified", "method")
+    values = _values(scan, "certified", "method") | _write_search(scan._search)
     return axes | _columns(scan, "delta_l", "gap") | values | _with_fit(scan)
 
 
@@ -116,6 +130,7 @@ def _read_scan(own: Section, inputs: Section) -> Scan:
         eta=own.array("eta", "heights"),
         **{key: own.array(key, "speeds", "heights", infinite=True) for key in ("delta_l", "gap")},
         method=own.get("method", str),
+        _search=_read_search(own),
     )
 
 
@@ -221,8 +236,9 @@ def _map_inputs(found: ParameterMap) -> Table:
 
 
 def _write_parameter_fit(found: ParameterFit) -> Table:
-    return _values(found, "best", "flat", "neg2_log_l", "converged") | {
+    return _values(found, "best", "flat", "neg2_log_l", "delta_l_at_bounds", "converged") | {
         "values": found._values,
+        **_write_search(found._search),
         "survey": _write_map(found.survey),
         **_with_fit(found),
     }
@@ -231,11 +247,14 @@ def _write_parameter_fit(found: ParameterFit) -> Table:
 def _read_parameter_fit(own: Section, inputs: Section) -> ParameterFit:
     survey = _read_map(own.section("survey"), inputs.section("survey"))
     own.require_size("values", "parameters", len(survey.names))
+    own.require_size("delta_l_at_bounds", "bounds", 2)
     return ParameterFit(
         fit=_read_fit(own.section("fit"), inputs),
         survey=survey,
+        delta_l_at_bounds=own.array("delta_l_at_bounds", "parameters", "bounds", infinite=True),
         _values=own.array("values", "parameters"),
         converged=own.get("converged", bool),
+        _search=_read_search(own),
     )
 
 

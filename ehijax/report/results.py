@@ -28,7 +28,7 @@ class Limits(Result):
 
     def summary(self) -> Summary:
         """The limits at each speed."""
-        title = f"{self.cl:.4g} CL limits on eta [1/day] ({describe_wimp(self.wimp)})"
+        title = f"{100 * self.cl:.4g}% CL limits on eta [1/day] ({describe_wimp(self.wimp)})"
         return _summary(self, title, {"v [km/s]": self.v})
 
 
@@ -51,8 +51,8 @@ class CrossSectionLimits(Result):
     def summary(self) -> Summary:
         """The limits at each mass."""
         wimp = describe_wimp(self.wimp, varied=("mass",))
-        title = f"{self.cl:.4g} CL limits on the cross section [cm^2] for a standard halo ({wimp})"
-        return _summary(self, title, {"mass [GeV]": self.mass})
+        title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for a standard halo"
+        return _summary(self, f"{title} ({wimp})", {"mass [GeV]": self.mass})
 
 
 class HaloCurve(Pytree):

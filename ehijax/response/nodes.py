@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ehijax.core.numerics import largest, root, safe_divide, safe_sqrt
+from ehijax.core.numerics import root, safe_divide, safe_sqrt
 from ehijax.core.pytree import Leaf
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Detector, Element
@@ -29,7 +29,8 @@ TAIL_START = 3.0
 # Where nodes gather, in standard deviations: round an event, and below the window.
 _BEFORE, _AFTER = 1.0, 4.0
 _TAIL_DENSITY = 0.1
-_EVEN_SHARE = 0.2
+# The shares of the nodes that are spread evenly, and through the rise of the first signal.
+_EVEN_SHARE, _FIRST_SHARE = 0.16, 0.16
 
 
 class Onsets(NamedTuple):
@@ -37,6 +38,7 @@ class Onsets(NamedTuple):
 
     visible: Array  #: gives any signal
     core: Array  #: gives a signal outside the resolution's tail
+    risen: Array  #: gives recoils across several standard deviations of the window
     threshold: Array  #: can scatter at all; zero unless endothermic
 
 
@@ -46,15 +48,18 @@ def onsets(detectors: tuple[Detector, ...], wimp: Wimp) -> Onsets:
     def of(detector: Detector, element: Element) -> Onsets:
         mass = element.nuclei.mass
         easiest = kinematics.easiest_recoil(wimp.mass, mass, wimp.delta)
-        recoils = jnp.stack(
-            [
-                jnp.clip(easiest, *visible_range(detector, element, tail))
-                for tail in (TAIL_CUT, TAIL_START)
-            ]
+        ranges = [visible_range(detector, element, tail) for tail in (TAIL_CUT, TAIL_START)]
+        recoils = [jnp.clip(easiest, *ends) for ends in ranges]
+        low, high = accepted_window(detector, element)
+        mean = jnp.clip(element.mean.line(easiest)[0], low, high)
+        reach = 0.0 if isinstance(detector.resolution, Perfect) else detector.resolution.width(mean)
+        for side in (-TAIL_START, TAIL_START):
+            recoils.append(recoil_energy(element, jnp.clip(mean + side * reach, low, high)))
+        visible, core, below, above = kinematics.minimum_speed(
+            jnp.stack(recoils), wimp.mass, mass[None], wimp.delta
         )
-        visible, core = kinematics.minimum_speed(recoils, wimp.mass, mass[None], wimp.delta)
         threshold = safe_sqrt(kinematics.threshold_squared(wimp.mass, mass, wimp.delta))
-        return Onsets(visible, core, threshold)
+        return Onsets(visible, core, jnp.where(below > above, below, above), threshold)
 
     each = [of(detector, element) for detector in detectors for element in detector.elements]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
@@ -64,19 +69,20 @@ def place_nodes(
     detectors: tuple[Detector, ...],
     wimp: Wimp,
     landmarks: tuple[Array, ...],
-    visible: Array,
+    starts: Onsets,
     speeds: tuple[Leaf, Leaf],
     count: int,
 ) -> Array:
     """Sorted nodes [km/s] within `speeds`: `count` by density, and one on each kink.
 
-    `landmarks` holds the events or bin edges of each detector, and `visible` is from `onsets`.
+    `landmarks` holds the events or bin edges of each detector.
     """
     v_min, v_max = speeds
-    first = jnp.maximum(jnp.maximum(v_min, SLOWEST_NODE), -largest(-visible) * (1 + 1e-8))
+    earliest = jax.tree.map(lambda x: x[jnp.argmin(starts.visible)], starts)
+    first = jnp.maximum(jnp.maximum(v_min, SLOWEST_NODE), earliest.visible * (1 + 1e-8))
     first = jnp.minimum(first, v_max)
     # One node just before each nuclide's signal sets in, and one just after.
-    kinks = [visible * (1 - 1e-12), visible * (1 + 1e-8)]
+    kinks = [starts.visible * (1 - 1e-12), starts.visible * (1 + 1e-8)]
     measures = []
     for detector, marks in zip(detectors, landmarks, strict=True):
         for element in detector.elements:
@@ -93,10 +99,18 @@ def place_nodes(
 
     below, above = features(jnp.stack([first, v_max]))
 
+    # Where ξ rises through many decades, a pinned step can trade its height against its place.
+    def rise(v: Array) -> Array:
+        return safe_sqrt(jnp.minimum(v, earliest.risen) ** 2 - earliest.threshold**2)
+
     def share(v: Array) -> Array:
         even = safe_divide(v - first, v_max - first)
-        gathered = jnp.where(above > below, safe_divide(features(v) - below, above - below), even)
-        return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * gathered
+
+        def part(measure: Array, low: Array, high: Array) -> Array:
+            return jnp.where(high > low, safe_divide(measure - low, high - low), even) - even
+
+        rising, gathered = part(rise(v), rise(first), rise(v_max)), part(features(v), below, above)
+        return even + _FIRST_SHARE * rising + (1 - _EVEN_SHARE - _FIRST_SHARE) * gathered
 
     wanted = jnp.arange(1, count - 1) / (count - 1)
     ones = jnp.ones_like(wanted)

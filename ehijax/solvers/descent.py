@@ -14,8 +14,8 @@ def descend(
     optimizer: Any,
     iterations: int,
     project: Callable[[Any], Any] = lambda parameters: parameters,
-) -> tuple[Any, Any]:
-    """The parameters with the lowest `loss` that are met on the way, and the gradient there.
+) -> tuple[Array, Any, Any]:
+    """The lowest `loss` that is met on the way, and the parameters and the gradient there.
 
     `optimizer` may need a line search. None is Adam for parameters whose natural scale is 1.
     """
@@ -37,4 +37,4 @@ def descend(
         return project(optax.apply_updates(parameters, change)), state, best
 
     best = jnp.full((), jnp.inf, float), start, jax.tree.map(jnp.zeros_like, start)
-    return lax.fori_loop(0, iterations, update, (start, optimizer.init(start), best))[2][1:]
+    return lax.fori_loop(0, iterations, update, (start, optimizer.init(start), best))[2]

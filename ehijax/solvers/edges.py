@@ -18,6 +18,8 @@ from ehijax.solvers.refinement import refine, refined_minimum
 #: A lower edge is open if even the fastest step of its height would give fewer events than this.
 _NO_EVENTS = 1e-15
 _LONGEST_STEP, _LAST_STEP = 2.0, 0.1
+#: A step across more of the bracket than this may be half of a cycle.
+_WIDEST = 0.75
 _FLAT = 1e-3
 _TOLERANCE = 1e-7
 _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
@@ -86,7 +88,8 @@ def _search(
         step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
         step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         log_x = jnp.minimum(state.log_x + step, ceiling)
-        log_x = jnp.where((low < log_x) & (log_x < high), log_x, (low + high) / 2)
+        safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
+        log_x = jnp.where(safe, log_x, (low + high) / 2)
         is_open = (miss < 0) & (state.log_x >= ceiling)
         # Where ΔL levels off, a small miss is a long way in η.
         close = jnp.abs(miss) * rise < _CLOSE * jnp.minimum(rise, jnp.abs(certificate.slope * eta))

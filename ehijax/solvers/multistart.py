@@ -75,10 +75,9 @@ class _Search(NamedTuple):
         def one_round(state: tuple[_Parameters, Array], _: None) -> tuple[Any, Any]:
             parameters, right = state
             loss = functools.partial(self.loss, right=right)
-            parameters, _ = descend(
-                loss, parameters, self.settings.optimizer, self.settings.iterations
-            )
-            found = self.loss(parameters, right), self.solution(parameters, right)
+            optimizer, iterations = self.settings.optimizer, self.settings.iterations
+            lowest, parameters = descend(loss, parameters, optimizer, iterations)[:2]
+            found = lowest, self.solution(parameters, right)
             return self.reseed(parameters, right), found
 
         _, (values, solutions) = lax.scan(one_round, (start, right), length=_ROUNDS)

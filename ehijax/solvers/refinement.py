@@ -26,11 +26,9 @@ from ehijax.solvers.problem import (
     occupants,
 )
 
-#: Beyond this many slots only quarter spacings are tried: a step with many events is shared by two
-#: neighbouring columns, whose weights already place it well.
-_FEW_SLOTS = 20
-#: From node to node, neither the cost nor the curvature of q may change by more than this share.
-_SMOOTH = 0.5
+#: The numbers in the trial columns, beyond which fewer places are tried. A step with many events is
+#: shared by two neighbouring columns, whose weights already place it well.
+_BUDGET = 1 << 13
 #: Nodes come in close pairs at kinks.
 _UNEVEN = 1e-3
 
@@ -41,15 +39,15 @@ class Refined(NamedTuple):
     slope: Array  #: dL/dη*
 
 
-def trial_shifts(slots: int, parts: int) -> np.ndarray:
-    """Shifts of up to half a spacing either way, in as many `parts` of one as `slots` allow."""
-    parts = parts if slots <= _FEW_SLOTS else 4
-    half = np.arange(1, parts // 2 + 1) / parts
+def trial_shifts(problem: Problem, slots: int, parts: int) -> np.ndarray:
+    """Shifts of up to half a spacing either way, in at most so many `parts` of one."""
+    count = max(2, min(parts, _BUDGET // (slots * len(problem.rows.events) + 1)) // 2)
+    half = np.arange(1, count + 1) / (2 * count)
     return np.append(half, -half)
 
 
 def refine(
-    problem: Problem, pin: Pin | None, optimum: Solution, tolerance: float | Array
+    problem: Problem, pin: Pin | None, optimum: Solution, tolerance: float | Array, parts: int = 128
 ) -> Refined:
     """The table's `optimum` with its steps free to leave the nodes. Not differentiable."""
     problem, pin, (index, weight) = lax.stop_gradient((problem, pin, optimum))
@@ -62,14 +60,13 @@ def refine(
         nearest, shift = _place(table.speed, pin.column.speed)
         node, centre = jnp.where(pinned, nearest, index), pinned * shift
 
-    # Every ΔL is measured from the one free optimum, which can afford to be finer.
-    shifts = centre[:, None] + trial_shifts(slots, 128 if pin is None else 16)[None]
+    shifts = centre[:, None] + trial_shifts(problem, slots, parts)[None]
     between = _interpolate(table, node, shifts)
     offered = ((weight > 0) & _is_smooth(table, node, pull))[:, None]
     if pin is not None:
         offered &= (between.speed > pin.column.speed) == right[:, None]
     # A column of zeros at rest stands in for the others: it changes nothing, and never enters.
-    between = jax.tree.map(lambda x: _kept(x, offered).reshape(-1, *x.shape[2:]), between)
+    between = jax.tree.map(lambda x: lax.collapse(_kept(x, offered), 0, 2), between)
 
     local = problem._replace(columns=held.join(between))
     size = len(local.columns.cost)
@@ -88,7 +85,7 @@ def refined_minimum(problem: Problem, pin: Pin | None, refined: Refined) -> Arra
     """`minimum` for a `refined` solution."""
     (index, weight), shift, _ = refined
     size, slots = len(problem.columns.cost), len(index)
-    columns = _interpolate(problem.columns, index, shift[:, None]).take(np.s_[:, 0])
+    columns = jax.tree.map(lambda x: x[:, 0], _interpolate(problem.columns, index, shift[:, None]))
     own = jnp.where(index >= size, index - size + slots, jnp.arange(slots))
     return minimum(problem._replace(columns=columns), pin, Solution(own, weight))
 
@@ -100,42 +97,56 @@ def _place(speeds: Array, v: Array) -> tuple[Array, Array]:
     return node, safe_divide(v - here, jnp.where(v > here, above - here, here - below))
 
 
-def _around(table: Columns, node: Array, reach: int) -> Columns:
-    """The columns within `reach` of each `node`, along a new first axis."""
+def _around(table: Columns, node: Array, reach: int) -> tuple[Columns, Array]:
+    """The columns within `reach` of each `node`, along a new first axis, and d ln(cost)/dv there.
+
+    What is interpolated is a column with that growth divided out, as in a tail it is steep.
+    """
     nodes = np.arange(-reach, reach + 1)[:, None] + node[None]
-    return table.take(jnp.clip(nodes, 0, len(table.cost) - 1))
+    near = table.take(jnp.clip(nodes, 0, len(table.cost) - 1))
+    speed, cost = (lax.stop_gradient(x[reach - 1 : reach + 2 : 2]) for x in near[:2])
+    ratio = jnp.where(cost.min(axis=0) > 0, cost[1] / cost[0], 1.0)
+    return near, safe_divide(jnp.log(ratio), speed[1] - speed[0])
 
 
 def _interpolate(table: Columns, node: Array, shifts: Array) -> Columns:
     """For each `node`, columns at a row of `shifts`, on the parabola through its neighbours."""
-    speed, cost, response = jax.tree.map(lambda x: x[:, :, None], _around(table, node, 1))
+    near, growth = _around(table, node, 1)
+    (speed, cost, response), growth = jax.tree.map(lambda x: x[:, :, None], near), growth[:, None]
     back, ahead = speed[1] - speed[0], speed[2] - speed[1]
     move = shifts * jnp.where(shifts > 0, ahead, back)
     first = safe_divide(move * (move - ahead), back * (back + ahead))
     last = safe_divide(move * (move + back), ahead * (back + ahead))
-
-    def parabola(y: Array, first: Array, last: Array) -> Array:
-        return jnp.maximum(y[1] + first * (y[0] - y[1]) + last * (y[2] - y[1]), 0.0)
-
+    weights = jnp.stack([first, 1 - first - last, last])
+    weights *= jnp.exp(growth[None] * (speed[1:2] - speed)) * jnp.exp(growth * move)[None]
     return Columns(
         speed[1] + move,
-        parabola(cost, first, last),
-        parabola(response, first[..., None], last[..., None]),
+        sum(weights * cost),
+        jnp.maximum(sum(weights[..., None] * response), 0.0),
     )
 
 
 def _is_smooth(table: Columns, node: Array, pull: Array) -> Array:
-    """Whether a parabola describes q(v) across the five nodes round each `node`."""
-    speed, cost, response = _around(table, node, 2)
-    spacing = jnp.diff(speed, axis=0)
-    slope = safe_divide(jnp.diff(cost - jnp.sum(response * pull[None, None], 2), axis=0), spacing)
-    curvature = safe_divide(jnp.diff(slope, axis=0), speed[2:] - speed[:-2])
+    """Whether a parabola describes q(v) across the five nodes round each `node`.
 
-    def steady(y: Array) -> Array:
-        return jnp.all(jnp.abs(y - y[1:2]) < _SMOOTH * y[1:2], axis=0)
+    If its curvature changes by less than itself, the parabola's error is under half the table's.
+    """
+    (speed, cost, response), growth = _around(table, node, 2)
+    reduced = cost - jnp.sum(response * pull[None, None], axis=2)
+    level, spacing = jnp.exp(growth[None] * (speed[2:3] - speed)), jnp.diff(speed, axis=0)
 
-    even = spacing.min(axis=0) > _UNEVEN * spacing.max(axis=0)
-    return (speed[0] > 0) & even & steady(cost[1:4]) & steady(curvature)
+    def curvature(y: Array) -> Array:
+        return jnp.diff(jnp.diff(y, axis=0) / spacing, axis=0) / (speed[2:] - speed[:-2])
+
+    def within(y: Array, scale: Array) -> Array:
+        return jnp.all(jnp.abs(y - y[1:2]) < scale[None], axis=0)
+
+    return (
+        (speed[0] > 0)
+        & (spacing.min(axis=0) > _UNEVEN * spacing.max(axis=0))
+        & within((level * cost)[1:4], cost[2] / 2)
+        & within(curvature(level * reduced), curvature(reduced)[1])
+    )
 
 
 def _kept(x: Array, mask: Array) -> Array:

@@ -221,7 +221,7 @@ class Run:
 def _one_pass(lik: ehi.Likelihood, v: np.ndarray, eta: np.ndarray) -> Callable[[], jax.Array]:
     """The certificate of one candidate at each point: no certified answer can cost less."""
     table = table_of(lik)
-    best, _ = table_optimum(table.problem, lik.slots)
+    best = table_optimum(table.problem, lik.slots)
 
     def row(shared: tuple[problem.Problem, problem.Solution], column: problem.Columns) -> jax.Array:
         def point(height: jax.Array) -> jax.Array:

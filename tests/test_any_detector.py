@@ -147,6 +147,7 @@ def test_an_ideal_detector_has_the_closed_form(seed):
     np.testing.assert_allclose(fit.eta, pooled.x[ends], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_table_converges_under_refinement():
     lik = likelihood(30)
     finer = ehi.Likelihood(cdms(), lik.wimp, nodes=2000)

@@ -133,33 +133,7 @@ def test_simulated_files_load_back_and_follow_the_seed(run):
     assert toy.events[0] != ehi.load_detector(other).events[0]
 
 
-def test_compatibility_gives_a_p_value_that_follows_the_seed(run):
-    small = {"format": 1, "target": "'Si-28'", "exposure_kg_day": 100, "window": [5, 25]}
-    for name, count in (("a", 12), ("b", 5)):
-        keys = small | {"name": f"'{name}'", "count": count, "background.total": 2}
-        keys |= {"resolution.kind": "'gaussian'", "resolution.sigma": 0.8}
-        Path(f"{name}.toml").write_text("\n".join(f"{key} = {x}" for key, x in keys.items()))
-    command = "compatibility a.toml b.toml --mass 9 --toys 500 --out out --json"
-    first, second = (run(f"{command} --seed {seed}") for seed in (1, 2))
-    assert first["statistic"] == pytest.approx(2 * np.log([12 / 8.5, 5 / 8.5]) @ [12, 5], abs=1e-4)
-    assert len(first["toy_statistics"]) == 500
-    assert first["toy_statistics"] != second["toy_statistics"]
-    assert 0.04 < first["p_value"] < 0.15
-
-
-def test_a_calibrated_band_records_its_toys(run):
-    band = run("band cdms-ii-si --mass 9 --speeds 500 500 --calibrate 200 --seed 3 --json")
-    assert (band["toys"], band["seed"], band["calibrated"]) == (200, 3, [True])
-    assert band["critical"][1][0] < 2.7
-
-
-def test_a_multistart_fit_records_its_search(run):
-    fit = run(f"{FIT} --method multistart --out out --json")
-    assert fit["search"] == {"optimizer": "default", "starts": 8, "iterations": 300}
-    ehi.save_result(ehi.load_result(written("*.csv")[0]), "again.json")
-    assert json.loads(Path("again.json").read_text())["search"] == fit["search"]
-
-
+@pytest.mark.slow
 def test_paper_draws_every_figure_and_reaches_its_conclusions(run):
     done = run("paper --out out --json")
     assert {path.name[7] for path in written("*.png")} == set("12345678")

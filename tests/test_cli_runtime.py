@@ -144,6 +144,7 @@ def test_an_absent_gpu_is_named(start):
     assert "no GPU" in line
 
 
+@pytest.mark.slow
 def test_a_killed_run_on_one_device_resumes_to_the_result_of_two(start, on_two_devices):
     line = f"{MAP} --out killed"
     finish(start("-c", WATCHED, line, FATAL=2), -signal.SIGKILL)
@@ -156,6 +157,7 @@ def test_a_killed_run_on_one_device_resumes_to_the_result_of_two(start, on_two_d
     assert not list(start.folder.glob("killed/*.chunks"))
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_result_and_only_the_first_speaks(start, on_two_devices):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

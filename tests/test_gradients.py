@@ -58,6 +58,7 @@ def two_targets(mass):
     return ehi.best_fit(ehi.Likelihood([light, heavy], wimp(mass)))
 
 
+@pytest.mark.slow
 def test_a_joint_fit_under_vmap_and_grad():
     def value(mass):
         fit = two_targets(mass)

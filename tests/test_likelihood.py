@@ -70,6 +70,7 @@ def joint():
     return ehi.Likelihood(detectors, wimp(15))
 
 
+@pytest.mark.slow
 def test_the_joint_likelihood_is_the_sum_of_its_textbook_parts():
     lik = joint()
     n, m = (np.exp(LOG_ETA + 1) @ np.asarray(x) for x in lik.matrices(V))

@@ -1,12 +1,18 @@
+import functools
+import json
 import tomllib
 from pathlib import Path
 
+import jax
 import numpy as np
 import optax
 import pytest
 from support import SPEEDS, approx, cdms, compilations, likelihood, wimp
 
 import ehijax as ehi
+from ehijax.likelihood.model import table_of
+from ehijax.solvers import exchange
+from ehijax.solvers.problem import make_pin, minimum
 
 CASES = tomllib.loads((Path(__file__).parent / "fixtures/paper-cases.toml").read_text())["case"]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: str([*case["wimp"].values()]))
@@ -64,6 +70,16 @@ def test_band(case):
     np.testing.assert_allclose(band.upper[:, :9], case["upper"], rtol=5e-3)
 
 
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, None))
+@functools.partial(jax.vmap, in_axes=(None, None, 0))
+def minima_on_nodes(problem, column, eta):
+    """What a gap refers to."""
+    pin = make_pin(problem, column, eta)
+    start = exchange.move_to(problem, pin, exchange.initial(problem, 5))
+    return minimum(problem, pin, exchange.solve(problem, pin, start, 1e-7)[0])
+
+
 @each_case
 def test_multistart_scan_is_right_and_its_gap_bounds_its_error(case):
     lik, v, eta = likelihood(**case["wimp"]), SPEEDS[24::5], heights(case, 16)
@@ -71,7 +87,9 @@ def test_multistart_scan_is_right_and_its_gap_bounds_its_error(case):
     scan = ehi.profile_scan(lik, v, eta, method="multistart")
     error = np.asarray(scan.delta_l) - exact
     assert np.mean(np.abs(error[exact < 10]) < 0.01) >= 0.99
-    assert np.all(error <= np.asarray(scan.gap) + 1e-5)
+    table = table_of(lik)
+    on_nodes = minima_on_nodes(table.problem, table.response.columns(v), eta)
+    assert np.all(scan.delta_l + scan.fit.neg2_log_l - on_nodes <= scan.gap + 1e-5)
 
 
 def test_the_papers_own_steps():
@@ -97,7 +115,7 @@ def test_the_lightest_wimp_has_a_second_step_on_the_boundary():
     assert limited.neg2_log_l > fit.neg2_log_l
 
 
-def test_a_users_optimizer_is_used_and_a_poor_one_is_exposed():
+def test_a_users_optimizer_is_used_and_a_poor_one_is_exposed(tmp_path):
     best = ehi.best_fit(likelihood()).neg2_log_l
     good = ehi.best_fit(likelihood(), method="multistart", optimizer=optax.lbfgs(), iterations=30)
     assert good.neg2_log_l == approx(best, abs=0.002)
@@ -105,6 +123,10 @@ def test_a_users_optimizer_is_used_and_a_poor_one_is_exposed():
     assert 0.05 < poor.neg2_log_l - best <= poor.gap
     assert not poor.certified
     assert "Not certified" in repr(poor)
+    ehi.save_result(poor, tmp_path / "fit.csv")
+    ehi.save_result(ehi.load_result(tmp_path / "fit.csv"), tmp_path / "fit.json")
+    search = json.loads((tmp_path / "fit.json").read_text())["search"]
+    assert search == {"optimizer": "user", "starts": 1, "iterations": 300}
 
 
 def test_confidence_levels_become_chi_squared_quantiles():

@@ -36,9 +36,10 @@ def two_targets():
         detectors.append(
             small_detector(target, bins=bins | {"values": np.round(signal + 1)}, **keys)
         )
-    return ehi.Likelihood(detectors, wimp(15), nodes=120, slots=10)
+    return ehi.Likelihood(detectors, wimp(15), nodes=120)
 
 
+@pytest.mark.slow
 def test_two_targets_measure_the_mass_and_a_valley_between_the_surveys_points_is_found(tmp_path):
     found = ehi.fit_parameters(
         two_targets(), {"mass": (10, 100), "fn_fp": (0.38, 1.5)}, iterations=30

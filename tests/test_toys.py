@@ -1,4 +1,5 @@
 import functools
+import json
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from scipy import stats
 from support import approx, cdms, compilations, likelihood, small_detector, wimp
 
 import ehijax as ehi
+from ehijax.cli import main, physics, runtime
 
 HALO = ehi.StandardHalo()
 
@@ -95,6 +97,35 @@ def test_two_identical_counters_are_compatible_as_a_likelihood_ratio_says(counts
     assert test.p_error == approx(np.sqrt(exact * (1 - exact) / 4000), rel=0.2)
 
 
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """The command's JSON. Its toys are tested here, where their programs are already compiled."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime, "start", lambda args: None)
+
+    def command(line):
+        assert main([*line.split(), "--mass", "9", "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return command
+
+
+def test_the_command_calibrates_a_band(command):
+    band = command("band cdms-ii-si --speeds 100 850 --points 4 --calibrate 200 --seed 3")
+    assert (band["toys"], band["seed"]) == (200, 3)
+    assert band["calibrated"] == [False, True, True, False]
+    assert band["critical"][1][2] < 2.7
+
+
+def test_the_command_tests_compatibility(command, monkeypatch):
+    monkeypatch.setattr(physics, "detectors_of", lambda _: (counting("a", 12), counting("b", 5)))
+    first, second = (command(f"compatibility a b --toys 500 --seed {seed}") for seed in (1, 2))
+    assert first["statistic"] == approx(2 * np.log([12 / 8.5, 5 / 8.5]) @ [12, 5], abs=1e-4)
+    assert len(first["toy_statistics"]) == 500
+    assert first["toy_statistics"] != second["toy_statistics"]
+
+
+@pytest.mark.slow
 def test_gaussian_toys_give_chi_squared():
     def rate(name, value):
         bins = {"kind": "gaussian", "edges": [5, 25], "values": [value], "errors": [0.01]}

@@ -26,7 +26,6 @@ from ehijax.inference.toys import MAX_TOYS, checked_seed, require_concrete
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers.edges import find_edge
 from ehijax.solvers.problem import Columns, Problem, Solution
-from ehijax.solvers.refinement import Refined, refined_minimum
 
 #: The ΔL of the 68% and 90% bands in arXiv:1507.03902.
 PAPER_LEVELS = (1.0, 2.7)
@@ -127,7 +126,7 @@ def confidence_band(
         found = Calibration(delta_l[:, None] * np.ones((1, len(v))), np.zeros(len(v), bool), 0.0)
         if toys:
             found = calibration.calibrate(fit, v, cl, delta_l, toys, seed, monitor)
-        shared = table.problem, *table_optimum(table.problem, lik.slots)
+        shared = table.problem, table_optimum(table.problem, lik.slots), fit.neg2_log_l
         items = table.response.columns(v), found.critical.T
         size = max(2, 50_000 // (len(delta_l) * (len(table.problem.rows.events) + 4)))
         lower, upper, gap = _transposed(run_batch(_edges, shared, items, size, monitor, "band"))
@@ -163,10 +162,10 @@ def _transposed(arrays: tuple[Leaf, ...]) -> list[Array]:
 
 @jax.jit
 def _edges(
-    shared: tuple[Problem, Solution, Refined], items: tuple[Columns, Array]
+    shared: tuple[Problem, Solution, Array], items: tuple[Columns, Array]
 ) -> tuple[Array, ...]:
     """Lower edges, upper edges and gaps, for a row of critical ΔL at each pin."""
-    (problem, best, refined), (pins, critical) = shared, items
+    (problem, best, lowest), (pins, critical) = shared, items
 
     def edge(shared: Any, lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         problem, best, lowest, pins = shared
@@ -175,7 +174,6 @@ def _edges(
     upper, speed, _ = np.indices((2, *critical.shape)).reshape(3, -1)
     lanes = speed, jnp.tile(critical.ravel(), 2), upper == 1
     work = len(problem.columns.cost) + len(best.weight) * len(problem.rows.events)
-    lowest = refined_minimum(problem, None, refined)
     found = map_devices(edge, (problem, best, lowest, pins), lanes, batch_size(4 * work))
     edges, gap = (x.reshape(2, *critical.shape) for x in found)
     return first_order(edges[0]), first_order(edges[1]), gap.max(axis=0)

@@ -25,7 +25,7 @@ from ehijax.response.grid import TAIL_CUT
 from ehijax.response.nodes import SLOWEST_NODE, Onsets
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, expectation, minimum, objective
-from ehijax.solvers.refinement import Refined, trial_shifts
+from ehijax.solvers.refinement import trial_shifts
 
 #: Where a step can sit other than in the interior, and what that means.
 BOUNDARIES = {
@@ -39,8 +39,8 @@ BOUNDARIES = {
     " standard deviations; its height, and the fit, depend on that tail",
 }
 
-#: The polish tries exact columns at this many speeds round each step, and one where it is refined.
-_TRIALS = 8
+#: The polish tries about this many speeds in all.
+_TRIALS = 128
 
 
 class Fit(Certified):
@@ -149,8 +149,8 @@ def best_fit(
 
 def polished_fit(likelihood: Likelihood, table: Table) -> Fit:
     """The optimum on the table, refined on finer nodes round each of its steps."""
-    coarse, refined = table_optimum(table.problem, likelihood.slots)
-    place, v = _surroundings(table.problem, coarse.column, refined)
+    coarse = table_optimum(table.problem, likelihood.slots)
+    place, v = _surroundings(table.problem, coarse.column)
     fine = constant(table.response).columns(constant(v))
     steps = _polish(table.problem, fine, place, coarse)
     return _finish(likelihood, table, steps, "exchange", None)
@@ -166,10 +166,9 @@ class _Steps(NamedTuple):
 
 
 @jax.jit
-def _surroundings(problem: Problem, index: Array, refined: Refined) -> tuple[Array, Array]:
+def _surroundings(problem: Problem, index: Array) -> tuple[Array, Array]:
     speed = problem.columns.speed
-    place = index[:, None] + trial_shifts(problem, len(index), _TRIALS)[None]
-    place = jnp.append(place, refined.solution.column + refined.shift)
+    place = (index[:, None] + trial_shifts(_TRIALS // len(index))[None]).ravel()
     place = jnp.clip(place, jnp.sum(speed == NUISANCE), len(speed) - 1)
     return place, lerp(speed, place)
 
@@ -181,7 +180,7 @@ def _polish(problem: Problem, fine: Columns, place: Array, start: exchange.Solut
     place = jnp.concatenate([jnp.arange(len(problem.columns.cost)), place])[solution.column]
     events = solution.weight * finer.columns.cost[solution.column]
     bound = minimum(finer, None, solution) - certificate.gap
-    reach = 1.01 * trial_shifts(problem, len(events), _TRIALS)[0]
+    reach = 1.01 * trial_shifts(_TRIALS // len(events))[0]
     return _merge(problem, place, events, bound, reach=reach, least=1e-7)
 
 

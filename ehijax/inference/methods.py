@@ -17,7 +17,6 @@ from ehijax.likelihood.model import Likelihood, require_likelihood
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.certificate import CERTIFIED
 from ehijax.solvers.problem import Problem, Solution
-from ehijax.solvers.refinement import Refined, refine
 
 METHODS = ("exchange", "multistart")
 
@@ -71,10 +70,9 @@ def checked_optimizer(optimizer: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="slots")
-def table_optimum(problem: Problem, slots: int) -> tuple[Solution, Refined]:
-    """The best steps on the table's own nodes, and between them."""
-    best, _ = exchange.solve(problem, None, exchange.initial(problem, slots), 1e-8)
-    return best, refine(problem, None, best, 1e-9)
+def table_optimum(problem: Problem, slots: int) -> Solution:
+    """The best steps on the table's own nodes, from which every other search starts."""
+    return exchange.solve(problem, None, exchange.initial(problem, slots), 1e-8)[0]
 
 
 def with_enough_slots(likelihood: Likelihood, run: Callable[[Likelihood], Result]) -> Result:

@@ -8,15 +8,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ehijax.core import checks
 from ehijax.core.batching import batch_size, map_devices
+from ehijax.core.numerics import first_order
 from ehijax.core.pytree import Leaf, altered, is_traced, static
 from ehijax.errors import InputError, unknown
 from ehijax.inference.chunks import Monitor, run_batch
-from ehijax.inference.fit import polished_fit
 from ehijax.inference.methods import with_enough_slots
 from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
 from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood
@@ -24,6 +25,8 @@ from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import sample_halo
+from ehijax.solvers import exchange
+from ehijax.solvers.refinement import refine, refined_minimum
 
 UNITS = {"mass": "GeV", "delta": "keV", "mediator_mass": "GeV", "cross_section": "cm^2"}
 
@@ -176,8 +179,12 @@ def with_parameters(wimp: Wimp, values: Mapping[str, Leaf]) -> Wimp:
 def profiled_minimum(likelihood: Likelihood, values: Mapping[str, Leaf]) -> tuple[Array, Array]:
     """The minimum for other `values` of the parameters, and its gap."""
     wimp, speeds = with_parameters(likelihood.wimp, values), (likelihood.v_min, likelihood.v_max)
-    fit = polished_fit(likelihood, tabulate(likelihood.detectors, wimp, speeds, likelihood.nodes))
-    return fit.neg2_log_l, fit.gap
+    problem = tabulate(likelihood.detectors, wimp, speeds, likelihood.nodes).problem
+    solution, certificate = exchange.solve(
+        problem, None, exchange.initial(problem, likelihood.slots), 1e-7
+    )
+    value = refined_minimum(problem, None, refine(problem, None, solution, 1e-7))
+    return first_order(value), jnp.where(jnp.isinf(value), 0.0, certificate.gap)
 
 
 def labelled(name: str) -> str:

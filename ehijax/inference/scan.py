@@ -27,12 +27,12 @@ from ehijax.inference.result import Certified, Search, Summary, describe_inputs,
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
-from ehijax.solvers.refinement import Refined, refine, refined_minimum
+from ehijax.solvers.refinement import refine, refined_minimum
 
 _TOLERANCE = 1e-7
 #: Neighbouring η* that are solved in turn, each starting from the last, on a CPU and elsewhere.
 _CHAIN = {True: 50, False: 4}
-#: A step is placed to within one in so many parts of the nodes' spacing.
+#: Coarser than for a band, as a scan has far more points.
 _PARTS = 16
 _ETA_RANGE = 1e-80, 1e80
 
@@ -105,19 +105,20 @@ def profile_scan(
 
     def run(lik: Likelihood) -> Scan:
         table = table_of(lik)
-        shared = table.problem, *table_optimum(table.problem, lik.slots), eta
+        fit = polished_fit(lik, table)
+        shared = table.problem, table_optimum(table.problem, lik.slots), fit.neg2_log_l, eta
         pins = table.response.columns(v)
         cost = len(eta) * (len(table.problem.rows.events) + 4) * (100 if settings else 1)
         rows, monitor = max(2, 1_000_000 // cost), Monitor(progress, checkpoint)
         delta_l, gap = run_batch(_scan, shared, pins, rows, monitor, "scan", settings=settings)
-        return Scan(polished_fit(lik, table), v, eta, delta_l, gap, method, search_of(settings))
+        return Scan(fit, v, eta, delta_l, gap, method, search_of(settings))
 
     return run(likelihood) if settings else with_enough_slots(likelihood, run)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _scan(
-    shared: tuple[Problem, Solution, Refined, Array],
+    shared: tuple[Problem, Solution, Array, Array],
     pins: Columns,
     settings: multistart.Settings | None,
 ) -> tuple[Array, Array]:
@@ -148,4 +149,4 @@ def _scan(
     lanes = jnp.arange(len(pins.cost) * chains)
     found = map_devices(chain, (problem, best, pins, links), lanes, batch_size(4 * work))
     value, gap = (x.reshape(len(pins.cost), -1)[:, jnp.argsort(order)] for x in found)
-    return first_order(jnp.maximum(value - refined_minimum(problem, None, lowest), 0.0)), gap
+    return first_order(jnp.maximum(value - lowest, 0.0)), gap

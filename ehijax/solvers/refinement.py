@@ -39,17 +39,20 @@ class Refined(NamedTuple):
     slope: Array  #: dL/dη*
 
 
-def trial_shifts(problem: Problem, slots: int, parts: int) -> np.ndarray:
-    """Shifts of up to half a spacing either way, in at most so many `parts` of one."""
-    count = max(2, min(parts, _BUDGET // (slots * len(problem.rows.events) + 1)) // 2)
+def trial_shifts(parts: int) -> np.ndarray:
+    """Shifts of up to half a spacing either way, in about so many `parts` of one, or in four."""
+    count = max(2, parts // 2)
     half = np.arange(1, count + 1) / (2 * count)
     return np.append(half, -half)
 
 
 def refine(
-    problem: Problem, pin: Pin | None, optimum: Solution, tolerance: float | Array, parts: int = 128
+    problem: Problem, pin: Pin | None, optimum: Solution, tolerance: float | Array, parts: int = 64
 ) -> Refined:
-    """The table's `optimum` with its steps free to leave the nodes. Not differentiable."""
+    """The table's `optimum` with its steps free to leave the nodes. Not differentiable.
+
+    They are placed to within one in so many `parts` of a spacing.
+    """
     problem, pin, (index, weight) = lax.stop_gradient((problem, pin, optimum))
     table, slots = problem.columns, len(index)
     held, right = occupants(problem, pin, index)
@@ -60,7 +63,8 @@ def refine(
         nearest, shift = _place(table.speed, pin.column.speed)
         node, centre = jnp.where(pinned, nearest, index), pinned * shift
 
-    shifts = centre[:, None] + trial_shifts(problem, slots, parts)[None]
+    parts = min(parts, _BUDGET // (slots * len(pull) + 1))
+    shifts = centre[:, None] + trial_shifts(parts)[None]
     between = _interpolate(table, node, shifts)
     offered = ((weight > 0) & _is_smooth(table, node, pull))[:, None]
     if pin is not None:

@@ -16,6 +16,9 @@ def execute(path: Path, save: bool) -> str:
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
     if save:
+        for cell in notebook.cells:  # warnings name the paths of whoever ran it
+            if "outputs" in cell:
+                cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr"]
         nbformat.write(notebook, path)
     return f"{path.name}: {time.perf_counter() - start:.0f} s"
 

@@ -1,6 +1,7 @@
 """Derivatives of fitted results, against central differences of the ordinary calls."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -90,4 +91,4 @@ def test_fit_scan_and_band_lower_for_cuda_without_leaving_the_device(method):
 
     exported = jax.export.export(jax.jit(work), platforms=["cuda"])(likelihood())
     assert exported.platforms == ("cuda",)
-    assert "custom_call" not in exported.mlir_module()
+    assert not re.search(r"custom_call (?!@mhlo\.)", exported.mlir_module())  # mhlo is portable

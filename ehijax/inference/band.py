@@ -44,7 +44,8 @@ class Band(Certified):
         lower, upper: of shape (levels, len(v)) [1/day]; 0 and inf where the edge is open.
         critical: of the same shape: the ΔL at the edges, which toys may have replaced.
         calibrated: for each speed, whether they have.
-        gap: of the same shape as the edges: how far, at most, ΔL at either is from `critical`.
+        gap: of the same shape as the edges: how far, at most, the fit pinned at either is from
+            its minimum on the table.
         toys, seed: of the calibration; 0 toys without one.
     """
 

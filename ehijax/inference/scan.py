@@ -44,7 +44,7 @@ class Scan(Certified):
         v, eta: the axes [km/s] and [1/day].
         delta_l: of shape (len(v), len(eta)): how far the lowest −2 ln L of any halo function
             through that point lies above the best fit's.
-        gap: how far, at most, each `delta_l` is above its true value on the table.
+        gap: how far, at most, each pinned fit is above its minimum on the table.
     """
 
     fit: Fit

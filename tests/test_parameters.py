@@ -40,20 +40,25 @@ def two_targets():
 
 
 @pytest.mark.slow
-def test_two_targets_measure_the_mass_and_a_valley_between_the_surveys_points_is_found(tmp_path):
-    found = ehi.fit_parameters(
-        two_targets(), {"mass": (10, 100), "fn_fp": (0.38, 1.5)}, iterations=30
-    )
+def test_two_targets_measure_the_mass_and_the_couplings(tmp_path):
+    found = ehi.fit_parameters(two_targets(), {"mass": (10, 100), "fn_fp": (-0.2, 1.5)})
     assert found.converged
-    assert found.flat == ("fn_fp",)
-    assert found.survey.neg2_log_l[:, 0].min() > found.neg2_log_l + 1
+    assert found.flat == ()
+    assert found.neg2_log_l < found.survey.neg2_log_l.min()
     # The halo can absorb a small change of both, so the truth is one of several exact fits.
     truth = ehi.best_fit(ehi.Likelihood(two_targets().detectors, wimp(30, 0, 0.4)))
     assert found.neg2_log_l == approx(truth.neg2_log_l, abs=0.002)
     assert found.best["mass"] == approx(30, rel=0.1)
     ehi.save_result(found, tmp_path / "fit.json")
     search = json.loads((tmp_path / "fit.json").read_text())["search"]
-    assert search == {"optimizer": "default", "starts": 1, "iterations": 30}
+    assert search == {"optimizer": "default", "starts": 1, "iterations": 60}
+
+
+@pytest.mark.slow
+def test_a_valley_that_meets_a_bound_between_the_surveys_points_is_flat():
+    found = ehi.fit_parameters(two_targets(), {"mass": (10, 100), "fn_fp": (0.38, 1.5)})
+    assert found.flat == ("fn_fp",)
+    assert found.survey.neg2_log_l[:, 0].min() > found.neg2_log_l + 1
 
 
 def test_the_standard_halo_fit_is_near_the_collaborations():

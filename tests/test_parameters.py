@@ -36,7 +36,7 @@ def two_targets():
         detectors.append(
             small_detector(target, bins=bins | {"values": np.round(signal + 1)}, **keys)
         )
-    return ehi.Likelihood(detectors, wimp(15), nodes=120)
+    return ehi.Likelihood(detectors, wimp(15))
 
 
 @pytest.mark.slow

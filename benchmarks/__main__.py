@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from benchmarks.speed import Contender, Target
+    from benchmarks.position import Contender, Target
 
 PARTS = ("scans", "new_mass", "many_events", "toys", "gradients", "command")
 
@@ -23,7 +23,7 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores))  # as the command does
-    from benchmarks.speed import Run
+    from benchmarks.position import Run
 
     lines = []
 

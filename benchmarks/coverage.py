@@ -54,7 +54,7 @@ def measure(
         own = problem._replace(rows=problem.rows._replace(events=draws.events[seed] * 1.0))
         column, drop = to_numpy(table_optimum(own, 24))
         column, events = column[drop > 0], (drop * table.cost[column])[drop > 0]
-        weight = calibration.smoothed(problem, table.speed[column], events, np.zeros(0))
+        weight = calibration.smoothed(problem, table.position[column], events, np.zeros(0))
         return calibration.quantiles(problem, pins, weight, CL, DELTA_L, count, seed, Monitor())[0]
 
     calibrated = np.array([critical(seed) for seed in range(experiments)])

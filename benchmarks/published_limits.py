@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import ehijax as ehi
-from ehijax.detectors.catalogue import catalogue_text
+from ehijax.io.detectors.catalogue import catalogue_text
 
 USUAL = ehi.StandardHalo(v0=220, v_earth=232, v_escape=544, rho=0.3)
 RECENT = ehi.StandardHalo(v0=238, v_earth=250.6, v_escape=544, rho=0.3)

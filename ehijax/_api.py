@@ -1,8 +1,7 @@
 """The public names."""
 
-from ehijax.detectors.loader import detector_from_dict, load_detector
 from ehijax.detectors.model import Detector
-from ehijax.errors import AccuracyWarning, InputError
+from ehijax.errors import AccuracyWarning, InputError, InputWarning
 from ehijax.inference.band import Band, confidence_band
 from ehijax.inference.comparison import Comparison, compare
 from ehijax.inference.compatibility import Compatibility, compatibility
@@ -14,6 +13,8 @@ from ehijax.inference.parameters import ParameterMap, cross_section_map, paramet
 from ehijax.inference.scan import Scan, profile_scan
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from ehijax.inference.toys import simulate
+from ehijax.io.detectors.loader import detector_from_dict, load_detector
+from ehijax.io.results.files import load_result, save_result
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import (
@@ -26,7 +27,6 @@ from ehijax.physics.interactions import (
     SpinIndependent,
     Wimp,
 )
-from ehijax.report.files import load_result, save_result
 
 __all__ = [
     "AccuracyWarning",
@@ -39,6 +39,7 @@ __all__ = [
     "FiniteMediator",
     "Fit",
     "InputError",
+    "InputWarning",
     "Interaction",
     "Likelihood",
     "MagneticDipole",

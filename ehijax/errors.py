@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message is one line with the cause and the remedy."""
 
 
+class InputWarning(UserWarning):
+    """An input that was read as documented, but looks like a slip."""
+
+
 class AccuracyWarning(UserWarning):
     """A result that is not certified to the usual accuracy. The message names the remedy."""
 

@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pytest
 
-from ehijax.detectors.catalogue import catalogue_names, catalogue_text
-from ehijax.detectors.loader import load_detector
 from ehijax.errors import InputError
+from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
+from ehijax.io.detectors.loader import load_detector
 
 # Exposure [kg day]; events, count or bins; background total; default limit.
 ENTRIES = {
@@ -85,5 +85,5 @@ def test_a_results_folder_does_not_hide_an_entry(tmp_path, monkeypatch):
 
 
 def test_listing_does_not_import_jax():
-    code = "import sys, ehijax.detectors.catalogue; sys.exit('jax' in sys.modules)"
+    code = "import sys, ehijax.io.detectors.catalogue; sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

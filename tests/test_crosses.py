@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import ehijax as ehi
-from ehijax.detectors.catalogue import catalogue_text
 from ehijax.inference.crosses import crosses
+from ehijax.io.detectors.catalogue import catalogue_text
 from tests import oracle
 
 SILICON = ehi.load_detector("cdms-ii-si")

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pytest
 
-from ehijax.detectors.catalogue import catalogue_names
 from ehijax.detectors.curve import Curve
-from ehijax.detectors.document import to_document
-from ehijax.detectors.loader import detector_from_dict, load_detector
 from ehijax.detectors.model import HIGHEST_ENERGY, Background
 from ehijax.detectors.resolution import Gaussian, Perfect
 from ehijax.errors import InputError
+from ehijax.io.detectors.catalogue import catalogue_names
+from ehijax.io.detectors.document import to_document
+from ehijax.io.detectors.loader import detector_from_dict, load_detector
 
 SAVED = Path(__file__).parent / "fixtures" / "format-1"
 COUNTING = {"format": 1, "name": "test", "target": "Ge", "exposure_kg_day": 10, "count": 2}

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 import ehijax as ehi
 from ehijax.cli.figures import figure_of
 from ehijax.core.pytree import altered
+from ehijax.io.results.files import load_record
+from ehijax.io.results.kinds import KINDS
 from ehijax.plot._style import wimp_title
-from ehijax.report.files import load_record
-from ehijax.report.kinds import KINDS
 
 FIXTURES = Path(__file__).parent / "fixtures" / "results-1"
 

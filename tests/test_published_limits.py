@@ -7,9 +7,9 @@ import pytest
 
 import ehijax as ehi
 from benchmarks.published_limits import PUBLISHED, limits
-from ehijax.detectors.catalogue import catalogue_names
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Background
+from ehijax.io.detectors.catalogue import catalogue_names
 
 # At the masses of PUBLISHED [cm²], from the same inputs by programs that share no code with ehijax.
 # These have two digits, and are stated to be good to 10%; the next ones to 2%.

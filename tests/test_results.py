@@ -13,8 +13,8 @@ import pytest
 
 import ehijax as ehi
 from ehijax.core.pytree import altered
-from ehijax.report import files
-from ehijax.report.kinds import KINDS
+from ehijax.io.results import files
+from ehijax.io.results.kinds import KINDS
 
 FIXTURES = Path(__file__).parent / "fixtures" / "results-1"
 #: Keys in words, which a later release may put differently.

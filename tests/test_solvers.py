@@ -32,9 +32,9 @@ def random_problem(seed):
 
 
 def by_cvxpy(problem, column=None, eta=None):
-    rows, (speed, cost, response), _ = problem
+    rows, (speed, cost, response), *_ = problem
     if column is not None:
-        right = np.r_[speed > column.speed, False, True]
+        right = np.r_[speed > column.position, False, True]
         cost = np.r_[cost, column.cost, column.cost]
         response = np.vstack([response, column.response, column.response])
     scaled = cp.Variable(len(cost), nonneg=True)
@@ -90,8 +90,10 @@ def test_pins_far_from_the_fit_are_certified(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_edges_lie_at_their_level(seed):
     def paired(columns):  # as at kinks: nothing is refined, so CVXPY has the same problem
-        pair, odd = np.divmod(np.round(columns.speed * 60), 2)
-        return columns._replace(speed=np.where(columns.speed < 0, NUISANCE, pair + 1e-6 * odd))
+        pair, odd = np.divmod(np.round(columns.position * 60), 2)
+        return columns._replace(
+            position=np.where(columns.position < 0, NUISANCE, pair + 1e-6 * odd)
+        )
 
     problem, column = random_problem(seed)
     problem, column = problem._replace(columns=paired(problem.columns)), paired(column)

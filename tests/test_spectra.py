@@ -10,8 +10,8 @@ import pytest
 from scipy import integrate
 
 import ehijax as ehi
-from ehijax.detectors.catalogue import catalogue_text
 from ehijax.inference.spectra import expected_events, expected_spectrum
+from ehijax.io.detectors.catalogue import catalogue_text
 from tests import oracle
 from tests.test_limits import ARGON as IDEAL
 

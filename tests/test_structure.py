@@ -11,7 +11,7 @@ from ehijax.cli.parsing import Parser
 
 PACKAGE = Path(ehi.__file__).parent
 LAYERS = ["errors", "core", "statistics", "solvers", "physics", "detectors", "response"]
-LAYERS += ["likelihood", "inference", "report", "plot", "cli"]
+LAYERS += ["likelihood", "inference", "io", "plot", "cli"]
 
 
 def signature(name, function):
@@ -42,10 +42,21 @@ def public_interface():
         yield " ".join(["ehijax", name, *sorted(parser._option_string_actions)])
 
 
+def extends(new, old):
+    """Whether all that was written against the line `old` works with the line `new`."""
+    if old.startswith("ehijax "):
+        return new.split()[1:2] == old.split()[1:2] and set(new.split()) >= set(old.split())
+    if new == old or not old.endswith(")") or not new.startswith(old[:-1]):
+        return new == old
+    added = new[len(old) - 1 : -1].removeprefix(", ").split(", ")
+    return all("=" in option[1:] or option == "*" for option in added)
+
+
 def test_the_public_interface_is_as_promised():
-    """Lines may be added to the list. Removing or changing one breaks users' programs."""
+    """Users' programs rest on each line: a call or a verb may only gain options at its end."""
     promised = (Path(__file__).parent / "fixtures/public-interface.txt").read_text().splitlines()
-    assert list(public_interface()) == promised
+    offered = list(public_interface())
+    assert [old for old in promised if not any(extends(new, old) for new in offered)] == []
 
 
 def test_imports_run_one_way():

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ehijax.detectors.loader import detector_from_dict, load_detector
-from ehijax.detectors.text import MAX_FILE_BYTES
 from ehijax.errors import InputError
+from ehijax.io.detectors.loader import detector_from_dict, load_detector
+from ehijax.io.tables.text import MAX_FILE_BYTES
 
 BASE = {
     "format": 1,

@@ -11,7 +11,6 @@ import numpy as np
 
 from ehijax.cli import grids, output, physics
 from ehijax.core import checks
-from ehijax.detectors.loader import load_detector
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.band import Band, confidence_band
@@ -23,9 +22,10 @@ from ehijax.inference.limits import cross_section_limit, limit_method, upper_lim
 from ehijax.inference.parameter_fit import fit_parameters
 from ehijax.inference.parameters import cross_section_map, parameter_map
 from ehijax.inference.scan import profile_scan
+from ehijax.io.detectors.loader import load_detector
+from ehijax.io.results.results import CrossSectionLimits, HaloCurve, Limits, Record
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.interactions import Wimp
-from ehijax.report.results import CrossSectionLimits, HaloCurve, Limits, Record
 
 #: Parameters whose points are spaced evenly in the logarithm.
 _SCALES = "mass", "mediator_mass", "cross_section"

@@ -222,7 +222,7 @@ VERBS = {
         "simulate",
         (_setup, _simulate, _seed, _halo, _runtime),
     ),
-    "detectors": Verb("list the catalogue, or show one detector", "detectors", (_detectors,)),
+    "detectors": Verb("list the catalogue, or show one detector", "verbs.detectors", (_detectors,)),
     "plot": Verb("redraw result files", "replot", (_plot, _response)),
     "paper": Verb("redraw the figures of arXiv:1507.03902", "paper", (_levels, _paper, _runtime)),
 }

@@ -19,8 +19,8 @@ from ehijax.inference.fit import Fit
 from ehijax.inference.parameter_fit import ParameterFit
 from ehijax.inference.parameters import ParameterMap
 from ehijax.inference.scan import Scan
+from ehijax.io.results.results import CrossSectionLimits, HaloCurve, Limits, Record
 from ehijax.plot._style import SIZE, is_crowded, wimp_title
-from ehijax.report.results import CrossSectionLimits, HaloCurve, Limits, Record
 
 _DPI = 200
 

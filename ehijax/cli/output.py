@@ -18,12 +18,12 @@ from ehijax.core.pytree import to_numpy
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.band import Band
+from ehijax.io.results.document import write_document
+from ehijax.io.results.files import save_record, to_json
+from ehijax.io.results.inputs import write_setup
+from ehijax.io.results.results import Record
+from ehijax.io.results.values import strict
 from ehijax.physics.interactions import Wimp
-from ehijax.report.document import write_document
-from ehijax.report.files import save_record, to_json
-from ehijax.report.inputs import write_setup
-from ehijax.report.results import Record
-from ehijax.report.values import strict
 
 
 class Files(NamedTuple):

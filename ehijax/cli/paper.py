@@ -14,18 +14,18 @@ from tqdm import tqdm
 
 from ehijax import plot
 from ehijax.cli import figures, output, physics
-from ehijax.detectors.catalogue import catalogue_text
-from ehijax.detectors.loader import detector_from_dict, load_detector
 from ehijax.inference.band import confidence_band
 from ehijax.inference.comparison import compare
 from ehijax.inference.crosses import crosses
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.limits import upper_limit
+from ehijax.io.detectors.catalogue import catalogue_text
+from ehijax.io.detectors.loader import detector_from_dict, load_detector
+from ehijax.io.results.files import save_record
+from ehijax.io.results.results import Record
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import SpinIndependent, Wimp
-from ehijax.report.files import save_record
-from ehijax.report.results import Record
 
 
 class _Case(NamedTuple):

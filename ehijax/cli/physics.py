@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ehijax.cli.rules import HALO_OPTIONS
-from ehijax.detectors.loader import load_detector
 from ehijax.detectors.model import Detector
+from ehijax.io.detectors.loader import load_detector
+from ehijax.io.results.results import HaloCurve
 from ehijax.physics import interactions
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
-from ehijax.report.results import HaloCurve
 
 _INTERACTIONS = {
     "si": interactions.SpinIndependent,

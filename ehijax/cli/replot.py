@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 
 from ehijax.cli import figures, output
-from ehijax.report.files import load_record
+from ehijax.io.results.files import load_record
 
 
 def run(args: Namespace) -> None:

@@ -9,10 +9,10 @@ from typing import Any
 import ehijax
 from ehijax.cli import output, physics
 from ehijax.core.files import replacing
-from ehijax.detectors.document import to_document
 from ehijax.detectors.model import Detector
 from ehijax.inference.result import describe_wimp
 from ehijax.inference.toys import simulate
+from ehijax.io.detectors.document import to_document
 
 
 def run(args: Namespace) -> None:

@@ -1,1 +1,1 @@
-"""The detector model, the files that describe one, and the catalogue."""
+"""The model of a detector: target, resolution, efficiency, data and background."""

@@ -130,6 +130,7 @@ class Detector(Pytree):
         cross_edges: the default bins of `crosses`.
         limit_method: the default method of its upper limits.
         dataset: shared by all selections from one exposure, which may not be combined.
+        notes: what every result from this detector must say, such as that events were dropped.
     """
 
     name: str = static()
@@ -149,6 +150,7 @@ class Detector(Pytree):
     caveats: tuple[str, ...] = static(default=())
     #: An upper bound on the standard deviations across the window, which sizes the quadrature.
     span: int = static(default=0, repr=False)
+    notes: tuple[str, ...] = static(default=())
 
     def __post_init__(self) -> None:
         self._set(

@@ -58,9 +58,9 @@ def quantiles(
     monitor: Monitor,
 ) -> Calibration:
     """The calibration for a true halo and background with `weight` on the problem's columns."""
-    rows, table, _ = to_numpy(problem)
+    rows, table, *_ = to_numpy(problem)
     pins = to_numpy(pins)
-    above = table.speed > pins.speed[:, None]
+    above = table.position > pins.position[:, None]
     eta = above @ weight
     calibrated = (above @ (weight * table.cost) >= _FEWEST_EVENTS) & (pins.cost > 0)
     critical = np.repeat(np.asarray(delta_l)[:, None], len(eta), axis=1)
@@ -68,7 +68,7 @@ def quantiles(
         return Calibration(critical, calibrated, 0.0)
     points = jax.tree.map(lambda x: x[calibrated], ensemble.Pins(pins, eta))
     gamma = rows.offset + weight @ table.response
-    nuisances = int(np.sum(table.speed == NUISANCE))
+    nuisances = int(np.sum(table.position == NUISANCE))
 
     def fit_toys(size: int, rng: np.random.Generator) -> tuple[Leaf, ...]:
         draws = ensemble.draw(rows, gamma, size, rng)

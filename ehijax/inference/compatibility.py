@@ -87,7 +87,7 @@ def compatibility(
     )
     statistic = np.maximum(np.asarray(fit.neg2_log_l) - separate.sum(), 0.0)
 
-    rows, table, _ = to_numpy(problem)
+    rows, table, *_ = to_numpy(problem)
     background = simulation.fitted_background(fit)
     gamma = rows.offset + background @ table.response[: len(background)]
     if len(fit.v):
@@ -135,7 +135,7 @@ def _separate(
 ) -> tuple[Array, Array]:
     """Each detector's own minimum on the nodes of the `joint` problem, and its gap."""
     _, nuisances = terms.dimensions(detectors)
-    backgrounds, steps = joint.columns.take(slice(nuisances)), joint.columns.speed[nuisances:]
+    backgrounds, steps = joint.columns.take(slice(nuisances)), joint.columns.position[nuisances:]
 
     def alone(own: Leaf, cost: Array, constant: Array) -> tuple[Array, Array]:
         cost = jnp.concatenate([backgrounds.cost, cost])

@@ -167,7 +167,7 @@ class _Steps(NamedTuple):
 
 @jax.jit
 def _surroundings(problem: Problem, index: Array) -> tuple[Array, Array]:
-    speed = problem.columns.speed
+    speed = problem.columns.position
     place = (index[:, None] + trial_shifts(_TRIALS // len(index))[None]).ravel()
     place = jnp.clip(place, jnp.sum(speed == NUISANCE), len(speed) - 1)
     return place, lerp(speed, place)
@@ -203,8 +203,8 @@ def _merge(
     index = place.astype(int)
     weight = safe_divide(events, lax.stop_gradient(table.cost[index]))
     background = jnp.zeros_like(table.cost).at[index].add(weight)
-    events = jnp.where(table.speed[index] == NUISANCE, 0.0, events)
-    last = len(table.speed) - 1.0
+    events = jnp.where(table.position[index] == NUISANCE, 0.0, events)
+    last = len(table.position) - 1.0
     place, events = lax.sort((jnp.where(events > 0, place, last + 2), events), num_keys=1)
     run = jnp.cumsum(jnp.diff(place, prepend=place[0]) > reach)
     member = run[None] == jnp.arange(len(run))[:, None]
@@ -213,7 +213,7 @@ def _merge(
     centre = first + safe_divide(member * (place[None] - first[:, None]) @ events, total)
     kept = total > least
     centre, total = lax.sort((jnp.where(kept, centre, last + 2), kept * total), num_keys=1)
-    return _Steps(lerp(table.speed, jnp.minimum(centre, last)), total, background, bound)
+    return _Steps(lerp(table.position, jnp.minimum(centre, last)), total, background, bound)
 
 
 def _finish(

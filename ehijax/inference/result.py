@@ -135,6 +135,7 @@ def describe_inputs(
         for detector in likelihood.detectors
         if detector.background is None and (detector.events is None or len(detector.events))
     )
+    notes += tuple(note for detector in likelihood.detectors for note in detector.notes)
     names = " + ".join(detector.name for detector in likelihood.detectors)
     return f"{names} ({describe_wimp(likelihood.wimp, varied)})", notes
 

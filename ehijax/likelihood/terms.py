@@ -82,6 +82,7 @@ def without_signal(detectors: tuple[Detector, ...]) -> Problem:
         Rows(jnp.concatenate(count), jnp.concatenate(offset), marks),
         Columns(jnp.full_like(costs, NUISANCE), costs, block_diag(*response)),
         sum(constant),
+        jnp.full((), len(costs)),
     )
 
 

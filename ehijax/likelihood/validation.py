@@ -57,8 +57,8 @@ def check_detectors(detectors: tuple[Detector, ...]) -> None:
 
 def check_table(detectors: tuple[Detector, ...], wimp: Wimp, problem: Problem) -> None:
     """Refuse a WIMP that gives no signal, and data whose likelihood is zero or unbounded."""
-    rows, columns, _ = to_numpy(problem)
-    steps = columns.speed != NUISANCE
+    rows, columns, *_ = to_numpy(problem)
+    steps = columns.position != NUISANCE
     finite = np.isfinite(columns.cost).all() and np.isfinite(columns.response).all()
     if not finite or columns.response.min(initial=0.0) < 0:
         raise InputError(
@@ -68,8 +68,8 @@ def check_table(detectors: tuple[Detector, ...], wimp: Wimp, problem: Problem) -
     if not columns.cost[steps].any():
         raise InputError(
             f"{' and '.join(d.name for d in detectors)} cannot see a WIMP of {wimp.mass:g} GeV with"
-            f" delta = {wimp.delta:g} keV below {columns.speed[-1]:g} km/s; change the mass, delta,"
-            " couplings or v_max"
+            f" delta = {wimp.delta:g} keV below {columns.position[-1]:g} km/s; change the mass,"
+            " delta, couplings or v_max"
         )
     reached = (columns.response > _TAIL * columns.cost[:, None]).any(axis=0)
     impossible = (rows.events > 0) & (rows.offset <= 0) & ~reached

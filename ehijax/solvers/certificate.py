@@ -53,7 +53,9 @@ def certify(problem: Problem, pin: Pin | None, solution: Solution) -> Certificat
             return reduced / (cost + jnp.where(right, room, _TINY))
 
         own = scaled(pin.column.cost, jnp.sum(pin.column.response * pull), jnp.array([False, True]))
-        score = jnp.concatenate([scaled(table.cost, gain, table.speed > pin.column.speed), own])
+        score = jnp.concatenate(
+            [scaled(table.cost, gain, table.position > pin.column.position), own]
+        )
 
     best = jnp.argmin(score)
     excess = jnp.maximum(-score[best], 0.0)

@@ -29,7 +29,7 @@ def initial(problem: Problem, slots: int) -> Solution:
     """A start that gives every row some expectation: the fastest step, and each background."""
     table = problem.columns
     first = jnp.minimum(jnp.arange(slots - 1), len(table.cost) - 1)
-    background = (table.speed[first] == NUISANCE) & (table.cost[first] > 0)
+    background = (table.position[first] == NUISANCE) & (table.cost[first] > 0)
     height = safe_divide(problem.rows.events.sum(), table.cost[-1])
     return Solution(jnp.append(first, len(table.cost) - 1), jnp.append(background * 1.0, height))
 

@@ -107,10 +107,10 @@ class _Search(NamedTuple):
 
     def bounds(self, right: Array) -> tuple[Array, Array]:
         """The first and last node of each side, where the pin's column ends both."""
-        speed, first = self.problem.columns.speed, self.settings.nuisances
+        speed, first = self.problem.columns.position, self.settings.nuisances
         if self.pin is None:
             return jnp.full(right.shape, first), jnp.full(right.shape, len(speed) - 1)
-        split = jnp.sum(speed <= self.pin.column.speed)
+        split = jnp.sum(speed <= self.pin.column.position)
         return jnp.where(right, split - 1, first), jnp.where(right, len(speed) - 1, split)
 
     def place(self, parameters: _Parameters, right: Array) -> Array:

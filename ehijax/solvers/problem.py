@@ -51,7 +51,7 @@ class Rows(NamedTuple):
 class Columns(NamedTuple):
     """Candidate steps: a speed, a cost and a row of responses for each."""
 
-    speed: Array
+    position: Array
     cost: Array
     response: Array
 
@@ -70,6 +70,7 @@ class Problem(NamedTuple):
     rows: Rows
     columns: Columns
     constant: Array
+    nuisances: Leaf = 0  #: how many of the columns are background normalisations
 
 
 class Pin(NamedTuple):
@@ -95,7 +96,7 @@ class Solution(NamedTuple):
 def make_pin(problem: Problem, column: Columns, eta: Array) -> Pin:
     """The pin at the speed of a single `column`."""
     table = problem.columns
-    floor = jnp.min(jnp.where(table.speed > column.speed, table.cost, column.cost))
+    floor = jnp.min(jnp.where(table.position > column.position, table.cost, column.cost))
     return Pin(column, eta, lax.stop_gradient(jnp.minimum(floor, column.cost)))
 
 
@@ -107,11 +108,11 @@ def occupants(problem: Problem, pin: Pin | None, index: Array) -> tuple[Columns,
         return table, jnp.zeros(index.shape, bool)
     pinned = index >= size
     columns = Columns(
-        jnp.where(pinned, pin.column.speed, table.speed),
+        jnp.where(pinned, pin.column.position, table.position),
         jnp.where(pinned, pin.column.cost, table.cost),
         jnp.where(pinned[:, None], pin.column.response[None], table.response),
     )
-    return columns, (index > size) | (columns.speed > pin.column.speed)
+    return columns, (index > size) | (columns.position > pin.column.position)
 
 
 def expectation(rows: Rows, columns: Columns, weight: Array) -> Array:

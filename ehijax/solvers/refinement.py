@@ -60,7 +60,7 @@ def refine(
     pinned = index >= len(table.cost)
     node, centre = index, jnp.zeros(slots)
     if pin is not None:
-        nearest, shift = _place(table.speed, pin.column.speed)
+        nearest, shift = _place(table.position, pin.column.position)
         node, centre = jnp.where(pinned, nearest, index), pinned * shift
 
     parts = min(parts, _BUDGET // (slots * len(pull) + 1))
@@ -68,7 +68,7 @@ def refine(
     between = _interpolate(table, node, shifts)
     offered = ((weight > 0) & _is_smooth(table, node, pull))[:, None]
     if pin is not None:
-        offered &= (between.speed > pin.column.speed) == right[:, None]
+        offered &= (between.position > pin.column.position) == right[:, None]
     # A column of zeros at rest stands in for the others: it changes nothing, and never enters.
     between = jax.tree.map(lambda x: lax.collapse(_kept(x, offered), 0, 2), between)
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ehijax.errors import InputError
-from ehijax.report.document import foreign, require_readable
-from ehijax.report.values import Column, damaged, strict
+from ehijax.io.results.document import foreign, require_readable
+from ehijax.io.results.values import Column, damaged, strict
 
 #: A spreadsheet's cell holds 32,767 characters. A longer value goes on in further rows.
 _CELL = 30_000

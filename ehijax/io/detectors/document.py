@@ -7,7 +7,7 @@ import numpy as np
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Background, Detector, Element
 from ehijax.detectors.resolution import Gaussian, Photoelectrons, Resolution
-from ehijax.detectors.schema import FORMAT, plain
+from ehijax.io.detectors.schema import FORMAT, plain
 
 
 def to_document(detector: Detector) -> dict[str, Any]:

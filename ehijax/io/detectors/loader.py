@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ehijax.detectors import columns, schema
-from ehijax.detectors.assembly import assemble, blaming, with_densities
-from ehijax.detectors.catalogue import catalogue_text
 from ehijax.detectors.model import Detector
-from ehijax.detectors.text import read_text
 from ehijax.errors import InputError
+from ehijax.io.detectors import columns, schema
+from ehijax.io.detectors.assembly import assemble, blaming, with_densities
+from ehijax.io.detectors.catalogue import catalogue_text
+from ehijax.io.tables.text import read_text
 
 
 def load_detector(

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehijax.detectors.schema import TableFile
-from ehijax.detectors.tables import Table, read_tables
-from ehijax.detectors.units import ENERGY_UNIT, Quantity
 from ehijax.errors import InputError, unknown
+from ehijax.io.detectors.schema import TableFile
+from ehijax.io.tables.tables import Table, read_tables
+from ehijax.io.tables.units import ENERGY_UNIT, Quantity
 
 
 def _words(options: str) -> re.Pattern[str]:

@@ -5,10 +5,10 @@ from typing import Any
 import ehijax
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
-from ehijax.report import inputs as given
-from ehijax.report.kinds import KINDS
-from ehijax.report.results import HaloCurve, Record
-from ehijax.report.values import Section, damaged, strict
+from ehijax.io.results import inputs as given
+from ehijax.io.results.kinds import KINDS
+from ehijax.io.results.results import HaloCurve, Record
+from ehijax.io.results.values import Section, damaged, strict
 
 FORMAT = 1
 

@@ -6,7 +6,7 @@ import tomllib
 from argparse import Namespace
 from typing import Any
 
-from ehijax.detectors.catalogue import catalogue_names, catalogue_text
+from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
 
 
 def run(args: Namespace) -> None:
@@ -14,8 +14,8 @@ def run(args: Namespace) -> None:
     if args.template:
         print(catalogue_text(args.name), end="")
     elif args.name is not None:
-        from ehijax.detectors.document import to_document
-        from ehijax.detectors.loader import load_detector
+        from ehijax.io.detectors.document import to_document
+        from ehijax.io.detectors.loader import load_detector
 
         document = to_document(load_detector(args.name))
         print(json.dumps(document) if args.json else _description(document))

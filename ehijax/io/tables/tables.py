@@ -11,10 +11,10 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ehijax.detectors import cells
-from ehijax.detectors.text import read_text
-from ehijax.detectors.units import is_unit
 from ehijax.errors import InputError
+from ehijax.io.tables import cells
+from ehijax.io.tables.text import read_text
+from ehijax.io.tables.units import is_unit
 
 _MAX_LINES = 250_000
 _MAX_LINE_LENGTH = 10_000

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from ehijax.core.files import replacing
-from ehijax.detectors.assembly import blaming
 from ehijax.errors import InputError
-from ehijax.report.csv_format import read_csv, write_csv
-from ehijax.report.document import foreign, read_document, write_document
-from ehijax.report.results import Record
-from ehijax.report.values import damaged, strict
+from ehijax.io.detectors.assembly import blaming
+from ehijax.io.results.csv_format import read_csv, write_csv
+from ehijax.io.results.document import foreign, read_document, write_document
+from ehijax.io.results.results import Record
+from ehijax.io.results.values import damaged, strict
 
 MAX_BYTES = 500_000_000
 

@@ -11,17 +11,17 @@ from jax import Array
 
 from ehijax.core import checks
 from ehijax.core.pytree import altered, static
-from ehijax.detectors import schema
-from ehijax.detectors.document import to_document
-from ehijax.detectors.loader import detector_from_dict
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
+from ehijax.io.detectors import schema
+from ehijax.io.detectors.document import to_document
+from ehijax.io.detectors.loader import detector_from_dict
+from ehijax.io.results.values import Section, damaged, strict
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics import interactions
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.nuclei import Nuclei
-from ehijax.report.values import Section, damaged, strict
 
 #: The built-in interactions by their names in a file, each with its numeric fields.
 _INTERACTIONS: dict[str, tuple[type[Interaction], tuple[str, ...]]] = {

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from ehijax.core.pytree import Leaf
-from ehijax.detectors import columns, points, schema
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY, Background, Bins, Detector, Element
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
-from ehijax.detectors.schema import Document, TableFile
 from ehijax.errors import InputError, unknown
+from ehijax.io.detectors import columns, points, schema
+from ehijax.io.detectors.schema import Document, TableFile
 from ehijax.physics.nuclei import SpinData, isotopes, target_fractions
 
 #: How far a stated background total may differ from the sum of its spectrum or bins.

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehijax.detectors.document import to_document
 from ehijax.inference.band import Band, level_names
 from ehijax.inference.comparison import Comparison
 from ehijax.inference.compatibility import Compatibility
@@ -18,10 +17,11 @@ from ehijax.inference.parameter_fit import ParameterFit
 from ehijax.inference.parameters import ParameterMap, labelled
 from ehijax.inference.result import Search
 from ehijax.inference.scan import Scan
+from ehijax.io.detectors.document import to_document
+from ehijax.io.results import inputs as given
+from ehijax.io.results.results import CrossSectionLimits, Limits
+from ehijax.io.results.values import Column, Section, damaged, strict
 from ehijax.likelihood import terms
-from ehijax.report import inputs as given
-from ehijax.report.results import CrossSectionLimits, Limits
-from ehijax.report.values import Column, Section, damaged, strict
 
 Table = dict[str, Any]
 

@@ -3,7 +3,7 @@
 import csv
 import re
 
-from ehijax.detectors.units import ENERGY_UNIT
+from ehijax.io.tables.units import ENERGY_UNIT
 
 #: Stands for any run of spaces and tabs.
 SPACES = " "

@@ -1,0 +1,1 @@
+"""All reading and writing: tables, detector files and result files."""

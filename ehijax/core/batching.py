@@ -1,6 +1,5 @@
 """Mapping a function over many inputs in bounded memory, on every device there is."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,37 +9,16 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from ehijax.core.blocks import map_blocks, on_cpu
+
 #: Numbers that one batch may hold in a work array. A CPU is fastest within its cache; an
 #: accelerator needs wide batches to be busy.
 _BATCH_NUMBERS = {"cpu": 1 << 17, "accelerator": 1 << 25}
 
 
-def on_cpu() -> bool:
-    """Whether new computations go to the CPU."""
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
-
-
 def batch_size(numbers_per_item: int, *, at_least: int = 1) -> int:
     """How many items to batch on this back end, given the size of one item's work array."""
     return max(at_least, _BATCH_NUMBERS["cpu" if on_cpu() else "accelerator"] // numbers_per_item)
-
-
-def map_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
-    """Apply a batched `function` to `items` in equal blocks of at most `size`.
-
-    The last block is padded with copies, so `function` is traced once. (`lax.map` with a batch
-    size traces it again for the remainder, which doubles the compile time.)
-    """
-    total = _length(items)
-    blocks = math.ceil(total / size)
-    if blocks <= 1:
-        return function(items)
-    padded = _pad(items, blocks)
-    results = lax.map(
-        function, jax.tree.map(lambda x: x.reshape(blocks, len(x) // blocks, *x.shape[1:]), padded)
-    )
-    return _merged(results, total)
 
 
 def map_devices(function: Callable[[Any, Any], Any], shared: Any, items: Any, size: int) -> Any:

@@ -3,11 +3,10 @@
 import hashlib
 import io
 import math
-import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 import ehijax
+from ehijax.core.blocks import Monitor
 from ehijax.core.files import replacing
 from ehijax.core.pytree import Leaf, is_traced, to_numpy
 from ehijax.errors import InputError
@@ -22,13 +22,6 @@ from ehijax.errors import InputError
 _TOYS_PER_CHUNK = 2048
 
 Arrays = tuple[Leaf, ...]
-
-
-class Monitor(NamedTuple):
-    """Whether to show progress, and the folder in which to keep finished chunks."""
-
-    progress: bool = False
-    checkpoint: str | os.PathLike[str] | None = None
 
 
 def run_batch(

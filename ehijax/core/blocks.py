@@ -1,0 +1,179 @@
+"""Running a program over many items, a block at a time, on every core and device.
+
+All blocks have one size, so the number of items never compiles anything. Each is a call of its
+own, and the next goes to whoever is free, so no device ever waits for another.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ehijax.core.cores import cores
+from ehijax.core.devices import batch_size, on_cpu, working_devices
+from ehijax.core.ledger import UNMONITORED, Ledger, Monitor, fingerprint
+from ehijax.core.programs import Program, Variant, tracing
+from ehijax.core.rehearsal import rehearsing
+
+__all__ = ["Monitor", "batch_size", "map_blocks", "on_cpu", "run_blocks", "run_toys"]
+
+#: While one thread waits for its block, a second has the next one queued on the accelerator.
+_THREADS_PER_ACCELERATOR = 2
+_TOYS_PER_SEED = 2048
+
+
+def run_blocks(
+    function: Program[..., Any],
+    shared: Any,
+    items: Any,
+    size: int,
+    *,
+    monitor: Monitor = UNMONITORED,
+    label: str = "",
+    **static: Any,
+) -> Any:
+    """`function(shared, block, **static)` for all `items`, in blocks of exactly `size`.
+
+    Args:
+        function: a `program` whose results all have the block's leading axis.
+        shared: a pytree that every block needs whole.
+        items: a pytree whose leaves have one leading axis. The last block is padded with copies.
+        label: names the progress bar and the checkpoints.
+
+    Returns:
+        The results for all items, as NumPy arrays. Under a transformation they are traced.
+    """
+    total, variant = _length(items), None
+    if total and not tracing():
+        columns, tree = jax.tree.flatten(jax.device_get(items))
+        variant, _ = function.variant(shared, tree.unflatten(_block(columns, 0, size)), **static)
+    if variant is None:
+        return map_blocks(lambda block: function(shared, block, **static), items, size)
+
+    blocks = math.ceil(total / size)
+    devices = working_devices()[:blocks]
+    for device in devices:
+        variant.start(device)
+    if rehearsing():
+        return jax.tree.map(lambda x: np.zeros((total, *x.shape[1:]), x.dtype), variant.results)
+
+    common = jax.tree.leaves(shared)
+    runners = [_runner(variant, device, common, columns, size) for device in devices]
+    threads = cores() if devices[0].platform == "cpu" else _THREADS_PER_ACCELERATOR * len(devices)
+    workers = [runners[i % len(runners)] for i in range(min(max(threads, len(devices)), blocks))]
+
+    def identify() -> str:
+        return fingerprint(np.frombuffer(variant.fingerprint(), np.uint8), common, columns)
+
+    with Ledger(total, size, monitor, label, identify) as ledger:
+        _work_through(ledger, workers)
+    return variant.executable(devices[0]).out_tree.unflatten(ledger.results())
+
+
+def run_toys(
+    function: Callable[[int, np.random.Generator], Sequence[Any]],
+    inputs: Any,
+    total: int,
+    seed: int,
+    monitor: Monitor,
+    label: str,
+) -> tuple[np.ndarray, ...]:
+    """The host's `function(size, rng)` for `total` toys that `inputs` determine.
+
+    Each block has a seed of its own, so that a resumed run draws the same toys.
+    """
+
+    def draw(block: int) -> list[np.ndarray]:
+        start = block * _TOYS_PER_SEED
+        size, rng = min(_TOYS_PER_SEED, total - start), np.random.default_rng([seed, start])
+        return [np.asarray(x)[:size] for x in function(size, rng)]
+
+    def identify() -> str:
+        return fingerprint(inputs, seed, total)
+
+    monitor = UNMONITORED if rehearsing() else monitor
+    with Ledger(total, _TOYS_PER_SEED, monitor, label, identify) as ledger:
+        while (block := ledger.take()) is not None:
+            arrays = draw(block)
+            if rehearsing():
+                return tuple(np.zeros((total, *x.shape[1:]), x.dtype) for x in arrays)
+            ledger.give(block, arrays)
+    return tuple(ledger.results())
+
+
+def map_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
+    """Within a program: apply a batched `function` to `items` in equal blocks of at most `size`.
+
+    The last block is padded with copies, so `function` is traced once. (`lax.map` with a batch
+    size traces it again for the remainder, which doubles the compile time.)
+    """
+    total = _length(items)
+    blocks = math.ceil(total / size)
+    if blocks <= 1:
+        return function(items)
+
+    def split(x: Any) -> Any:
+        if extra := -total % blocks:
+            x = jnp.concatenate([x, jnp.repeat(x[-1:], extra, axis=0)])
+        return x.reshape(blocks, len(x) // blocks, *x.shape[1:])
+
+    results = lax.map(function, jax.tree.map(split, items))
+    return jax.tree.map(lambda x: x.reshape(blocks * x.shape[1], *x.shape[2:])[:total], results)
+
+
+def _length(items: Any) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+def _block(columns: list[np.ndarray], block: int, size: int) -> list[np.ndarray]:
+    start, stop = block * size, (block + 1) * size
+    if stop <= len(columns[0]):
+        return [x[start:stop] for x in columns]
+    return [x.take(np.arange(start, stop), axis=0, mode="clip") for x in columns]
+
+
+def _runner(
+    variant: Variant, device: Any, common: list[Any], columns: list[np.ndarray], size: int
+) -> Callable[[int], list[np.ndarray]]:
+    """The function that computes a block on `device`, to which `common` is copied just once."""
+    executable = variant.executable(device)
+    if len(columns[0]) > size:
+        common = jax.device_put(common, device)
+
+    def run(block: int) -> list[np.ndarray]:
+        results = executable(*common, *_block(columns, block, size))
+        return [np.asarray(x) for x in jax.tree.leaves(results)]
+
+    return run
+
+
+@functools.cache
+def _helpers(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "ehijax-block")
+
+
+def _work_through(ledger: Ledger, workers: Sequence[Callable[[int], list[np.ndarray]]]) -> None:
+    """Give each worker a thread, the first one this thread. XLA runs without Python's lock."""
+
+    def work(run: Callable[[int], list[np.ndarray]]) -> None:
+        try:
+            with jax.enable_x64(True):  # the caller may have it on for its own thread only
+                while (block := ledger.take()) is not None:
+                    ledger.give(block, run(block))
+        finally:
+            ledger.abandon()
+
+    pool = _helpers(max(cores(), _THREADS_PER_ACCELERATOR * len(working_devices())))
+    others = [pool.submit(work, run) for run in workers[1:]]
+    try:
+        work(workers[0])
+    finally:
+        wait(others)
+    for other in others:
+        other.result()

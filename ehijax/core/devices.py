@@ -1,0 +1,73 @@
+"""The devices that work runs on, and how much of it they take at a time."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+
+#: The most that one batch may take on a CPU, where every core holds a batch of its own.
+_CPU_BYTES = 1 << 28
+#: An accelerator holds two batches at once, their inputs, and more than the callers' estimates.
+_ACCELERATOR_SHARE = 8
+#: Assumed of an accelerator that does not report its memory.
+_UNKNOWN_MEMORY = 1 << 32
+#: As many items as a large GPU has threads. A wider batch would only add padding.
+_WIDEST = 1 << 16
+
+_mimicked = jax.make_user_context(None)
+
+
+def mimic_accelerator(memory: int) -> contextlib.AbstractContextManager[None]:
+    """A context in which the CPU gets the batches of an accelerator with `memory` bytes."""
+    return _mimicked(memory)
+
+
+def default_device() -> Any:
+    """The device to which new computations go."""
+    chosen = jax.default_device.value
+    return _local_devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def working_devices() -> list[Any]:
+    """This process's devices of the default kind, the default device first."""
+    first = default_device()
+    return [first, *(device for device in _local_devices(first.platform) if device != first)]
+
+
+def accelerator_memory() -> int | None:
+    """The bytes that each accelerator has, or None if work goes to the CPU."""
+    return _mimicked.value or _memory(default_device())
+
+
+def on_cpu() -> bool:
+    """Whether batches are to suit a CPU."""
+    return accelerator_memory() is None
+
+
+def batch_size(item_bytes: int, cpu: int, *, at_most: int = _WIDEST) -> int:
+    """How many items to work on at once.
+
+    Args:
+        item_bytes: the working memory that one item needs.
+        cpu: the size that is fastest on a CPU. It is lowered only if the items are huge.
+        at_most: the widest batch that is of use on an accelerator. Short of that, it gets the
+            largest power of two that its memory allows.
+    """
+    memory = accelerator_memory()
+    room = (_CPU_BYTES if memory is None else memory // _ACCELERATOR_SHARE) // max(item_bytes, 1)
+    if memory is None and cpu <= room:
+        return max(cpu, 1)
+    return 1 << max(int(min(room, at_most)).bit_length() - 1, 0)
+
+
+@functools.cache
+def _local_devices(platform: str | None) -> list[Any]:
+    return jax.local_devices(backend=platform)
+
+
+@functools.cache
+def _memory(device: Any) -> int | None:
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)

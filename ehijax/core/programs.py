@@ -1,0 +1,198 @@
+"""Compiled functions, with ehijax in charge of when and how they are compiled.
+
+`jax.jit` compiles a function at its first call and makes the caller wait. A `program` does the same
+work in stages, so that several can be compiled side by side and one trace serves every device.
+"""
+
+import functools
+import inspect
+import os
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, overload
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from ehijax.core.cores import cores
+from ehijax.core.devices import accelerator_memory, default_device
+from ehijax.core.rehearsal import begin_rehearsal, rehearsing, side_by_side
+from ehijax.errors import InputError
+
+__all__ = ["Program", "program", "rehearsing", "side_by_side", "tracing"]
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+#: XLA's older CPU code generator compiles these programs in half the time.
+_QUICK = "xla_cpu_use_fusion_emitters"
+#: Variants kept of each program. A loop that passes a new function each time makes no end of them.
+_KEPT = 256
+_SCALARS = {kind: ((), np.dtype(kind)) for kind in (bool, int, float, complex)}
+
+with jax.ensure_compile_time_eval():
+    _NOT_TRACING = get_opaque_trace_state()
+
+
+def tracing() -> bool:
+    """Whether the caller runs under `jit`, `grad`, `vmap` or the like."""
+    return get_opaque_trace_state() != _NOT_TRACING
+
+
+class Signature(NamedTuple):
+    """All that a compiled program depends on, besides its code and its device."""
+
+    names: tuple[str, ...]
+    tree: Any
+    arrays: tuple[Any, ...]
+    statics: tuple[Hashable, ...]
+    accelerator_memory: int | None
+
+
+class Variant:
+    """A program for one signature: traced once, and compiled for each device that runs it."""
+
+    def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
+        self._function, self._signature = function, signature
+        self._executables: dict[Any, Future[jax.stages.Compiled]] = {}
+
+    def start(self, device: Any) -> Future[jax.stages.Compiled]:
+        """The executable for `device`, which takes the arguments' leaves. It may be on its way."""
+        if device not in self._executables:
+            begin_rehearsal()
+            traced = self._traced
+            with jax.default_device(device):
+                lowered = traced.lower()
+            self._executables[device] = _compilers(cores()).submit(_compile, lowered, device)
+        return self._executables[device]
+
+    def executable(self, device: Any) -> jax.stages.Compiled:
+        """Wait for the executable for `device`. A compile that fails is tried again next time."""
+        future = self.start(device)
+        if future.exception():
+            self._executables.pop(device, None)
+        return future.result()
+
+    @functools.cached_property
+    def results(self) -> Any:
+        """The shape and type of each result."""
+        return self._traced.out_info
+
+    def fingerprint(self) -> bytes:
+        """Bytes that differ if the computation does, also by a user's optimizer or interaction."""
+        return self._traced.lower().as_text().encode()
+
+    @functools.cached_property
+    def _traced(self) -> jax.stages.Traced:
+        shapes = (jax.ShapeDtypeStruct(*array) for array in self._signature.arrays)
+        return jax.jit(self._function).trace(*shapes)
+
+
+class Program(Generic[P, R]):
+    """What `program` makes of a function."""
+
+    def __init__(self, function: Callable[P, R], static: Sequence[str]) -> None:
+        functools.update_wrapper(self, function)
+        self._name = getattr(function, "__name__", "program")
+        self._parameters = inspect.signature(function)
+        self._defaults = {name: self._parameters.parameters[name].default for name in static}
+        self._jitted = jax.jit(function, static_argnames=tuple(static))
+        self._variants: dict[Signature, Variant] = {}
+        self._lock = threading.Lock()
+        self.lower = self._jitted.lower
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        variant, leaves = self.variant(*args, **kwargs)
+        if variant is None:
+            return self._jitted(*args, **kwargs)
+        device = default_device()
+        variant.start(device)
+        if rehearsing():
+            zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), variant.results)
+            return jax.device_put(zeros)
+        return variant.executable(device)(*leaves)
+
+    def variant(self, *args: Any, **kwargs: Any) -> tuple[Variant | None, list[Any]]:
+        """The variant for these arguments, and their leaves; None if the call is for `jax.jit`."""
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            raise InputError(
+                "JAX's 64-bit floats were switched off, and responses span more than 32 bits can"
+                ' hold; call jax.config.update("jax_enable_x64", True)'
+            )
+        if tracing() or _debugging():
+            return None, []
+        arguments = self._parameters.bind(*args, **kwargs).arguments
+        statics = tuple(arguments.pop(name, default) for name, default in self._defaults.items())
+        leaves, tree = jax.tree.flatten(tuple(arguments.values()))
+        arrays = tuple(map(_shape_and_type, leaves))
+        if None in arrays:
+            return None, []
+        signature = Signature(tuple(arguments), tree, arrays, statics, accelerator_memory())
+        return self._variants.get(signature) or self._add(signature), leaves
+
+    def clear_cache(self) -> None:
+        """Forget all that was traced and compiled."""
+        self._variants.clear()
+        self._jitted.clear_cache()
+
+    def _add(self, signature: Signature) -> Variant:
+        statics = dict(zip(self._defaults, signature.statics, strict=True))
+
+        def of_leaves(*leaves: Any) -> R:
+            arguments = dict(zip(signature.names, signature.tree.unflatten(leaves), strict=True))
+            call = inspect.BoundArguments(self._parameters, arguments | statics)  # type: ignore[arg-type]
+            return self._jitted(*call.args, **call.kwargs)
+
+        of_leaves.__name__ = self._name  # for JAX's logs and profiles
+        with self._lock:
+            if len(self._variants) >= _KEPT:
+                del self._variants[next(iter(self._variants))]
+            return self._variants.setdefault(signature, Variant(of_leaves, signature))
+
+
+@overload
+def program(function: Callable[P, R], /, *, static: Sequence[str] = ()) -> Program[P, R]: ...
+@overload
+def program(*, static: Sequence[str]) -> Callable[[Callable[P, R]], Program[P, R]]: ...
+def program(function: Any = None, /, *, static: Sequence[str] = ()) -> Any:
+    """Use in place of `jax.jit`, with `static` for the names of the static arguments.
+
+    Under a transformation it is `jax.jit`. Otherwise numbers of Python, NumPy and JAX all share
+    one executable, as long as their shapes and types agree.
+    """
+    names = (static,) if isinstance(static, str) else static
+    return (
+        functools.partial(Program, static=names) if function is None else Program(function, names)
+    )
+
+
+def _debugging() -> bool:
+    config: Any = jax.config
+    return config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+
+
+def _shape_and_type(leaf: Any) -> tuple[tuple[int, ...], np.dtype] | None:
+    """None for what only `jax.jit` can judge, such as an array that a user put on some device."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype
+    if isinstance(leaf, jax.Array):
+        free = not isinstance(leaf, jax.core.Tracer) and not leaf.committed
+        return (leaf.shape, leaf.dtype) if free else None
+    return _SCALARS.get(type(leaf))
+
+
+@functools.cache
+def _compilers(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "ehijax-compile")
+
+
+def _compile(lowered: jax.stages.Lowered, device: Any) -> jax.stages.Compiled:
+    if device.platform == "cpu" and _QUICK not in os.environ.get("XLA_FLAGS", ""):
+        try:
+            return lowered.compile({_QUICK: False})
+        except jax.errors.JaxRuntimeError as error:
+            if _QUICK not in str(error):  # a jaxlib without the option names it, and does no work
+                raise
+    return lowered.compile()

@@ -12,10 +12,10 @@ import ehijax as ehi
 from ehijax.cli.figures import figure_of
 from ehijax.core.pytree import altered
 from ehijax.io.results.files import load_record
-from ehijax.io.results.kinds import KINDS
 from ehijax.plot._style import wimp_title
 
 FIXTURES = Path(__file__).parent / "fixtures" / "results-1"
+KINDS = sorted(path.stem for path in FIXTURES.glob("*.json"))
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -13,10 +13,11 @@ import pytest
 
 import ehijax as ehi
 from ehijax.core.pytree import altered
+from ehijax.inference.result import kinds
 from ehijax.io.results import files
-from ehijax.io.results.kinds import KINDS
 
 FIXTURES = Path(__file__).parent / "fixtures" / "results-1"
+KINDS = sorted(path.stem for path in FIXTURES.glob("*.json"))
 #: Keys in words, which a later release may put differently.
 WORDING = "ehijax_version", "title", "notes", "verdict"
 
@@ -58,7 +59,7 @@ def with_wimp(fit, **changes):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_file_of_format_1_opens_whole(kind, suffix, tmp_path):
     record = files.load_record(FIXTURES / f"{kind}.{suffix}")
-    assert type(record.result) is KINDS[kind].result
+    assert type(record.result) is kinds()[kind]
     files.save_record(record, tmp_path / "again.csv")
     files.save_record(files.load_record(tmp_path / "again.csv"), tmp_path / "again.json")
     assert_within(parsed(FIXTURES / f"{kind}.json"), parsed(tmp_path / "again.json"))

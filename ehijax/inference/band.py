@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf, ndtri
+from jaxtyping import Bool, Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Values
 from ehijax.core.batching import batch_size, map_devices
 from ehijax.core.numerics import first_order
 from ehijax.core.pytree import Leaf, is_traced, static
@@ -19,9 +21,12 @@ from ehijax.errors import InputError
 from ehijax.inference import calibration
 from ehijax.inference.calibration import Calibration
 from ehijax.inference.chunks import Monitor, run_batch
+from ehijax.inference.describe import describe_inputs
+from ehijax.inference.fields import column
 from ehijax.inference.fit import Fit, polished_fit
 from ehijax.inference.methods import table_optimum, with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
+from ehijax.inference.result import AxisSizes, Certified
+from ehijax.inference.summary import Summary
 from ehijax.inference.toys import MAX_TOYS, checked_seed, require_concrete
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers.edges import find_edge
@@ -34,7 +39,7 @@ _LEVEL_RANGE = 1e-3, 1e3
 _MAX_LEVELS = 100
 
 
-class Band(Certified):
+class Band(Certified, kind="band", plot="band"):
     """For each speed, the range of η̃c² that some halo function within ΔL of the best fit reaches.
 
     Attributes:
@@ -50,23 +55,23 @@ class Band(Certified):
     """
 
     fit: Fit
-    v: Leaf
-    delta_l: Leaf
-    cl: Leaf
-    lower: Leaf
-    upper: Leaf
-    critical: Leaf
-    calibrated: Leaf
-    gap: Leaf
+    v: Float[Values, " speeds"] = column("km/s")
+    delta_l: Float[Values, " levels"]
+    cl: Float[Values, " levels"]
+    lower: Float[Values, "levels speeds"] = column("1/day")
+    upper: Float[Values, "levels speeds"] = column("1/day", infinite=True)
+    critical: Float[Values, "levels speeds"] = column()
+    gap: Float[Values, "levels speeds"] = column(infinite=True)
+    calibrated: Bool[Values, " speeds"] = column()
     toys: int = static()
     seed: int = static()
 
-    def summary(self) -> Summary:
+    def _table(self) -> Summary:
         """The edges at each speed."""
         columns = {"v [km/s]": self.v}
         for name, lower, upper in zip(level_names(self), self.lower, self.upper, strict=True):
             columns |= {f"{name} lower": lower, f"{name} upper": upper}
-        title, notes = describe_inputs(self.fit.likelihood)
+        title = describe_inputs(self.fit.likelihood)
         source = "Delta L = " + ", ".join(f"{level:.4g}" for level in self.delta_l)
         if self.toys:
             source = (
@@ -76,8 +81,14 @@ class Band(Certified):
         return Summary(
             f"Band on eta [1/day] for {title}",
             columns,
-            (f"{source}. 0 and inf are open edges.", *notes, *uncertified(self)),
+            (f"{source}. 0 and inf are open edges.",),
         )
+
+    def _axes(self) -> AxisSizes:
+        names = level_names(self)
+        if len(set(names)) < len(names):
+            names = [f"level {number}" for number in range(len(names))]
+        return {"levels": names}
 
 
 def level_names(band: Band) -> list[str]:
@@ -132,7 +143,8 @@ def confidence_band(
         size = max(2, 50_000 // (len(delta_l) * (len(table.problem.rows.events) + 4)))
         lower, upper, gap = _transposed(run_batch(_edges, shared, items, size, monitor, "band"))
         gap = np.maximum(gap, found.gap) if toys else gap
-        return Band(fit, v, delta_l, cl, lower, upper, *found[:2], gap, toys, seed)
+        critical, calibrated = found[:2]
+        return Band(fit, v, delta_l, cl, lower, upper, critical, gap, calibrated, toys, seed)
 
     return with_enough_slots(likelihood, run)
 

@@ -4,14 +4,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Leaf, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.band import Band, level_names
+from ehijax.inference.describe import describe_inputs
+from ehijax.inference.fields import column, derived
 from ehijax.inference.limits import upper_limit
-from ehijax.inference.result import Result, Summary, describe_inputs, uncertified
+from ehijax.inference.result import AxisSizes, Result
+from ehijax.inference.summary import Summary
 
 
 class Cut(NamedTuple):
@@ -23,7 +28,7 @@ class Cut(NamedTuple):
     v_high: float
 
 
-class Comparison(Result):
+class Comparison(Result, kind="comparison", plot="comparison"):
     """Whether a non-increasing curve fits inside a band and under every limit.
 
     The lowest such curve is the band's lower edge, or with calibrated levels its running maximum
@@ -35,13 +40,14 @@ class Comparison(Result):
         cl, method: of the limits; a method of None is each detector's own.
     """
 
-    band: Band
+    band: Band = column()
     against: tuple[Detector, ...]
-    limits: Leaf
-    cl: Leaf
+    limits: Float[Values, "against speeds"] = column("1/day", infinite=True)
+    cl: Scalar
     method: str | None = static()
 
     @property
+    @derived()
     def cuts(self) -> tuple[Cut, ...]:
         """Which experiment cuts which band over which speeds."""
         order = np.argsort(self.band.v)
@@ -55,11 +61,13 @@ class Comparison(Result):
         )
 
     @property
+    @derived()
     def compatible(self) -> np.ndarray:
         """For each level of the band, whether no limit cuts it."""
         return ~np.isin(np.arange(len(self.band.delta_l)), [cut.level for cut in self.cuts])
 
     @property
+    @derived()
     def verdict(self) -> str:
         """The verdict in one sentence."""
         names, fits = np.array(level_names(self.band)), self.compatible
@@ -70,14 +78,22 @@ class Comparison(Result):
         start = f"Compatible at {kept} but not at {cut}" if fits.any() else f"Incompatible at {cut}"
         return f"{start}: the band is cut by {culprits}."
 
-    def summary(self) -> Summary:
+    @property
+    @derived(key="against")
+    def _names(self) -> list[str]:
+        return [detector.name for detector in self.against]
+
+    def _axes(self) -> AxisSizes:
+        return {"against": self._names, "speeds": len(self.band.v)}
+
+    def _table(self) -> Summary:
         """The cuts, and the verdict."""
-        title, notes = describe_inputs(self.band.fit.likelihood)
+        title = describe_inputs(self.band.fit.likelihood)
         names, cuts, v = level_names(self.band), self.cuts, np.asarray(self.band.v)
         tested = f"Tested at {len(v)} speeds from {v.min():g} to {v.max():g} km/s"
         if any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in cuts):
             tested += "; a cut reaches an end of them"
-        others = ", ".join(detector.name for detector in self.against)
+        others = ", ".join(self._names)
         return Summary(
             f"{title} against the {100 * self.cl:.4g}% CL limits of {others}",
             {
@@ -86,7 +102,7 @@ class Comparison(Result):
                 "from [km/s]": [cut.v_low for cut in cuts],
                 "to [km/s]": [cut.v_high for cut in cuts],
             },
-            (self.verdict, f"{tested}.", *notes, *uncertified(self.band)),
+            (self.verdict, f"{tested}."),
             thin=False,
         )
 

@@ -7,15 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Leaf, static, to_numpy
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference import toys as simulation
 from ehijax.inference.chunks import Monitor, run_toys
+from ehijax.inference.describe import describe_inputs
+from ehijax.inference.fields import column, stored
 from ehijax.inference.fit import Fit, best_fit
-from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
+from ehijax.inference.result import AxisSizes, Certified
+from ehijax.inference.summary import Summary
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, table_of
 from ehijax.likelihood.table import prepare
@@ -27,7 +32,7 @@ from ehijax.solvers.problem import Problem, Rows, minimum
 _TIE = 1e-3
 
 
-class Compatibility(Certified):
+class Compatibility(Certified, kind="compatibility", plot="compatibility"):
     """The joint minimum against the sum of the separate minima (arXiv:1409.5446).
 
     Attributes:
@@ -40,17 +45,17 @@ class Compatibility(Certified):
     """
 
     fit: Fit
-    separate: Leaf
-    statistic: Leaf
-    p_value: Leaf
-    p_error: Leaf
-    toy_statistics: Leaf
-    gap: Leaf
+    separate: Float[Values, " detectors"]
+    statistic: Scalar
+    p_value: Scalar
+    p_error: Scalar
+    toy_statistics: Float[Values, " toys"] = column(infinite=True)
+    gap: Scalar = stored(infinite=True)
     seed: int = static()
 
-    def summary(self) -> Summary:
+    def _table(self) -> Summary:
         """The minima and the p-value."""
-        title, notes = describe_inputs(self.fit.likelihood)
+        title = describe_inputs(self.fit.likelihood)
         toys = len(self.toy_statistics)
         verdict = f"p = {self.p_value:.2g} +- {self.p_error:.1g} from {toys} toys."
         if self.p_value * (toys + 1) < 1.5:
@@ -59,8 +64,11 @@ class Compatibility(Certified):
         return Summary(
             f"Compatibility of {title}",
             {"fit": [*names, "joint"], "-2 ln L": np.append(self.separate, self.fit.neg2_log_l)},
-            (f"Joint minus separate: {self.statistic:.3f}. {verdict}", *notes, *uncertified(self)),
+            (f"Joint minus separate: {self.statistic:.3f}. {verdict}",),
         )
+
+    def _axes(self) -> AxisSizes:
+        return {"detectors": len(self.fit.likelihood.detectors)}
 
 
 def compatibility(

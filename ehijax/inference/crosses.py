@@ -4,13 +4,18 @@ import dataclasses
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Leaf, is_traced, static
 from ehijax.detectors.binning import background_events, rebinned
 from ehijax.detectors.model import Detector, Element, checked_edges
 from ehijax.errors import InputError, unknown
-from ehijax.inference.result import Result, Summary, describe_wimp
+from ehijax.inference.describe import describe_wimp
+from ehijax.inference.fields import column, option, stored
+from ehijax.inference.result import AxisSizes, Result
+from ehijax.inference.summary import Summary
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import check_pair, non_relativistic
@@ -27,7 +32,7 @@ _NEGLIGIBLE = 1e-4
 _SPEEDS = np.linspace(0.0, 1.0, 2001) ** 2  # in units of v_max
 
 
-class Crosses(Result):
+class Crosses(Result, kind="crosses", plot="crosses"):
     """Averages of the halo function, one for each bin that the WIMP reaches.
 
     Attributes:
@@ -43,21 +48,24 @@ class Crosses(Result):
 
     name: str = static()
     modulation: bool = static()
-    edges: Leaf
-    v: Leaf
-    v_low: Leaf
-    v_high: Leaf
-    eta: Leaf
-    lower: Leaf
-    upper: Leaf
-    cl: Leaf
-    detector: Detector
+    edges: Float[Values, " edges"]
+    v: Float[Values, " bins"] = column("km/s")
+    v_low: Float[Values, " bins"] = column("km/s")
+    v_high: Float[Values, " bins"] = column("km/s")
+    eta: Float[Values, " bins"] = column("1/day")
+    lower: Float[Values, " bins"] = column("1/day")
+    upper: Float[Values, " bins"] = column("1/day")
+    cl: Scalar
+    detector: Detector = stored(key="detectors")
     wimp: Wimp
-    v_max: Leaf
-    element: str | None = static()
-    subtract_background: bool = static()
+    v_max: Scalar = option("km/s")
+    element: str | None = option(static=True)
+    subtract_background: bool = option(static=True)
 
-    def summary(self) -> Summary:
+    def _axes(self) -> AxisSizes:
+        return {"edges": len(self.v) + 1}
+
+    def _table(self) -> Summary:
         """Each bin's average with its interval, and its speeds."""
         what, unit = "eta^1" if self.modulation else "eta", self.detector.unit
         bins = [f"{low:g} to {high:g}" for low, high in itertools.pairwise(self.edges)]

@@ -1,24 +1,30 @@
 """The halo function that fits the data best."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.numerics import first_order, lerp, no_derivative, safe_divide
 from ehijax.core.pytree import Leaf, constant, is_traced, static
 from ehijax.detectors.resolution import Perfect
+from ehijax.inference.describe import describe_inputs
+from ehijax.inference.fields import column, stored
 from ehijax.inference.methods import (
     multistart_settings,
     search_of,
     table_optimum,
     with_enough_slots,
 )
-from ehijax.inference.result import Certified, Search, Summary, describe_inputs, uncertified
+from ehijax.inference.result import AxisSizes, Certified, Search
+from ehijax.inference.summary import Summary
+from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, table_of
 from ehijax.likelihood.table import Table, prepare
 from ehijax.response.grid import TAIL_CUT
@@ -43,7 +49,7 @@ BOUNDARIES = {
 _TRIALS = 128
 
 
-class Fit(Certified):
+class Fit(Certified, kind="fit", plot="fit"):
     """The best fit. η̃c² is `eta[a]` between `v[a − 1]` and `v[a]`, and zero beyond the last step.
 
     Under `jit`, `vmap` or `grad`, and in what `vmap` returns, the steps are padded to a fixed
@@ -60,27 +66,27 @@ class Fit(Certified):
     method: str = static()
     _search: Search | None = static()
     likelihood: Likelihood
-    neg2_log_l: Leaf
-    gap: Leaf
-    background_scale: Leaf
-    _v: Leaf
-    _eta: Leaf
-    _signal_events: Leaf
-    _boundary: Leaf
-    _pull: Leaf
+    neg2_log_l: Scalar = stored(infinite=True)
+    gap: Scalar = stored(infinite=True)
+    background_scale: Float[Values, " backgrounds"] = stored(empty=True)
+    _v: Float[Values, " slots"] = column("km/s", empty=True)
+    _eta: Float[Values, " slots"] = column("1/day", empty=True)
+    _signal_events: Float[Values, " slots"] = column(empty=True)
+    _boundary: Float[Values, " slots"] = column(along="steps", empty=True)
+    _pull: Float[Values, " rows"] = stored(key="q_weights", infinite=True, empty=True)
 
     @property
-    def v(self) -> Leaf:
+    def v(self) -> Float[Values, " steps"]:
         """The speed at which each step ends [km/s]."""
         return self._steps(self._v)
 
     @property
-    def eta(self) -> Leaf:
+    def eta(self) -> Float[Values, " steps"]:
         """The height of each step [1/day]."""
         return self._steps(self._eta)
 
     @property
-    def signal_events(self) -> Leaf:
+    def signal_events(self) -> Float[Values, " steps"]:
         """The expected events from the drop at the end of each step."""
         return self._steps(self._signal_events)
 
@@ -98,7 +104,7 @@ class Fit(Certified):
         response = prepare(self.likelihood.detectors, self.likelihood.wimp)
         return _q(response.columns(checks.axis("v", v)), self._pull)
 
-    def summary(self) -> Summary:
+    def _table(self) -> Summary:
         """The steps as a table, with notes on any that sit on a boundary."""
         notes = [
             f"The step at {v:.5g} km/s {BOUNDARIES[kind]}."
@@ -107,12 +113,29 @@ class Fit(Certified):
         ]
         if not len(self.v):
             notes.append("The best fit has no signal.")
-        title, remarks = describe_inputs(self.likelihood)
+        title = describe_inputs(self.likelihood)
         return Summary(
             f"Best fit to {title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}",
             {"v [km/s]": self.v, "eta [1/day]": self.eta, "signal events": self.signal_events},
-            (*notes, *remarks, *uncertified(self)),
+            tuple(notes),
         )
+
+    def _axes(self) -> AxisSizes:
+        return {"rows": terms.dimensions(self.likelihood.detectors)[0]}
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        """A file has the true steps alone. One of height zero pads them, as in any fit."""
+        v, eta, places = fields["_v"], fields["_eta"], fields["_boundary"]
+        if np.any(eta <= 0) or np.any(np.diff(eta) > 0) or np.any(np.diff(v) < 0):
+            raise ValueError("the best fit does not fall with speed")
+        if not set(places) <= set(BOUNDARIES):
+            raise ValueError("boundary has an unknown entry")
+        fields["_v"] = np.append(v, fields["likelihood"].v_max)
+        fields["_boundary"] = [list(BOUNDARIES).index(place) for place in places]
+        for name in ("_eta", "_signal_events", "_boundary"):
+            fields[name] = np.append(fields[name], 0.0)
+        return cls(**fields)
 
     def _steps(self, padded: Leaf) -> Leaf:
         if is_traced(padded, self._eta, self.neg2_log_l):

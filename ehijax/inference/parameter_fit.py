@@ -8,24 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.batching import batch_size, map_devices
-from ehijax.core.pytree import Leaf, is_traced, static, to_numpy
+from ehijax.core.pytree import is_traced, static, to_numpy
 from ehijax.errors import InputError
 from ehijax.inference.chunks import Monitor
+from ehijax.inference.describe import describe_inputs, labelled
+from ehijax.inference.fields import column, derived, stored
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.methods import checked_optimizer
 from ehijax.inference.parameters import (
     RISE,
     ParameterMap,
     flat_note,
-    labelled,
     profiled_map,
     profiled_minimum,
     with_parameters,
 )
-from ehijax.inference.result import Result, Search, Summary, describe_inputs, uncertified
+from ehijax.inference.result import AxisSizes, Result, Search
+from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, require_likelihood
 from ehijax.solvers.descent import descend
 
@@ -35,7 +39,7 @@ _SURVEY = (41, 15, 7)
 _CONVERGED = 0.05
 
 
-class ParameterFit(Result):
+class ParameterFit(Result, kind="parameter-fit", plot="parameter_map"):
     """The best particle parameters.
 
     Attributes:
@@ -47,32 +51,36 @@ class ParameterFit(Result):
     """
 
     fit: Fit
-    survey: ParameterMap
-    delta_l_at_bounds: Leaf
-    _values: Leaf
+    survey: ParameterMap = column()
+    delta_l_at_bounds: Float[Values, "parameters 2"] = stored(infinite=True)
+    _values: Float[Values, " parameters"]
     converged: bool = static()
     _search: Search | None = static()
 
     @property
-    def neg2_log_l(self) -> Leaf:
+    @derived()
+    def neg2_log_l(self) -> Scalar:
         """The minimum over the parameters and the halo."""
         return self.fit.neg2_log_l
 
     @property
+    @derived()
     def flat(self) -> tuple[str, ...]:
         """The parameters that are not measured: ΔL stays below 1 up to one of their bounds."""
         pairs = zip(self.survey.names, np.asarray(self.delta_l_at_bounds), strict=True)
         return tuple(name for name, rises in pairs if rises.min() < RISE)
 
     @property
+    @derived()
     def best(self) -> dict[str, float | None]:
         """The fitted values, with None for each parameter that is `flat`."""
         pairs = zip(self.survey.names, self._values, strict=True)
         return {name: None if name in self.flat else float(value) for name, value in pairs}
 
-    def summary(self) -> Summary:
+    def _table(self) -> Summary:
         """The fitted values."""
-        title, notes = describe_inputs(self.fit.likelihood, varied=self.survey.names)
+        title = describe_inputs(self.fit.likelihood, varied=self.survey.names)
+        notes = tuple(map(flat_note, self.flat))
         if not self.converged:
             notes += ("The optimizer has not converged; give it more iterations.",)
         if len(self.flat) < len(self.best):
@@ -80,13 +88,16 @@ class ParameterFit(Result):
         return Summary(
             f"Fit of {title} for any halo: -2 ln L = {self.neg2_log_l:.4f}",
             {
-                "parameter": list(map(labelled, self.best)),
+                "parameter": [labelled(name, self.fit.likelihood.wimp) for name in self.best],
                 "best": ["flat" if x is None else x for x in self.best.values()],
                 "Delta L at its lower bound": np.asarray(self.delta_l_at_bounds)[:, 0],
                 "upper bound": np.asarray(self.delta_l_at_bounds)[:, 1],
             },
-            (*map(flat_note, self.flat), *notes, *uncertified(self.fit)),
+            notes,
         )
+
+    def _axes(self) -> AxisSizes:
+        return {"parameters": len(self.survey.names)}
 
 
 def fit_parameters(

@@ -5,21 +5,26 @@ import functools
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Values
 from ehijax.core.batching import batch_size, map_devices
 from ehijax.core.numerics import first_order
 from ehijax.core.pytree import Leaf, altered, is_traced, static
 from ehijax.errors import InputError, unknown
 from ehijax.inference.chunks import Monitor, run_batch
+from ehijax.inference.describe import describe_inputs, labelled
+from ehijax.inference.fields import column, derived
 from ehijax.inference.methods import with_enough_slots
-from ehijax.inference.result import Certified, Summary, describe_inputs, uncertified
+from ehijax.inference.result import Certified
+from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood
 from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
@@ -28,15 +33,13 @@ from ehijax.response.halo import sample_halo
 from ehijax.solvers import exchange
 from ehijax.solvers.refinement import refine, refined_minimum
 
-UNITS = {"mass": "GeV", "delta": "keV", "mediator_mass": "GeV", "cross_section": "cm^2"}
-
 #: A parameter is measured only if its profile rises by this much towards both ends of its range.
 RISE = 1.0
 _MAX_POINTS = 1_000_000
 _POINTS_PER_CHUNK = 64
 
 
-class ParameterMap(Certified):
+class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
     """−2 ln L on a grid of one or two parameters.
 
     Attributes:
@@ -47,17 +50,19 @@ class ParameterMap(Certified):
 
     likelihood: Likelihood
     names: tuple[str, ...] = static()
-    axes: tuple[Leaf, ...]
-    neg2_log_l: Leaf
-    gap: Leaf
-    halo: StandardHalo | None = None
+    axes: tuple[Float[Values, " _"], ...] = column(names="names")
+    neg2_log_l: Float[Values, "*grid"] = column(infinite=True)
+    gap: Float[Values, "*grid"] = column(infinite=True)
+    halo: StandardHalo | None
 
     @property
-    def delta_l(self) -> Leaf:
+    @derived(column_after="neg2_log_l")
+    def delta_l(self) -> Float[Values, "*grid"]:
         """`neg2_log_l` less its lowest value."""
         return self.neg2_log_l - self.neg2_log_l.min()
 
     @property
+    @derived()
     def flat(self) -> tuple[str, ...]:
         """The parameters that are not measured: ΔL stays below 1 up to an end of their range."""
         return tuple(
@@ -67,6 +72,7 @@ class ParameterMap(Certified):
         )
 
     @property
+    @derived()
     def best(self) -> dict[str, float | None]:
         """The best grid point, with None for each parameter that is `flat`."""
         point = np.unravel_index(np.argmin(self.neg2_log_l), np.shape(self.neg2_log_l))
@@ -75,21 +81,27 @@ class ParameterMap(Certified):
             for name, axis, index in zip(self.names, self.axes, point, strict=True)
         }
 
-    def summary(self) -> Summary:
+    def _table(self) -> Summary:
         """The best point, and the range in which each parameter's profile is below 1."""
-        title, notes = describe_inputs(self.likelihood, varied=self.names)
+        title = describe_inputs(self.likelihood, varied=self.names)
         low, high = np.transpose(self._ranges())
         halo = "any halo" if self.halo is None else "a standard halo"
         return Summary(
             f"Map of {title} for {halo}: lowest -2 ln L = {np.min(self.neg2_log_l):.4f}",
             {
-                "parameter": list(map(labelled, self.names)),
+                "parameter": [labelled(name, self.likelihood.wimp) for name in self.names],
                 "best on the grid": ["flat" if x is None else x for x in self.best.values()],
                 "Delta L < 1 from": low,
                 "to": high,
             },
-            (*map(flat_note, self.flat), *notes, *uncertified(self)),
+            tuple(map(flat_note, self.flat)),
         )
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        if not np.isfinite(fields["neg2_log_l"].min()):
+            raise ValueError("neg2_log_l has no lowest value")
+        return cls(**fields)
 
     def _ranges(self) -> list[tuple[float, float]]:
         near = np.nonzero(np.asarray(self.delta_l) < RISE)
@@ -128,7 +140,8 @@ def profiled_map(
 
     def run(lik: Likelihood) -> ParameterMap:
         found = run_batch(_profile, lik, points, _POINTS_PER_CHUNK, monitor, "map")
-        return _possible(ParameterMap(lik, names, values, *(x.reshape(shape) for x in found)))
+        lowest, gap = (x.reshape(shape) for x in found)
+        return _possible(ParameterMap(lik, names, values, lowest, gap, halo=None))
 
     return with_enough_slots(likelihood, run)
 
@@ -185,11 +198,6 @@ def profiled_minimum(likelihood: Likelihood, values: Mapping[str, Leaf]) -> tupl
     )
     value = refined_minimum(problem, None, refine(problem, None, solution, 1e-7))
     return first_order(value), jnp.where(jnp.isinf(value), 0.0, certificate.gap)
-
-
-def labelled(name: str) -> str:
-    """A parameter's name with its unit."""
-    return f"{name} [{UNITS[name]}]" if name in UNITS else name
 
 
 def flat_note(name: str) -> str:

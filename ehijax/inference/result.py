@@ -1,57 +1,32 @@
-"""What all results share: a short table of themselves, and whether they are certified."""
+"""What all results share: a name, a printed table with its notes, and a figure."""
 
 import dataclasses
-import html
-import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import importlib
+import pkgutil
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from ehijax.core.pytree import Pytree, is_traced
+from ehijax import inference
+from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.detectors.model import Detector
+from ehijax.inference.charts import Chart
+from ehijax.inference.describe import describe_wimp as describe_wimp
+from ehijax.inference.describe import detector_notes, likelihood_notes
+from ehijax.inference.fields import column, derived, option, stored
+from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.interactions import Wimp
 from ehijax.solvers.certificate import CERTIFIED
 
-_SHOWN_ROWS = 17
+#: For some of a result's axes, the length or else a name for each entry.
+AxisSizes: TypeAlias = Mapping[str, int | Sequence[str]]
 
+Kind = TypeVar("Kind", bound="Result")
 
-class Summary(NamedTuple):
-    """A title, columns of equal length whose names carry their units, and notes."""
-
-    title: str
-    columns: Mapping[str, Any]
-    notes: tuple[str, ...] = ()
-    thin: bool = True  #: whether a sample of the rows is enough to show
-
-    def text(self) -> str:
-        """The table in plain text."""
-        rows, notes = self._cells()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([self.title, *(lines if len(rows) > 1 else []), *notes])
-
-    def html(self) -> str:
-        """The same for a notebook."""
-        (head, *body), notes = self._cells()
-
-        def tagged(tag: str, texts: Any) -> str:
-            # A notebook would read text between two dollar signs as mathematics.
-            safe = (html.escape(text).replace("$", "<span>$</span>") for text in texts)
-            return "".join(f"<{tag}>{text}</{tag}>" for text in safe)
-
-        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
-        table = f"<table><tr>{tagged('th', head)}</tr>{rows}</table>" if body else ""
-        return tagged("b", [self.title]) + table + tagged("p", notes)
-
-    def _cells(self) -> tuple[list[list[str]], tuple[str, ...]]:
-        columns = [x if isinstance(x, list) else np.asarray(x) for x in self.columns.values()]
-        total = len(columns[0]) if columns else 0
-        shown = range(0, total, math.ceil(total / _SHOWN_ROWS) if self.thin and total else 1)
-        rows = [[_cell(column[row]) for column in columns] for row in shown]
-        thinned = (f"({len(shown)} of {total} rows)",) if len(shown) < total else ()
-        return [list(self.columns), *rows], thinned + self.notes
+_KINDS: dict[str, type["Result"]] = {}
 
 
 class Search(NamedTuple):
@@ -67,30 +42,70 @@ class Search(NamedTuple):
         return cls("default" if optimizer is None else "user", starts, iterations)
 
 
+@dataclass_transform(
+    frozen_default=True, field_specifiers=(stored, column, option, static, dataclasses.field)
+)
 class Result(Pytree):
-    """A result, which prints as a short table."""
+    """A result, which prints as a short table, can be saved and loaded, and has a figure.
+
+    A kind of result is one subclass, `class Band(Result, kind="band")`, whose fields are declared
+    as `ehijax.inference.fields` describes. It defines `_table`, and for its figure either defines
+    `_charts` or names a function of `ehijax.plot` by `plot="band"`. It may define `_axes` and
+    `_restored`. Other modules use these through the functions below.
+    """
+
+    _kind: ClassVar[str] = ""
+    _plot: ClassVar[str] = ""
+    #: The keys that its file lacked, being older than they are.
+    _lacking: tuple[str, ...] = dataclasses.field(
+        default=(), kw_only=True, metadata={"static": True, "unwritten": True}
+    )
+
+    def __init_subclass__(cls, kind: str = "", plot: str = "") -> None:
+        super().__init_subclass__()
+        if plot:
+            cls._plot = plot
+        if kind:
+            taken = _KINDS.get(kind, cls)  # a notebook may define the same class again
+            if (taken.__module__, taken.__qualname__) != (cls.__module__, cls.__qualname__):
+                raise TypeError(f"the kind {kind!r} is {taken.__name__}'s; choose another name")
+            cls._kind, _KINDS[kind] = kind, cls
 
     def summary(self) -> Summary:
         """The result as a title, a table and notes."""
+        table = self._table()
+        notes = *table.notes, *_input_notes(self), *_uncertified(self), *_age_notes(self)
+        return table._replace(notes=tuple(dict.fromkeys(notes)))
+
+    def _table(self) -> Summary:
+        """The title, the table and its own notes. `summary` adds those that any result has."""
         raise NotImplementedError
 
-    def _is_single(self) -> bool:
-        """Whether this is one concrete result: not traced, not stacked by `vmap`."""
-        wimps = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Wimp))
-        stacked = any(isinstance(node, Wimp) and np.ndim(node.mass) for node in wimps)
-        return not (stacked or is_traced(self))
+    def _charts(self) -> Sequence[Chart]:
+        """The panels of its figure."""
+        return ()
+
+    def _axes(self) -> AxisSizes:
+        """The axes that the inputs fix, to check a file by, or whose entries head columns."""
+        return {}
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        """The result from a file's `fields`. If they make no sense, a `ValueError` says why."""
+        return cls(**fields)
 
     def __repr__(self) -> str:
-        return self.summary().text() if self._is_single() else f"{type(self).__name__}(batched)"
+        return self.summary().text() if is_single(self) else f"{type(self).__name__}(batched)"
 
     def _repr_html_(self) -> str | None:
-        return self.summary().html() if self._is_single() else None
+        return self.summary().html() if is_single(self) else None
 
 
 class Certified(Result):
     """A result with a `gap`: an upper bound on its error in −2 ln L, on the table."""
 
     @property
+    @derived()
     def certified(self) -> Any:
         """Whether every `gap` is at most 1e-4."""
         gap = vars(self)["gap"]
@@ -101,45 +116,83 @@ class Certified(Result):
         )
 
 
-def uncertified(result: Certified) -> tuple[str, ...]:
-    """A note if `result` is not certified."""
-    if result.certified:
-        return ()
-    gap = np.asarray(vars(result)["gap"])
-    share = f" at {np.sum(~(gap <= CERTIFIED))} of {gap.size} points" if gap.ndim else ""
-    return (f"Not certified{share}: -2 ln L may be up to {gap.max():.2g} above its minimum.",)
+def kinds() -> Mapping[str, type[Result]]:
+    """Every kind of result by its name in files, whether or not its module was imported before."""
+    for module in pkgutil.iter_modules(inference.__path__, f"{inference.__name__}."):
+        importlib.import_module(module.name)
+    return _KINDS
 
 
-def describe_wimp(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
-    """The WIMP in a few words, such as "m = 9 GeV, SpinIndependent(fn_fp=1)", less the `varied`."""
-
-    def named(node: Any) -> str:
-        if not dataclasses.is_dataclass(node):
-            return getattr(node, "__name__", None) or _cell(node)
-        names = [field.name for field in dataclasses.fields(node) if field.name not in varied]
-        fields = ", ".join(f"{name}={named(getattr(node, name))}" for name in names)
-        return type(node).__name__.lstrip("_") + (f"({fields})" if fields else "")
-
-    mass = "" if "mass" in varied else f"m = {wimp.mass:g} GeV, "
-    delta = "" if "delta" in varied or not wimp.delta else f"delta = {wimp.delta:g} keV, "
-    return mass + delta + named(wimp.interaction)
+def kind_of(result: object) -> str:
+    """The name of its kind in files, or "" if it is no result."""
+    return result._kind if isinstance(result, Result) else ""
 
 
-def describe_inputs(
-    likelihood: Likelihood, varied: tuple[str, ...] = ()
-) -> tuple[str, tuple[str, ...]]:
-    """The detectors and the WIMP in one line, and notes on how their data are treated."""
-    notes = tuple(
-        f"{detector.name} has no background model: its events are treated conservatively, as an"
-        " upper bound on the signal."
-        for detector in likelihood.detectors
-        if detector.background is None and (detector.events is None or len(detector.events))
-    )
-    notes += tuple(note for detector in likelihood.detectors for note in detector.notes)
-    names = " + ".join(detector.name for detector in likelihood.detectors)
-    return f"{names} ({describe_wimp(likelihood.wimp, varied)})", notes
+def plot_of(result: Result) -> str:
+    """The function of `ehijax.plot` that draws it, or "" if it describes its own charts."""
+    return result._plot
 
 
-def _cell(value: Any) -> str:
-    number = np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"
-    return f"{value:.4g}" if number else str(value)
+def charts_of(result: Result) -> Sequence[Chart]:
+    """The panels of its figure, unless it names a plot."""
+    return result._charts()
+
+
+def axes_of(result: Result) -> AxisSizes:
+    """The axes whose length its inputs fix, or whose entries have names."""
+    return result._axes()
+
+
+def lacking(result: Result) -> tuple[str, ...]:
+    """The keys that were not in the file from which it was loaded."""
+    return result._lacking
+
+
+def restore(kind: type[Kind], fields: Mapping[str, Any], lacks: Sequence[str]) -> Kind:
+    """A result from the `fields` of a file that `lacks` some newer keys."""
+    return kind._restored(**fields, _lacking=tuple(lacks))
+
+
+def is_single(result: Result) -> bool:
+    """Whether this is one concrete result: not traced, and not stacked by `vmap`."""
+    stacked = any(np.ndim(wimp.mass) for wimp in parts(result, Wimp))
+    return not (stacked or is_traced(result))
+
+
+def parts(result: Result, kind: type) -> list[Any]:
+    """Everything of this `kind` in `result`, in its inputs and in the results nested in it."""
+    found = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in found if isinstance(node, kind)]
+
+
+def _nested(result: Result) -> dict[str, Result]:
+    return {name: value for name, value in vars(result).items() if isinstance(value, Result)}
+
+
+def _input_notes(result: Result) -> Iterator[str]:
+    for likelihood in parts(result, Likelihood):
+        yield from likelihood_notes(likelihood)
+    for wimp in parts(result, Wimp)[:1]:
+        for detector in parts(result, Detector):
+            yield from detector_notes(detector, wimp)
+
+
+def _uncertified(result: Result) -> Iterator[str]:
+    """A note if `result` is not certified, or else on each result in it that is not."""
+    if isinstance(result, Certified) and not result.certified:
+        gap = np.asarray(vars(result)["gap"])
+        share = f" at {np.sum(~(gap <= CERTIFIED))} of {gap.size} points" if gap.ndim else ""
+        yield f"Not certified{share}: -2 ln L may be up to {gap.max():.2g} above its minimum."
+    else:
+        for inner in _nested(result).values():
+            yield from _uncertified(inner)
+
+
+def _age_notes(result: Result) -> Iterator[str]:
+    def paths(outer: Result) -> Iterator[str]:
+        yield from outer._lacking
+        for name, inner in _nested(outer).items():
+            yield from (f"{name}.{path}" for path in paths(inner))
+
+    if missing := ", ".join(paths(result)):
+        yield f"Its file, from an older ehijax, lacks {missing}; run the analysis again to get all."

@@ -9,13 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Values
 from ehijax.core.batching import batch_size, map_devices, on_cpu
 from ehijax.core.numerics import first_order
 from ehijax.core.pytree import Leaf, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.chunks import Monitor, run_batch
+from ehijax.inference.describe import describe_inputs
+from ehijax.inference.fields import column
 from ehijax.inference.fit import Fit, polished_fit
 from ehijax.inference.methods import (
     multistart_settings,
@@ -23,7 +27,8 @@ from ehijax.inference.methods import (
     table_optimum,
     with_enough_slots,
 )
-from ehijax.inference.result import Certified, Search, Summary, describe_inputs, uncertified
+from ehijax.inference.result import Certified, Search
+from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
 from ehijax.solvers import exchange, multistart
 from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
@@ -37,7 +42,7 @@ _PARTS = 16
 _ETA_RANGE = 1e-80, 1e80
 
 
-class Scan(Certified):
+class Scan(Certified, kind="scan", plot="scan"):
     """ΔL on a grid.
 
     Attributes:
@@ -48,16 +53,16 @@ class Scan(Certified):
     """
 
     fit: Fit
-    v: Leaf
-    eta: Leaf
-    delta_l: Leaf
-    gap: Leaf
+    v: Float[Values, " speeds"] = column("km/s")
+    eta: Float[Values, " heights"] = column("1/day")
+    delta_l: Float[Values, "speeds heights"] = column(infinite=True)
+    gap: Float[Values, "speeds heights"] = column(infinite=True)
     method: str = static()
     _search: Search | None = static()
 
-    def summary(self) -> Summary:
+    def _table(self) -> Summary:
         """The lowest ΔL at each speed."""
-        title, notes = describe_inputs(self.fit.likelihood)
+        title = describe_inputs(self.fit.likelihood)
         delta_l = np.asarray(self.delta_l)
         return Summary(
             f"Scan of {title}: {len(self.v)} x {len(self.eta)} points by {self.method}, largest gap"
@@ -67,7 +72,6 @@ class Scan(Certified):
                 "best eta [1/day]": np.asarray(self.eta)[delta_l.argmin(axis=1)],
                 "its delta_l": delta_l.min(axis=1),
             },
-            (*notes, *uncertified(self)),
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
+from ehijax.core.arrays import Values
 from ehijax.core.pytree import Leaf, to_numpy
 from ehijax.inference.band import PAPER_LEVELS, Band, level_names
 from ehijax.inference.comparison import Comparison
@@ -170,14 +171,15 @@ def _plane(ax: Axes | None, title: str = "") -> Axes:
     return ax
 
 
-def _closed(values: np.ndarray) -> np.ndarray:
+def _closed(values: Values) -> np.ndarray:
+    values = np.asarray(values)
     return values[(values > 0) & np.isfinite(values)]
 
 
 def _firm_heights(result: Fit) -> np.ndarray:
     """The heights that a frame should show: those that the data fix, if there are any."""
     firm = np.isin(result.boundary, ("", "v_max"))
-    return result.eta[firm] if firm.any() else result.eta[-1:]
+    return np.asarray(result.eta)[firm if firm.any() else slice(-1, None)]
 
 
 def _band_range(result: Band) -> np.ndarray:

@@ -5,10 +5,13 @@ from typing import Any
 import ehijax
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
+from ehijax.inference.crosses import Crosses
+from ehijax.inference.result import is_single, kind_of, kinds
 from ehijax.io.results import inputs as given
-from ehijax.io.results.kinds import KINDS
+from ehijax.io.results.reader import read_result
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.io.results.values import Section, damaged, strict
+from ehijax.io.results.writer import write_inputs, write_keys, write_units
 
 FORMAT = 1
 
@@ -16,33 +19,30 @@ FORMAT = 1
 def write_document(record: Record) -> dict[str, Any]:
     """The content of a file, with arrays and columns still in it."""
     result = record.result
-    name = next((name for name, kind in KINDS.items() if isinstance(result, kind.result)), None)
-    if name is None:
+    if not kind_of(result):
         raise InputError(
             f"a {type(result).__name__} is no result; save what a function such as best_fit or"
             " confidence_band returns"
         )
-    if not result._is_single():
+    if not is_single(result):
         raise InputError("a traced or batched result cannot be saved; save each one, outside jit")
-    kind, result = KINDS[name], to_numpy(result)
+    result = to_numpy(result)
     summary = result.summary()
     document = {
         "format": FORMAT,
         "ehijax_version": ehijax.__version__,
-        "kind": name,
+        "kind": kind_of(result),
         "title": summary.title,
         "notes": summary.notes,
-        "units": kind.units,
-        **kind.write(result),
-        "inputs": kind.inputs(result),
+        "units": write_units(result),
+        **write_keys(result),
+        "inputs": write_inputs(result),
     }
     if record.command is not None:
         document["command"] = dict(record.command)
     if record.crosses:
-        crosses = KINDS["crosses"]
         document["crosses"] = [
-            strict(crosses.write(each) | {"inputs": crosses.inputs(each)})
-            for each in record.crosses
+            strict(write_keys(each) | {"inputs": write_inputs(each)}) for each in record.crosses
         ]
     if (curve := record.curve) is not None:
         document["standard_halo"] = {
@@ -69,12 +69,13 @@ def read_document(document: Any) -> Record:
     """The record in a parsed file."""
     require_readable(document)
     top = Section(document)
-    if (name := top.get("kind", str)) not in KINDS:
+    name = top.get("kind", str)
+    if (kind := kinds().get(name)) is None:
         raise InputError(f"results of kind {name!r:.40} are not known here; upgrade ehijax")
     crosses = top.sections("crosses") if top.has("crosses") else []
     return Record(
-        KINDS[name].read(top, top.section("inputs")),
-        tuple(KINDS["crosses"].read(each, each.section("inputs")) for each in crosses),
+        read_result(kind, top, top.section("inputs")),
+        tuple(read_result(Crosses, each, each.section("inputs")) for each in crosses),
         _read_curve(top.section("standard_halo")) if top.has("standard_halo") else None,
         top.section("command").table if top.has("command") else None,
     )

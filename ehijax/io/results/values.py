@@ -1,7 +1,6 @@
 """The values in a result file: writing them as strict JSON, and checking them when read."""
 
 import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,8 @@ def strict(value: Any) -> Any:
     """`value` in JSON's types. Infinity becomes null; −inf and NaN, being errors, become text."""
     if isinstance(value, Column):
         return strict(value.values)
+    if hasattr(value, "_asdict"):
+        return strict(value._asdict())
     if isinstance(value, dict):
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -48,7 +49,8 @@ class Section:
         if not isinstance(table, dict):
             raise damaged(f"{name} is not a table of keys")
         self.table, self._name = table, name
-        self._sizes: dict[str, int] = {}
+        self.grid: tuple[str, ...] = ()  #: the axes of a map, once `grid_axes` has read them
+        self._axes: dict[str, tuple[int, str]] = {}  #: each one's length, and who had it first
 
     def has(self, key: str) -> bool:
         """Whether `key` is there and not null."""
@@ -68,23 +70,21 @@ class Section:
         """A list of objects."""
         return [Section(item, self._path(key)) for item in self.get(key, list)]
 
-    def texts(
-        self, key: str, dimension: str, among: Iterable[str] | None = None
-    ) -> tuple[str, ...]:
+    def texts(self, key: str, axis: str, *, empty: bool = False) -> tuple[str, ...]:
         """A list of strings."""
         texts = self.get(key, list)
-        if not all(isinstance(x, str) and (among is None or x in among) for x in texts):
-            raise damaged(f"{self._path(key)} has an unknown entry")
-        self.require_size(key, dimension, len(texts))
+        if not all(isinstance(text, str) for text in texts):
+            raise damaged(f"{self._path(key)} holds something other than text")
+        self._note_length(key, axis, len(texts), empty)
         return tuple(texts)
 
-    def array(self, key: str, *dimensions: str, infinite: bool = False) -> Any:
-        """Numbers, whose `dimensions` have one size throughout this section.
-
-        Only a dimension whose name ends in "?" may be empty.
-        """
+    def array(self, key: str, *axes: str, infinite: bool = False, empty: bool = False) -> Any:
+        """Numbers, whose `axes` have one length throughout this section. The axis "2" has two."""
         cells = np.array(self._value(key), object)
-        if cells.ndim != len(dimensions):
+        if empty and not cells.size and cells.ndim < len(axes):  # JSON's [] hides the later axes
+            later = (self._axes.get(axis, (0, ""))[0] for axis in axes[cells.ndim :])
+            cells = cells.reshape(*cells.shape, *later)
+        if cells.ndim != len(axes):
             raise damaged(f"{self._path(key)} has the wrong shape")
         try:
             array = np.where(np.equal(cells, np.array(None)), np.inf, cells).astype(float)
@@ -92,13 +92,27 @@ class Section:
             raise damaged(f"{self._path(key)} holds something other than numbers") from None
         if not (infinite or np.isfinite(array).all()):
             raise damaged(f"{self._path(key)} holds a number that is not finite")
-        for dimension, size in zip(dimensions, array.shape, strict=True):
-            self.require_size(key, dimension, size)
+        for axis, length in zip(axes, array.shape, strict=True):
+            self._note_length(key, axis, length, empty)
         return array[()]
 
-    def require_size(self, key: str, dimension: str, size: int) -> None:
-        """Refuse a `size` other than the first that this `dimension` was given."""
-        if size != self._sizes.setdefault(dimension, size) or not (size or dimension[-1] == "?"):
+    def grid_axes(self, key: str, names: tuple[str, ...]) -> tuple[np.ndarray, ...]:
+        """The values of each of a map's parameters, which become the axes in `grid`."""
+        self.grid = tuple(f"{name} axis" for name in names)
+        values = tuple(map(self.section(key).array, names, self.grid))
+        for axis, along in zip(self.grid, values, strict=True):
+            self._note_length(key, axis, len(along), empty=False)
+        return values
+
+    def require_axis(self, axis: str, length: int) -> None:
+        """Refuse an `axis` that was read with another `length`."""
+        found, key = self._axes.get(axis, (length, ""))
+        if found != length:
+            raise damaged(f"{self._path(key)} has the wrong length")
+
+    def _note_length(self, key: str, axis: str, length: int, empty: bool) -> None:
+        first, _ = self._axes.setdefault(axis, (int(axis) if axis.isdigit() else length, key))
+        if length != first or not (length or empty):
             raise damaged(f"{self._path(key)} has the wrong length")
 
     def _value(self, key: str) -> Any:

@@ -1,0 +1,75 @@
+"""The limits of several detectors as one result, with their inputs."""
+
+from jaxtyping import Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.detectors.model import Detector
+from ehijax.inference.describe import describe_wimp
+from ehijax.inference.fields import column, derived, stored
+from ehijax.inference.result import AxisSizes, Result
+from ehijax.inference.summary import Summary
+from ehijax.physics.halos import StandardHalo
+from ehijax.physics.interactions import Wimp
+
+
+class _Curves(Result):
+    """A curve for each detector."""
+
+    detectors: tuple[Detector, ...]
+    wimp: Wimp
+
+    @property
+    @derived()
+    def _names(self) -> list[str]:
+        return [detector.name for detector in self.detectors]
+
+    def _axes(self) -> AxisSizes:
+        return {"detectors": self._names}
+
+    def _method_note(self, methods: tuple[str, ...]) -> str:
+        used = ", ".join(map("{} by {}".format, self._names, methods))
+        return f"{used}. inf is where a detector is blind."
+
+
+class Limits(_Curves, kind="limits"):
+    """Each detector's `upper_limit` on η̃c².
+
+    Attributes:
+        methods: the one used for each detector.
+        limits: inf where a detector is blind.
+    """
+
+    methods: tuple[str, ...] = stored(along="detectors", static=True)
+    cl: Scalar
+    v: Float[Values, " speeds"] = column("km/s")
+    limits: Float[Values, "detectors speeds"] = column("1/day", infinite=True)
+
+    def _table(self) -> Summary:
+        return Summary(
+            f"{100 * self.cl:.4g}% CL limits on eta [1/day] ({describe_wimp(self.wimp)})",
+            {"v [km/s]": self.v} | dict(zip(self._names, self.limits, strict=True)),
+            (self._method_note(self.methods),),
+        )
+
+
+class CrossSectionLimits(_Curves, kind="cross-section-limits"):
+    """Each detector's `cross_section_limit` for a standard halo.
+
+    Attributes:
+        mass: the masses that stand in for that of `wimp`.
+        limits: inf where a detector is blind.
+    """
+
+    halo: StandardHalo
+    methods: tuple[str, ...] = stored(along="detectors", static=True)
+    cl: Scalar
+    mass: Float[Values, " masses"] = column("GeV")
+    limits: Float[Values, "detectors masses"] = column("cm^2", infinite=True)
+
+    def _table(self) -> Summary:
+        title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for a standard halo"
+        return Summary(
+            f"{title} ({describe_wimp(self.wimp, varied=('mass',))})",
+            {"mass [GeV]": self.mass} | dict(zip(self._names, self.limits, strict=True)),
+            (self._method_note(self.methods),),
+        )

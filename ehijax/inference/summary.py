@@ -1,0 +1,53 @@
+"""The short table that a result prints."""
+
+import html
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_SHOWN_ROWS = 17
+
+
+class Summary(NamedTuple):
+    """A title, columns of equal length whose names carry their units, and notes."""
+
+    title: str
+    columns: Mapping[str, Any]
+    notes: tuple[str, ...] = ()
+    thin: bool = True  #: whether a sample of the rows is enough to show
+
+    def text(self) -> str:
+        """The table in plain text."""
+        rows, notes = self._cells()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join([self.title, *(lines if len(rows) > 1 else []), *notes])
+
+    def html(self) -> str:
+        """The same for a notebook."""
+        (head, *body), notes = self._cells()
+
+        def tagged(tag: str, texts: Any) -> str:
+            # A notebook would read text between two dollar signs as mathematics.
+            safe = (html.escape(text).replace("$", "<span>$</span>") for text in texts)
+            return "".join(f"<{tag}>{text}</{tag}>" for text in safe)
+
+        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
+        table = f"<table><tr>{tagged('th', head)}</tr>{rows}</table>" if body else ""
+        return tagged("b", [self.title]) + table + tagged("p", notes)
+
+    def _cells(self) -> tuple[list[list[str]], tuple[str, ...]]:
+        columns = [x if isinstance(x, list) else np.asarray(x) for x in self.columns.values()]
+        total = len(columns[0]) if columns else 0
+        shown = range(0, total, math.ceil(total / _SHOWN_ROWS) if self.thin and total else 1)
+        rows = [[cell(column[row]) for column in columns] for row in shown]
+        thinned = (f"({len(shown)} of {total} rows)",) if len(shown) < total else ()
+        return [list(self.columns), *rows], thinned + self.notes
+
+
+def cell(value: Any) -> str:
+    """A value as a table shows it: a number to four digits."""
+    number = np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"
+    return f"{value:.4g}" if number else str(value)

@@ -1,0 +1,83 @@
+"""Any result from the keys of its file, checked against the declaration of its class."""
+
+from typing import Any, TypeVar, get_type_hints
+
+from ehijax.detectors.model import Detector
+from ehijax.inference.result import Result, axes_of, restore
+from ehijax.io.results import inputs as given
+from ehijax.io.results.forms import GRID, Form, Key, keys_of
+from ehijax.io.results.values import Section, damaged
+from ehijax.likelihood.model import Likelihood
+from ehijax.physics.halos import StandardHalo
+from ehijax.physics.interactions import Wimp
+
+Kind = TypeVar("Kind", bound=Result)
+
+
+def read_result(kind: type[Kind], own: Section, inputs: Section) -> Kind:
+    """A result of this `kind`, from its `own` keys and its `inputs`."""
+    fields: dict[str, Any] = {}
+    lacks = []
+    for key in keys_of(kind):
+        entry, section = key.entry, inputs if key.form is Form.INPUT else own
+        if entry.derived:
+            continue
+        if entry.role == "option":
+            section = inputs.section("options") if inputs.has("options") else Section({}, "options")
+        if entry.added and entry.key not in section.table:
+            lacks.append(entry.key)
+        elif key.optional and not section.has(entry.key):
+            fields[entry.name] = None
+        elif key.form is Form.RESULT:
+            inner = inputs if key.shares_inputs else inputs.section(entry.key)
+            fields[entry.name] = read_result(key.type, own.section(entry.key), inner)
+        else:
+            fields[entry.name] = _value(key, section, fields)
+    try:
+        result = restore(kind, fields, lacks)
+    except ValueError as error:
+        raise damaged(str(error)) from None
+    for axis, size in axes_of(result).items():
+        own.require_axis(axis, size if isinstance(size, int) else len(size))
+    return result
+
+
+def _value(key: Key, section: Section, earlier: dict[str, Any]) -> Any:
+    entry = key.entry
+    match key.form:
+        case Form.ARRAY:
+            axes = section.grid if key.axes == (GRID,) else key.axes
+            array = section.array(entry.key, *axes, infinite=entry.infinite, empty=entry.empty)
+            dtypes = getattr(key.type, "dtypes", ())
+            if "bool" in dtypes:
+                return array.astype(bool)
+            return array.astype(int) if "int64" in dtypes and "float64" not in dtypes else array
+        case Form.GRID_AXES:
+            return section.grid_axes(entry.key, earlier[entry.names])
+        case Form.TEXTS:
+            return section.texts(entry.key, entry.along or entry.key, empty=entry.empty)
+        case Form.RECORD:
+            return _record(key.type, section.section(entry.key))
+        case Form.INPUT:
+            return _input(key.type, section, entry.key)
+    return section.get(entry.key, key.type)
+
+
+def _record(kind: Any, section: Section) -> Any:
+    def value(name: str, annotation: Any) -> Any:
+        if annotation in (str, int, bool):
+            return section.get(name, annotation)
+        return float(section.array(name, infinite=True))
+
+    return kind(*(value(*field) for field in get_type_hints(kind).items()))
+
+
+def _input(kind: Any, inputs: Section, key: str) -> Any:
+    if kind is Likelihood:
+        return given.read_likelihood(inputs)
+    if kind is Wimp:
+        return given.read_wimp(Section({"wimp": inputs.section(key).table}, "inputs"))
+    if kind is StandardHalo:
+        return given.read_halo(Section({"halo": inputs.section(key).table}, "inputs"))
+    detectors = given.read_detectors(inputs, key)
+    return detectors[0] if kind is Detector else detectors

@@ -25,7 +25,8 @@ from ehijax.io.results.files import save_record
 from ehijax.io.results.results import Record
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
-from ehijax.physics.interactions import SpinIndependent, Wimp
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.interactions.spin_independent import SpinIndependent
 
 
 class _Case(NamedTuple):

@@ -13,13 +13,7 @@ from ehijax.physics import interactions
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 
-_INTERACTIONS = {
-    "si": interactions.SpinIndependent,
-    "sd": interactions.SpinDependent,
-    "millicharge": interactions.Millicharge,
-    "dipole": interactions.MagneticDipole,
-    "anapole": interactions.Anapole,
-}
+_INTERACTIONS = {x.declaration.word: x for x in interactions.built_in().values()}
 _CURVE_POINTS = 201
 
 
@@ -36,7 +30,7 @@ def wimp_of(args: Namespace) -> Wimp:
     couplings = {name: values[name] for name in ("fn_fp", "an_ap") if name in values}
     interaction = _INTERACTIONS[args.interaction](**couplings)
     if "mediator_mass" in values:
-        interaction = interactions.FiniteMediator(values["mediator_mass"], interaction)
+        interaction = _INTERACTIONS[None](values["mediator_mass"], interaction)
     return Wimp(values["mass"], values.get("delta", 0.0), interaction)
 
 

@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -14,8 +15,22 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """A field that is part of the tree's structure: hashable, and a new value recompiles."""
-    return dataclasses.field(metadata={"static": True}, **options)
+    """A field that is no number to fit, such as a name, a switch or the order of a polynomial.
+
+    Its value must be hashable. Python's `if` may test it, and a new value compiles anew. The
+    `options` are those of `dataclasses.field`, such as `default`.
+
+    >>> class PowerLaw(ehi.SpinIndependent):
+    ...     order: int = ehi.static(default=2)
+    >>> len(jax.tree.leaves(PowerLaw(fn_fp=0.5, order=4)))  # f_n/f_p alone
+    1
+    """
+    return dataclasses.field(metadata={**options.pop("metadata", {}), "static": True}, **options)
+
+
+def is_static(field: dataclasses.Field[Any]) -> bool:
+    """Whether `field` was made by `static`."""
+    return field.metadata.get("static", False)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -25,29 +40,61 @@ class Pytree:
     `jax.tree_util.register_dataclass` rebuilds objects through `__init__`, with tracers,
     gradients and placeholders for leaves. Rebuilding here bypasses `__init__`, which leaves
     `__post_init__` free to check what a user passes.
+
+    `equinox.Module` does the same job, but would slow every start: with equinox 0.13 it adds 0.2 s
+    of CPU time to the import, doubles the cost of flattening, which every compiled call pays, and
+    takes 25 times as long to construct. Its filtered transformations are not needed here.
     """
 
+    _static_names: ClassVar[tuple[str, ...]]
+    _child_names: ClassVar[tuple[str, ...]]
+
     def __init_subclass__(cls) -> None:
-        own_repr, own_init = cls.__repr__ is not object.__repr__, "__init__" in vars(cls)
-        dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr, init=not own_init)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(
+            cls
+        )
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        leaves = [field.name for field in fields if field.name not in fixed]
+        cls._static_names = tuple(field.name for field in fields if is_static(field))
+        cls._child_names = tuple(field.name for field in fields if not is_static(field))
+        keys = tuple(map(jax.tree_util.GetAttrKey, cls._child_names))
 
-        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
-            return children, tuple(getattr(tree, name) for name in fixed)
+        def with_keys(tree: Self) -> tuple[list[tuple[Any, Any]], Any]:
+            children, structure = cls._flatten(tree)
+            return list(zip(keys, children, strict=True)), structure
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-            tree = object.__new__(cls)
-            tree._set(**dict(zip(fixed + leaves, (*structure, *children), strict=True)))
-            return tree
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, cls._unflatten, cls._flatten)
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """The children, and the static values, on which compiled programs are keyed."""
+        children = [getattr(self, name) for name in self._child_names]
+        return children, tuple([getattr(self, name) for name in self._static_names])
+
+    @classmethod
+    def _unflatten(cls, structure: tuple[Any, ...], children: Iterable[Any]) -> Self:
+        tree = object.__new__(cls)
+        names = cls._static_names + cls._child_names
+        vars(tree).update(zip(names, (*structure, *children), strict=True))
+        return tree
 
     def _set(self, **values: Any) -> None:
         """Assign fields during construction."""
         self.__dict__.update(values)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_plain(x)!r}" for name, x in self._shown().items())
+        return f"{type(self).__name__}({shown})"
+
+    def _shown(self) -> dict[str, Any]:
+        """The fields that `repr` prints."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields if field.repr}
+
+
+def _plain(value: Any) -> Any:
+    """`value` with 9.0 in place of np.float64(9.0)."""
+    if type(value) is dict:
+        return {key: _plain(item) for key, item in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def is_traced(*trees: Any) -> bool:

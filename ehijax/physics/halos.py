@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf
+from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.pytree import Leaf, Pytree
+from ehijax.core.arrays import Scalar, ValuesLike
+from ehijax.core.pytree import Pytree
 from ehijax.physics.constants import CM_PER_KM, LIGHT_SPEED, SECONDS_PER_DAY
+from ehijax.physics.fields import parameter
 from ehijax.physics.interactions import Wimp
 
 #: η̃c² [1/day] as an elementwise JAX function of v_min [km/s].
-HaloFunction: TypeAlias = Callable[[Array], Array]
+HaloFunction: TypeAlias = Callable[[Float[Array, "*speeds"]], Float[Array, "*speeds"]]
 
 
 class StandardHalo(Pytree):
@@ -24,28 +27,40 @@ class StandardHalo(Pytree):
     Attributes:
         v0, v_earth, v_escape: [km/s].
         rho: local density [GeV/cm³].
+
+    >>> halo = ehi.StandardHalo()
+    >>> print(f"{halo.eta(500.0, ehi.Wimp(9.0), 1e-41):.2e}")
+    3.89e-27
     """
 
-    v0: Leaf = 220.0
-    v_earth: Leaf = 232.0
-    v_escape: Leaf = 544.0
-    rho: Leaf = 0.3
+    v0: Scalar = parameter(default=220.0, unit="km/s", help="the most probable speed")
+    v_earth: Scalar = parameter(default=232.0, unit="km/s", help="the Earth's speed")
+    v_escape: Scalar = parameter(default=544.0, unit="km/s", help="the escape speed")
+    rho: Scalar = parameter(default=0.3, unit="GeV/cm^3", help="the local density")
 
     def __post_init__(self) -> None:
         self._set(**{name: checks.scalar(name, x, "positive") for name, x in vars(self).items()})
 
-    def eta(self, v: Leaf, wimp: Wimp, cross_section: Leaf) -> Array:
-        """η̃c² = ρσ_ref c²/m · ∫ d³u f(u)/u over u > v [1/day], for `cross_section` in cm²."""
+    def eta(
+        self, v: Float[ValuesLike, "*speeds"], wimp: Wimp, cross_section: Scalar
+    ) -> Float[Array, "*speeds"]:
+        """η̃c² = ρσ_ref c²/m · ∫ d³u f(u)/u over u > v [1/day] (eq. 2.11), with σ_ref in cm²."""
         return _eta(self, self.v_earth, checks.numbers("v", v), wimp.mass, _checked(cross_section))
 
     def eta_modulation(
-        self, v: Leaf, wimp: Wimp, cross_section: Leaf, *, v_orbit: Leaf = 14.6
-    ) -> Array:
+        self,
+        v: Float[ValuesLike, "*speeds"],
+        wimp: Wimp,
+        cross_section: Scalar,
+        *,
+        v_orbit: Scalar = 14.6,
+    ) -> Float[Array, "*speeds"]:
         """η̃¹c² [1/day]: the amplitude of cos ω(t − t₀) in `eta`, with t₀ on 2 June.
 
         The detector's speed is v_earth + v_orbit cos ω(t − t₀). The default is the Earth's
         29.8 km/s, projected on the Sun's motion with cos γ = 0.49.
         """
+        # The first Fourier coefficient, from 16 days spread evenly over half a year.
         cosines = np.cos((np.arange(16) + 0.5) * np.pi / 16)
         speeds = self.v_earth + checks.scalar("v_orbit", v_orbit) * cosines
         v, cross_section = checks.numbers("v", v), _checked(cross_section)
@@ -53,12 +68,20 @@ class StandardHalo(Pytree):
         return 2 * jnp.tensordot(cosines, year, 1) / len(cosines)
 
 
-def _checked(cross_section: Leaf) -> Leaf:
+def _checked(cross_section: Scalar) -> Scalar:
     return checks.scalar("cross_section", cross_section)
 
 
 @jax.jit
-def _eta(halo: StandardHalo, v_earth: Leaf, v: Leaf, mass: Leaf, cross_section: Leaf) -> Array:
+def _eta(
+    halo: StandardHalo,
+    v_earth: Scalar,
+    v: Float[Array, "*speeds"],
+    mass: Scalar,
+    cross_section: Scalar,
+) -> Float[Array, "*speeds"]:
+    # In units of v0, a WIMP of speed x on Earth has a Galactic speed from |x − y| to x + y, and the
+    # halo ends at z. The terms in `edge` come from that cut.
     x, y, z = v / halo.v0, v_earth / halo.v0, halo.v_escape / halo.v0
     edge = 2 / np.sqrt(np.pi) * jnp.exp(-(z**2))
     upper, lower = jnp.minimum(x + y, z), jnp.clip(x - y, -z, z)

@@ -1,6 +1,7 @@
 """What all plots share: colours, labels, axes and legends."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import ScalarFormatter
 
-from ehijax.core.pytree import Leaf
+from ehijax.core.arrays import ValuesLike
 from ehijax.errors import InputError
 from ehijax.likelihood.model import Likelihood
-from ehijax.physics.interactions import Wimp
+from ehijax.physics.fields import Choice, Parameter, kinds_of, spelling
+from ehijax.physics.interactions import Interaction, Wimp
+from ehijax.physics.parameters import declared, parameters_of, without
 
 SIZE = 6.4, 4.6
 SIGNAL, DARK, BLUE, GREY = "#D55E00", "#6B1D00", "#0072B2", "#666666"
@@ -19,26 +22,14 @@ SIGNAL, DARK, BLUE, GREY = "#D55E00", "#6B1D00", "#0072B2", "#666666"
 FLOOR, CEILING = 1e-150, 1e150
 SPEED = r"$v_\mathrm{min}$ [km/s]"
 SYMBOLS = {
-    "mass": ("$m$", "GeV"),
-    "delta": (r"$\delta$", "keV"),
-    "fn_fp": ("$f_n/f_p$", ""),
-    "an_ap": ("$a_n/a_p$", ""),
-    "mediator_mass": (r"$m_\phi$", "GeV"),
-    "cross_section": (r"$\sigma_\mathrm{ref}$", "cm$^2$"),
+    name: (declared(name).label, declared(name).unit.replace("^2", "$^2$"))
+    for name in ("mass", "delta", "fn_fp", "an_ap", "mediator_mass", "cross_section")
 }
 
 _COLOURS = BLUE, "#009E73", "#CC79A7", "#56B4E9", "#000000", "#E69F00"
 _DASHES = "-", (0, (6, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (3, 1)), (0, (1, 1))
 _HIGHEST_DELTA_L = 10.0
 _SHADED_POINTS = 160
-_INTERACTIONS = {
-    "SpinIndependent": "SI",
-    "SpinDependent": "SD",
-    "Millicharge": "millicharge",
-    "MagneticDipole": "magnetic dipole",
-    "Anapole": "anapole",
-    "FiniteMediator": "",
-}
 
 
 def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
@@ -72,7 +63,7 @@ def is_crowded(ax: Axes) -> bool:
     return len(ax.get_legend_handles_labels()[0]) > 8
 
 
-def curve(ax: Axes, x: Leaf, y: Leaf, family: str, **style: Any) -> None:
+def curve(ax: Axes, x: ValuesLike, y: ValuesLike, family: str, **style: Any) -> None:
     """A curve in the next colour and dashes of its `family`, leaving the frame where it is inf."""
     x, y = (np.asarray(values, float).ravel() for values in (x, y))
     if len(x) != len(y):
@@ -147,25 +138,50 @@ def title_of(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str:
     return f"{names}: {wimp_title(likelihood.wimp, varied)}"
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value.item() if getattr(value, "shape", None) == () else value, int | float)
+def symbol(name: str, wimp: Wimp | None = None) -> str:
+    """The symbol of a parameter, after the rest of its name if that is a path."""
+    path = name.rpartition(".")[0]
+    if not (label := declared(name, wimp).label):
+        return literal(name)
+    return f"{literal(path)} {label}" if path else label
+
+
+def axis_label(name: str, wimp: Wimp | None = None) -> str:
+    """The symbol of a parameter with its unit."""
+    unit = _unit(declared(name, wimp))
+    return f"{symbol(name, wimp)} [{unit}]" if unit else symbol(name, wimp)
 
 
 def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
     """The WIMP's interaction and parameters, less the `varied` ones."""
+    wimp = without(wimp, varied)
+    own = {"mass": wimp.mass, "delta": wimp.delta or None, "interaction": wimp.interaction}
+    return ", ".join(filter(None, _words(Wimp, own)))
 
-    def words(node: Any) -> list[str]:
-        name = getattr(getattr(node, "function", None), "__name__", type(node).__name__)
-        name = str(getattr(node, "name", name))
-        found = [] if node is wimp else [literal(_INTERACTIONS.get(name, name))]
-        for field in dataclasses.fields(node):
-            value = getattr(node, field.name)
-            if dataclasses.is_dataclass(value):
-                found += words(value)
-            elif field.name not in varied and _is_number(value):
-                symbol, unit = SYMBOLS.get(field.name, (literal(field.name), ""))
-                if value or field.name != "delta":
-                    found.append(f"{symbol} = ${float(value):.4g}$ {unit}".rstrip())
-        return found
 
-    return ", ".join(filter(None, words(wimp)))
+def _words(owner: type, settings: dict[str, Any]) -> list[str]:
+    """The numbers, choices and interactions among the `settings` of a dataclass."""
+    found, kinds, parameters = [], kinds_of(owner), parameters_of(owner)
+    for name, value in settings.items():
+        if isinstance(kind := kinds.get(name), Choice):
+            if value != kind.among[0]:
+                found.append(literal(f"{name.replace('_', ' ')} {spelling(value)}"))
+        elif _is_number(value):
+            about = parameters.get(name) or declared(name)
+            number = f"${float(value):.4g}$ {_unit(about)}".rstrip()
+            found.append(f"{about.label or literal(name)} = {number}")
+        else:
+            for part in value if isinstance(value, tuple | list) else [value]:
+                if isinstance(part, Interaction):
+                    found += [literal(part.declared().label), *_words(type(part), part.settings())]
+                elif dataclasses.is_dataclass(part) and not isinstance(part, type):
+                    found += _words(type(part), vars(part))
+    return found
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value.item() if getattr(value, "shape", None) == () else value, int | float)
+
+
+def _unit(parameter: Parameter) -> str:
+    return re.sub(r"\^(-?\d+)", r"$^{\1}$", parameter.unit)

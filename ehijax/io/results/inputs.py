@@ -3,11 +3,10 @@
 import dataclasses
 import json
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pydantic
-from jax import Array
 
 from ehijax.core import checks
 from ehijax.core.pytree import altered, static
@@ -18,21 +17,15 @@ from ehijax.io.detectors.document import to_document
 from ehijax.io.detectors.loader import detector_from_dict
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.likelihood.model import Likelihood
-from ehijax.physics import interactions
+from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, kinds_of
 from ehijax.physics.halos import StandardHalo
-from ehijax.physics.interactions import Interaction, Wimp
+from ehijax.physics.interactions import Interaction, Wimp, built_in
+from ehijax.physics.interactions.base import Declaration, Function, Grid, called
 from ehijax.physics.nuclei import Nuclei
 
-#: The built-in interactions by their names in a file, each with its numeric fields.
-_INTERACTIONS: dict[str, tuple[type[Interaction], tuple[str, ...]]] = {
-    "spin-independent": (interactions.SpinIndependent, ("fn_fp",)),
-    "spin-dependent": (interactions.SpinDependent, ("an_ap",)),
-    "finite-mediator": (interactions.FiniteMediator, ("mediator_mass",)),
-    "millicharge": (interactions.Millicharge, ()),
-    "magnetic-dipole": (interactions.MagneticDipole, ()),
-    "anapole": (interactions.Anapole, ()),
-}
-_HALO_KEYS = "v0", "v_earth", "v_escape", "rho"
+T = TypeVar("T")
+
+_HALO_KEYS = tuple(kinds_of(StandardHalo))
 
 
 class UserInteraction(Interaction):
@@ -41,17 +34,28 @@ class UserInteraction(Interaction):
     name: str = static()
     fields: str = static()  #: as JSON
 
-    def __call__(self, recoil: Array, v: Array, nuclei: Nuclei, wimp: Wimp) -> Array:
+    def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
         raise InputError(
             f"a result file holds no code, so the interaction {self.name} cannot be evaluated;"
             " build a new Likelihood with it"
         )
 
+    def declared(self) -> Declaration:
+        """The name that the file gives."""
+        return Declaration(name=self.name, label=self.name)
+
+    def settings(self) -> dict[str, Any]:
+        """Nothing for a title: the file has neither units nor symbols for the fields."""
+        return {}
+
+    def description(self) -> str:
+        """The name and the fields that the file gives."""
+        return called(self.name, json.loads(self.fields))
+
 
 def write_setup(detectors: Iterable[Detector], wimp: Wimp, **more: Any) -> dict[str, Any]:
     """The inputs that every result has, and `more`."""
-    particle = {"mass": wimp.mass, "delta": wimp.delta, "interaction": _write(wimp.interaction)}
-    return {"detectors": list(map(to_document, detectors)), "wimp": particle, **more}
+    return {"detectors": list(map(to_document, detectors)), "wimp": _write_declared(wimp), **more}
 
 
 def read_detectors(inputs: Section, key: str = "detectors") -> tuple[Detector, ...]:
@@ -66,8 +70,7 @@ def read_detectors(inputs: Section, key: str = "detectors") -> tuple[Detector, .
 
 def read_wimp(inputs: Section) -> Wimp:
     """The WIMP. Nothing that the file names is imported."""
-    wimp = inputs.section("wimp")
-    return Wimp(wimp.array("mass"), wimp.array("delta"), _read(wimp.section("interaction")))
+    return _read_declared(Wimp, inputs.section("wimp"))
 
 
 def write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
@@ -98,30 +101,47 @@ def read_halo(parent: Section) -> StandardHalo:
     return StandardHalo(**{key: parent.section("halo").array(key) for key in _HALO_KEYS})
 
 
-def _write(interaction: Any) -> dict[str, Any]:
-    for kind, (known, keys) in _INTERACTIONS.items():
-        if type(interaction) is known:
-            record = {"kind": kind} | {key: getattr(interaction, key) for key in keys}
-            if kind == "finite-mediator":
-                record["contact"] = _write(vars(interaction)["contact"])
-            return record
+def _write(interaction: Interaction) -> dict[str, Any]:
+    name = interaction.declared().name
+    if built_in().get(name) is type(interaction):
+        return {"kind": name} | _write_declared(interaction)
     if isinstance(interaction, UserInteraction):
-        return {"kind": "user", "name": interaction.name, "fields": json.loads(interaction.fields)}
-    if isinstance(interaction, interactions._Function):
-        return {"kind": "user", "name": _field(interaction.function), "fields": {}}
-    return {"kind": "user", "name": type(interaction).__name__, "fields": _fields(interaction)}
+        return {"kind": "user", "name": name, "fields": json.loads(interaction.fields)}
+    fields = {} if isinstance(interaction, Function) else _fields(interaction)
+    return {"kind": "user", "name": name, "fields": fields}
 
 
 def _read(record: Section) -> Interaction:
     if (kind := record.get("kind", str)) == "user":
         return UserInteraction(record.get("name", str), json.dumps(record.section("fields").table))
-    if kind not in _INTERACTIONS:
+    if kind not in built_in():
         raise InputError(f"the interaction {kind!r:.40} is not known here; upgrade ehijax")
-    known, keys = _INTERACTIONS[kind]
-    fields = {key: record.array(key) for key in keys}
-    if kind == "finite-mediator":
-        fields["contact"] = _read(record.section("contact"))
-    return known(**fields)
+    return _read_declared(built_in()[kind], record)
+
+
+def _write_declared(owner: Wimp | Interaction) -> dict[str, Any]:
+    def written(kind: Kind, value: Any) -> Any:
+        if isinstance(kind, Couplings):
+            return {kind.names()[key]: number for key, number in value.items() if number}
+        return _write(value) if isinstance(kind, Inner) else value
+
+    return {name: written(kind, getattr(owner, name)) for name, kind in kinds_of(owner).items()}
+
+
+def _read_declared(owner: type[T], record: Section) -> T:
+    values = {}
+    for name, kind in kinds_of(owner).items():
+        match kind:
+            case Parameter():
+                values[name] = record.array(name)
+            case Choice() if record.has(name):  # a file older than the choice means its default
+                values[name] = record.table[name]
+            case Couplings():
+                given, keys = record.section(name), {x: key for key, x in kind.names().items()}
+                values[name] = {keys.get(x, x): given.array(x) for x in given.table}
+            case Inner():
+                values[name] = _read(record.section(name))
+    return owner(**values)
 
 
 def _fields(node: Any) -> dict[str, Any]:

@@ -1,0 +1,219 @@
+"""What an interaction is, and what it says of itself."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.core.snapshot import Snapshot
+from ehijax.errors import InputError
+from ehijax.physics.fields import Couplings, Inner, defaults_of, kinds_of
+from ehijax.physics.nuclei import Nuclei
+
+if TYPE_CHECKING:
+    from ehijax.physics.interactions.wimp import Wimp
+
+#: Values for nuclides, recoil energies and speeds, on axes that broadcast against each other.
+Grid: TypeAlias = Float[Array, "*#grid"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Declaration:
+    """How an interaction is named and explained. Its fields declare themselves.
+
+    Attributes:
+        name: in result files.
+        label: in the titles of plots.
+        sigma_ref: what σ_ref stands for, in plain text.
+        word: after `--interaction`. One that wraps another interaction has none: the command puts
+            it round a contact interaction when one of its parameters is given.
+        is_contact: whether it can be wrapped so, as by a mediator.
+    """
+
+    name: str
+    label: str
+    sigma_ref: str = ""
+    word: str | None = None
+    is_contact: bool = False
+
+
+class Interaction(Pytree):
+    """Base class of interactions. A subclass is a frozen dataclass whose fields can be fitted.
+
+    >>> class PowerLaw(ehi.Interaction):
+    ...     power: float
+    ...
+    ...     def __call__(self, recoil, v, nuclei, wimp):
+    ...         return ehi.SpinIndependent()(recoil, v, nuclei, wimp) * (recoil / 10) ** self.power
+    >>> ehi.Wimp(9.0, interaction=PowerLaw(2.0))
+    Wimp(mass=9.0, delta=0.0, interaction=PowerLaw(power=2.0))
+    """
+
+    declaration: ClassVar[Declaration]
+
+    def __post_init__(self) -> None:
+        self._set(**checked_fields(self))
+
+    def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
+        """(dσ/dE_R) / σ_ref [1/keV] at a recoil energy [keV] and a speed [km/s], as in eq. 2.9.
+
+        The arguments broadcast against each other. The value is used only where the kinematics
+        allow the recoil, but must be finite everywhere.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define __call__")
+
+    def declared(self) -> Declaration:
+        """Its declaration. A subclass is another model, so it does not inherit one."""
+        name = type(self).__name__
+        return vars(type(self)).get("declaration") or Declaration(name=name, label=name)
+
+    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+        """What a result should say of this model, for one element and a range of recoils [keV].
+
+        By default, whatever the interactions inside this one have to say.
+        """
+        notes = (note for part in self._parts() for note in part.model_notes(nuclei, recoils))
+        return tuple(dict.fromkeys(notes))
+
+    def settings(self) -> dict[str, Any]:
+        """Its fields, with the couplings that are not 0 under their own names.
+
+        A field that is None is left out: it is unused, or a map varies it.
+        """
+        found, kinds = {}, kinds_of(self)
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value, kind = getattr(self, field.name), kinds.get(field.name)
+            if isinstance(kind, Couplings):
+                found |= {kind.names()[key]: x for key, x in _non_zero(value).items()}
+            else:
+                found[field.name] = value
+        return {name: value for name, value in found.items() if value is not None}
+
+    def description(self) -> str:
+        """The interaction in a few words, such as "SpinIndependent(fn_fp=1)"."""
+        return called(type(self).__name__, self.settings())
+
+    def _parts(self) -> Iterator[Interaction]:
+        def is_part(node: Any) -> bool:
+            return node is not self and isinstance(node, Interaction)
+
+        return filter(is_part, jax.tree.leaves(self, is_leaf=is_part))
+
+    def _shown(self) -> dict[str, Any]:
+        """All fields, but a declared interaction prints as its shortest call."""
+        shown = super()._shown()
+        if "declaration" not in vars(type(self)):
+            return shown
+        defaults = defaults_of(self)
+        for name, kind in kinds_of(self).items():
+            if isinstance(kind, Couplings):
+                shown[name] = _non_zero(shown[name])
+            elif name in defaults and _equals(shown[name], defaults[name]):
+                del shown[name]
+        return shown
+
+
+class Function(Interaction):
+    """A plain function as an interaction.
+
+    JAX keys a compiled program on the static fields, and a function stays the same object when
+    the values that it reads change. So JAX is given a `Snapshot` of them in its place, and any
+    tracers among them as leaves. A copy that has passed through JAX keeps those values for good.
+
+    Attributes:
+        function: the user's function, or a snapshot of it.
+        traced: the values that the snapshot leaves open.
+    """
+
+    function: Callable[..., Grid] | Snapshot = static()
+    traced: tuple[Array, ...] = dataclasses.field(default=(), init=False)
+
+    def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
+        if isinstance(self.function, Snapshot):
+            return self.function.restore(self.traced)(recoil, v, nuclei, wimp)
+        return self.function(recoil, v, nuclei, wimp)
+
+    def declared(self) -> Declaration:
+        """The function's name."""
+        function = self.function.original if isinstance(self.function, Snapshot) else self.function
+        name = _name_of(function)
+        return Declaration(name=name, label=name)
+
+    def settings(self) -> dict[str, Any]:
+        """Nothing: a function has no fields."""
+        return {}
+
+    def description(self) -> str:
+        """The function's name."""
+        return self.declared().name
+
+    def __repr__(self) -> str:
+        return self.description()
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        if isinstance(self.function, Snapshot):
+            return super()._flatten()
+        snapshot, traced = Snapshot.take(self.function)
+        return [traced], (snapshot,)
+
+
+def checked_fields(owner: Pytree) -> dict[str, Any]:
+    """The declared fields of `owner`, each refused unless it is of its kind."""
+    return {
+        name: (_as_interaction if isinstance(kind, Inner) else kind.checked)(
+            name, getattr(owner, name)
+        )
+        for name, kind in kinds_of(owner).items()
+    }
+
+
+def called(name: str, fields: dict[str, Any]) -> str:
+    """`name` with its `fields` as in a call, with numbers rounded."""
+    inside = ", ".join(f"{key}={_words(x)}" for key, x in fields.items() if x is not None)
+    return f"{name}({inside})" if inside else name
+
+
+def _as_interaction(name: str, given: Any) -> Interaction:
+    if isinstance(given, type) or not callable(given):
+        raise InputError(
+            f"{name} must be an instance such as SpinIndependent(), or a function of"
+            f" (recoil, v, nuclei, wimp), not {given!r}"
+        )
+    return given if isinstance(given, Interaction) else Function(given)
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, Interaction):
+        return value.description()
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        names = (field.name for field in dataclasses.fields(value))
+        return called(type(value).__name__, {name: getattr(value, name) for name in names})
+    if isinstance(value, dict):
+        items = (f"{key}: {_words(x)}" for key, x in value.items() if x is not None)
+        return "{" + ", ".join(items) + "}"
+    if isinstance(value, tuple | list):
+        return "(" + ", ".join("*" if x is None else _words(x) for x in value) + ")"
+    if callable(value):
+        return _name_of(value)
+    is_float = not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"
+    return f"{value:.4g}" if is_float else " ".join(str(value).split())
+
+
+def _name_of(function: Any) -> str:
+    inside = getattr(function, "func", function)  # a partial has no name of its own
+    return getattr(inside, "__name__", type(inside).__name__)
+
+
+def _equals(value: Any, usual: Any) -> bool:
+    return not is_traced(value) and np.ndim(value) == 0 and bool(value == usual)
+
+
+def _non_zero(couplings: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in couplings.items() if not _equals(value, 0)}

@@ -1,0 +1,48 @@
+"""The dark-matter particle."""
+
+from typing import Any
+
+import jax
+
+from ehijax.core.arrays import Scalar
+from ehijax.core.pytree import Pytree
+from ehijax.physics.fields import inner, parameter
+from ehijax.physics.interactions.base import checked_fields
+from ehijax.physics.interactions.spin_independent import SpinIndependent
+
+
+class Wimp(Pytree):
+    """A dark-matter particle.
+
+    Attributes:
+        mass: [GeV].
+        delta: mass of the outgoing minus the incoming state [keV]; positive is endothermic.
+        interaction: an `Interaction`, or a function with the arguments of its `__call__`.
+
+    >>> ehi.Wimp(3.5, delta=-50.0, interaction=ehi.SpinIndependent(-0.8)).description()
+    'm = 3.5 GeV, delta = -50 keV, SpinIndependent(fn_fp=-0.8)'
+    """
+
+    mass: Scalar = parameter(
+        unit="GeV", label="$m$", help="its mass; required unless it is varied", log=True
+    )
+    delta: Scalar = parameter(
+        default=0.0,
+        unit="keV",
+        label=r"$\delta$",
+        help="the mass splitting; negative is exothermic",
+    )
+    interaction: Any = inner(default=SpinIndependent())
+
+    def __post_init__(self) -> None:
+        self._set(**checked_fields(self))
+
+    def description(self) -> str:
+        """The WIMP in a few words."""
+        mass = "" if self.mass is None else f"m = {self.mass:g} GeV, "
+        delta = f"delta = {self.delta:g} keV, " if self.delta else ""
+        return mass + delta + self.interaction.description()
+
+    def frozen(self) -> "Wimp":
+        """A copy in which a plain function keeps the values that it reads now."""
+        return jax.tree.map(lambda leaf: leaf, self)

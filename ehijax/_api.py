@@ -1,5 +1,6 @@
 """The public names."""
 
+from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError, InputWarning
 from ehijax.inference.band import Band, confidence_band
@@ -17,16 +18,13 @@ from ehijax.io.detectors.loader import detector_from_dict, load_detector
 from ehijax.io.results.files import load_result, save_result
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
-from ehijax.physics.interactions import (
-    Anapole,
-    FiniteMediator,
-    Interaction,
-    MagneticDipole,
-    Millicharge,
-    SpinDependent,
-    SpinIndependent,
-    Wimp,
-)
+from ehijax.physics.interactions import Interaction, Wimp
+from ehijax.physics.interactions.anapole import Anapole
+from ehijax.physics.interactions.dipole import MagneticDipole
+from ehijax.physics.interactions.mediator import FiniteMediator
+from ehijax.physics.interactions.millicharge import Millicharge
+from ehijax.physics.interactions.spin_dependent import SpinDependent
+from ehijax.physics.interactions.spin_independent import SpinIndependent
 
 __all__ = [
     "AccuracyWarning",
@@ -68,5 +66,6 @@ __all__ = [
     "profile_scan",
     "save_result",
     "simulate",
+    "static",
     "upper_limit",
 ]

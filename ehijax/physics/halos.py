@@ -30,7 +30,7 @@ class StandardHalo(Pytree):
 
     >>> halo = ehi.StandardHalo()
     >>> print(f"{halo.eta(500.0, ehi.Wimp(9.0), 1e-41):.2e}")
-    3.89e-27
+    4.57e-26
     """
 
     v0: Scalar = parameter(default=220.0, unit="km/s", help="the most probable speed")

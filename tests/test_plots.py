@@ -9,10 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import ehijax as ehi
-from ehijax.cli.figures import figure_of
 from ehijax.core.pytree import altered
 from ehijax.io.results.files import load_record
-from ehijax.plot._style import wimp_title
+from ehijax.plot.figures import figure_of
+from ehijax.plot.titles import wimp_title
 
 FIXTURES = Path(__file__).parent / "fixtures" / "results-1"
 KINDS = sorted(path.stem for path in FIXTURES.glob("*.json"))

@@ -1,29 +1,17 @@
 """The inputs of a result in words: for its title, and for its notes."""
 
-import dataclasses
-from typing import Any
+import numpy as np
 
-from ehijax.detectors.model import Detector
-from ehijax.inference.summary import cell
+from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.interactions import Wimp
-
-_UNITS = {"mass": "GeV", "delta": "keV", "mediator_mass": "GeV", "cross_section": "cm^2"}
+from ehijax.physics.parameters import labelled as labelled
+from ehijax.physics.parameters import without
 
 
 def describe_wimp(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
     """The WIMP in a few words, such as "m = 9 GeV, SpinIndependent(fn_fp=1)", less the `varied`."""
-
-    def named(node: Any) -> str:
-        if not dataclasses.is_dataclass(node):
-            return getattr(node, "__name__", None) or cell(node)
-        names = [field.name for field in dataclasses.fields(node) if field.name not in varied]
-        fields = ", ".join(f"{name}={named(getattr(node, name))}" for name in names)
-        return type(node).__name__.lstrip("_") + (f"({fields})" if fields else "")
-
-    mass = "" if "mass" in varied else f"m = {wimp.mass:g} GeV, "
-    delta = "" if "delta" in varied or not wimp.delta else f"delta = {wimp.delta:g} keV, "
-    return mass + delta + named(wimp.interaction)
+    return without(wimp, varied).description()
 
 
 def describe_inputs(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str:
@@ -32,14 +20,14 @@ def describe_inputs(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str
     return f"{names} ({describe_wimp(likelihood.wimp, varied)})"
 
 
-def labelled(name: str, wimp: Wimp) -> str:
-    """The name of a parameter of `wimp`, or "cross_section", with its unit."""
-    return f"{name} [{_UNITS[name]}]" if name in _UNITS else name
-
-
 def detector_notes(detector: Detector, wimp: Wimp) -> tuple[str, ...]:
     """What every result must say that uses this `detector` for this `wimp`."""
-    return detector.notes
+    of_model = (
+        note
+        for element in detector.elements
+        for note in wimp.interaction.model_notes(element.nuclei, _recoils(detector, element))
+    )
+    return *detector.notes, *of_model
 
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
@@ -50,3 +38,12 @@ def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
         for detector in likelihood.detectors
         if detector.background is None and (detector.events is None or len(detector.events))
     )
+
+
+def _recoils(detector: Detector, element: Element) -> tuple[float, float]:
+    """The recoil energies [keV] whose mean observables are the ends of the window."""
+    # In NumPy, so that printing a result compiles nothing. The mean continues past its ends.
+    x, y, window = map(np.asarray, (element.mean.x, element.mean.y, detector.window))
+    piece = np.clip(np.searchsorted(y, window), 1, len(y) - 1) - 1
+    low, high = x[piece] + (window - y[piece]) * (np.diff(x) / np.diff(y))[piece]
+    return max(float(low), 0.0), max(float(high), 0.0)

@@ -4,6 +4,7 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.detectors.model import Detector
+from ehijax.inference.charts import ETA, SPEED, Axis, Chart, Curve
 from ehijax.inference.describe import describe_wimp
 from ehijax.inference.fields import column, derived, stored
 from ehijax.inference.result import AxisSizes, Result
@@ -25,6 +26,10 @@ class _Curves(Result):
 
     def _axes(self) -> AxisSizes:
         return {"detectors": self._names}
+
+    def _curves(self, x: Values, limits: Values) -> list[Curve]:
+        pairs = zip(limits, self._names, strict=True)
+        return [Curve(x, limit, name, limit=True) for limit, name in pairs]
 
     def _method_note(self, methods: tuple[str, ...]) -> str:
         used = ", ".join(map("{} by {}".format, self._names, methods))
@@ -51,6 +56,10 @@ class Limits(_Curves, kind="limits"):
             (self._method_note(self.methods),),
         )
 
+    def _charts(self) -> list[Chart]:
+        curves, title = self._curves(self.v, self.limits), f"{100 * self.cl:.4g}% CL limits"
+        return [Chart(SPEED, ETA, curves, title, self.wimp)]
+
 
 class CrossSectionLimits(_Curves, kind="cross-section-limits"):
     """Each detector's `cross_section_limit` for a standard halo.
@@ -73,3 +82,8 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
             {"mass [GeV]": self.mass} | dict(zip(self._names, self.limits, strict=True)),
             (self._method_note(self.methods),),
         )
+
+    def _charts(self) -> list[Chart]:
+        x, y = Axis("mass", log=True), Axis("cross_section", log=True)
+        title = f"{100 * self.cl:.4g}% CL limits for a standard halo"
+        return [Chart(x, y, self._curves(self.mass, self.limits), title, self.wimp)]

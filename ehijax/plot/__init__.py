@@ -5,9 +5,11 @@ can share an axis. None changes matplotlib's settings. The colours are those of 
 curves differ in their dashes too.
 """
 
-from ehijax.plot._diagnostics import compatibility, h, q, xi
-from ehijax.plot._particle import cross_section_limit, parameter_map
-from ehijax.plot._plane import band, comparison, crosses, fit, halo, limit, scan
+from ehijax.plot import backend  # noqa: F401  (before anything imports matplotlib)
+from ehijax.plot.charts import draw
+from ehijax.plot.diagnostics import compatibility, h, q, xi
+from ehijax.plot.particle import cross_section_limit, parameter_map
+from ehijax.plot.plane import band, comparison, crosses, fit, halo, limit, scan
 
 __all__ = [
     "band",
@@ -15,6 +17,7 @@ __all__ = [
     "compatibility",
     "cross_section_limit",
     "crosses",
+    "draw",
     "fit",
     "h",
     "halo",

@@ -55,7 +55,7 @@ class UserInteraction(Interaction):
 
 def write_setup(detectors: Iterable[Detector], wimp: Wimp, **more: Any) -> dict[str, Any]:
     """The inputs that every result has, and `more`."""
-    return {"detectors": list(map(to_document, detectors)), "wimp": _write_declared(wimp), **more}
+    return {"detectors": list(map(to_document, detectors)), "wimp": write_wimp(wimp), **more}
 
 
 def read_detectors(inputs: Section, key: str = "detectors") -> tuple[Detector, ...]:
@@ -68,9 +68,14 @@ def read_detectors(inputs: Section, key: str = "detectors") -> tuple[Detector, .
     return tuple(map(detector_from_dict, documents))
 
 
-def read_wimp(inputs: Section) -> Wimp:
+def write_wimp(wimp: Wimp) -> dict[str, Any]:
+    """The WIMP's parameters, and its interaction by name."""
+    return _write_declared(wimp)
+
+
+def read_wimp(inputs: Section, key: str = "wimp") -> Wimp:
     """The WIMP. Nothing that the file names is imported."""
-    return _read_declared(Wimp, inputs.section("wimp"))
+    return _read_declared(Wimp, inputs.section(key))
 
 
 def write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
@@ -96,9 +101,9 @@ def write_halo(halo: StandardHalo) -> dict[str, Any]:
     return {key: getattr(halo, key) for key in _HALO_KEYS}
 
 
-def read_halo(parent: Section) -> StandardHalo:
-    """The standard halo under the key "halo"."""
-    return StandardHalo(**{key: parent.section("halo").array(key) for key in _HALO_KEYS})
+def read_halo(parent: Section, key: str = "halo") -> StandardHalo:
+    """The standard halo under a `key`."""
+    return StandardHalo(**{name: parent.section(key).array(name) for name in _HALO_KEYS})
 
 
 def _write(interaction: Interaction) -> dict[str, Any]:

@@ -76,8 +76,8 @@ def _input(kind: Any, inputs: Section, key: str) -> Any:
     if kind is Likelihood:
         return given.read_likelihood(inputs)
     if kind is Wimp:
-        return given.read_wimp(Section({"wimp": inputs.section(key).table}, "inputs"))
+        return given.read_wimp(inputs, key)
     if kind is StandardHalo:
-        return given.read_halo(Section({"halo": inputs.section(key).table}, "inputs"))
+        return given.read_halo(inputs, key)
     detectors = given.read_detectors(inputs, key)
     return detectors[0] if kind is Detector else detectors

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ehijax.detectors.model import Detector
-from ehijax.inference.describe import labelled
 from ehijax.inference.result import Result, axes_of, lacking, parts
 from ehijax.io.detectors.document import to_document
 from ehijax.io.results import inputs as given
@@ -13,6 +12,7 @@ from ehijax.io.results.values import Column, strict
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import addresses, labelled
 
 #: Format 1 lists these units in every file: those of the inputs, and of what may be drawn on top.
 _SHARED_UNITS = {
@@ -66,7 +66,14 @@ def write_units(result: Result) -> dict[str, str]:
                 own[key.entry.key] = key.entry.unit
         return inner | own
 
-    return {key: unit for key, unit in (_SHARED_UNITS | declared(result)).items() if unit}
+    of_wimps = {
+        address.path.rpartition(".")[2]: address.kind.unit
+        for wimp in parts(result, Wimp)
+        for address in addresses(wimp)
+        if address.kind
+    }
+    units = _SHARED_UNITS | of_wimps | declared(result)
+    return {key: unit for key, unit in units.items() if unit}
 
 
 def _present(result: Result) -> Iterator[tuple[Key, Any]]:
@@ -127,7 +134,7 @@ def _input(key: str, value: Any) -> dict[str, Any]:
         case Likelihood():
             return given.write_likelihood(value)
         case Wimp():
-            return {key: given.write_setup((), value)["wimp"]}
+            return {key: given.write_wimp(value)}
         case StandardHalo():
             return {key: given.write_halo(value)}
         case Detector():

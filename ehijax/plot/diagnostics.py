@@ -3,33 +3,35 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ehijax.core.pytree import Leaf, to_numpy
+from ehijax.core.arrays import ValuesLike
+from ehijax.core.pytree import to_numpy
+from ehijax.inference.charts import SPEED
 from ehijax.inference.compatibility import Compatibility
 from ehijax.inference.fit import Fit
 from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood
-from ehijax.plot import _style as style
+from ehijax.plot import style, titles
 
 #: With more curves than this, a legend would hide them.
 _MOST_LABELS = 8
 _MOST_CURVES = 200
 
 
-def h(likelihood: Likelihood, v: Leaf, ax: Axes | None = None) -> Axes:
+def h(likelihood: Likelihood, v: ValuesLike, ax: Axes | None = None) -> Axes:
     """MT·H_a at the speeds `v`, for each event or bin; of over 200, for an even sample."""
     style.require(likelihood, Likelihood, "Likelihood")
     rows = np.asarray(likelihood.h(v))
     detectors = [terms.as_analysed(detector) for detector in to_numpy(likelihood.detectors)]
     units = {f"day/{d.unit}" if d.events is not None else "" for d in detectors}
     unit = f" [{units.pop()}]" if len(units) == 1 and "" not in units else ""
-    ax = style.axis(ax, style.SPEED, f"$MT\\,H_a${unit}", style.title_of(likelihood))
+    ax = style.axis(ax, SPEED.label, f"$MT\\,H_a${unit}", titles.title_of(likelihood))
     labels = []
     for detector in detectors:
         points, edges = terms.sampling(detector)
         places = map("{:.4g} to {:.4g}".format, edges[:-1], edges[1:])
         if detector.events is not None:
             places = map("{:.4g}".format, points)
-        owner = f"{style.literal(detector.name)}, " if len(detectors) > 1 else ""
+        owner = f"{titles.literal(detector.name)}, " if len(detectors) > 1 else ""
         labels += [f"{owner}{place} {detector.unit}" for place in places]
     for row in range(0, len(rows), len(rows) // (_MOST_CURVES + 1) + 1):
         style.curve(ax, v, rows[row], "h", label=labels[row] if len(rows) <= _MOST_LABELS else None)
@@ -37,12 +39,12 @@ def h(likelihood: Likelihood, v: Leaf, ax: Axes | None = None) -> Axes:
     return style.legend(ax)
 
 
-def xi(source: Likelihood | Fit, v: Leaf, ax: Axes | None = None) -> Axes:
+def xi(source: Likelihood | Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
     """ξ at the speeds `v`. For a fit also Σ_a H_a/γ_a, which touches ξ from below at each step."""
     likelihood = source.likelihood if isinstance(source, Fit) else source
     style.require(likelihood, Likelihood, "Likelihood or best_fit")
     total = np.asarray(likelihood.xi(v))
-    ax = style.axis(ax, style.SPEED, r"$\xi$ [day]", style.title_of(likelihood))
+    ax = style.axis(ax, SPEED.label, r"$\xi$ [day]", titles.title_of(likelihood))
     style.curve(ax, v, total, "xi", color=style.SIGNAL, label=r"$\xi$")
     if isinstance(source, Fit):
         weighted = total - np.asarray(source.q(v)) / 2
@@ -52,11 +54,11 @@ def xi(source: Likelihood | Fit, v: Leaf, ax: Axes | None = None) -> Axes:
     return style.legend(ax)
 
 
-def q(result: Fit, v: Leaf, ax: Axes | None = None) -> Axes:
+def q(result: Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
     """q at the speeds `v`. The fit is the best if q is nowhere negative, and zero at each step."""
     style.require(result, Fit, "best_fit")
     values = np.asarray(result.q(v))
-    ax = style.axis(ax, style.SPEED, "$q$ [day]", style.title_of(result.likelihood))
+    ax = style.axis(ax, SPEED.label, "$q$ [day]", titles.title_of(result.likelihood))
     ax.axhline(0, color="black", linewidth=0.5)
     style.curve(ax, v, values, "q", label="$q$")
     _mark_steps(ax, result, v, values)
@@ -70,9 +72,9 @@ def compatibility(result: Compatibility, ax: Axes | None = None) -> Axes:
     result = to_numpy(result)
     toys, seen = result.toy_statistics, float(result.statistic)
     x = r"joint minimum of $-2\ln L$ less the separate minima"
-    ax = style.axis(ax, x, "toys", style.title_of(result.fit.likelihood))
+    ax = style.axis(ax, x, "toys", titles.title_of(result.fit.likelihood))
     top = 1.1 * max(toys[np.isfinite(toys)].max(initial=1.0), seen)
-    ax.hist(toys, 40, range=(0, top), log=True, color="#56B4E9", label=f"{len(toys):,} toys")
+    ax.hist(toys, 40, range=(0, top), log=True, color=style.SKY, label=f"{len(toys):,} toys")
     p = rf"$p$ = {result.p_value:.2g} $\pm$ {result.p_error:.1g}"
     if result.p_value * (len(toys) + 1) < 1.5:
         p = "beyond every toy"
@@ -82,7 +84,7 @@ def compatibility(result: Compatibility, ax: Axes | None = None) -> Axes:
     return style.legend(ax)
 
 
-def _mark_steps(ax: Axes, result: Fit, v: Leaf, values: np.ndarray) -> None:
+def _mark_steps(ax: Axes, result: Fit, v: ValuesLike, values: np.ndarray) -> None:
     """Mark the steps, and frame the `values` round them, since they can grow far beyond."""
     v = np.asarray(v, float).ravel()
     steps = result.v[(result.v >= v.min()) & (result.v <= v.max())]

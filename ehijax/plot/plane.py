@@ -1,22 +1,18 @@
 """Plots in the plane of speed and halo function."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
 
-from ehijax.core.arrays import Values
-from ehijax.core.pytree import Leaf, to_numpy
+from ehijax.core.arrays import Values, ValuesLike
+from ehijax.core.pytree import to_numpy
 from ehijax.inference.band import PAPER_LEVELS, Band, level_names
+from ehijax.inference.charts import AMPLITUDE, ETA, SPEED, Contours, Curve, Markers, Ranges
 from ehijax.inference.comparison import Comparison
 from ehijax.inference.crosses import Crosses
 from ehijax.inference.fit import Fit
 from ehijax.inference.scan import Scan
-from ehijax.plot import _style as style
+from ehijax.plot import layers, style, titles
 
-_ETA = r"$\tilde\eta\,c^2$ [day$^{-1}$]"
-_AMPLITUDE = r"$\tilde\eta^1 c^2$ [day$^{-1}$]"
 _BOUNDARIES = {
     "v_min": "step at the lowest speed allowed",
     "v_max": "step at the highest speed allowed",
@@ -33,14 +29,14 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
     style.require(result, Fit, "best_fit")
     result = to_numpy(result)
     lik, v, eta = result.likelihood, result.v, result.eta
-    ax = _plane(ax, style.title_of(lik))
+    ax = _plane(ax, titles.title_of(lik))
     heights = _firm_heights(result)
     if ax.get_autoscalex_on():
         ax.set_xlim(lik.v_min, min(lik.v_max, 1.5 * max(v, default=lik.v_max)))
     if ax.get_autoscaley_on() and len(heights):
         ax.set_ylim(heights.min() / 30, heights.max() * 30)
 
-    line: dict[str, Any] = {"color": style.DARK, "linewidth": 1.8, "zorder": 4}
+    line = layers.FIT_LINE
     ax.plot([], [], label="best fit" if len(v) else "best fit: no signal", **line)
     starts, below = np.append(lik.v_min, v[:-1]), np.append(eta[1:], style.FLOOR)
     for step, kind in enumerate(result.boundary):
@@ -58,29 +54,15 @@ def band(result: Band, ax: Axes | None = None) -> Axes:
     """A confidence band with its best fit. Where an edge is open, the shade leaves the frame."""
     style.require(result, Band, "confidence_band")
     result = to_numpy(result)
-    ax = _plane(ax, style.title_of(result.fit.likelihood))
-    order = np.argsort(result.v)
-    v, names = result.v[order], level_names(result)
-    _widen(ax, v, _band_range(result))
-    levels = np.argsort(result.delta_l)
-    for rank, level in enumerate(levels):
-        lower, upper = result.lower[level, order], result.upper[level, order]
-        strength = np.linspace(0.5, 0.2, len(levels))[rank]
-        shade = tuple(1 - strength * (1 - np.array(to_rgb(style.SIGNAL))))
-        source = rf"$\Delta L$ = {result.delta_l[level]:.3g}"
-        if result.toys:
-            source = f"calibrated at {result.calibrated.sum()} of {len(v)} speeds"
-        ax.fill_between(
-            v,
-            np.maximum(lower, style.FLOOR),
-            np.minimum(upper, style.CEILING),
-            color=shade,
-            linewidth=0 if len(v) > 1 else 6,
-            zorder=0.4 - 0.1 * rank / len(levels),
-            label=f"{names[level]} CL ({source})",
-        )
-        for edge in (np.where(lower > 0, lower, np.nan), np.where(upper < np.inf, upper, np.nan)):
-            ax.plot(v, edge, color=style.SIGNAL, linewidth=0.5, zorder=0.45)
+    ax = _plane(ax, titles.title_of(result.fit.likelihood))
+    _widen(ax, result.v, _band_range(result))
+    sources = [rf"$\Delta L$ = {level:.3g}" for level in result.delta_l]
+    if result.toys:
+        calibrated = f"calibrated at {result.calibrated.sum()} of {len(result.v)} speeds"
+        sources = [calibrated] * len(sources)
+    names, levels = level_names(result), np.argsort(result.delta_l)
+    labels = [f"{names[level]} CL ({sources[level]})" for level in levels]
+    layers.ranges(ax, Ranges(result.v, result.lower[levels], result.upper[levels], labels))
     return fit(result.fit, ax)
 
 
@@ -88,28 +70,30 @@ def scan(result: Scan, ax: Axes | None = None) -> Axes:
     """A map of ΔL with the best fit, and contours at the paper's 1.0 and 2.7."""
     style.require(result, Scan, "profile_scan")
     result = to_numpy(result)
-    ax = _plane(ax, style.title_of(result.fit.likelihood))
-    across, up = np.argsort(result.v), np.argsort(result.eta)
-    grid = result.v[across], result.eta[up], result.delta_l[np.ix_(across, up)].T
-    style.shade(ax, *grid, dict.fromkeys(PAPER_LEVELS, ""))
+    ax = _plane(ax, titles.title_of(result.fit.likelihood))
+    levels = dict.fromkeys(PAPER_LEVELS, "")
+    layers.contours(ax, Contours(result.v, result.eta, result.delta_l, levels))
     _widen(ax, result.v, result.eta)
     return fit(result.fit, ax)
 
 
-def limit(v: Leaf, eta: Leaf, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+def limit(
+    v: ValuesLike, eta: ValuesLike, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
     """The values `eta` of an `upper_limit` at the speeds `v`. `label` is taken as plain text."""
     ax = _plane(ax)
-    style.curve(ax, v, eta, "limit", label=label and style.literal(label), zorder=3)
-    style.frame_limits(ax, "limit")
+    layers.curve(ax, Curve(np.asarray(v), np.asarray(eta), titles.literal(label or ""), limit=True))
     return style.legend(ax)
 
 
-def halo(v: Leaf, eta: Leaf, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+def halo(
+    v: ValuesLike, eta: ValuesLike, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
     """The values `eta` of a halo function at the speeds `v`. `label` may hold mathematics.
 
     Over modulation crosses it keeps their linear axis, for `StandardHalo.eta_modulation`.
     """
-    linear = ax is not None and ax.get_ylabel() == _AMPLITUDE
+    linear = ax is not None and ax.get_ylabel() == AMPLITUDE.label
     ax = ax if ax is not None and linear else _plane(ax)
     eta = np.asarray(eta, float)
     if not linear and ax.get_autoscaley_on() and eta.max() > 0:
@@ -123,22 +107,16 @@ def crosses(result: Crosses, ax: Axes | None = None) -> Axes:
     """Crosses. Those of a modulation may be negative, and so have a linear axis."""
     style.require(result, Crosses, "crosses")
     found = to_numpy(result)
-    title = style.wimp_title(found.wimp)
-    ax = style.axis(ax, style.SPEED, _AMPLITUDE, title) if found.modulation else _plane(ax, title)
-    framed = not ax.get_autoscaley_on()
-    count = len(ax.containers)
-    ax.errorbar(
-        found.v,
-        found.eta,
-        xerr=np.abs([found.v - found.v_low, found.v_high - found.v]),
-        yerr=np.abs([found.eta - found.lower, found.upper - found.eta]),
-        fmt="osD^v"[count % 5],
-        color="black",
-        markersize=3,
-        elinewidth=0.9,
-        zorder=5,
-        label=f"{style.literal(found.name)}, binned ({100 * found.cl:.3g}% CL)",
+    title = titles.wimp_title(found.wimp)
+    ax = (
+        style.axis(ax, SPEED.label, AMPLITUDE.label, title)
+        if found.modulation
+        else _plane(ax, title)
     )
+    framed = not ax.get_autoscaley_on()
+    label = f"{titles.literal(found.name)}, binned ({100 * found.cl:.3g}% CL)"
+    bars = (found.v_low, found.v_high), (found.lower, found.upper)
+    layers.markers(ax, Markers(found.v, found.eta, label, *bars))
     if not framed:
         margin = (found.v_high.max() - found.v_low.min()) / 4
         ax.set_xlim(max(found.v_low.min() - margin, 0), found.v_high.max() + margin)
@@ -154,7 +132,7 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     """A band under the limits of other experiments."""
     style.require(result, Comparison, "compare")
     result = to_numpy(result)
-    ax = _plane(ax, style.title_of(result.band.fit.likelihood))
+    ax = _plane(ax, titles.title_of(result.band.fit.likelihood))
     if len(limits := _closed(result.limits)) and len(ends := _band_range(result.band)):
         low = np.clip(limits.min() / 3, ends[0] / 100, ends[0])
         _widen(ax, result.band.v, np.array([low, ends[1] * 10]))
@@ -165,7 +143,7 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
 
 
 def _plane(ax: Axes | None, title: str = "") -> Axes:
-    ax = style.axis(ax, style.SPEED, _ETA, title)
+    ax = style.axis(ax, SPEED.label, ETA.label, title)
     if ax.get_yscale() != "log":
         ax.set_yscale("log")
     return ax
@@ -173,7 +151,7 @@ def _plane(ax: Axes | None, title: str = "") -> Axes:
 
 def _closed(values: Values) -> np.ndarray:
     values = np.asarray(values)
-    return values[(values > 0) & np.isfinite(values)]
+    return values[style.is_closed(values)]
 
 
 def _firm_heights(result: Fit) -> np.ndarray:
@@ -193,7 +171,7 @@ def _band_range(result: Band) -> np.ndarray:
     return np.array([min(upper.min(initial=np.inf) / 3, heights.min() / 30), top * 100])
 
 
-def _widen(ax: Axes, v: np.ndarray, eta: np.ndarray) -> None:
+def _widen(ax: Axes, v: Values, eta: Values) -> None:
     """Frame `v` and `eta`, and whatever was framed before."""
     if not ax.get_autoscalex_on():
         v = np.append(v, ax.get_xlim())

@@ -1,0 +1,86 @@
+"""Whole figures, and their files. No window is opened and no back end is chosen."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure as Figure
+from matplotlib.layout_engine import TightLayoutEngine
+
+from ehijax.core.files import replacing
+from ehijax.errors import InputError
+from ehijax.inference.fit import Fit
+from ehijax.inference.result import Result, parts
+from ehijax.io.results.results import HaloCurve, Record
+from ehijax.plot import diagnostics, plane, style
+from ehijax.plot.charts import painters
+
+_DPI = 200
+
+
+def panels(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row. `save` sets its margins."""
+    figure = Figure(style.figure_size(rows, columns), dpi=_DPI, layout="none")
+    FigureCanvasAgg(figure)  # so that text which is measured for the margins is not measured again
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def figure_of(record: Record, *, response: bool = False) -> Figure:
+    """The result and what goes over it. With `response`, its best fit beside H_a, ξ and q."""
+    if response:
+        return _response(record.result)
+    drawings = painters(record.result)
+    figure, axes = panels(1, len(drawings))
+    for paint, ax in zip(drawings, axes, strict=True):
+        paint(ax)
+    for crosses in record.crosses:
+        plane.crosses(crosses, axes[0])
+    if record.curve is not None:
+        _halo(record.curve, axes[0])
+    if any(map(style.is_crowded, axes)):  # the legend is below it
+        figure.set_size_inches(*figure.get_size_inches() * (1.1, 1.25))
+    return figure
+
+
+def save(figure: Figure, folder: Path, stem: str, formats: Sequence[str] | None) -> list[Path]:
+    """Write `figure` in each format, by default as PNG."""
+    set_margins(figure)
+    paths = [folder / f"{stem}.{suffix}" for suffix in dict.fromkeys(formats or ["png"])]
+    for path in paths:
+        with replacing(path) as stream:
+            figure.savefig(stream, format=path.suffix[1:], dpi=_DPI)
+    return paths
+
+
+def set_margins(figure: Figure) -> None:
+    """Make room for the labels, measuring them once.
+
+    A figure that keeps a layout engine is drawn twice for each file, and measured twice more.
+    """
+    for ax in figure.axes:
+        if (legend := ax.get_legend()) and not style.is_crowded(ax):
+            legend.set_in_layout(False)  # it is inside, and finding its place there is slow
+        # Left to themselves, a title and labels measure all tick labels whenever they are asked
+        # where they are.
+        ax.set_title(ax.get_title(), y=1.0, fontsize="medium", wrap=True)
+    TightLayoutEngine(pad=0.5, w_pad=1.2, h_pad=1.2).execute(figure)
+
+
+def _response(result: Result) -> Figure:
+    if not (fits := parts(result, Fit)):
+        raise InputError("--response needs a result that has a best fit; remove it")
+    fit, (figure, axes) = fits[0], panels(2, 2)
+    v = np.linspace(*plane.fit(fit, axes[0]).get_xlim(), 512)
+    diagnostics.h(fit.likelihood, v, axes[1])
+    diagnostics.xi(fit, v, axes[2])
+    diagnostics.q(fit, v, axes[3])
+    return figure
+
+
+def _halo(curve: HaloCurve, ax: Axes) -> None:
+    digits, exponent = f"{curve.cross_section:.2e}".split("e")
+    factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
+    label = rf"standard halo, ${factor}10^{{{int(exponent)}}}$ cm$^2$"
+    plane.halo(curve.v, curve.eta, ax, label=label)

@@ -1,0 +1,120 @@
+"""What all plots share: colours, axes and legends."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter, ScalarFormatter
+
+from ehijax.core.arrays import ValuesLike
+from ehijax.errors import InputError
+
+SIZE = 6.4, 4.6
+SIGNAL, DARK, BLUE, SKY, GREY = "#D55E00", "#6B1D00", "#0072B2", "#56B4E9", "#666666"
+#: Stand for 0 and inf on a logarithmic axis, so that an open edge leaves any frame.
+FLOOR, CEILING = 1e-150, 1e150
+
+_COLOURS = BLUE, "#009E73", "#CC79A7", SKY, "#000000", "#E69F00"
+_DASHES = "-", (0, (6, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (3, 1)), (0, (1, 1))
+
+
+def figure_size(rows: int, columns: int) -> tuple[float, float]:
+    """The width and height [inch] of a figure with so many panels."""
+    scale = 1.0 if rows * columns == 1 else 0.85
+    return scale * columns * SIZE[0], scale * rows * SIZE[1]
+
+
+def new_axes(count: int) -> list[Axes]:
+    """Axes side by side in a new pyplot figure."""
+    from matplotlib import pyplot  # it picks a back end, which the command has no need of
+
+    figure = pyplot.figure(figsize=figure_size(1, count), layout="constrained")
+    return list(figure.subplots(1, count, squeeze=False).flat)
+
+
+def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
+    """`ax` or a new axis, with the labels and the title that it does not have yet."""
+    if ax is None:
+        (ax,) = new_axes(1)
+    ax.set(xlabel=ax.get_xlabel() or x, ylabel=ax.get_ylabel() or y)
+    if not ax.get_title():
+        ax.set_title(title, fontsize="medium", wrap=True)
+    ax.tick_params(which="both", direction="in", top=True, right=True)
+    ax.minorticks_on()
+    if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useMathText(True)
+    return ax
+
+
+def legend(ax: Axes) -> Axes:
+    """`ax`, with a legend of all that has a label: inside it, or if that is crowded, below."""
+    if is_crowded(ax):
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 3}
+        ax.legend(fontsize="small", frameon=False, columnspacing=1, **below)
+    elif ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", edgecolor="none", framealpha=0.85, loc="best")
+    return ax
+
+
+def is_crowded(ax: Axes) -> bool:
+    """Whether a legend inside `ax` would hide too much."""
+    return len(ax.get_legend_handles_labels()[0]) > 8
+
+
+def curve(ax: Axes, x: ValuesLike, y: ValuesLike, family: str, **style: Any) -> None:
+    """A curve in the next colour and dashes of its `family`, leaving the frame where it is inf."""
+    x, y = (np.asarray(values, float).ravel() for values in (x, y))
+    if len(x) != len(y):
+        raise InputError(f"a curve has {len(y)} values for {len(x)} points; give one for each")
+    count = len(members(ax, family))
+    usual: dict[str, Any] = {
+        "color": _COLOURS[count % len(_COLOURS)],
+        "linestyle": _DASHES[count % len(_DASHES)],
+        "linewidth": 1.5,
+        "marker": "o" if len(x) == 1 else "",
+        "gid": f"{family}-{count}",
+    }
+    order = np.argsort(x)
+    ax.plot(x[order], np.minimum(y, CEILING)[order], **usual | style)
+
+
+def members(ax: Axes, family: str) -> list[Line2D]:
+    """The curves of a `family` that are on the axis."""
+    return [line for line in ax.lines if str(line.get_gid()).startswith(f"{family}-")]
+
+
+def frame_limits(ax: Axes, family: str) -> None:
+    """Show the lowest decades of a `family` of limits, unless something else has set the frame.
+
+    Near a threshold a limit rises without bound, so its whole range would hide what matters.
+    """
+
+    def frame(lines: list[Line2D]) -> tuple[float, float] | None:
+        values = [np.asarray(line.get_ydata(), float) for line in lines]
+        lows = [np.nanmin(y) for y in values if 0 < np.nanmin(y) < CEILING]
+        return (min(lows) / 5, max(lows) * 1e4) if lows else None
+
+    lines = members(ax, family)
+    if (ax.get_autoscaley_on() or ax.get_ylim() == frame(lines[:-1])) and (ends := frame(lines)):
+        ax.set_ylim(ends)
+        ax.margins(x=0)
+
+
+def is_closed(values: np.ndarray, log: bool = True) -> np.ndarray:
+    """Which `values` have a place on the axis. The others are open edges."""
+    return np.isfinite(values) & (values > 0 if log else True)
+
+
+def plain_ticks(ticks: Axis, values: np.ndarray) -> None:
+    """Write 6 and 20 on a logarithmic axis, rather than 6×10⁰ and 2×10¹."""
+    if 1 <= values.min() <= values.max() <= 1e4:
+        ticks.set_major_formatter(LogFormatter())
+        ticks.set_minor_formatter(LogFormatter(minor_thresholds=(2, 1)))
+
+
+def require(result: Any, kind: type, source: str) -> None:
+    """Refuse a `result` of another `kind`."""
+    if not isinstance(result, kind):
+        raise InputError(f"this plot takes the result of {source}, not a {type(result).__name__}")

@@ -1,0 +1,75 @@
+"""The words of a plot: its title, and the symbols and units of parameters."""
+
+import dataclasses
+import re
+from typing import Any
+
+from ehijax.likelihood.model import Likelihood
+from ehijax.physics.fields import Choice, Parameter, kinds_of, spelling
+from ehijax.physics.interactions import Interaction, Wimp
+from ehijax.physics.parameters import declared, parameters_of, without
+
+
+def literal(name: str) -> str:
+    """`name` so that matplotlib neither reads it as mathematics nor hides it from a legend."""
+    return ("\N{ZERO WIDTH SPACE}" if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def title_of(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str:
+    """The detectors and the WIMP."""
+    names = " + ".join(literal(detector.name) for detector in likelihood.detectors)
+    return f"{names}: {wimp_title(likelihood.wimp, varied)}"
+
+
+def symbol(name: str, wimp: Wimp | None = None) -> str:
+    """The symbol of a parameter, after the rest of its name if that is a path."""
+    path = name.rpartition(".")[0]
+    if not (label := declared(name, wimp).label):
+        return literal(name)
+    return f"{literal(path)} {label}" if path else label
+
+
+def axis_label(name: str, wimp: Wimp | None = None) -> str:
+    """The symbol of a parameter with its unit."""
+    unit = _unit(declared(name, wimp))
+    return f"{symbol(name, wimp)} [{unit}]" if unit else symbol(name, wimp)
+
+
+def axis_text(label: str, wimp: Wimp | None = None) -> str:
+    """`label` itself, unless it is the name of a parameter."""
+    return axis_label(label, wimp) if re.fullmatch(r"[\w.]+", label) else label
+
+
+def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
+    """The WIMP's interaction and parameters, less the `varied` ones."""
+    wimp = without(wimp, varied)
+    own = {"mass": wimp.mass, "delta": wimp.delta or None, "interaction": wimp.interaction}
+    return ", ".join(filter(None, _words(Wimp, own)))
+
+
+def _words(owner: type, settings: dict[str, Any]) -> list[str]:
+    """The numbers, choices and interactions among the `settings` of a dataclass."""
+    found, kinds, parameters = [], kinds_of(owner), parameters_of(owner)
+    for name, value in settings.items():
+        if isinstance(kind := kinds.get(name), Choice):
+            if value != kind.among[0]:
+                found.append(literal(f"{name.replace('_', ' ')} {spelling(value)}"))
+        elif _is_number(value):
+            about = parameters.get(name) or declared(name)
+            number = f"${float(value):.4g}$ {_unit(about)}".rstrip()
+            found.append(f"{about.label or literal(name)} = {number}")
+        else:
+            for part in value if isinstance(value, tuple | list) else [value]:
+                if isinstance(part, Interaction):
+                    found += [literal(part.declared().label), *_words(type(part), part.settings())]
+                elif dataclasses.is_dataclass(part) and not isinstance(part, type):
+                    found += _words(type(part), vars(part))
+    return found
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value.item() if getattr(value, "shape", None) == () else value, int | float)
+
+
+def _unit(parameter: Parameter) -> str:
+    return re.sub(r"\^(-?\d+)", r"$^{\1}$", parameter.unit)

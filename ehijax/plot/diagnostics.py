@@ -18,7 +18,12 @@ _MOST_CURVES = 200
 
 
 def h(likelihood: Likelihood, v: ValuesLike, ax: Axes | None = None) -> Axes:
-    """MT·H_a at the speeds `v`, for each event or bin; of over 200, for an even sample."""
+    """MT·H_a at the speeds `v`, for each event or bin; of over 200, for an even sample.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.plot.h(lik, np.linspace(200, 1000, 81)).get_legend_handles_labels()[1]
+    ['8.2 keV', '9.5 keV', '12.3 keV']
+    """
     style.require(likelihood, Likelihood, "Likelihood")
     rows = np.asarray(likelihood.h(v))
     detectors = [terms.as_analysed(detector) for detector in to_numpy(likelihood.detectors)]
@@ -40,7 +45,12 @@ def h(likelihood: Likelihood, v: ValuesLike, ax: Axes | None = None) -> Axes:
 
 
 def xi(source: Likelihood | Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
-    """ξ at the speeds `v`. For a fit also Σ_a H_a/γ_a, which touches ξ from below at each step."""
+    """ξ at the speeds `v`. For a fit also Σ_a H_a/γ_a, which touches ξ from below at each step.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> len(ehi.plot.xi(lik, np.linspace(200, 1000, 81)).lines)
+    1
+    """
     likelihood = source.likelihood if isinstance(source, Fit) else source
     style.require(likelihood, Likelihood, "Likelihood or best_fit")
     total = np.asarray(likelihood.xi(v))
@@ -55,7 +65,12 @@ def xi(source: Likelihood | Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
 
 
 def q(result: Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
-    """q at the speeds `v`. The fit is the best if q is nowhere negative, and zero at each step."""
+    """q at the speeds `v`. The fit is the best if q is nowhere negative, and zero at each step.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.plot.q(ehi.best_fit(lik), np.linspace(200, 1000, 81)).get_legend_handles_labels()[1]
+    ['$q$', 'steps of the best fit']
+    """
     style.require(result, Fit, "best_fit")
     values = np.asarray(result.q(v))
     ax = style.axis(ax, SPEED.label, "$q$ [day]", titles.title_of(result.likelihood))
@@ -67,7 +82,13 @@ def q(result: Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
 
 
 def compatibility(result: Compatibility, ax: Axes | None = None) -> Axes:
-    """The test statistic in the toys, and its observed value."""
+    """The test statistic in the toys, and its observed value.
+
+    >>> pair = [ehi.load_detector(name) for name in ("cdms-ii-si", "supercdms-2014")]
+    >>> test = ehi.compatibility(ehi.Likelihood(pair, ehi.Wimp(9.0)), toys=100)
+    >>> ehi.plot.compatibility(test).get_legend_handles_labels()[1][0]
+    '100 toys'
+    """
     style.require(result, Compatibility, "compatibility")
     result = to_numpy(result)
     toys, seen = result.toy_statistics, float(result.statistic)

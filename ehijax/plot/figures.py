@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure as Figure
-from matplotlib.layout_engine import TightLayoutEngine
 
 from ehijax.core.files import replacing
 from ehijax.errors import InputError
@@ -16,6 +15,7 @@ from ehijax.inference.result import Result, parts
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.plot import diagnostics, plane, style
 from ehijax.plot.charts import painters
+from ehijax.plot.layout import finish
 
 _DPI = 200
 
@@ -46,26 +46,12 @@ def figure_of(record: Record, *, response: bool = False) -> Figure:
 
 def save(figure: Figure, folder: Path, stem: str, formats: Sequence[str] | None) -> list[Path]:
     """Write `figure` in each format, by default as PNG."""
-    set_margins(figure)
+    finish(figure)
     paths = [folder / f"{stem}.{suffix}" for suffix in dict.fromkeys(formats or ["png"])]
     for path in paths:
         with replacing(path) as stream:
             figure.savefig(stream, format=path.suffix[1:], dpi=_DPI)
     return paths
-
-
-def set_margins(figure: Figure) -> None:
-    """Make room for the labels, measuring them once.
-
-    A figure that keeps a layout engine is drawn twice for each file, and measured twice more.
-    """
-    for ax in figure.axes:
-        if (legend := ax.get_legend()) and not style.is_crowded(ax):
-            legend.set_in_layout(False)  # it is inside, and finding its place there is slow
-        # Left to themselves, a title and labels measure all tick labels whenever they are asked
-        # where they are.
-        ax.set_title(ax.get_title(), y=1.0, fontsize="medium", wrap=True)
-    TightLayoutEngine(pad=0.5, w_pad=1.2, h_pad=1.2).execute(figure)
 
 
 def _response(result: Result) -> Figure:

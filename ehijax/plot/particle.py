@@ -20,6 +20,10 @@ def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -
 
     Of a `ParameterFit` it shows the survey, with any third parameter profiled out. The best point
     is marked unless the profile is flat.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.plot.parameter_map(ehi.parameter_map(lik, {"mass": [5, 7, 9]})).get_xlabel()
+    '$m$ [GeV]'
     """
     found = to_numpy(result.survey if isinstance(result, ParameterFit) else result)
     style.require(found, ParameterMap, "parameter_map, cross_section_map or fit_parameters")
@@ -53,7 +57,11 @@ def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -
 def cross_section_limit(
     mass: ValuesLike, cross_section: ValuesLike, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes:
-    """The values of `cross_section_limit` [cm²] at each `mass`. `label` is taken as plain text."""
+    """The values of `cross_section_limit` [cm²] at each `mass`. `label` is taken as plain text.
+
+    >>> ehi.plot.cross_section_limit([6, 10, 30], [1e-40, 1e-42, 1e-43]).get_xlabel()
+    '$m$ [GeV]'
+    """
     ax = style.axis(ax, titles.axis_label("mass"), titles.axis_label("cross_section"))
     mass, cross_section = np.asarray(mass), np.asarray(cross_section)
     if (ax.get_xscale(), ax.get_yscale()) != ("log", "log"):

@@ -25,6 +25,10 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
     """The best-fit halo function. A step on a boundary is dotted, and marked at its corner.
 
     If its corner is outside the frame, the mark sits at the frame's nearest point.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.plot.fit(ehi.best_fit(lik)).get_legend_handles_labels()[1]
+    ['best fit']
     """
     style.require(result, Fit, "best_fit")
     result = to_numpy(result)
@@ -51,7 +55,13 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
 
 
 def band(result: Band, ax: Axes | None = None) -> Axes:
-    """A confidence band with its best fit. Where an edge is open, the shade leaves the frame."""
+    """A confidence band with its best fit. Where an edge is open, the shade leaves the frame.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ax = ehi.plot.band(ehi.confidence_band(lik, np.linspace(200, 1000, 81)))
+    >>> [float(v) for v in ax.get_xlim()]
+    [200.0, 1000.0]
+    """
     style.require(result, Band, "confidence_band")
     result = to_numpy(result)
     ax = _plane(ax, titles.title_of(result.fit.likelihood))
@@ -67,7 +77,13 @@ def band(result: Band, ax: Axes | None = None) -> Axes:
 
 
 def scan(result: Scan, ax: Axes | None = None) -> Axes:
-    """A map of ΔL with the best fit, and contours at the paper's 1.0 and 2.7."""
+    """A map of ΔL with the best fit, and contours at the paper's 1.0 and 2.7.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> grid = np.linspace(200, 1000, 81), np.geomspace(1e-27, 1e-23, 9)
+    >>> ehi.plot.scan(ehi.profile_scan(lik, *grid)).get_yscale()
+    'log'
+    """
     style.require(result, Scan, "profile_scan")
     result = to_numpy(result)
     ax = _plane(ax, titles.title_of(result.fit.likelihood))
@@ -80,7 +96,12 @@ def scan(result: Scan, ax: Axes | None = None) -> Axes:
 def limit(
     v: ValuesLike, eta: ValuesLike, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes:
-    """The values `eta` of an `upper_limit` at the speeds `v`. `label` is taken as plain text."""
+    """The values `eta` of an `upper_limit` at the speeds `v`. `label` is taken as plain text.
+
+    >>> ax = ehi.plot.limit([300, 500, 700], [np.inf, 1e-25, 1e-26], label="mine")
+    >>> ax.get_legend_handles_labels()[1]
+    ['mine']
+    """
     ax = _plane(ax)
     layers.curve(ax, Curve(np.asarray(v), np.asarray(eta), titles.literal(label or ""), limit=True))
     return style.legend(ax)
@@ -92,6 +113,10 @@ def halo(
     """The values `eta` of a halo function at the speeds `v`. `label` may hold mathematics.
 
     Over modulation crosses it keeps their linear axis, for `StandardHalo.eta_modulation`.
+
+    >>> v = np.linspace(200, 1000, 81)
+    >>> ehi.plot.halo(v, ehi.StandardHalo().eta(v, ehi.Wimp(9.0), 1e-41)).get_yscale()
+    'log'
     """
     linear = ax is not None and ax.get_ylabel() == AMPLITUDE.label
     ax = ax if ax is not None and linear else _plane(ax)
@@ -104,7 +129,12 @@ def halo(
 
 
 def crosses(result: Crosses, ax: Axes | None = None) -> Axes:
-    """Crosses. Those of a modulation may be negative, and so have a linear axis."""
+    """Crosses. Those of a modulation may be negative, and so have a linear axis.
+
+    >>> silicon, wimp = ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0)
+    >>> ehi.plot.crosses(ehi.crosses(silicon, wimp)).get_legend_handles_labels()[1]
+    ['CDMS-II-Si, binned (68% CL)']
+    """
     style.require(result, Crosses, "crosses")
     found = to_numpy(result)
     title = titles.wimp_title(found.wimp)
@@ -129,7 +159,14 @@ def crosses(result: Crosses, ax: Axes | None = None) -> Axes:
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
-    """A band under the limits of other experiments."""
+    """A band under the limits of other experiments.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> band = ehi.confidence_band(lik, np.linspace(200, 1000, 81))
+    >>> ax = ehi.plot.comparison(ehi.compare(band, lik.detectors))
+    >>> ax.get_legend_handles_labels()[1][-1]
+    'CDMS-II-Si, 90% CL'
+    """
     style.require(result, Comparison, "compare")
     result = to_numpy(result)
     ax = _plane(ax, titles.title_of(result.band.fit.likelihood))

@@ -9,6 +9,7 @@ import io
 import json
 import math
 import re
+import urllib.parse
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,6 +25,8 @@ _MORE = "..."
 _SEPARATORS = ",;\t|"
 _COMMENT = re.compile(rf'[ "]*# *(\w+)[ "]*[{_SEPARATORS}] *(.*)')
 _ENVELOPE = {"format", "ehijax_version"}
+#: The column of a fit that holds words, though no file marks it as text.
+_BOUNDARY = "boundary"
 
 
 def write_csv(document: dict[str, Any]) -> str:
@@ -33,9 +36,7 @@ def write_csv(document: dict[str, Any]) -> str:
     def referring(value: Any) -> Any:
         if isinstance(value, Column):
             columns.append(Column(_one_cell(value.header), value.values, value.axis))
-            return {"in_column": columns[-1].header, "shape": np.shape(value.values)} | (
-                {} if value.axis is None else {"axis": value.axis}
-            )
+            return _reference(columns[-1])
         if isinstance(value, dict):
             return {key: referring(item) for key, item in value.items()}
         return list(map(referring, value)) if isinstance(value, list) else strict(value)
@@ -47,9 +48,10 @@ def write_csv(document: dict[str, Any]) -> str:
         text = json.dumps(value, allow_nan=False).replace(";", r"\u003b")
         for start in range(0, len(text), _CELL):
             writer.writerow([f"# {key}", (_MORE if start else "") + text[start : start + _CELL]])
-    grid = np.shape(next(column.values for column in columns if column.axis is None))
-    writer.writerow(column.header for column in columns)
-    writer.writerows(zip(*(_cells(column, grid) for column in columns), strict=True))
+    if columns:
+        grid = np.shape(next(column.values for column in columns if column.axis is None))
+        writer.writerow(column.header for column in columns)
+        writer.writerows(zip(*(_cells(column, grid) for column in columns), strict=True))
     return stream.getvalue()
 
 
@@ -63,7 +65,7 @@ def read_csv(text: str) -> Any:
     require_readable({key: json.loads(comments[key]) for key in comments.keys() & _ENVELOPE})
     if lines[-1].strip():
         raise InputError("its last row may be cut short; if it is whole, add a line end after it")
-    table = _table(lines[first:])
+    table = _table(lines[first:]) if any('"in_column"' in x for x in comments.values()) else {}
     grid: dict[int, int] = {}
 
     def note_axis(node: dict[str, Any]) -> Any:
@@ -80,6 +82,20 @@ def read_csv(text: str) -> Any:
         return {key: json.loads(value, object_hook=resolve) for key, value in comments.items()}
     except (KeyError, IndexError, TypeError):
         raise damaged("a comment row does not suit the table") from None
+
+
+def _reference(column: Column) -> dict[str, Any]:
+    """What stands in a comment row for an array that is in the table."""
+    reference = {"in_column": column.header, "shape": np.shape(column.values)}
+    if column.axis is not None:
+        reference["axis"] = column.axis
+    if _is_text(column) and column.header != _BOUNDARY:
+        reference["text"] = True
+    return reference
+
+
+def _is_text(column: Column) -> bool:
+    return isinstance(column.values, tuple)
 
 
 def _comments(lines: list[str]) -> dict[str, str]:
@@ -126,8 +142,13 @@ def _spelling(header: str) -> str:
     return _one_cell(header).casefold()
 
 
+def _escaped(text: str) -> str:
+    """`text` with %XX for whatever a spreadsheet would split at, trim, or take for a formula."""
+    return re.sub(r'^[=+\-@ ]|[%,;|#"\t\r\n]', lambda match: f"%{ord(match[0]):02X}", text)
+
+
 def _cells(column: Column, grid: tuple[int, ...]) -> list[Any]:
-    values = np.asarray(column.values)
+    values = np.asarray(list(map(_escaped, column.values)) if _is_text(column) else column.values)
     if column.axis is not None:
         values = values[np.indices(grid)[column.axis]]
     return (values.astype(int) if values.dtype == bool else values).ravel().tolist()
@@ -141,7 +162,9 @@ def _values(reference: dict[str, Any], table: dict[str, Any], grid: dict[int, in
     shape = reference["shape"] if axis is None else [grid[i] for i in range(len(grid))]
     if len(cells) != math.prod(shape):
         raise damaged(f"its table has {len(cells)} rows in place of {math.prod(shape)}")
-    if header == "boundary":
+    if reference.get("text"):
+        return list(map(urllib.parse.unquote, cells))
+    if header == _BOUNDARY:
         return [cell.strip().lower() for cell in cells]
     try:
         values = np.array([float(cell.replace(",", ".")) for cell in cells]).reshape(shape)

@@ -20,12 +20,27 @@ def save_result(result: Any, path: str | os.PathLike[str]) -> None:
     """Write `result` and all its inputs to `path`, as JSON or CSV by its suffix.
 
     The file appears whole or not at all, and replaces any that is there.
+
+    >>> import pathlib, tempfile
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ehi.save_result(ehi.best_fit(lik), path := pathlib.Path(folder, "fit.csv"))
+    ...     print(path.read_text().splitlines()[-3])
+    v [km/s],eta [1/day],signal_events,boundary
     """
     save_record(Record(result), Path(path))
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
-    """The result in a file that `save_result` or the command wrote. Nothing is compiled."""
+    """The result in a file that `save_result` or the command wrote. Nothing is compiled.
+
+    >>> import pathlib, tempfile
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ehi.save_result(ehi.best_fit(lik), path := pathlib.Path(folder, "fit.json"))
+    ...     print(ehi.load_result(path).v.round(-1))
+    [510. 580.]
+    """
     return load_record(Path(path)).result
 
 

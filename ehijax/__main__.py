@@ -1,7 +1,5 @@
 """`python -m ehijax` is the command `ehijax`."""
 
-import sys
+from ehijax.cli import console
 
-from ehijax.cli import main
-
-sys.exit(main())
+console()

@@ -10,8 +10,11 @@ import numpy as np
 import pytest
 
 import ehijax as ehi
-from ehijax.cli import analyses, figures, main, physics, runtime
-from ehijax.cli.arguments import VERBS, parse
+from ehijax.cli import main, runtime
+from ehijax.cli.arguments import parse, verb_names
+from ehijax.cli.options import particle, steps
+from ehijax.cli.verbs import fit as fit_verb
+from ehijax.plot import figures
 
 ROOT = Path(__file__).parents[1]
 FIT = "fit cdms-ii-si --mass 9"
@@ -159,7 +162,7 @@ def test_a_template_is_a_detector_file(run):
     ],
 )
 def test_every_interaction_can_be_asked_for(options, interaction):
-    wimp = physics.wimp_of(parse(f"{FIT} --delta -1e2 {options}".split()))
+    wimp = particle.wimp_of(parse(f"{FIT} --delta -1e2 {options}".split()))
     assert repr(wimp) == repr(ehi.Wimp(9, -100, interaction))
 
 
@@ -205,7 +208,7 @@ def test_bad_input_gets_one_line(refused, command, cause):
 
 def test_an_unusable_folder_is_refused_before_the_work(refused, monkeypatch):
     Path("out").write_text("a file")
-    monkeypatch.setattr(analyses, "Likelihood", raising(AssertionError("too late")))
+    monkeypatch.setattr(steps, "Likelihood", raising(AssertionError("too late")))
     assert "choose another folder" in refused(f"{FIT} --out out")
 
 
@@ -223,7 +226,7 @@ def test_a_full_disk_leaves_the_numbers_on_the_screen(capsys, monkeypatch):
 
 
 def test_ctrl_c_gets_one_line(refused, monkeypatch):
-    monkeypatch.setattr(analyses, "best_fit", raising(KeyboardInterrupt()))
+    monkeypatch.setattr(fit_verb, "best_fit", raising(KeyboardInterrupt()))
     assert "interrupted" in refused(FIT)
 
 
@@ -232,7 +235,7 @@ def test_an_accuracy_warning_is_one_line(capsys, monkeypatch):
         warnings.warn("the gap\nis wide", ehi.AccuracyWarning, stacklevel=1)
         return ehi.best_fit(likelihood)
 
-    monkeypatch.setattr(analyses, "best_fit", doubtful)
+    monkeypatch.setattr(fit_verb, "best_fit", doubtful)
     assert main(FIT.split()) == 0
     assert capsys.readouterr().err == "ehijax: warning: the gap is wide\n"
 
@@ -240,7 +243,7 @@ def test_an_accuracy_warning_is_one_line(capsys, monkeypatch):
 def test_the_manual_has_every_verb_and_option_and_its_commands_parse(run):
     manual = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
     commands = re.findall(r"^ehijax ([a-z].*?)(?: [>#].*)?$", manual, re.MULTILINE)
-    assert {parse(shlex.split(command)).verb for command in commands} == set(VERBS)
-    for verb in VERBS:
+    assert {parse(shlex.split(command)).verb for command in commands} == set(verb_names())
+    for verb in verb_names():
         for option in re.findall(r"^  (--[\w-]+)", run(f"{verb} --help"), re.MULTILINE):
             assert re.search(rf"{option}(?![\w-])", manual), option

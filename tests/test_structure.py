@@ -6,8 +6,7 @@ import re
 from pathlib import Path
 
 import ehijax as ehi
-from ehijax.cli.arguments import VERBS
-from ehijax.cli.parsing import Parser
+from ehijax.cli.arguments import parser_of, verb_names
 
 PACKAGE = Path(ehi.__file__).parent
 LAYERS = ["errors", "core", "statistics", "solvers", "physics", "detectors", "response"]
@@ -35,11 +34,8 @@ def public_interface():
             if not member.startswith("_") or member == "__call__":
                 found, label = getattr(thing, member, None), f"{name}.{member}"
                 yield signature(label, found) if inspect.isfunction(found) else label
-    for name, verb in VERBS.items():
-        parser = Parser()
-        for add in verb.options:
-            add(parser)
-        yield " ".join(["ehijax", name, *sorted(parser._option_string_actions)])
+    for name in verb_names():
+        yield " ".join(["ehijax", name, *sorted(parser_of(name).flags())])
 
 
 def extends(new, old):

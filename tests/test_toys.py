@@ -7,7 +7,8 @@ from scipy import stats
 from support import approx, cdms, compilations, likelihood, small_detector, wimp
 
 import ehijax as ehi
-from ehijax.cli import main, physics, runtime
+from ehijax.cli import main, runtime
+from ehijax.cli.options import detectors
 
 HALO = ehi.StandardHalo()
 
@@ -118,7 +119,7 @@ def test_the_command_calibrates_a_band(command):
 
 
 def test_the_command_tests_compatibility(command, monkeypatch):
-    monkeypatch.setattr(physics, "detectors_of", lambda _: (counting("a", 12), counting("b", 5)))
+    monkeypatch.setattr(detectors, "detectors_of", lambda _: (counting("a", 12), counting("b", 5)))
     first, second = (command(f"compatibility a b --toys 500 --seed {seed}") for seed in (1, 2))
     assert first["statistic"] == approx(2 * np.log([12 / 8.5, 5 / 8.5]) @ [12, 5], abs=1e-4)
     assert len(first["toy_statistics"]) == 500

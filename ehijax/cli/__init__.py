@@ -1,29 +1,56 @@
-"""The command `ehijax`. JAX is imported only once the arguments are known to be good."""
+"""The command `ehijax`. JAX is imported only by a verb that needs it."""
 
+import atexit
+import contextlib
+import gc
 import importlib
 import logging
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
-from ehijax.cli.arguments import VERBS, parse
-from ehijax.errors import AccuracyWarning, InputError
+from ehijax.cli.arguments import parse, verb_module
+from ehijax.cli.remedies import as_flags
+from ehijax.errors import AccuracyWarning, InputError, InputWarning
+
+
+def console() -> NoReturn:
+    """`main`, as the whole life of a process."""
+    # Imports and tracing make a million objects that live to the end, and few cycles. At its usual
+    # pace the collector would go through them again and again.
+    gc.set_threshold(200_000, 20, 100)
+    finished: list[int] = []
+    # Registered first, it runs last: after other threads have ended and other exit handlers.
+    atexit.register(_leave_at_once, finished)
+    finished.append(main())
+    sys.exit(finished[0])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv`, by default the process's own, and return its exit status."""
+    options: set[str] = set()  # those of the verb, once it is known
+
+    def show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+        _say(f"warning: {as_flags(str(message), options)}")
+
+    if hasattr(sys.stdout, "reconfigure"):  # a name need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it logs each missing glyph, often
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", AccuracyWarning)
-            warnings.showwarning = _show_warning
-            _run(sys.argv[1:] if argv is None else argv)
+            for category in (AccuracyWarning, InputWarning):
+                warnings.simplefilter("default", category)
+            warnings.showwarning = show_warning
+            if args := parse(sys.argv[1:] if argv is None else argv):
+                options.update(vars(args))
+                if "device" in args:
+                    importlib.import_module("ehijax.cli.runtime").start(args)
+                verb_module(args.verb).run(args)
         sys.stdout.flush()
     except InputError as error:
-        # The library words some remedies as keywords, which here are options.
-        return _fail(re.sub(r'\b(element|method)="(.*?)"', r"--\1 \2", f"error: {error}"), 2)
+        return _fail(f"error: {as_flags(str(error), options)}", 2)
     except BrokenPipeError:  # the reader has left; Python must not flush to it again on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -39,21 +66,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(argv: Sequence[str]) -> None:
-    if hasattr(sys.stdout, "reconfigure"):  # a name need not fit the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it logs each missing glyph, often
-    if (args := parse(argv)) is None:
-        return
-    if "device" in args:
-        importlib.import_module("ehijax.cli.runtime").start(args)
-    importlib.import_module(f"ehijax.cli.{VERBS[args.verb].module}").run(args)
+def _leave_at_once(finished: list[int]) -> None:
+    """Skip taking JAX and matplotlib apart object by object. Every file is closed by now."""
+    if finished:
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(finished[0])
 
 
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    _fail(f"warning: {message}", 0)
+def _say(message: str) -> None:
+    print("ehijax:", *message.split(), file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:
-    print("ehijax:", *message.split(), file=sys.stderr)
+    _say(message)
     return status

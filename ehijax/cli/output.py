@@ -1,23 +1,26 @@
 """Where a run's files go, and delivering its result so that no failure loses the numbers."""
 
+import contextlib
 import hashlib
+import importlib
 import json
 import re
 import shutil
-import tempfile
+import threading
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
 import ehijax
-from ehijax.cli.arguments import MANNER
+from ehijax.cli.options import files, particle, running
+from ehijax.cli.remedies import keywords_as_flags
 from ehijax.core.pytree import to_numpy
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.inference.band import Band
+from ehijax.inference.result import Result, kind_of
 from ehijax.io.results.document import write_document
 from ehijax.io.results.files import save_record, to_json
 from ehijax.io.results.inputs import write_setup
@@ -26,7 +29,7 @@ from ehijax.io.results.values import strict
 from ehijax.physics.interactions import Wimp
 
 
-class Files(NamedTuple):
+class Names(NamedTuple):
     """The folder of a run's files, and the name that they share."""
 
     folder: Path
@@ -47,77 +50,83 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def require_writable(folder: Path) -> None:
-    """Make `folder`, and find out before any long work whether it takes files."""
-    try:
-        if is_leader():
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(
-            f"cannot write in {folder} ({error.strerror}); choose another folder with --out"
-        ) from None
-
-
-def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Files | None:
+def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Names | None:
     """The run's files. Their name ends in a hash of all inputs, so no other run can have it."""
     if args.out is None:
         return None
-    require_writable(args.out)
+    if is_leader():
+        files.require_writable(args.out)
     inputs = ehijax.__version__, write_setup(detectors, wimp), command_of(args)
     digest = hashlib.sha256(json.dumps(strict(inputs), sort_keys=True).encode()).hexdigest()
-    words = [args.verb, "+".join(Path(source).stem for source in args.detectors)[:80]]
-    for key, label in (("mass", "m"), ("delta", "delta"), ("fn_fp", "fnfp"), ("an_ap", "anap")):
-        if (value := getattr(args, key)) is not None:
-            words.append(f"{label}{value:g}")
-    if args.interaction != "si":
-        words.append(args.interaction)
-    return Files(args.out, re.sub(r"[^\w.+-]", "_", "_".join([*words, digest[:8]]), flags=re.ASCII))
+    sources = "+".join(Path(source).stem for source in args.detectors)[:80]
+    stem = "_".join([args.verb, sources, *particle.name_parts(args), digest[:8]])
+    return Names(args.out, re.sub(r"[^\w.+-]", "_", stem, flags=re.ASCII))
 
 
 def command_of(args: Namespace) -> dict[str, Any]:
     """The verb, and every option that can change its result."""
-    return {key: value for key, value in vars(args).items() if key not in (*MANNER, "response")}
+    manner = *files.OPTIONS, *running.OPTIONS
+    return {key: value for key, value in vars(args).items() if key not in manner}
 
 
-def deliver(args: Namespace, record: Record, files: Files | None) -> None:
+@contextlib.contextmanager
+def loading_matplotlib(will_draw: bool) -> Iterator[None]:
+    """Import the plots in another thread, while XLA compiles and runs the work of the block."""
+
+    def load() -> None:
+        with contextlib.suppress(Exception):  # it fails again, and is reported, when it is needed
+            importlib.import_module("ehijax.plot.figures")
+
+    if not (will_draw and is_leader()):
+        yield
+        return
+    thread = threading.Thread(target=load, name="ehijax-matplotlib")
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+
+
+def deliver(args: Namespace, record: Record, names: Names | None) -> None:
     """Save, print, then draw. If the saving fails, the result is still printed."""
     if not is_leader():
         return
     record = record._replace(result=to_numpy(record.result), command=command_of(args))
-    if files is None:
-        _show(args, record)
+    if names is None:
+        _show(args, record, None)
         return
-    numbers = [files.path("json"), files.path("csv")]
+    saved: list[Path] = []
     try:
-        for path in numbers:
+        for path in map(names.path, ("json", "csv")):
             save_record(record, path)
+            saved.append(path)
     finally:
-        _show(args, record)
-    shutil.rmtree(files.chunks, ignore_errors=True)
+        _show(args, record, saved[0] if saved else None)
+    shutil.rmtree(names.chunks, ignore_errors=True)
     try:
-        from ehijax.cli import figures  # matplotlib is slow to import
+        from ehijax.plot import figures  # a run without --out never imports matplotlib
 
         figure = figures.figure_of(record, response=getattr(args, "response", False))
-        plots = figures.save(figure, files.folder, files.stem, args.format)
+        plots = figures.save(figure, names.folder, names.stem, args.format)
     except Exception as error:
         raise InputError(
-            f"the plot failed ({error}); the numbers are safe in {numbers[0]}, and ehijax plot"
+            f"the plot failed ({error}); the numbers are safe in {saved[0]}, and ehijax plot"
             " draws them"
         ) from None
-    announce(args, numbers + plots)
+    files.announce(args, saved + plots)
 
 
-def announce(args: Namespace, paths: list[Path]) -> None:
-    """List the files that were written, unless the output is to be JSON alone."""
-    if not args.json:
-        print("", *(f"Wrote {path}" for path in paths), sep="\n")
-
-
-def _show(args: Namespace, record: Record) -> None:
-    if args.json:
-        print(to_json(write_document(record)), end="")
-        return
+def _show(args: Namespace, record: Record, saved: Path | None) -> None:
     result = record.result
-    parts = [result.fit, result] if isinstance(result, Band) else [result]
-    print(*(part.summary().text() for part in parts), sep="\n\n")
+    if args.json:
+        print(saved.read_text("utf-8") if saved else to_json(write_document(record)), end="")
+    else:
+        parts = [result.fit, result] if kind_of(result) == "band" else [result]
+        print(*(_table(part, args) for part in parts), sep="\n\n")
+
+
+def _table(result: Result, args: Namespace) -> str:
+    summary = result.summary()
+    notes = tuple(keywords_as_flags(note, vars(args)) for note in summary.notes)
+    return summary._replace(notes=notes).text()

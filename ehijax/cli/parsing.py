@@ -3,10 +3,12 @@
 import argparse
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
 from ehijax.errors import InputError, unknown
+
+Rule = Callable[[argparse.Namespace], None]
 
 
 class Parser(argparse.ArgumentParser):
@@ -15,6 +17,16 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$|nan$)", re.IGNORECASE)
+        self._rules: list[Rule] = []
+
+    def rule(self, check: Rule) -> Rule:
+        """Have `check` look at the parsed arguments: it may refuse them, or fill in a default."""
+        self._rules.append(check)
+        return check
+
+    def flags(self) -> list[str]:
+        """Every option's spellings."""
+        return list(self._option_string_actions)
 
     def error(self, message: str) -> NoReturn:
         advice = "" if ";" in message else f"; see {self.prog} --help"
@@ -22,13 +34,73 @@ class Parser(argparse.ArgumentParser):
 
     def parse_all(self, words: Sequence[str]) -> argparse.Namespace:
         """The arguments in any order. A misspelt option is reported before what it leaves out."""
-        known = [flag for flag in self._option_string_actions if flag.startswith("--")]
+        known = [flag for flag in self.flags() if flag.startswith("--")]
         for word in words:
             if word == "--":
                 break
             if word.startswith("--") and (flag := word.partition("=")[0]) not in known:
                 raise unknown(f"option of {self.prog}", flag, known)
-        return self.parse_intermixed_args(words)
+        args = self.parse_intermixed_args(words)
+        for check in self._rules:
+            check(args)
+        return args
+
+
+def add_flag(group: Any, name: str, help: str) -> None:
+    """An option without a value, in a parser or in a group of its options."""
+    group.add_argument(name, action="store_true", help=help)
+
+
+def add_number(group: Any, name: str, metavar: str, help: str, **more: Any) -> None:
+    """An option that takes a finite number."""
+    default = " (default: %(default)s)" if "default" in more else ""
+    group.add_argument(name, metavar=metavar, help=help + default, **{"type": number} | more)
+
+
+def add_range(parser: Parser, name: str, help: str, *, positive: bool = True) -> None:
+    """An option that takes two numbers, the lower one first."""
+    key = parser.add_argument(name, nargs=2, type=number, metavar=("LOW", "HIGH"), help=help).dest
+
+    @parser.rule
+    def check(args: argparse.Namespace) -> None:
+        if is_given(args, key):
+            check_range(name, *getattr(args, key), positive=positive)
+
+
+def add_seed(parser: Parser) -> None:
+    """--seed."""
+    add_number(parser, "--seed", "N", "of the random numbers", type=whole(0, 2**63 - 1), default=0)
+
+
+def check_range(name: str, low: float, high: float, *, positive: bool) -> None:
+    """Refuse a range that runs backwards, or that should be `positive` and is not."""
+    if low > high or (positive and low <= 0):
+        raise InputError(
+            f"{name} has the range {low:g} to {high:g}; give two {'positive ' * positive}numbers,"
+            " the lower one first"
+        )
+
+
+def flag_of(key: str) -> str:
+    """The option whose value is stored under `key`."""
+    return "--" + key.replace("_", "-")
+
+
+def is_given(args: argparse.Namespace, key: str) -> bool:
+    """Whether an option without a default was given. A value of 0 counts."""
+    value = getattr(args, key, None)
+    return value is not None and value is not False
+
+
+def given(args: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
+    """The values of those options among `keys` that were given."""
+    return {key: getattr(args, key) for key in keys if is_given(args, key)}
+
+
+def refuse(args: argparse.Namespace, keys: Iterable[str], reason: str) -> None:
+    """Refuse any of these options, with a `reason` that follows its name."""
+    for key in given(args, keys):
+        raise InputError(f"{flag_of(key)} {reason}")
 
 
 def number(word: str) -> float:

@@ -6,7 +6,25 @@ import tomllib
 from argparse import Namespace
 from typing import Any
 
+from ehijax.cli.parsing import Parser, add_flag
+from ehijax.errors import InputError
 from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
+
+HELP = "list the catalogue, or show one detector"
+
+
+def add_options(parser: Parser) -> None:
+    """The detector, and the form in which to show it."""
+    parser.add_argument("name", nargs="?", metavar="NAME", help="a catalogue name or a file")
+    form = parser.add_mutually_exclusive_group()
+    add_flag(form, "--template", "print the catalogue's file for NAME, to edit as your own")
+    add_flag(form, "--json", "print one JSON object in place of the table")
+    parser.rule(_check_template)
+
+
+def _check_template(args: Namespace) -> None:
+    if args.template and args.name is None:
+        raise InputError("--template needs a name, such as: ehijax detectors cdms-ii-si --template")
 
 
 def run(args: Namespace) -> None:

@@ -9,11 +9,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from ehijax import plot
-from ehijax.cli import figures, output, physics
+from ehijax.cli import output
+from ehijax.cli.options import bands, files, halo, running
+from ehijax.cli.parsing import Parser
 from ehijax.inference.band import confidence_band
 from ehijax.inference.comparison import compare
 from ehijax.inference.crosses import crosses
@@ -27,6 +28,10 @@ from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.spin_independent import SpinIndependent
+from ehijax.plot import figures
+from ehijax.plot.figures import Figure
+
+HELP = "redraw the figures of arXiv:1507.03902"
 
 
 class _Case(NamedTuple):
@@ -54,9 +59,17 @@ _CURVE_SPEEDS = np.linspace(0, 1000, 512)
 _FIGURES = 10
 
 
+def add_options(parser: Parser) -> None:
+    """The levels of the bands, and where the figures go."""
+    bands.add_levels(parser)
+    files.add_options(parser, "write the figures here", required=True)
+    running.add_options(parser)
+
+
 def run(args: Namespace) -> None:
     """Write the figures, and the numbers of those that show a band."""
-    output.require_writable(args.out)
+    if output.is_leader():
+        files.require_writable(args.out)
     # Figures at other levels must not replace the usual ones.
     levels = "".join(f"_{key}{x:g}" for key in ("delta_l", "cl") for x in vars(args)[key] or ())
     paths, verdicts = [], {}
@@ -64,17 +77,17 @@ def run(args: Namespace) -> None:
     for name, figure, record in tqdm(_figures(args), "figures", _FIGURES, False, disable=hidden):
         if not output.is_leader():
             continue
-        files = output.Files(args.out, f"figure-{name}{levels if record else ''}")
+        names = output.Names(args.out, f"figure-{name}{levels if record else ''}")
         if record:
-            verdicts[files.stem] = record.result.verdict
-            for path in map(files.path, ("json", "csv")):
+            verdicts[names.stem] = record.result.verdict
+            for path in map(names.path, ("json", "csv")):
                 save_record(record, path)
-        paths += figures.save(figure, *files, args.format)
+        paths += figures.save(figure, *names, args.format)
     if output.is_leader():
         lines = "\n".join(f"{name}: {verdict}" for name, verdict in verdicts.items())
         listing = {"files": sorted(map(str, paths)), "verdicts": verdicts}
         print(json.dumps(listing) if args.json else lines)
-        output.announce(args, sorted(paths))
+        files.announce(args, sorted(paths))
 
 
 def _figures(args: Namespace) -> Iterator[tuple[str, Figure, Record | None]]:
@@ -92,7 +105,7 @@ def _figures(args: Namespace) -> Iterator[tuple[str, Figure, Record | None]]:
                 yield "1", _response(likelihood), None
             if case.q_figure:
                 yield case.q_figure, _optimality(band.fit), None
-            curve = physics.halo_curve(StandardHalo(), wimp, case.cross_section)
+            curve = halo.halo_curve(StandardHalo(), wimp, case.cross_section)
             binned = crosses(silicon, wimp)
             wait(ahead)
             record = Record(compare(band, others), (binned,), curve)

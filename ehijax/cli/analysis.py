@@ -1,0 +1,61 @@
+"""What every verb does that computes a result from detectors and a WIMP."""
+
+import contextlib
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ehijax.cli import output
+from ehijax.cli.options import detectors, files, particle, running
+from ehijax.cli.parsing import Parser
+from ehijax.detectors.model import Detector
+from ehijax.io.results.results import Record
+from ehijax.physics.interactions import Wimp
+
+
+class Job(NamedTuple):
+    """What the command line asks for.
+
+    Attributes:
+        others: detectors that are no part of the likelihood, such as those of --against.
+        progress, checkpoint: for long work, as the library takes them.
+    """
+
+    args: Namespace
+    detectors: tuple[Detector, ...]
+    others: tuple[Detector, ...]
+    wimp: Wimp
+    progress: bool
+    checkpoint: Path | None
+
+
+@contextlib.contextmanager
+def options(parser: Parser) -> Iterator[None]:
+    """Put the options that every analysis has round those that the block adds."""
+    detectors.add_options(parser)
+    particle.add_options(parser)
+    yield
+    files.add_options(parser)
+    running.add_options(parser)
+
+
+def run(
+    args: Namespace,
+    compute: Callable[[Job], Record],
+    *,
+    ranges: Mapping[str, Sequence[float]] | None = None,
+    others: tuple[Detector, ...] = (),
+) -> None:
+    """Compute a result, save it, print it and draw it.
+
+    Args:
+        ranges: of the WIMP's parameters that the verb varies, and which so need no value.
+    """
+    wimp, loaded = particle.wimp_of(args, ranges), detectors.detectors_of(args)
+    names = output.reserve(args, loaded + others, wimp)
+    job = Job(args, loaded, others, wimp, sys.stderr.isatty(), names.chunks if names else None)
+    with output.loading_matplotlib(names is not None):
+        record = compute(job)
+    output.deliver(args, record, names)

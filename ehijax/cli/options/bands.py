@@ -1,0 +1,40 @@
+"""A confidence band: its levels, and their calibration by toys."""
+
+from ehijax.cli.analysis import Job
+from ehijax.cli.options import halo, speeds, steps
+from ehijax.cli.parsing import Parser, add_number, add_seed, whole
+from ehijax.inference.band import Band, confidence_band
+from ehijax.inference.fit import best_fit
+
+
+def add_options(parser: Parser) -> None:
+    """All that `band_of` reads, and a standard halo to draw over the band."""
+    steps.add_options(parser)
+    speeds.add_options(parser)
+    add_levels(parser)
+    help = "take the critical Delta L from N toys"
+    add_number(parser, "--calibrate", "N", help, type=whole(0, 10**6), default=0)
+    add_seed(parser)
+    halo.add_curve(parser)
+
+
+def add_levels(parser: Parser) -> None:
+    """--delta-l or --cl."""
+    levels = parser.add_mutually_exclusive_group()
+    add_number(levels, "--delta-l", "X", "the bands' levels of Delta L (default: 1 2.7)", nargs="+")
+    add_number(levels, "--cl", "P", "or their confidence levels, such as 0.68 0.9", nargs="+")
+
+
+def band_of(job: Job) -> Band:
+    """The band. Only a calibration takes long enough to keep checkpoints."""
+    args, likelihood = job.args, steps.likelihood_of(job)
+    return confidence_band(
+        likelihood,
+        speeds.asked(args) if args.speeds else speeds.round_steps(args, best_fit(likelihood)),
+        args.delta_l,
+        cl=args.cl,
+        calibrate=args.calibrate,
+        seed=args.seed,
+        progress=job.progress,
+        checkpoint=job.checkpoint if args.calibrate else None,
+    )

@@ -1,0 +1,78 @@
+"""The verb `limit`."""
+
+import dataclasses
+from argparse import Namespace
+
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.cli import analysis
+from ehijax.cli.options import halo, speeds
+from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, one_of, refuse
+from ehijax.detectors.model import LIMIT_METHODS
+from ehijax.inference.limit_curves import CrossSectionLimits, Limits
+from ehijax.inference.limits import cross_section_limit, limit_method, upper_limit
+from ehijax.io.results.results import Record
+
+HELP = "upper limits on the halo function or the cross section"
+
+
+def add_options(parser: Parser) -> None:
+    """The statistics, and either speeds or a standard halo and masses."""
+    with analysis.options(parser):
+        add_number(parser, "--cl", "P", "the confidence level", default=0.9)
+        parser.add_argument("--method", **one_of(*LIMIT_METHODS), help="default: each one's own")
+        add_flag(parser, "--standard-halo", "limit the cross section for it, and not eta")
+        add_range(parser, "--masses", "[GeV] with --standard-halo, in place of --mass")
+        halo.add_v_max(parser)
+        speeds.add_options(parser)
+        parser.rule(_check_axis)
+        halo.add_options(parser, needs="standard_halo")
+
+
+def run(args: Namespace) -> None:
+    """Find each detector's limit."""
+    compute = _on_cross_section if args.standard_halo else _on_eta
+    analysis.run(args, compute, ranges={"mass": args.masses} if args.masses else None)
+
+
+def _check_axis(args: Namespace) -> None:
+    if args.standard_halo:
+        refuse(args, ["speeds"], "is not used with --standard-halo; remove it")
+    else:
+        refuse(args, ["masses"], "gives limits on the cross section; add --standard-halo")
+
+
+def _methods(job: analysis.Job) -> tuple[str, ...]:
+    return tuple(limit_method(detector, job.args.method) for detector in job.detectors)
+
+
+def _on_eta(job: analysis.Job) -> Record:
+    args, methods = job.args, _methods(job)
+
+    def limits(v: Float[np.ndarray, " speeds"]) -> Float[np.ndarray, "detectors speeds"]:
+        return np.stack(
+            [upper_limit(d, job.wimp, v, args.cl, method=args.method) for d in job.detectors]
+        )
+
+    if args.speeds:
+        v = speeds.asked(args)
+    else:
+        v = speeds.seen(args, lambda trial: np.isfinite(limits(trial)).any(axis=0))
+    return Record(Limits(job.detectors, job.wimp, methods, args.cl, v, limits(v)))
+
+
+def _on_cross_section(job: analysis.Job) -> Record:
+    args, methods, standard = job.args, _methods(job), halo.halo_of(job.args)
+    masses = speeds.spaced(args.masses or [args.mass] * 2, args.points, log=True)
+    wimps = [dataclasses.replace(job.wimp, mass=mass) for mass in masses]
+    options = {"method": args.method, "v_max": min(args.v_max, halo.end_of(standard))}
+    limits = np.array(
+        [
+            [cross_section_limit(detector, wimp, standard, args.cl, **options) for wimp in wimps]
+            for detector in job.detectors
+        ]
+    )
+    return Record(
+        CrossSectionLimits(job.detectors, job.wimp, standard, methods, args.cl, masses, limits)
+    )

@@ -1,0 +1,83 @@
+"""The verb `simulate`."""
+
+import functools
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import ehijax
+from ehijax.cli import output
+from ehijax.cli.options import detectors, files, halo, particle, running
+from ehijax.cli.parsing import Parser, add_flag, add_number, add_seed, whole
+from ehijax.core.files import replacing
+from ehijax.detectors.model import Detector
+from ehijax.inference.toys import simulate
+from ehijax.io.detectors.document import to_document
+
+HELP = "draw experiments from a standard halo"
+
+
+def add_options(parser: Parser) -> None:
+    """The detectors, the WIMP, the halo and the toys."""
+    detectors.add_options(parser)
+    particle.add_options(parser)
+    add_number(parser, "--cross-section", "CM2", "of the signal; 0 for none", required=True)
+    add_number(parser, "--toys", "N", "experiments to draw", type=whole(1, 10**4), default=1)
+    add_seed(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the files")
+    add_flag(parser, "--json", "print one JSON object in place of the table")
+    halo.add_options(parser)
+    running.add_options(parser)
+
+
+def run(args: Namespace) -> None:
+    """Write a detector file for each simulated experiment, with any events in a table beside it."""
+    wimp, standard = particle.wimp_of(args), halo.halo_of(args)
+    loaded = detectors.detectors_of(args)
+    names = output.reserve(args, loaded, wimp)
+    if names is None or not output.is_leader():
+        return
+    origin = (
+        f"The data are simulated by ehijax {ehijax.__version__} with seed {args.seed}:"
+        f" {wimp.description()}, {args.cross_section:g} cm^2, and a standard halo with "
+        + ", ".join(f"{key} = {value:g}" for key, value in vars(standard).items())
+        + "."
+    )
+    paths = []
+    for index, detector in enumerate(loaded):
+        function = standard.eta_modulation if detector.is_modulation else standard.eta
+        eta = functools.partial(function, wimp=wimp, cross_section=args.cross_section)
+        # No two detectors, in runs with any seeds, share their random numbers.
+        seed = (args.seed * len(loaded) + index) % 2**63
+        toys = simulate(detector, wimp, eta, seed=seed, size=args.toys, v_max=halo.end_of(standard))
+        for number, toy in enumerate(toys, 1):
+            own = f"_{index + 1}" * (len(loaded) > 1) + f"_{number}" * (args.toys > 1)
+            paths += _write(toy, origin, names._replace(stem=names.stem + own))
+    if args.json:
+        print(json.dumps({"files": list(map(str, paths)), "notes": [origin]}))
+    else:
+        print(origin)
+    files.announce(args, paths)
+
+
+def _write(toy: Detector, origin: str, names: output.Names) -> list[Path]:
+    document = to_document(toy) | {"name": f"{toy.name} (simulated)"}
+    document["caveats"] = [origin, *toy.caveats]
+    texts = {}
+    if toy.events is not None and len(toy.events):
+        lines = f"energy [{toy.unit}]", *map(repr, document["events"])
+        texts[names.path("csv")] = "\n".join(lines)
+        document["events"] = names.path("csv").name
+    texts[names.path("toml")] = "\n".join(f"{key} = {_toml(x)}" for key, x in document.items())
+    for path, text in texts.items():
+        with replacing(path) as stream:
+            stream.write(f"{text}\n".encode())
+    return list(texts)
+
+
+def _toml(value: Any) -> str:
+    """A value in TOML, whose numbers, strings and lists are JSON's."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(x)}" for key, x in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)

@@ -82,7 +82,7 @@ def test_light_and_heavy_wimps_across_the_zeros_of_the_form_factor(mass, delta):
 def test_just_above_each_endothermic_threshold(monkeypatch):
     # The ninth digit of the mass unit moves a threshold by 1e-7 km/s, which shows this close.
     unit = constants.atomic_mass / oracle.KG_PER_GEV
-    monkeypatch.setattr("ehijax.physics.nuclei.ATOMIC_MASS_UNIT", unit)
+    monkeypatch.setattr("ehijax.physics.nuclei.abundances.ATOMIC_MASS_UNIT", unit)
     masses = np.array([nuclide.mass for nuclide in oracle.nuclides("W")["W"]])
     thresholds = oracle.C * np.sqrt(2e-6 * 35 * (1 / 90 + 1 / masses))
     for threshold in thresholds:

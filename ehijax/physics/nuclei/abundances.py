@@ -1,0 +1,48 @@
+"""The isotopes of each element, with their masses and natural abundances."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import periodictable
+
+from ehijax.errors import InputError, unknown
+from ehijax.physics.constants import ATOMIC_MASS_UNIT
+from ehijax.physics.nuclei.model import Nuclei
+from ehijax.physics.nuclei.spins import SPIN_DATA, SpinData
+
+ELEMENTS = {element.symbol: element for element in periodictable.elements if element.number}
+
+
+def isotopes(name: str, fraction: float, extra: Mapping[str, SpinData]) -> Nuclei:
+    """The natural isotopes of an element ("Ge"), or one isotope ("Ge-73").
+
+    `fraction` is their share of the target's mass, and `extra` adds to or overrides `SPIN_DATA`.
+
+    >>> isotopes("Si", 1.0, {}).fraction.round(2)
+    array([0.92, 0.05, 0.03])
+    """
+    symbol, _, number = name.partition("-")
+    if symbol not in ELEMENTS:
+        raise unknown("element", symbol, ELEMENTS)
+    element = ELEMENTS[symbol]
+    if number:
+        chosen = {isotope: 1.0 for isotope in element if str(isotope.isotope) == number}
+    else:
+        chosen = {isotope: isotope.abundance for isotope in element if isotope.abundance > 0}
+    if not chosen:
+        raise InputError(f"{name} is no known or natural isotope; name one like Ge-73")
+    names = tuple(f"{symbol}-{isotope.isotope}" for isotope in chosen)
+    a = np.array([isotope.isotope for isotope in chosen], float)
+    mass = np.array([isotope.mass for isotope in chosen]) * ATOMIC_MASS_UNIT
+    share = mass * list(chosen.values())
+    known = SPIN_DATA | dict(extra)
+    has_spin = (a % 2 == 1) | (element.number % 2 == 1)
+    return Nuclei(
+        z=np.full_like(a, element.number),
+        a=a,
+        mass=mass,
+        fraction=fraction * share / share.sum(),
+        _spin_data=SpinData(*np.array([known.get(n, (0.0,) * 4) for n in names], float).T),
+        names=names,
+        missing=tuple(n for n, odd in zip(names, has_spin, strict=True) if odd and n not in known),
+    )

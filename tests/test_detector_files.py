@@ -18,6 +18,7 @@ from ehijax.io.detectors.document import to_document
 from ehijax.io.detectors.loader import detector_from_dict, load_detector
 
 SAVED = Path(__file__).parent / "fixtures" / "format-1"
+STOPS_SHORT = pytest.mark.filterwarnings("ignore::ehijax.errors.InputWarning")
 COUNTING = {"format": 1, "name": "test", "target": "Ge", "exposure_kg_day": 10, "count": 2}
 UNBINNED = COUNTING | {
     "count": None,
@@ -63,6 +64,7 @@ def test_saved_file_with_bins():
     assert highest - 8 * 0.4 * np.sqrt(highest) >= 30
 
 
+@pytest.mark.filterwarnings("error::ehijax.errors.InputWarning")
 @pytest.mark.parametrize("source", [*catalogue_names(), *sorted(SAVED.glob("*.toml"))], ids=str)
 def test_a_document_rebuilds_its_detector(source):
     detector = load_detector(source)
@@ -95,14 +97,6 @@ def test_defaults_of_a_counting_experiment():
     assert points(element.true_efficiency) == [[0, 1], [HIGHEST_ENERGY, 1]]
 
 
-@pytest.mark.parametrize(
-    ("target", "names"),
-    [("SI", ["Si"]), ("csi", ["Cs", "I"]), ("CS2", ["C", "S"]), ("Xe-136", ["Xe-136"])],
-)
-def test_targets(target, names):
-    assert [e.name for e in detector_from_dict(COUNTING | {"target": target}).elements] == names
-
-
 def test_arrays_serve_as_lists():
     detector = detector_from_dict(UNBINNED | {"events": np.array([5, 3]), "window": (2, 12)})
     assert detector.events.tolist() == [5, 3]
@@ -114,6 +108,7 @@ def test_a_zero_total_is_zero_everywhere():
     assert not detector.with_events([4.0]).background.spectrum.y.any()
 
 
+@STOPS_SHORT
 def test_the_total_follows_from_a_spectrum_or_from_rates():
     spectrum = {"spectrum": [[0, 0.1], [7, 0.1], [7, 0.2], [10, 0.2]]}
     assert detector_from_dict(UNBINNED | {"background": spectrum}).background.total == (
@@ -124,6 +119,7 @@ def test_the_total_follows_from_a_spectrum_or_from_rates():
     assert detector_from_dict(binned).background.total == 10 * (2 * 0.5 + 8 * 0.25)
 
 
+@STOPS_SHORT
 def test_a_common_and_an_own_efficiency_multiply():
     common, own = [[1, 0], [6, 1], [6, 0.5], [20, 0.7]], [[0, 0], [9, 0.4], [9, 0.8], [15, 1]]
     document = {"efficiency": {"true": common}, "elements": {"Ge": {"efficiency": {"true": own}}}}
@@ -135,6 +131,7 @@ def test_a_common_and_an_own_efficiency_multiply():
     assert curve.x[1:][np.diff(curve.x) == 0].tolist() == [6, 9]
 
 
+@STOPS_SHORT
 def test_jumps_keep_their_direction():
     step = [[1, 0.1], [2, 0.2], [2, 0.4], [3, 0.5], [4, 0.5], [4, 0.3], [5, 0.2]]
     assert observed(step[::-1]) == observed(step[3:] + step[:3]) == step
@@ -163,7 +160,7 @@ def test_jumps_keep_their_direction():
         ({"resolution": {"kind": "perfect", "sigma": 1}}, "no width"),
         ({"resolution": {"kind": "perfect", "events": []}}, "above the first [section]"),
         ({"resolution": {"kind": "photoelectrons", "sigma": 0.4}}, "no light yield"),
-        ({"target": "germanium"}, "not a chemical formula"),
+        ({"target": "granite"}, "not a chemical formula"),
         ({"target": {"Ge": 0.5}}, "add up to 0.5"),
         ({"elements": {"Si": {}}}, "choose from Ge"),
         ({"efficiency": {"observed": 50}}, "efficiency.observed: 50 is above 1"),

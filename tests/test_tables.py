@@ -12,7 +12,7 @@ BASE = {
     "name": "test",
     "target": "Si",
     "exposure_kg_day": 100,
-    "window": [1, 100],
+    "window": [7, 100],
     "events": [8.2, 9.5, 12.3],
     "resolution": {"kind": "perfect"},
 }
@@ -22,9 +22,9 @@ HEPDATA = """\
 #: description: Efficiency, for a 9 GeV WIMP at 90% CL
 #: RE,,,DM SI --> DM SI
 "E_R [KEV]","E_R [KEV] LOW","E_R [KEV] HIGH","Efficiency","stat +","sys -"
-7,6,8,0.1,0.01,-5%
-10.5,8,13,0.25,0.01,-5%
-100,13,187,0.5,-,-
+7,7,7,0.1,0.01,-5%
+10.5,10.5,10.5,0.25,0.01,-5%
+100,100,100,0.5,-,-
 
 """
 
@@ -77,6 +77,26 @@ def refusal(function, *arguments, **options):
         "7000 eV 10 %\n10500 eV 25%\n100000 eV 50%\n",
         CLEAN.replace("efficiency", "efficiency at 90% CL"),
         HEPDATA,
+        r"$E_R$ [$\mathrm{eV}$],Efficiency [\%]" "\n7000,10\n10500,25\n100000,50\n",
+        r"$E_{\rm nr}$ [keV$_{nr}$],$\epsilon$" "\n7,0.1\n10.5,0.25\n100,0.5\n",
+        "E/eV,eff [10^-2]\n7000,10\n10500,25\n100000,50\n",
+        "Energy in eV,Efficiency in percent\n7000,10\n10500,25\n100000,50\n",
+        *(
+            f"{header}\n7000 10\n10500 25\n100000 50\n"
+            for header in (
+                "# energy [eV] | efficiency [%]",
+                "# The first column is the energy in eV,\n# the second the efficiency in percent.",
+                "energy [eV] | efficiency [%]",
+                "# Recoil energy [eV] Cut efficiency [%]\n# -----------",
+                "# Columns: recoil energy (eV); efficiency (%)",
+                "# Column 1: recoil energy in eV\n# Column 2: efficiency in %",
+                "# energy  efficiency\n# [eV]  [%]",
+                "# E [eV], eff [%]\n# after all cuts",
+            )
+        ),
+        r'E,Signal efficiency,"68\% CL +","68\% CL -"' "\n7,.1,1,-1\n10.5,.25,1,-1\n100,.5,1,-1\n",
+        "E,y,syst +,syst -\n5,-,-,-\n7,.1,1,-1\n10.5,.25,1,-1\n100,.5,1,-1\n200,nan,-,-\n",
+        "E,eff,lower,upper\n7,.1,0,.2\n10.5,.25,.2,.3\n100,.5,.4,.6\n",
     ],
 )
 def test_curves_as_people_save_them(save, content):
@@ -89,7 +109,35 @@ def test_curves_as_people_save_them(save, content):
         ("7,10\n100,50\n", ["line 1", "above 1", 'unit = "%"']),
         ("e,eff [%]\n7,10\n100,150\n", ["line 3", "above 100%"]),
         ("e,eff a,eff b\n7,0.1,0.2\n9,0.1,0.2\n", ["line 1", "'eff a', 'eff b'", "column ="]),
-        ("e low,e high,eff,n\n7,8,0.1,3\n8,9,0.1,4\n", ["'e low', 'e high'", "x_column ="]),
+        ("e low,eff\n7,0.1\n8,0.1\n", ["one end of a bin", "x_column ="]),
+        ("e low,e high,eff\n7,9,0.1\n8,10,0.1\n", ["line 3", "overlaps"]),
+        ("e,eff\n7,0.1\n9,1.31\n", ["line 3", "above 1"]),
+        ("e,efficiency,other\n7,,0.1\n9,,0.2\n", ["line 2", "empty"]),
+        ("e,acceptance,other\n7,,0.1\n9,,0.2\n", ["holds no numbers"]),
+        ("e,background\n7,0.1\n9,0.2\n", ["efficiency has no column"]),
+        ("log(E),eff\n0,0.1\n2,0.2\n", ["logarithm"]),
+        ("# first comes log10 of the energy in keV\n0,0.1\n2,0.2\n", ["log10"]),
+        ("# The energies are given in keVee here\n7 0.1\n9 0.2\n", ["keVee"]),
+        ("# energy [keVee] | efficiency\n7 0.1\n9 0.2\n", ["keVee"]),
+        *(
+            (f"{name},eff\n7,0.1\n9,0.2\n", ["keVee"])
+            for name in (
+                "$E$ [keV$_{ee}$]",
+                r"E [$\mathrm{keV_{\rm ee}}$]",
+                "E (keV ee)",
+                "E [keV(ee)]",
+                "E [keVₑₑ]",
+                "energy_keV_ee",
+                "E [keV electron equivalent]",
+                "$E_{ee}$ [keV]",
+                "Electron-equivalent energy [keV]",
+            )
+        ),
+        *(
+            (f"{name},eff\n7,0.1\n9,0.2\n", ["energy has no column"])
+            for name in ("s2_area", "cS1", "WIMP mass [GeV]", "drift time", "energy resolution")
+        ),
+        ("independent_variables:\n- header: {name: E}\n", ["download the CSV"]),
         ("7,0,0,1\n10,5,0,25\n", ["could be any"]),
         ("e,eff\n7,0.1\n10,5,0.25\n", ["line 3", "3 columns"]),
         ("e,eff\n7,0.1\n9,\n", ["line 3", "empty"]),
@@ -113,6 +161,7 @@ def test_doubtful_curves_are_refused(save, content, words):
     assert all(word in message for word in words), message
 
 
+@pytest.mark.filterwarnings("ignore::ehijax.errors.InputWarning")
 def test_options_settle_what_a_table_leaves_open(save):
     path = save("a,b\n1,1\n2,1\n\nloose,tight,at\n40,10,7000\n80,50,9000\n")
     options = {"file": path, "block": 2, "column": "TIGHT", "x_column": 3}
@@ -143,7 +192,7 @@ def test_events_as_people_save_them(save, content):
         ("energy,counts\n8,2\n9,1\n", "histogram"),
         ("energy\n8.2\n5\n", "line 3: the event at 5 keV is outside"),
         ("energy [eV],background\n8200,0.01\n", "background has no unit"),
-        ("energy,background [1/keV/kg/day]\n8.2,0.01\n", "does not convert"),
+        ("energy,background [1/keV/day]\n8.2,0.01\n", "does not convert"),
         *((f"energy\n{bad}\n9.5\n", "line 2") for bad in ("nan", "#N/A", "8..2", "about 8.2")),
         ("energy\n8.2\nten\n9.5\n", "line 3"),
         ("energy\n8.2\n9.5\nten\n", "line 4"),

@@ -4,27 +4,24 @@ import json
 import textwrap
 import tomllib
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
-from ehijax.cli.parsing import Parser, add_flag
+from ehijax.cli.options import files
+from ehijax.cli.parsing import Parser, add_flag, refuse
 from ehijax.errors import InputError
 from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
 
-HELP = "list the catalogue, or show one detector"
+HELP = "list the catalogue, or show how one detector is understood"
 
 
 def add_options(parser: Parser) -> None:
     """The detector, and the form in which to show it."""
     parser.add_argument("name", nargs="?", metavar="NAME", help="a catalogue name or a file")
-    form = parser.add_mutually_exclusive_group()
-    add_flag(form, "--template", "print the catalogue's file for NAME, to edit as your own")
-    add_flag(form, "--json", "print one JSON object in place of the table")
-    parser.rule(_check_template)
-
-
-def _check_template(args: Namespace) -> None:
-    if args.template and args.name is None:
-        raise InputError("--template needs a name, such as: ehijax detectors cdms-ii-si --template")
+    parser.add_argument("--events", metavar="FILE", help="a table to replace the detector's events")
+    add_flag(parser, "--template", "print the catalogue's file for NAME, to edit as your own")
+    files.add_options(parser, "draw the efficiencies, background and events here")
+    parser.rule(_check)
 
 
 def run(args: Namespace) -> None:
@@ -32,14 +29,35 @@ def run(args: Namespace) -> None:
     if args.template:
         print(catalogue_text(args.name), end="")
     elif args.name is not None:
-        from ehijax.io.detectors.document import to_document
-        from ehijax.io.detectors.loader import load_detector
-
-        document = to_document(load_detector(args.name))
-        print(json.dumps(document) if args.json else _description(document))
+        _show(args)
     else:
         entries = {name: tomllib.loads(catalogue_text(name)) for name in catalogue_names()}
         print(json.dumps(entries) if args.json else _listing(entries))
+
+
+def _check(args: Namespace) -> None:
+    if args.template and args.name is None:
+        raise InputError("--template needs a name, such as: ehijax detectors cdms-ii-si --template")
+    if args.template:
+        refuse(args, ("json", "out", "events"), "does not go with --template; remove one of them")
+    if args.name is None:
+        refuse(args, ("out", "events"), "is for one detector; give its name or file")
+
+
+def _show(args: Namespace) -> None:
+    from ehijax.io.detectors.document import to_document
+    from ehijax.io.detectors.loader import read_detector
+
+    if args.out is not None:
+        files.require_writable(args.out)
+    detector, account = read_detector(args.name, args.events)
+    document = to_document(detector)
+    print(json.dumps(document) if args.json else _description(document, account.facts))
+    if args.out is not None:
+        from ehijax.plot.detector import overview
+        from ehijax.plot.figures import save
+
+        files.announce(args, save(overview(detector), args.out, Path(args.name).stem, args.format))
 
 
 def _listing(entries: dict[str, dict[str, Any]]) -> str:
@@ -50,22 +68,56 @@ def _listing(entries: dict[str, dict[str, Any]]) -> str:
     return "\n".join([*lines, "", "ehijax detectors NAME shows one with its caveats."])
 
 
-def _description(document: dict[str, Any]) -> str:
-    (low, high), background = document["window"], document.get("background")
-    facts = {
-        "citation": document["citation"] or "none given",
-        "target": _target(document),
-        "exposure": f"{document['exposure_kg_day']:g} kg day",
-        "window": f"{low:g} to {high:g} {document['unit']}",
-        "resolution": document["resolution"]["kind"],
-        "data": _data(document),
-        "background": f"{background['total'] * background['scale']:g}" if background else "unknown",
+def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
+    """The detector in a few lines, with the `facts` of how each of its keys was read."""
+    low, high = document["window"]
+    data = "bins" if "bins" in document else "count" if "count" in document else "events"
+    rows = {
+        "citation": [document["citation"] or "none given"],
+        "target": [_target(document)],
+        "exposure": [f"{document['exposure_kg_day']:g} kg day"],
+        "window": [f"{low:g} to {high:g} {document['unit']}"],
+        "resolution": [_resolution(document["resolution"])],
+        "data": [_data(document) + _extent(document), *facts.get(data, [])],
+        **{key: lines for key, lines in facts.items() if key != data and "background" not in key},
+        "background": [_background(document.get("background"))],
+        **{key: lines for key, lines in facts.items() if "background" in key},
     }
-    lines = [document["name"], *(f"  {key:12}{value}" for key, value in facts.items())]
-    if document["caveats"]:
-        indents: dict[str, Any] = {"initial_indent": "  - ", "subsequent_indent": "    "}
-        lines += ["Caveats:", *(textwrap.fill(x, 100, **indents) for x in document["caveats"])]
+    width = max(map(len, rows)) + 2
+    lines = [document["name"]]
+    for key, texts in rows.items():
+        lines += [_wrapped(f"  {'' if i else key:{width}}", text) for i, text in enumerate(texts)]
+    for key in ("notes", "caveats"):
+        if texts := document.get(key, []):
+            lines += [f"{key.capitalize()}:", *(_wrapped("  - ", text) for text in texts)]
     return "\n".join(lines)
+
+
+def _wrapped(margin: str, text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent=margin, subsequent_indent=" " * len(margin))
+
+
+def _resolution(resolution: dict[str, Any]) -> str:
+    words = [resolution["kind"]]
+    for key in ("variance", "sigma"):
+        terms = resolution.get(key, [])
+        terms = list(terms) if isinstance(terms, list) else [terms]
+        while terms and not terms[-1]:
+            terms.pop()
+        if terms:
+            words.append(f"{key} = {terms if len(terms) > 1 else terms[0]}")
+    return ", ".join(words)
+
+
+def _background(background: dict[str, Any] | None) -> str:
+    if background is None:
+        return "unknown"
+    text = f"{background['total'] * background['scale']:.5g} events in the window"
+    if background["scale"] != 1:
+        text += f", with the scale of {background['scale']:g}"
+    if uncertainty := background.get("uncertainty"):
+        text += ", free" if uncertainty == "free" else f", uncertain by {100 * uncertainty:g}%"
+    return text
 
 
 def _target(document: dict[str, Any]) -> str:
@@ -80,3 +132,10 @@ def _data(document: dict[str, Any]) -> str:
     if "count" in document:
         return f"count of {document['count']:g}"
     return f"{len(document['events'])} event{'s' * (len(document['events']) != 1)}"
+
+
+def _extent(document: dict[str, Any]) -> str:
+    energies = document["bins"]["edges"] if "bins" in document else document.get("events", [])
+    if len(energies) < 2:
+        return "".join(f" at {energy:g} {document['unit']}" for energy in energies)
+    return f" from {min(energies):g} to {max(energies):g} {document['unit']}"

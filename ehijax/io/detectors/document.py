@@ -8,6 +8,7 @@ from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Background, Detector, Element
 from ehijax.detectors.resolution import Gaussian, Photoelectrons, Resolution
 from ehijax.io.detectors.schema import FORMAT, plain
+from ehijax.io.detectors.thinning import is_long
 
 
 def to_document(detector: Detector) -> dict[str, Any]:
@@ -39,8 +40,18 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "background": detector.background and _background(detector.background),
         "crosses": None if detector.cross_edges is None else {"edges": detector.cross_edges},
         "limit_method": detector.limit_method,
+        "notes": detector.notes or None,
+        "verbatim": _is_worked_over(detector) or None,
     }
     return plain(_given(document))
+
+
+def _is_worked_over(detector: Detector) -> bool:
+    """Whether reading the curves afresh might thin them, or repeat a note."""
+    curves = [detector.background and detector.background.spectrum]
+    for element in detector.elements:
+        curves += [element.mean, element.true_efficiency, element.observed_efficiency]
+    return bool(detector.notes) or any(curve and is_long(curve) for curve in curves)
 
 
 def _given(table: dict[str, Any]) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """Where detectors come from: a catalogue name, a file, or a dictionary."""
 
+import dataclasses
 import os
 import tomllib
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ehijax.detectors.model import Detector
-from ehijax.errors import InputError
-from ehijax.io.detectors import columns, schema
-from ehijax.io.detectors.assembly import assemble, blaming, with_densities
+from ehijax.errors import InputError, InputWarning
+from ehijax.io.detectors import schema
+from ehijax.io.detectors.account import Account, blaming
+from ehijax.io.detectors.assembly import assemble, with_other_events
 from ehijax.io.detectors.catalogue import catalogue_text
 from ehijax.io.tables.text import read_text
 
@@ -19,32 +22,67 @@ def load_detector(
 ) -> Detector:
     """A detector from the catalogue or from a file.
 
+    What looks like a slip gives an `InputWarning`, and stays in the detector's `notes`.
+
     Args:
         source: a catalogue name such as "cdms-ii-si", or the path of a detector file.
         events: the path of a table whose events replace the detector's data. The background
             densities at the old events are dropped; the table may have a column of new ones.
+
+    >>> ehi.load_detector("cdms-ii-si").events.tolist()
+    [8.2, 9.5, 12.3]
     """
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a detector is a catalogue name or a path, not {source!r:.60}")
-    path = Path(source)
-    text = catalogue_text(path.name) if _is_name(path) else read_text(path)
-    with blaming(path):
-        detector = assemble(schema.validate(_parse(text)), path.parent)
-    if events is None:
-        return detector
-    reader = columns.Reader(Path(), detector.unit, takes_options=False)
-    table = schema.TableFile(file=os.fspath(events))
-    energies, densities = reader.events(table, detector.window)
-    with blaming(table.file):
-        return with_densities(detector.with_events(energies), densities)
+    detector, account = read_detector(source, events)
+    _warn(detector, account)
+    return detector
 
 
 def detector_from_dict(document: Mapping[str, Any]) -> Detector:
     """A detector from a dictionary with the keys of a detector file.
 
     Arrays may stand for lists. Any tables that it names lie relative to the working directory.
+
+    >>> keys = {"format": 1, "name": "A", "target": "LAr", "exposure_kg_day": 2e4, "count": 0}
+    >>> ehi.detector_from_dict(keys).elements[0].name
+    'Ar'
     """
-    return assemble(schema.validate(document), Path())
+    account = Account()
+    detector = _with_notes(assemble(schema.validate(document), Path(), account), account)
+    _warn(detector, account)
+    return detector
+
+
+def restore_detector(document: Mapping[str, Any]) -> Detector:
+    """The detector that a result was computed with: nothing is thinned, doubted or warned of."""
+    saved = schema.validate(document).model_copy(update={"verbatim": True})
+    return assemble(saved, Path(), Account())
+
+
+def read_detector(
+    source: str | os.PathLike[str], events: str | os.PathLike[str] | None = None
+) -> tuple[Detector, Account]:
+    """What `load_detector` gives, with an account of the reading in place of warnings."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a detector is a catalogue name or a path, not {source!r:.60}")
+    path, account = Path(source), Account()
+    text = catalogue_text(path.name) if _is_name(path) else read_text(path)
+    with blaming(path):
+        document = schema.validate(_parse(text))
+        detector = assemble(document, path.parent, account)
+    if events is not None:
+        detector = with_other_events(detector, document, os.fspath(events), account)
+    return _with_notes(detector, account), account
+
+
+def _with_notes(detector: Detector, account: Account) -> Detector:
+    notes = *detector.notes, *(note.sentence(detector.name) for note in account.notes)
+    return dataclasses.replace(detector, notes=tuple(dict.fromkeys(notes)))
+
+
+def _warn(detector: Detector, account: Account) -> None:
+    for note in account.notes:
+        if note.is_doubt:
+            warnings.warn(note.sentence(detector.name), InputWarning, stacklevel=3)
 
 
 def _is_name(path: Path) -> bool:

@@ -1,15 +1,14 @@
 """Making curves from points, and arithmetic on them. In NumPy, so that loading compiles nothing."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY
 from ehijax.errors import InputError
+from ehijax.io.detectors.thinning import allowance
 
-MAX_POINTS = 20_000
-
-#: How far a tabulated product may stray from the true one, relative to its size nearby.
-_PRODUCT_TOLERANCE = 1e-4
+_MAX_PRODUCT_POINTS = 100_000
 
 
 def constant(value: float) -> Curve:
@@ -17,14 +16,12 @@ def constant(value: float) -> Curve:
     return Curve(np.array([0.0, HIGHEST_ENERGY]), np.full(2, float(value)))
 
 
-def through(x: np.ndarray, y: np.ndarray) -> Curve:
+def through(x: Float[np.ndarray, " points"], y: Float[np.ndarray, " points"]) -> Curve:
     """The curve through points in any order.
 
     In a sorted table the two sides of a jump come left first. In any other their order means
     nothing, so the jump must continue the rise or fall of the points on either side.
     """
-    if len(x) > MAX_POINTS:
-        raise InputError(f"{len(x):,} points are more than the limit of {MAX_POINTS:,}; thin them")
     if len(np.unique(x)) < 2:
         raise InputError("a curve needs points at two or more energies; add some")
     if np.all(np.diff(x) >= 0):
@@ -50,16 +47,30 @@ def product(a: Curve, b: Curve) -> Curve:
     if low >= high:
         return constant(0.0)
     knots = np.unique(np.clip(np.concatenate([a.x, b.x]), low, high))
-    points: list[tuple[float, float]] = []
-    for x, ya, yb in zip(_pairs(knots), _ends(a, knots), _ends(b, knots), strict=True):
-        # The product is a parabola, and n chords miss it by |Δa Δb| / 4n².
-        bend = abs((ya[1] - ya[0]) * (yb[1] - yb[0]))
-        chords = np.sqrt(bend / (4 * _PRODUCT_TOLERANCE * ya.mean() * yb.mean())) if bend else 1
-        start, end = np.transpose([x, ya, yb])
-        fine = np.linspace(start, end, int(np.ceil(chords)) + 1)
-        piece = [(energy, first * second) for energy, first, second in fine]
-        points += piece[1:] if points[-1:] == piece[:1] else piece
-    return Curve(*np.array(points).T)
+    ya, yb = _ends(a, knots), _ends(b, knots)
+    # Between knots the product is a parabola, and n chords miss it by |Δa Δb| / 4n².
+    bend = np.abs(np.diff(ya) * np.diff(yb))[:, 0]
+    allowed = allowance(ya.mean(axis=1) * yb.mean(axis=1))
+    chords = np.ceil(np.sqrt(bend / np.where(bend > 0, 4 * allowed, 1.0))).astype(int).clip(1)
+    if chords.sum() > _MAX_PRODUCT_POINTS:
+        raise InputError(
+            "the common efficiency and the element's own are too noisy to multiply; smooth one,"
+            " or give their product as the element's own"
+        )
+    piece = np.repeat(np.arange(len(chords)), chords + 1)
+    share = (np.arange(len(piece)) - np.searchsorted(piece, piece)) / chords[piece]
+    x, first, second = (_between(*ends[piece].T, share) for ends in (_pairs(knots), ya, yb))
+    y = first * second
+    is_new = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
+    return Curve(x[is_new], y[is_new])
+
+
+def steps(edges: Float[np.ndarray, "bins 2"], values: Float[np.ndarray, " bins"]) -> Curve:
+    """The curve that is constant within each of some rising bins, and zero between them."""
+    x, y = edges.ravel(), np.repeat(values, 2)
+    gaps = 2 * np.flatnonzero(edges[1:, 0] > edges[:-1, 1]) + 2
+    where = np.repeat(gaps, 2)
+    return Curve(np.insert(x, where, x[np.c_[gaps - 1, gaps].ravel()]), np.insert(y, where, 0.0))
 
 
 def integral(curve: Curve, low: float, high: float) -> float:
@@ -79,5 +90,9 @@ def _ends(curve: Curve, knots: np.ndarray) -> np.ndarray:
     inside = (piece >= 0) & (piece < len(curve.x) - 1)
     piece = np.where(inside, piece, np.argmax(np.diff(curve.x)))
     share = (ends - curve.x[piece]) / (curve.x[piece + 1] - curve.x[piece])
-    left, right = curve.y[piece], curve.y[piece + 1]
-    return np.where(inside, np.where(share == 1, right, left + share * (right - left)), 0.0)
+    return np.where(inside, _between(curve.y[piece], curve.y[piece + 1], share), 0.0)
+
+
+def _between(left: np.ndarray, right: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """A `share` of the way from `left` to `right`, and exact at both ends."""
+    return np.where(share == 1, right, left + share * (right - left))

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from ehijax.detectors.model import BIN_KINDS, LIMIT_METHODS
 from ehijax.errors import InputError, unknown
+from ehijax.physics.nuclei import species
 
 FORMAT = 1
 UNITS = ("keV", "keVnr", "keVee", "PE", "phd")
@@ -47,7 +48,7 @@ class _Section(pydantic.BaseModel, strict=True, allow_inf_nan=False, defer_build
         for key in table if isinstance(table, dict) else ():
             if key in cls.model_fields:
                 continue
-            if key in Document.model_fields and cls is not TableFile:
+            if key in Document.model_fields and not issubclass(cls, TableFile):
                 raise InputError(f"{key!r} does not belong here; move it above the first [section]")
             raise unknown("key", key, cls.model_fields)
         return table
@@ -68,6 +69,19 @@ class TableFile(_Section):
     block: pydantic.PositiveInt | None = None
 
 
+class EventsFile(TableFile):
+    """A table of events, and what becomes of those outside the window."""
+
+    outside: Annotated[str, _one_of("choice", ("refuse", "drop"))] = "refuse"
+
+
+class BinsFile(TableFile):
+    """A table with the ends and the value of each bin."""
+
+    kind: Annotated[str, _one_of("kind", BIN_KINDS)]
+    error_column: str | int | None = None
+
+
 def _shape(value: Any) -> str:
     if isinstance(value, str | dict):
         return "<file>"
@@ -81,16 +95,13 @@ def _by_shape(wanted: str) -> Discriminator:
 
 _Amount = pydantic.NonNegativeFloat
 _Point = Annotated[list[_Amount], Field(min_length=2, max_length=2)]
-_File = Annotated[
-    TableFile,
-    BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value),
-    Tag("<file>"),
-]
+_BY_NAME = BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value)
+_File = Annotated[TableFile, _BY_NAME, Tag("<file>")]
 _Points = Annotated[list[_Point], Tag("<list>")]
-_Column = Annotated[
-    Annotated[list[_Amount], Tag("<list>")] | _File,
-    _by_shape("Input should be a list of numbers or a file name"),
-]
+_Numbers = Annotated[list[_Amount], Tag("<list>")]
+_NUMBERS_OR_FILE = _by_shape("Input should be a list of numbers or a file name")
+_Column = Annotated[_Numbers | _File, _NUMBERS_OR_FILE]
+_Events = Annotated[_Numbers | Annotated[EventsFile, _BY_NAME, Tag("<file>")], _NUMBERS_OR_FILE]
 _Curve = Annotated[_Points | _File, _by_shape("Input should be [x, y] pairs or a file name")]
 _Efficiency = Annotated[
     Annotated[_Amount, Tag("<number>")] | _Points | _File, Discriminator(_shape)
@@ -98,7 +109,7 @@ _Efficiency = Annotated[
 _Terms = Annotated[
     list[_Amount], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 ]
-_BY_SYMBOL = BeforeValidator(lambda table: _respelt(table, str.capitalize))
+_BY_SYMBOL = BeforeValidator(lambda table: _respelt(table, lambda key: species(key) or key))
 
 
 class Resolution(_Section):
@@ -127,6 +138,16 @@ class Bins(_Section):
     errors: list[float] | None = None
 
 
+def _bins_shape(table: Any) -> str:
+    names_file = isinstance(table, dict) and "file" in (str(key).lower() for key in table)
+    return "<file>" if names_file else "<list>"
+
+
+_Bins = Annotated[
+    Annotated[Bins, Tag("<list>")] | Annotated[BinsFile, Tag("<file>")], Discriminator(_bins_shape)
+]
+
+
 class Crosses(_Section):
     edges: list[float]
 
@@ -142,7 +163,7 @@ class Background(_Section):
     total: _Amount | None = None
     at_events: _Column | None = None
     spectrum: _Curve | None = None
-    per_bin: list[_Amount] | None = None
+    per_bin: _Column | None = None
     scale: _Amount = 1.0
     uncertainty: (
         Annotated[
@@ -168,15 +189,17 @@ class Document(Response):
     resolution: Resolution | None = None
     elements: Annotated[dict[str, Response], _BY_SYMBOL] = {}
     nuclides: Annotated[dict[str, Nuclide], _BY_SYMBOL] = {}
-    events: _Column | None = None
+    events: _Events | None = None
     count: _Amount | None = None
-    bins: Bins | None = None
+    bins: _Bins | None = None
     background: Background | None = None
     crosses: Crosses | None = None
     limit_method: Annotated[str, _one_of("limit method", LIMIT_METHODS)] | None = None
     dataset: str | None = None
     citation: str = ""
     caveats: list[str] = []
+    notes: list[str] = []
+    verbatim: bool = False
 
 
 def validate(document: Mapping[str, Any]) -> Document:

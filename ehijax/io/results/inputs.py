@@ -14,7 +14,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.io.detectors import schema
 from ehijax.io.detectors.document import to_document
-from ehijax.io.detectors.loader import detector_from_dict
+from ehijax.io.detectors.loader import restore_detector
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, kinds_of
@@ -65,7 +65,7 @@ def read_detectors(inputs: Section, key: str = "detectors") -> tuple[Detector, .
         raise damaged(f"inputs.{key} is empty")
     if any(_names_a_file(schema.validate(document)) for document in documents):
         raise damaged("one of its detectors refers to another file")
-    return tuple(map(detector_from_dict, documents))
+    return tuple(map(restore_detector, documents))
 
 
 def write_wimp(wimp: Wimp) -> dict[str, Any]:

@@ -19,10 +19,14 @@ NUMBER = re.compile(
 NOT_A_NUMBER = re.compile(
     r"[-+]?(nan|inf|infinity)|n/?a|null|none|\*+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
 )
+#: What stands for a value that was not measured.
+MISSING = re.compile(r"-{1,3}|\.\.\.|…|nan|#?n/?a|null|none", re.IGNORECASE)
 
 _MISTYPED = re.compile(r"[-+~≈<>(\[.,]*\s?(\d|[Ol]\.\d)(?!.*[^\W\d]{3})")
+_BRACKETS = r"\[[^]]*]|\((?:[^()]|\([^()]*\))*\)"
 _WORD = re.compile(
-    rf"""(?:"[^"]*"|\S+)(?:\s+(?:\[[^]]*]|\([^)]*\)|(?:(?:in|/)\s+)?(?:%|{ENERGY_UNIT})(?!\S)))*""",
+    rf'(?:"[^"]*"|(?:{_BRACKETS}|\S)+)'
+    rf"(?:\s+(?:{_BRACKETS}|(?:(?:in|/)\s+)?(?:%|{ENERGY_UNIT})(?!\S)))*",
     re.IGNORECASE,
 )
 

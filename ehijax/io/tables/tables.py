@@ -8,19 +8,20 @@ import dataclasses
 import functools
 import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from ehijax.errors import InputError
-from ehijax.io.tables import cells
+from ehijax.io.tables import cells, headers
 from ehijax.io.tables.text import read_text
-from ehijax.io.tables.units import is_unit
+from ehijax.io.tables.units import ENERGY_UNIT
 
 _MAX_LINES = 250_000
 _MAX_LINE_LENGTH = 10_000
 _COMMENT = re.compile(r"""\s*"?(?:#+:?|%+|!|//)""")
 _TRAILING_COMMENT = re.compile(r"\s+(?:#|//|!)\s.*|(?<=\d)\s*#.*")
-_TYPOGRAPHY = str.maketrans("\u2212\u2013“”", '--""')
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2014“”", '---""')
 _ONE_COMMA = re.compile(r"\s*[-+]?\d+(,\d+([ed][-+]?\d+)?)?\s*", re.IGNORECASE)
 _LOOSE_NUMBER = re.compile(r"(?<![\w.^-])\d+([.,]\d+)?(?![\d/])")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -130,6 +131,8 @@ def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
         raise InputError(
             f"{path}: more than the limit of {_MAX_LINES:,} lines; bin or thin the rows"
         )
+    if re.search(r'^(in)?dependent_variables:|\A\s*{\s*"', text, re.MULTILINE):
+        raise InputError(f"{path}: YAML and JSON are not read; on HEPData, download the CSV")
     lines, comments = {}, {}
     for number, line in enumerate(text.split("\n"), 1):
         if len(line) > _MAX_LINE_LENGTH:
@@ -151,7 +154,8 @@ def _separator(lines: dict[int, str]) -> str:
     if separator != "," or not (words and rest) or not all(map(_ONE_COMMA.fullmatch, rest)):
         return separator
     names = cells.split(re.sub(r"\(.*?\)|\[.*?]", "", words[-1]), ",")
-    one_name = len(names) < 2 or (is_unit(names[1]) and not is_unit(names[0]))  # "Energy, keV"
+    is_unit = [re.fullmatch(ENERGY_UNIT, name, re.IGNORECASE) for name in names]
+    one_name = len(names) < 2 or (is_unit[1] and not is_unit[0])  # "Energy, keV"
     return cells.NO_SEPARATOR if one_name else ","
 
 
@@ -186,25 +190,21 @@ def _table(
 ) -> Table:
     """The table of `rows`, headed by the last line `above` them, or else by the last comment."""
     width = len(rows[0].cells)
-    if len(above) > 1 and all(map(is_unit, above[-1].cells)):
-        joined = itertools.zip_longest(above[-2].cells, above[-1].cells, fillvalue="")
-        above = [*above[:-2], Row(above[-1].line, [" ".join(pair).strip() for pair in joined])]
-    options = above[-1:]
-    if above and separator == cells.SPACES:  # names of several words, set further apart
-        options.append(Row(above[-1].line, re.split(r"\s{2,}|\t", lines[above[-1].line].strip())))
-    if above and _may_be_data(above, width):
+    has_units = len(above) > 1 and headers.joined(above[-2].cells, above[-1].cells)
+    if above and not has_units and _may_be_data(above, width):
         raise _error(
             path, above[-1].line, "neither a header nor a row of numbers; correct or remove it"
         )
-    if earlier := [line for line in comments if line < rows[0].line]:
-        comment = comments[earlier[-1]].strip()
-        options += [Row(earlier[-1], cells.split(comment, mark)) for mark in (separator, ",")]
-
-    def fits(header: Row) -> bool:
-        spare = header.line in lines and separator != cells.SPACES  # its last columns may be empty
-        return len(header.cells) == width or (spare and len(header.cells) > width)
-
-    header = next(filter(fits, options), Row(rows[0].line, [""] * width))
+    header, used = Row(rows[0].line, [""] * width), []
+    for names, source in _headers(separator, above, lines):
+        # The last columns of a header may be empty below it, unless spaces part them.
+        if len(names) == width or (len(names) > width and source and separator != cells.SPACES):
+            header, used = Row(above[-1].line, names), source or [above[-1].line]
+            break
+    else:
+        earlier = {line: text for line, text in comments.items() if line < rows[0].line}
+        for line, names in headers.in_comments(earlier, separator, width).items():
+            header, used = Row(line, names), [*used, line]
     named = any(header.cells) and separator != cells.SPACES
     for row in rows:
         if len(row.cells) > len(header.cells) or (len(row.cells) < width and not named):
@@ -215,5 +215,17 @@ def _table(
                 " every row the same columns, and numbers a decimal point",
             )
     prose = {row.line: lines[row.line] for row in above} | comments
-    notes = "\n".join(text for line, text in prose.items() if line != header.line)
+    notes = "\n".join(text for line, text in prose.items() if line not in used)
     return Table(path, separator, header, rows, notes)
+
+
+def _headers(
+    separator: str, above: list[Row], lines: dict[int, str]
+) -> Iterator[tuple[list[str], list[int]]]:
+    """The names that the text `above` may give, with their lines if it is split like the rows."""
+    if len(above) > 1 and (names := headers.joined(above[-2].cells, above[-1].cells)):
+        yield names, [row.line for row in above[-2:]]
+    for row in above[-1:]:
+        if not (separator == cells.SPACES and "|" in row.cells):
+            yield row.cells, [row.line]
+        yield from ((names, []) for names in headers.splittings(lines[row.line], separator))

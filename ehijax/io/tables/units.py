@@ -1,74 +1,178 @@
-"""Units in the headers of tables. Each conversion is a power of ten, and so can be exact."""
+"""A unit as a product of known factors. One that is not known is refused, never dropped.
 
+General unit libraries read "events/keV kg day" as kg day over keV, a ton as 907 kg, and know
+neither keVee nor dru, so the few units of this field are listed here.
+"""
+
+import dataclasses
+import math
 import re
-from typing import Literal, NamedTuple
+
+from ehijax.io.tables.notation import plain_text
 
 ENERGY_UNIT = r"(?:[kmg]?ev(?:[ _]?(?:ee|nr|r))?|pe|phe|phd)"
 
-_ENERGY = re.compile(rf"(?<![a-z]){ENERGY_UNIT}(?![a-z])", re.IGNORECASE)
-# After a number, as in "90% CL", the sign belongs to that number.
-_PERCENT = re.compile(r"(?<!\d)(?<!\d )%|per ?cent|(?<![a-z])pct(?![a-z])", re.IGNORECASE)
-_BRACKETS = re.compile(r"\[\s*([^]]*?)\s*]|\((\S{1,4})\)|\(([^)]*/[^)]*)\)")
-_FACTOR = re.compile(r"10\s*(\^|\*\*)|\de[-+]?\d|[x×*]\s*10|10+\s*[kmg]?ev", re.IGNORECASE)
-_PER_EXPOSURE = re.compile(
-    r"(?<![a-z])(kg|t|ton|tonne|d|days?|y|yr|year|dru|bin)(?![a-z])", re.IGNORECASE
-)
-_NO_UNITS = ("", "-", "1", "e", "x", "er", "nr", "true")
-_POWERS = {"": -3, "k": 0, "m": 3, "g": 6}
+
+class UnitError(ValueError):
+    """A text is not a unit, or not one that is known."""
 
 
-class Quantity(NamedTuple):
-    """What a column should hold: an energy in `unit`, a density per `unit`, or a fraction."""
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    """factor × 10^power × keV^energy PE^light kg^mass day^time bin^bins.
 
-    kind: Literal["energy", "density", "fraction"]
-    unit: str = ""
+    The power of ten is kept apart, so that 8200 eV can become the very same float as 8.2 keV.
+
+    Attributes:
+        scale: "ee" or "nr" if the energy is said to be electron-equivalent or nuclear.
+    """
+
+    power: int = 0
+    factor: float = 1.0
+    energy: int = 0
+    light: int = 0
+    mass: int = 0
+    time: int = 0
+    bins: int = 0
+    scale: str = ""
 
     @property
-    def label(self) -> str:
-        """The unit as a header would give it."""
-        return {"energy": self.unit, "density": f"1/{self.unit}", "fraction": "fraction"}[self.kind]
+    def dimensions(self) -> tuple[int, int, int, int, int]:
+        """The exponents of keV, photoelectrons, kg, day and bin."""
+        return self.energy, self.light, self.mass, self.time, self.bins
 
-    def is_stated_in(self, text: str) -> bool:
-        """Whether `text` gives a unit, be it a fitting one or not."""
-        bracketed = ("".join(groups) for groups in _BRACKETS.findall(text))
-        return (
-            any(inside.lower() not in _NO_UNITS for inside in bracketed)
-            or any(pattern.search(text) for pattern in (_PERCENT, _FACTOR))
-            or (self.kind != "fraction" and bool(_ENERGY.search(text)))
-            or "fraction" in text.lower()
-            or (self.kind == "density" and bool(_PER_EXPOSURE.search(text)))
-        )
+    def equals(self, other: "Unit") -> bool:
+        """Whether the two differ in spelling alone."""
+        ratio = self.times(other, -1)
+        return not any(ratio.dimensions) and math.isclose(ratio.factor * 10.0**ratio.power, 1)
 
-    def power(self, text: str) -> int | None:
-        """The power of ten that converts from the unit in `text`, or None if none does."""
-        if _FACTOR.search(text):
-            return None
-        if self.kind == "fraction":
-            return -2 if _PERCENT.search(text) else 0 if "fraction" in text.lower() else None
-        powers = {self._energy_power(unit) for unit in _ENERGY.findall(text)}
-        if len(powers) != 1 or (power := powers.pop()) is None:
-            return None
-        if self.kind == "energy":
-            return power
-        return None if _PER_EXPOSURE.search(text) else -power
+    def times(self, other: "Unit", exponent: int = 1) -> "Unit":
+        """This unit times a power of another."""
+        pairs = zip(self.dimensions, other.dimensions, strict=True)
+        energy, light, mass, time, bins = (a + exponent * b for a, b in pairs)
+        power, factor = self.power + exponent * other.power, self.factor * other.factor**exponent
+        return Unit(power, factor, energy, light, mass, time, bins, self.scale or other.scale)
 
-    def other_unit_in(self, prose: str) -> str | None:
-        """A unit that `prose` mentions and that would change the values, if it were theirs."""
-        if self.kind == "fraction":
-            return next(iter(_PERCENT.findall(prose)), None)
-        without_values = re.sub(r"\d ?[a-zA-Z]+", "", prose)  # such as "9 GeV"
-        return next(filter(self._energy_power, _ENERGY.findall(without_values)), None)
 
-    def _energy_power(self, unit: str) -> int | None:
-        prefix, electronvolts, scale = unit.lower().partition("ev")
-        if not self.unit.startswith("keV"):
-            return None if electronvolts else 0
-        if not electronvolts or (scale and scale.endswith("ee") != self.unit.endswith("ee")):
-            return None
-        return -6 if unit.startswith("meV") else _POWERS[prefix]
+def _named(units: dict[str, Unit]) -> dict[str, Unit]:
+    return {name: unit for names, unit in units.items() for name in names.split()}
+
+
+_MASSES = _named(
+    {
+        "g gram grams": Unit(-3, mass=1),
+        "kg kilogram kilograms": Unit(mass=1),
+        "t ton tons tonne tonnes": Unit(3, mass=1),
+        "kt kton kilotonne": Unit(6, mass=1),
+    }
+)
+_TIMES = _named(
+    {
+        "s sec second seconds": Unit(factor=1 / 86400, time=1),
+        "h hr hour hours": Unit(factor=1 / 24, time=1),
+        "d day days": Unit(time=1),
+        "y yr yrs year years": Unit(factor=365.25, time=1),
+    }
+)
+_ENERGIES = {
+    f"{prefix}ev{scale}": Unit(power, energy=1, scale=scale)
+    for prefix, power in {"": -3, "k": 0, "m": 3, "g": 6}.items()
+    for scale in ("", "ee", "nr")
+}
+_RATES = {
+    prefix + name: unit.times(Unit(power))
+    for prefix, power in {"": 0, "m": -3, "μ": -6, "u": -6}.items()
+    for name, unit in {
+        "dru": Unit(energy=-1, mass=-1, time=-1),
+        "iru": Unit(mass=-1, time=-1),
+        "cpd": Unit(time=-1),
+        "hz": Unit(factor=86400, time=-1),
+    }.items()
+}
+COUNTS = _named({"event events evt evts count counts cnts cts entries": Unit()})
+KNOWN = (
+    _MASSES
+    | _TIMES
+    | {m + t: mass.times(time) for m, mass in _MASSES.items() for t, time in _TIMES.items()}
+    | _ENERGIES
+    | _RATES
+    | COUNTS
+    | _named(
+        {
+            "pe phe phd photoelectron photoelectrons": Unit(light=1),
+            "% pct": Unit(-2),
+            "fraction dimensionless unitless n # c": Unit(),
+            "bin": Unit(bins=1),
+        }
+    )
+)
+
+_TOKEN = re.compile(
+    r"(?P<number>10\s*\^\s*[-+]?\d{1,2}|\d+\.?\d*(?:e[-+]?\d{1,2})?)"
+    r"|(?P<word>[^\W\d_]+|\S)(?:(?:\s*\^\s*|(?<=[a-z)\]])(?=-?\d(?![\d.])))(?P<exponent>[-+]?\d))?",
+    re.IGNORECASE,
+)
+_JOINERS = {"*", "×", "x", "-", ".", "_", ",", "and"}
+_DIVIDERS = {"/", "per"}
+
+
+def parse_unit(text: str) -> Unit:
+    """The unit that `text` spells. As in papers, all that follows "/" or "per" divides.
+
+    >>> parse_unit("events per keV per tonne year") == parse_unit("keV$^{-1}$ t⁻¹ yr-1")
+    True
+    """
+    tokens = [token for token in _TOKEN.finditer(plain_text(text)) if token[0] != "-"]
+    if len(tokens) > 40:
+        raise UnitError("it is too long for a unit")
+    inner = [token for token in tokens if token[0] not in "()[]"]
+    if len(inner) > 1 and inner[-1]["number"] and not inner[0]["number"]:
+        raise UnitError("its factor could multiply or divide, unless it stands before a unit")
+    return _product(tokens[::-1])[0]
+
+
+def _product(tokens: list[re.Match[str]]) -> tuple[Unit, int]:
+    """Takes factors from the end of `tokens` up to a closing bracket, and gives its exponent."""
+    unit, sign = Unit(), 1
+    while tokens:
+        token = tokens.pop()
+        word, exponent = (token["word"] or "").lower(), int(token["exponent"] or 1)
+        if word in (")", "]"):
+            return unit, exponent
+        if word in _DIVIDERS:
+            sign = -1
+        elif token["number"]:
+            unit = unit.times(_number(token[0]), sign)
+        elif word not in _JOINERS:
+            factor, exponent = _product(tokens) if word in "([" else (_word(token), exponent)
+            # "counts/keV kg^-1" divides by kg once.
+            unit = unit.times(factor, exponent if exponent < 0 else sign * exponent)
+    return unit, 1
+
+
+def _word(token: re.Match[str]) -> Unit:
+    word = token["word"]
+    if word.lower() not in KNOWN or word == "MHz":
+        raise UnitError(f"{word!r} is not a known unit")
+    return KNOWN[word.lower()].times(Unit(-9 if word.startswith("meV") else 0))
+
+
+def _number(text: str) -> Unit:
+    if "^" in text:
+        return Unit(int(text.partition("^")[2]))
+    if not 0 < (value := float(text)) < math.inf:
+        raise UnitError(f"{text} is no factor")
+    power = round(math.log10(value))
+    return Unit(power) if value == float(f"1e{power}") else Unit(factor=value)
 
 
 def is_unit(cell: str) -> bool:
-    """Whether a cell holds a unit and nothing else."""
-    pattern = rf"[\[(]?(|-|1|%|fraction|((1|events|counts) ?/ ?|per )?{ENERGY_UNIT})[])]?"
-    return bool(re.fullmatch(pattern, cell, re.IGNORECASE))
+    """Whether a cell holds a unit and nothing else. A lone letter or "counts" is a name."""
+    if cell.strip("[]()") in ("", "-", "1", "%", "fraction"):
+        return True
+    try:
+        unit = parse_unit(cell)
+    except UnitError:
+        return False
+    is_bracketed = cell[0] in "[("
+    return is_bracketed or (any(unit.dimensions[:2]) or "/" in cell or "%" in cell)

@@ -1,0 +1,142 @@
+"""The background of a detector file, whose parts must agree with each other."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ehijax.detectors.model import Background, Detector
+from ehijax.errors import InputError
+from ehijax.io.detectors import coverage, points, schema, thinning
+from ehijax.io.detectors.curves import read_curve
+from ehijax.io.detectors.reader import Reader
+from ehijax.io.detectors.schema import TableFile
+
+#: How far a stated background total may differ from the sum of its spectrum or bins.
+_TOTAL_TOLERANCE = 0.02
+
+
+def read_background(
+    given: schema.Background,
+    detector: Detector,
+    reader: Reader,
+    listed: Float[np.ndarray, " listed"] | None,
+    verbatim: bool,
+) -> Background:
+    """The background of `detector`, whose events were `listed` before any were dropped."""
+    spectrum = per_bin = None
+    if given.spectrum is not None:
+        with reader.account.about("background.spectrum"):
+            tolerance = None if verbatim else thinning.TOLERANCE
+            spectrum = read_curve(given.spectrum, "spectrum", reader, tolerance)
+            if not verbatim:
+                coverage.check(spectrum, coverage.window_of(detector), reader.account)
+    if isinstance(given.per_bin, TableFile):
+        with reader.account.about("background.per_bin"):
+            per_bin = _per_bin(given.per_bin, detector, reader)
+    elif given.per_bin is not None:
+        per_bin = np.array(given.per_bin, float)
+    background = Background(
+        total=0.0,
+        at_events=_at_events(given.at_events, detector, reader, listed),
+        spectrum=spectrum,
+        per_bin=per_bin,
+        scale=given.scale,
+        uncertainty=None if given.uncertainty == "free" else given.uncertainty,
+        free=given.uncertainty == "free",
+    )
+    if verbatim and given.total is not None:
+        return dataclasses.replace(background, total=given.total)
+    total = _total(given.total, dataclasses.replace(detector, background=background), background)
+    return dataclasses.replace(background, total=total)
+
+
+def is_inside(
+    events: Float[np.ndarray, " events"], detector: Detector
+) -> Bool[np.ndarray, " events"]:
+    """Which of the `events` lie in the detector's window."""
+    low, high = np.asarray(detector.window)
+    return (low <= events) & (events <= high)
+
+
+def with_densities(detector: Detector, densities: Float[np.ndarray, " events"] | None) -> Detector:
+    """`detector` with the background densities that came with its events, if any did.
+
+    A total of zero means zero everywhere, so that no other part of such a background is missing.
+    """
+    background = detector.background
+    if background is None:
+        if densities is None:
+            return detector
+        raise InputError(
+            "the events have background densities, but the detector has no background; give it"
+            " a [background] with a total, or remove that column"
+        )
+    if densities is not None:
+        background = dataclasses.replace(background, at_events=densities)
+    if background.total == 0:
+        parts = background.at_events, background.per_bin
+        if any(np.any(part) for part in parts if part is not None):
+            raise InputError("a background with total = 0 cannot have densities; correct the total")
+        background = dataclasses.replace(
+            background,
+            spectrum=points.constant(0.0),
+            at_events=None if detector.events is None else np.zeros_like(detector.events),
+            per_bin=None if detector.bins is None else np.zeros_like(detector.bins.values),
+        )
+    return dataclasses.replace(detector, background=background)
+
+
+def _at_events(
+    given: list[float] | TableFile | None,
+    detector: Detector,
+    reader: Reader,
+    listed: np.ndarray | None,
+) -> np.ndarray | None:
+    """The densities at the events. Those of dropped events may be given too, and go with them."""
+    if isinstance(given, TableFile):
+        if listed is None:
+            raise InputError("background.at_events needs events; remove it")
+        with reader.account.about("background.at_events"):
+            densities = reader.densities(given, listed, listed[is_inside(listed, detector)])
+    elif given is None:
+        return None
+    else:
+        densities = np.array(given, float)
+    if listed is not None and len(densities) == len(listed):
+        return densities[is_inside(listed, detector)]
+    return densities
+
+
+def _per_bin(source: TableFile, detector: Detector, reader: Reader) -> np.ndarray:
+    if detector.bins is None:
+        raise InputError("it needs [bins]; give the table as background.spectrum")
+    edges, values, _ = reader.bins(source, detector.bins.kind)
+    own = np.asarray(detector.bins.edges)
+    if edges.shape != own.shape or not np.allclose(edges, own, rtol=1e-6, atol=0):
+        raise InputError(
+            f"{reader.path(source)}: its bins are not those of the data; give the same ends, or"
+            " give the table as background.spectrum"
+        )
+    return values
+
+
+def _total(stated: float | None, detector: Detector, background: Background) -> float:
+    """The events in the window: as stated, or as the spectrum or bins give, if all agree."""
+    sums = []  # name, events, and whether they are those of the whole window
+    if background.spectrum is not None:
+        sums.append(("spectrum", points.integral(background.spectrum, *detector.window), True))
+    if background.per_bin is not None and (bins := detector.bins) is not None:
+        weight = 1.0 if bins.kind == "poisson" else detector.exposure * np.diff(bins.edges)
+        whole = np.array_equal(bins.edges[[0, -1]], detector.window)
+        sums.append(("per_bin", float(np.sum(weight * background.per_bin)), whole))
+    if stated is None and not sums:
+        raise InputError("background.total is missing; add the events expected in the window")
+    total = sums[0][1] if stated is None else stated
+    for name, events, whole in sums:
+        if (abs(events - total) if whole else events - total) > _TOTAL_TOLERANCE * total:
+            raise InputError(
+                f"background.{name} adds up to {events:.4g} events, but the total is {total:.4g};"
+                " correct one of them"
+            )
+    return total

@@ -1,0 +1,387 @@
+"""Events, curves and bins from the tables that a detector file names."""
+
+import dataclasses
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.errors import InputError
+from ehijax.io.detectors import choice, names
+from ehijax.io.detectors.account import Account
+from ehijax.io.detectors.names import Columns, Edges
+from ehijax.io.detectors.schema import BinsFile, TableFile
+from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
+from ehijax.io.tables import cells
+from ehijax.io.tables.quantities import Quantity
+from ehijax.io.tables.tables import Table, read_tables
+
+#: Neighbouring bins meet if their ends differ by less than this share of a width.
+_ROUNDED_EDGE = 0.01
+
+
+class Rows(NamedTuple):
+    """Values against energy: at the points `x`, or within the bins whose two ends are `x`."""
+
+    x: Float[np.ndarray, " rows"] | Float[np.ndarray, "rows 2"]
+    y: Float[np.ndarray, " rows"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """Reads the tables of one detector.
+
+    Attributes:
+        folder: where relative paths begin.
+        unit: that of the detector's observable.
+        exposure: [kg day], which turns a rate into events.
+        is_quenched: whether the observable differs from the recoil energy.
+        takes_options: whether the user could have given options with the file's name.
+    """
+
+    folder: Path
+    unit: str
+    exposure: float
+    account: Account
+    is_quenched: bool
+    takes_options: bool = True
+
+    def path(self, source: TableFile) -> Path:
+        """Where a table lies. Its name may have been written on Windows."""
+        return self.folder / source.file.replace("\\", "/")
+
+    def events(
+        self, source: TableFile, window: list[float] | None, read_densities: bool = True
+    ) -> tuple[Float[np.ndarray, " events"], Float[np.ndarray, " events"] | None]:
+        """Event energies in the file's order, and the background densities if it has them.
+
+        An event outside the `window` is refused, if one is given.
+        """
+        if source.x_column is not None or source.x_unit is not None:
+            raise InputError("events take column and unit, not x_column and x_unit; rename them")
+        columns = self._columns(source)
+        table, free = columns.table, columns.candidates()
+        wanted = self._wanted("energy", Quantity("energy", self.unit), source.unit)
+        backgrounds = columns.matching(names.BACKGROUND, free)
+        free = [column for column in free if column not in backgrounds]
+        if source.column is not None:
+            x = columns.chosen(source.column, "x")
+        else:
+            among = free if table.rows else columns.matching(names.ENERGY, free)
+            x = choice.energy_column(columns, wanted, among, self.account)
+            if weights := [c for c in columns.matching(names.WEIGHT, free) if c != x]:
+                raise columns.error(
+                    f"{columns.listing(weights[:1])} suggests a histogram; give one row for each"
+                    " event and remove that column, or give [bins]"
+                )
+        energies = self._energies(columns, x, wanted)
+        self.account.fact(f"{source.file}, {energies.origin}")
+        for row, value in zip(table.rows, energies.values, strict=True):
+            if window is not None and not window[0] <= value <= window[1]:
+                raise table.error(
+                    row.line,
+                    f"the event at {value:g} {self.unit} is outside the window from {window[0]:g}"
+                    f" to {window[1]:g}; remove it, widen the window, or give the header a unit"
+                    + wanted.option('outside = "drop"'),
+                )
+        if not read_densities:
+            return energies.values, None
+        if not backgrounds:
+            if empty := columns.empty(names.BACKGROUND):
+                self.account.doubt(
+                    f"come without background densities, as {columns.listing(empty)} of"
+                    f" {table.path.name} holds no numbers; fill it in or remove it"
+                )
+            return energies.values, None
+        if len(backgrounds) > 1:
+            raise columns.error(f"{columns.listing(backgrounds)} are all backgrounds; keep one")
+        density = Wanted("background", Quantity("density", self.unit), takes_options=False)
+        return energies.values, self._densities(table, backgrounds[0], density, energies)
+
+    def curve(self, source: TableFile, kind: str) -> Rows:
+        """The rows of a "mean", a "spectrum", or a "true" or "observed" efficiency."""
+        columns = self._columns(source)
+        energy, value, pattern = self._curve_wanted(source, kind)
+        axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
+        if kind == "mean" and source.column is None and names.YIELD.search(columns.names[y]):
+            raise columns.error(
+                f"{columns.listing([y])} is a yield; give the mean observable, which is the yield"
+                " times the recoil energy"
+            )
+        columns.table = table = self._filled(columns.table, axis, y)
+        if kind == "mean" and axis.centre is not None:  # a mean cannot be constant in a bin
+            axis = Edges(centre=axis.centre)
+        x = self._axis(columns, axis, energy)
+        self.account.fact(f"{source.file}, energies from {x.origin}")
+        if kind == "spectrum":
+            values = self._densities(table, y, value, x, traced=True)
+        else:
+            found = in_range(table, y, value, read_column(table, y, value), traced=True)
+            self._require_unit(table, value, found, x)
+            self.account.fact(f"values from {found.origin}")
+            values = found.values
+        if x.values.ndim == 1:
+            return Rows(x.values, values)
+        if kind == "mean":
+            return Rows(x.values.mean(axis=1), values)
+        edges, order = _in_order(table, x.values)
+        return Rows(edges, values[order])
+
+    def densities(
+        self,
+        source: TableFile,
+        listed: Float[np.ndarray, " listed"],
+        kept: Float[np.ndarray, " kept"],
+    ) -> Float[np.ndarray, " events"]:
+        """The background at each event: matched by energy, or in order if the table has none.
+
+        It may hold all the events `listed`, or only those `kept` in the window.
+        """
+        columns = self._columns(source)
+        table, free = columns.table, columns.candidates()
+        energy, value, pattern = self._curve_wanted(source, "spectrum")
+        if len(free) == 1:
+            name = columns.names[free[0]]
+            is_energy = names.ENERGY.match(name) and not names.BACKGROUND.search(name)
+            if source.column is not None:
+                return self._densities(table, columns.chosen(source.column), value)
+            return self._densities(
+                table, choice.only(columns, value, [] if is_energy else free), value
+            )
+        axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
+        x = self._axis(columns, axis, energy)
+        events = listed if len(x.values) == len(listed) else kept
+        if x.values.shape != events.shape:
+            raise InputError(
+                f"{table.path}: {len(x.values)} {'densities' if x.values.ndim == 1 else 'bins'} for"
+                f" {len(events)} events; give one density for each, or give a curve as"
+                " background.spectrum"
+            )
+        rows = np.argsort(x.values, kind="stable")[np.argsort(np.argsort(events, kind="stable"))]
+        for row, event in zip(rows, events, strict=True):
+            if not math.isclose(x.values[row], event, rel_tol=1e-6):
+                raise table.error(
+                    table.rows[row].line,
+                    f"the density is at {x.values[row]:g} {self.unit}, but its event at {event:g};"
+                    " give the same energies in both",
+                )
+        return self._densities(table, y, value, x)[rows]
+
+    def bins(
+        self, source: TableFile, kind: str, lacks_background: bool = False
+    ) -> tuple[
+        Float[np.ndarray, " edges"], Float[np.ndarray, " bins"], Float[np.ndarray, " bins"] | None
+    ]:
+        """Edges, values and errors of bins: the data of a `BinsFile`, or else a background.
+
+        Counts are per bin, and the other kinds per kg, day and unit of the observable.
+        """
+        columns, is_data = self._columns(source), isinstance(source, BinsFile)
+        table = columns.table
+        energy, value, pattern = self._curve_wanted(source, "spectrum")
+        if is_data:
+            value, pattern = (
+                value._replace(name="counts" if kind == "poisson" else "rate"),
+                names.DATA,
+            )
+        axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
+        x = self._axis(columns, axis, energy)
+        if x.values.ndim == 1:
+            raise columns.error(
+                "the bins have no ends; name two columns like 'low [keV],high [keV]'"
+            )
+        edges, order = _in_order(table, x.values)
+        if len(gaps := np.flatnonzero(edges[1:, 0] > edges[:-1, 1])):
+            line = table.rows[order[gaps[0] + 1]].line
+            raise table.error(line, "a gap lies before this bin; give bins that meet")
+        widths = np.diff(x.values)[:, 0]
+        # What each value must be multiplied by to give the events in its bin.
+        own = 1.0 if kind == "poisson" else self.exposure * widths
+
+        def converted(found: Column) -> np.ndarray:
+            if found.unit is None:
+                if kind != "poisson":
+                    self._require_unit(table, value, found, x)
+                return found.values[order]
+            given = (self.exposure if found.unit.mass else 1.0) * (
+                widths if found.unit.energy or found.unit.light else 1.0
+            )
+            return (found.values * (given / own))[order]
+
+        found = read_column(table, y, value)
+        if kind == "poisson" or not is_data:
+            found = in_range(table, y, value, found)
+        self.account.fact(f"{source.file}, ends from {x.origin}")
+        self.account.fact(f"values from {found.origin if found.unit else columns.listing([y])}")
+        if lacks_background and (unused := columns.matching(names.BACKGROUND, columns.numeric)):
+            self.account.doubt(
+                f"leave {columns.listing(unused)} of {table.path.name} unused; to use it, name the"
+                " table as background.per_bin too"
+            )
+        errors = None
+        if isinstance(source, BinsFile) and (kind != "poisson" or source.error_column is not None):
+            errors = converted(self._errors(columns, source, value, found))
+        return np.append(edges[:, 0], edges[-1, 1]), converted(found), errors
+
+    def _columns(self, source: TableFile) -> Columns:
+        tables = read_tables(self.path(source))
+        if source.block is None and len(tables) > 1:
+            option = f", or write {{ file = ..., block = 1 to {len(tables)} }}" * self.takes_options
+            raise tables[1].error(
+                tables[1].header.line,
+                f"text between the rows begins a second table here; keep one table{option}",
+            )
+        if (block := source.block or 1) > len(tables):
+            raise InputError(f"{tables[0].path}: no block {block}; choose from 1 to {len(tables)}")
+        return Columns(tables[block - 1])
+
+    def _wanted(self, name: str, quantity: Quantity, unit: str | None, prefix: str = "") -> Wanted:
+        return Wanted(name, quantity, unit, prefix, self.takes_options)
+
+    def _curve_wanted(self, source: TableFile, kind: str) -> tuple[Wanted, Wanted, re.Pattern[str]]:
+        recoil = "keVnr" if self.is_quenched else "keV"
+        against = Quantity("energy", recoil if kind in ("mean", "true") else self.unit)
+        name, pattern, quantity = {
+            "mean": ("mean", names.MEAN, Quantity("energy", self.unit)),
+            "spectrum": ("background", names.BACKGROUND, Quantity("density", self.unit)),
+        }.get(kind, ("efficiency", names.EFFICIENCY, Quantity("fraction")))
+        energy = self._wanted("energy", against, source.x_unit, "x_")
+        return energy, self._wanted(name, quantity, source.unit), pattern
+
+    def _filled(self, table: Table, axis: Edges, y: int) -> Table:
+        """The table without the rows that have no value: dashes, or the end of a shorter set."""
+        x = next(column for column in axis if column is not None)
+        given = [i for i, row in enumerate(table.rows) if cells.NUMBER.fullmatch(row.cell(y))]
+        rows, holes = [], []
+        for i, row in enumerate(table.rows):
+            is_within = bool(given) and given[0] < i < given[-1]
+            if not (row.cell(x) or row.cell(y)):
+                continue
+            # Beside other curves, an empty cell at either end only means that this one is shorter.
+            is_spare = not row.cell(y) and not is_within and any(row.cells[x + 1 :])
+            if not (given and (is_spare or cells.MISSING.fullmatch(row.cell(y)))):
+                rows.append(row)
+            elif is_within and axis.low is None and axis.width is None:
+                holes.append(row.line)
+        if holes:
+            self.account.doubt(
+                f"has no value on line {holes[0]} of {table.path.name}, and is drawn straight"
+                " across each such row; give the value or remove the row"
+            )
+        return dataclasses.replace(table, rows=rows)
+
+    def _energies(self, columns: Columns, column: int, wanted: Wanted) -> Column:
+        unit, scale = wanted.quantity.unit, columns.scale(column)
+        # With quenching, a plain "keV" may be on either scale.
+        own = "ee" if unit == "keVee" else scale if unit == "keV" and self.is_quenched else "nr"
+        if scale and scale != own and unit.startswith("keV") and not wanted.unit:
+            raise columns.error(
+                f"{columns.listing([column])} is in keV{scale}, which does not convert to {unit};"
+                " give the detector its unit and quenching" + wanted.option(f'unit = "{unit}"')
+            )
+        return read_column(columns.table, column, wanted)
+
+    def _axis(self, columns: Columns, axis: Edges, wanted: Wanted) -> Column:
+        """The energies of the rows, or the two ends of each if they are bins."""
+        table = columns.table
+        read = {c: self._energies(columns, c, wanted) for c in axis if c is not None}
+        stated = next((found for found in read.values() if found.unit), None)
+        for column, found in read.items():
+            if stated and stated.is_converted and found.unit is None:
+                self._require_unit(
+                    table, wanted._replace(name=columns.names[column]), found, stated
+                )
+            read[column] = in_range(table, column, wanted, found, traced=len(read) == 1)
+        low, high, centre, width = (None if c is None else read[c].values for c in axis)
+        first = stated or next(iter(read.values()))
+        if len(read) == 1:
+            return next(iter(read.values()))
+        if width is not None:
+            low = centre - width / 2 if low is None and centre is not None else low
+            high = low + width
+        ends = np.c_[low, high]
+        origin = " and ".join(
+            found.origin for c, found in read.items() if c != axis.centre or width is not None
+        )
+        is_points = np.array_equal(ends[:, 0], ends[:, 1])  # HEPData repeats a point as its ends
+        return Column(ends[:, 0] if is_points else ends, first.unit, origin)
+
+    def _densities(
+        self,
+        table: Table,
+        column: int,
+        wanted: Wanted,
+        x: Column | None = None,
+        traced: bool = False,
+    ) -> Float[np.ndarray, " rows"]:
+        """A column as events per unit of the observable, in the whole exposure."""
+        found = in_range(table, column, wanted, read_column(table, column, wanted), traced=traced)
+        values, unit, name = found.values, found.unit, table.header.cells[column]
+        widths = np.diff(x.values)[:, 0] if x and x.values.ndim == 2 else None
+        done = ""
+        if unit is None and widths is not None and not names.is_density(name):
+            raise table.error(
+                table.header.line,
+                f"the {wanted.name} could be per bin or per {self.unit}; "
+                + wanted.unit_remedy("events/bin")
+                + f", or the same with 1/{self.unit}",
+            )
+        if x:
+            self._require_unit(table, wanted, found, x)
+        if unit and not (unit.energy or unit.light):
+            if widths is None:
+                raise table.error(
+                    table.header.line,
+                    f"'{name}' does not convert to 1/{self.unit}, as the ends of its bins are not"
+                    f" given; add columns 'low' and 'high', or {wanted.unit_remedy()}",
+                )
+            values, done = values / np.where(widths > 0, widths, 1.0), ", over the bins' widths"
+        if unit and unit.mass:
+            values, done = values * self.exposure, f"{done}, times the exposure"
+        self.account.fact(f"background from {found.origin}{done}")
+        return values
+
+    def _errors(self, columns: Columns, source: BinsFile, value: Wanted, values: Column) -> Column:
+        """The standard deviations of binned rates. Without a unit, they have that of the rates."""
+        table = dataclasses.replace(columns.table, notes="")
+        wanted = value._replace(name="error", unit=None, prefix="error_")
+        among = columns.matching(names.ERROR, columns.numeric)
+        if source.error_column is not None:
+            among = [columns.chosen(source.error_column)]
+        found = [read_column(table, column, wanted) for column in among]
+        if len(found) == 2 and np.array_equal(found[0].values, -found[1].values):  # "+" and "-"
+            among = among[:1]
+        choice.only(columns, wanted, among)
+        self.account.fact(f"errors from {columns.listing(among)}")
+        errors, unit = np.abs(found[0].values), found[0].unit
+        if unit is None and values.unit:
+            unit = values.unit
+            errors = errors * unit.factor * 10.0**unit.power
+        return Column(errors, unit, "")
+
+    def _require_unit(self, table: Table, wanted: Wanted, found: Column, x: Column) -> None:
+        if found.unit is None and x.is_converted and wanted.quantity.kind != "fraction":
+            raise table.error(
+                table.header.line,
+                f"the energies are not in keV, and the {wanted.name} has no unit;"
+                f" {wanted.unit_remedy()}",
+            )
+
+
+def _in_order(
+    table: Table, ends: Float[np.ndarray, "bins 2"]
+) -> tuple[Float[np.ndarray, "bins 2"], np.ndarray]:
+    """Bins by rising energy, with ends that meet but for rounding made equal, and their rows."""
+    order = np.argsort(ends[:, 0], kind="stable")
+    ends = ends[order]
+    widths = ends[:, 1] - ends[:, 0]
+    gaps = ends[1:, 0] - ends[:-1, 1]
+    meet = np.abs(gaps) <= _ROUNDED_EDGE * np.minimum(widths[1:], widths[:-1])
+    if (is_bad := (widths <= 0) | np.append(False, (gaps < 0) & ~meet)).any():
+        line = table.rows[order[np.argmax(is_bad)]].line
+        raise table.error(line, "this bin has no width, or overlaps another; correct its ends")
+    ends[:-1, 1] = np.where(meet, ends[1:, 0], ends[:-1, 1])
+    return ends, order

@@ -1,0 +1,108 @@
+"""A detector as it was read: its efficiencies, its background and its data."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ehijax.detectors.curve import Curve
+from ehijax.detectors.model import HIGHEST_ENERGY, Bins, Detector
+from ehijax.io.detectors.coverage import Window, window_of
+from ehijax.plot import style
+from ehijax.plot.figures import Figure, panels
+from ehijax.plot.titles import literal
+
+#: Fewer events than this are shown one by one, and not as a histogram too.
+_MANY_EVENTS = 30
+#: A window whose ends differ by more than this factor gets a logarithmic axis.
+_WIDE = 50
+_DASHES = "-", "--", "-.", ":"
+
+
+def overview(detector: Detector) -> Figure:
+    """The efficiencies against recoil energy and the observable, and the background and data."""
+    figure, (true, observed, data) = panels(1, 3)
+    window, elements = window_of(detector), detector.elements
+    observable = f"observable [{detector.unit}]"
+    style.axis(true, "recoil energy [keV]", "efficiency.true", literal(detector.name))
+    recoil = window.in_recoil_energy([element.mean for element in elements], None)
+    _efficiencies(true, {e.name: e.true_efficiency for e in elements}, recoil)
+    style.axis(observed, observable, "efficiency.observed")
+    _efficiencies(observed, {e.name: e.observed_efficiency for e in elements}, window)
+    _data(data, detector, observable)
+    data.set(xscale=observed.get_xscale(), xlim=observed.get_xlim())
+    _shade_outside(data, window)
+    return figure
+
+
+def _efficiencies(ax: Axes, curves: dict[str, Curve], window: Window) -> None:
+    sharing: dict[bytes, list[str]] = {}
+    for name, curve in curves.items():
+        sharing.setdefault(np.array([curve.x, curve.y]).tobytes(), []).append(name)
+    for i, names in enumerate(sharing.values()):
+        ax.plot(*_outline(curves[names[0]]), _DASHES[i % len(_DASHES)], label=", ".join(names))
+    high = window.high
+    if high >= HIGHEST_ENERGY:
+        knots = np.concatenate([curve.x for curve in curves.values()])
+        high = knots.max(initial=0.0, where=knots < HIGHEST_ENERGY) or 100.0
+    if 0 < _WIDE * window.low < high:
+        ax.set(xscale="log", xlim=(window.low / 1.5, high * 1.5))
+    else:
+        ax.set_xlim(0, 1.1 * high)
+    ax.set_ylim(0, 1.05)
+    _shade_outside(ax, window)
+    style.legend(ax)
+
+
+def _outline(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+    """A curve with its drops to zero, in pieces short enough to bend on a logarithmic axis."""
+    x, y = np.pad(curve.x, 1, "edge"), np.pad(curve.y, 1)
+    index = np.linspace(0, len(x) - 1, (len(x) - 1) * max(1, 500 // len(x)) + 1)
+    return np.interp(index, range(len(x)), x), np.interp(index, range(len(x)), y)
+
+
+def _shade_outside(ax: Axes, window: Window) -> None:
+    left, right = ax.get_xlim()
+    for start, end in ((left, window.low), (window.high, right)):
+        if start < end:
+            ax.axvspan(start, end, color=style.GREY, alpha=0.15, linewidth=0)
+
+
+def _data(ax: Axes, detector: Detector, observable: str) -> None:
+    bins, background, (low, high, unit, _) = detector.bins, detector.background, window_of(detector)
+    is_rate = bins is not None and bins.kind != "poisson"
+    per = detector.exposure if is_rate else 1.0
+    total = "unknown" if background is None else f"{background.scale * background.total:.4g}"
+    count = "" if detector.count is None else f"count: {detector.count:g}, "
+    label = f"events / ({unit} kg day)" if is_rate else f"events / {unit}"
+    style.axis(ax, observable, label, f"{count}background: {total}")
+    if background is not None and background.total > 0:
+        scale, blue = float(background.scale), {"color": style.BLUE}
+        if background.spectrum is not None:
+            x, y = _outline(background.spectrum)
+            ax.plot(x, scale * y / per, label="background", **blue)
+        if background.at_events is not None:
+            densities = scale * background.at_events
+            ax.plot(detector.events, densities, "o", ms=3, label="background at events", **blue)
+        if background.per_bin is not None and bins is not None:
+            heights = scale * background.per_bin / _widths(bins)
+            ax.stairs(heights, bins.edges, linestyle="--", label="background in bins", **blue)
+    if bins is not None:
+        centres, widths = (bins.edges[1:] + bins.edges[:-1]) / 2, _widths(bins)
+        errors = np.sqrt(bins.values) if bins.errors is None else bins.errors
+        bars = errors / widths, np.diff(bins.edges) / 2
+        ax.errorbar(centres, bins.values / widths, *bars, "o", color=style.SIGNAL, label="data")
+    if (events := detector.events) is not None:
+        rug = {"transform": ax.get_xaxis_transform(), "color": style.SIGNAL, "linewidth": 0.8}
+        ax.vlines(events, 0, 0.05, label=f"events: {len(events):,}", rasterized=True, **rug)
+        if len(events) >= _MANY_EVENTS:
+            is_wide = 0 < _WIDE * low < high
+            edges = (np.geomspace if is_wide else np.linspace)(low, high, _MANY_EVENTS + 1)
+            ax.stairs(np.histogram(events, edges)[0] / np.diff(edges), edges, color=style.SIGNAL)
+            ax.set_yscale("log" if is_wide else "linear")
+    if not is_rate and ax.get_yscale() == "linear":
+        ax.set_ylim(bottom=0)
+    style.legend(ax)
+
+
+def _widths(bins: Bins) -> np.ndarray | float:
+    """What turns the bins' values into densities."""
+    return np.diff(bins.edges) if bins.kind == "poisson" else 1.0

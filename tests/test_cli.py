@@ -6,18 +6,21 @@ import shlex
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import ehijax as ehi
 from ehijax.cli import main, runtime
 from ehijax.cli.arguments import parse, verb_names
-from ehijax.cli.options import particle, steps
+from ehijax.cli.options import halo, particle, steps
+from ehijax.cli.remedies import as_flags
 from ehijax.cli.verbs import fit as fit_verb
 from ehijax.plot import figures
 
 ROOT = Path(__file__).parents[1]
 FIT = "fit cdms-ii-si --mass 9"
+BAND = "band cdms-ii-si --mass 9"
 
 
 @pytest.fixture(autouse=True)
@@ -39,9 +42,9 @@ def run(capsys):
 
 @pytest.fixture
 def refused(capsys):
-    def refused(command):
+    def refused(command, expected=2):
         status, (_, err) = main(shlex.split(command)), capsys.readouterr()
-        assert status != 0
+        assert status == expected
         (line,) = err.splitlines()
         return line
 
@@ -119,6 +122,38 @@ def test_limit_on_the_cross_section_follows_the_halo(run):
     assert 1e-43 < usual[0, 1] < usual[0, 0] < 1e-42
 
 
+def test_a_fast_halo_is_cut_only_on_request(run):
+    command = "limit lz-2022 --mass 1.9 --standard-halo --v-escape 800 --v-earth 250"
+    detector, fast = ehi.load_detector("lz-2022"), ehi.StandardHalo(v_earth=250, v_escape=800)
+    whole = float(ehi.cross_section_limit(detector, ehi.Wimp(1.9), fast))
+    assert np.isfinite(whole)
+    found = run(f"{command} --json")
+    assert found["limits"] == [[pytest.approx(whole, rel=1e-9, abs=0)]]
+    assert "cut" not in " ".join(found["notes"])
+    cut = run(f"{command} --v-max 1000 --json")
+    assert cut["limits"] == [[None]]
+
+
+@pytest.mark.parametrize(
+    ("options", "v_max"),
+    [("", 1000), ("--v-escape 800", 1032), ("--v-escape 800 --v-max 550", 550)],
+)
+def test_the_likelihood_of_a_map_holds_its_halo(options, v_max):
+    ranges = "--vary mass 5 9 --vary cross-section 1e-42 1e-40"
+    args = parse(f"map cdms-ii-si --standard-halo {ranges} {options}".split())
+    assert args.v_max == v_max
+
+
+def test_each_option_of_the_halo_reaches_it():
+    args = parse(f"{BAND} --cross-section 1 --v0 1 --v-earth 2 --v-escape 3 --rho 4".split())
+    assert vars(halo.halo_of(args)) == {"v0": 1, "v_earth": 2, "v_escape": 3, "rho": 4}
+
+
+def test_nodes_and_slots_reach_the_likelihood(run):
+    options = run(f"{FIT} --nodes 200 --slots 4 --json")["inputs"]["options"]
+    assert (options["nodes"], options["slots"]) == (200, 4)
+
+
 def test_crosses_come_with_a_standard_halo_of_their_height(run):
     found = run("crosses cdms-ii-si --mass 9 --json")
     assert found["eta"] == pytest.approx([9.03e-26, 6.47e-26, 5.76e-26], rel=0.01, abs=0)
@@ -163,7 +198,13 @@ def test_a_template_is_a_detector_file(run):
 )
 def test_every_interaction_can_be_asked_for(options, interaction):
     wimp = particle.wimp_of(parse(f"{FIT} --delta -1e2 {options}".split()))
-    assert repr(wimp) == repr(ehi.Wimp(9, -100, interaction))
+    leaves, structure = jax.tree.flatten(ehi.Wimp(9, -100, interaction))
+    assert jax.tree.flatten(wimp) == (leaves, structure)
+
+
+def test_a_file_is_named_for_its_wimp(run):
+    run(f"{FIT} --delta -5 --fn-fp -0.7 --out out")
+    assert re.fullmatch(r"fit_cdms-ii-si_m9_delta-5_fnfp-0.7_[0-9a-f]{8}", written("*")[0].stem)
 
 
 @pytest.mark.parametrize(
@@ -198,6 +239,19 @@ def test_every_interaction_can_be_asked_for(options, interaction):
         ("map cdms-ii-si --mass 9", "--vary mass 5 50"),
         ("map cdms-ii-si --vary mas 5 9", "did you mean 'mass'"),
         ("map cdms-ii-si --mass 9 --vary an-ap -1 1", "si has no --an-ap"),
+        ("map cdms-ii-si --mass 9 --vary contact.fn-fp -1 1", "did you mean 'interaction.fn_fp'"),
+        ("map cdms-ii-si --mass 9 --vary fn-fp 0 1 --vary interaction.fn-fp 0 1", "same parameter"),
+        ("map cdms-ii-si --mass 9 --vary mediator-mass 0 1", "two positive numbers"),
+        ("map cdms-ii-si --vary mass 5 9 --vary mass 6 8", "given twice"),
+        ("map cdms-ii-si --standard-halo --vary mass 5 9", "needs both ranges"),
+        ("map cdms-ii-si --standard-halo --nodes 99", "--nodes is about steps"),
+        ("map cdms-ii-si --vary mass 5 9 --v0 200", "add --standard-halo"),
+        ("limit lz-2022 --masses 5 9", "add --standard-halo"),
+        ("limit lz-2022 --mass 9 --standard-halo --speeds 1 2", "--speeds is not used"),
+        ("crosses cdms-ii-si lz-2022 --mass 9", "one detector"),
+        (f"{FIT} --response", "add --out"),
+        (f"{FIT} --v-min 600 --v-max 500", "--v-max must be above --v-min"),
+        (f"{FIT} --nodes 2", "nodes must be a whole number from"),
         ("compatibility cdms-ii-si --mass 9", "two or more"),
         ("plot absent.json", "cannot be read"),
     ],
@@ -227,17 +281,37 @@ def test_a_full_disk_leaves_the_numbers_on_the_screen(capsys, monkeypatch):
 
 def test_ctrl_c_gets_one_line(refused, monkeypatch):
     monkeypatch.setattr(fit_verb, "best_fit", raising(KeyboardInterrupt()))
-    assert "interrupted" in refused(FIT)
+    assert "interrupted" in refused(FIT, 130)
 
 
-def test_an_accuracy_warning_is_one_line(capsys, monkeypatch):
+@pytest.mark.parametrize("category", [ehi.AccuracyWarning, ehi.InputWarning])
+def test_a_warning_is_one_line_in_the_commands_words(capsys, monkeypatch, category):
     def doubtful(likelihood, method):
-        warnings.warn("the gap\nis wide", ehi.AccuracyWarning, stacklevel=1)
+        warnings.warn("the gap\nis wide; try Likelihood(slots=...)", category, stacklevel=1)
         return ehi.best_fit(likelihood)
 
     monkeypatch.setattr(fit_verb, "best_fit", doubtful)
+    warnings.simplefilter("error")
     assert main(FIT.split()) == 0
-    assert capsys.readouterr().err == "ehijax: warning: the gap is wide\n"
+    assert capsys.readouterr().err == "ehijax: warning: the gap is wide; try --slots\n"
+
+
+@pytest.mark.parametrize(
+    ("library", "command"),
+    [
+        ("raise nodes=... or use calibrate=1000.", "raise --nodes or use --calibrate 1000."),
+        (
+            "try Likelihood(nodes=2000, slots=16) (or slots=8)",
+            "try --nodes 2000 --slots 16 (or --slots 8)",
+        ),
+        ('give element="Na", or change v_max', "give --element Na, or change --v-max"),
+        ("not localised in v_min; pass starts=20", None),
+        ("FiniteMediator(fn_fp=1) and Pair(a=1, fn_fp=2) in data/v_max or 'v_max'", None),
+    ],
+)
+def test_remedies_become_flags_only_where_the_verb_has_them(library, command):
+    options = "nodes", "slots", "calibrate", "element", "v_max", "fn_fp"
+    assert as_flags(library, options) == (command or library)
 
 
 def test_the_manual_has_every_verb_and_option_and_its_commands_parse(run):
@@ -245,5 +319,7 @@ def test_the_manual_has_every_verb_and_option_and_its_commands_parse(run):
     commands = re.findall(r"^ehijax ([a-z].*?)(?: [>#].*)?$", manual, re.MULTILINE)
     assert {parse(shlex.split(command)).verb for command in commands} == set(verb_names())
     for verb in verb_names():
-        for option in re.findall(r"^  (--[\w-]+)", run(f"{verb} --help"), re.MULTILINE):
+        options = re.findall(r"^  (--[\w-]+)", run(f"{verb} --help"), re.MULTILINE)
+        assert "--json" in options
+        for option in options:
             assert re.search(rf"{option}(?![\w-])", manual), option

@@ -1,16 +1,16 @@
-"""What a release promises, and which way imports run."""
+"""What a release promises, and what a module keeps to itself. `lint-imports` checks the layers."""
 
+import ast
 import dataclasses
 import inspect
-import re
 from pathlib import Path
+
+import pytest
 
 import ehijax as ehi
 from ehijax.cli.arguments import parser_of, verb_names
 
 PACKAGE = Path(ehi.__file__).parent
-LAYERS = ["errors", "core", "statistics", "solvers", "physics", "detectors", "response"]
-LAYERS += ["likelihood", "inference", "io", "plot", "cli"]
 
 
 def signature(name, function):
@@ -44,7 +44,10 @@ def extends(new, old):
         return new.split()[1:2] == old.split()[1:2] and set(new.split()) >= set(old.split())
     if new == old or not old.endswith(")") or not new.startswith(old[:-1]):
         return new == old
-    added = new[len(old) - 1 : -1].removeprefix(", ").split(", ")
+    rest = new[len(old) - 1 : -1]
+    if not (old.endswith("()") or rest.startswith(", ")):  # its last name or default has changed
+        return False
+    added = rest.removeprefix(", ").split(", ")
     return all("=" in option[1:] or option == "*" for option in added)
 
 
@@ -55,12 +58,58 @@ def test_the_public_interface_is_as_promised():
     assert [old for old in promised if not any(extends(new, old) for new in offered)] == []
 
 
-def test_imports_run_one_way():
-    for rank, layer in enumerate(LAYERS[1:], 1):
-        files = list((PACKAGE / layer).rglob("*.py"))
-        assert files
-        for path in files:
-            used = set(re.findall(r"(?:from|import) ehijax\.(\w+)", path.read_text()))
-            assert used <= set(LAYERS[: rank + 1]), path
-            if layer == "solvers":
-                assert used <= {"core", "solvers"}, path
+@pytest.mark.parametrize(
+    ("new", "old"),
+    [
+        ("f(a, b)", "f(a)"),
+        ("f(ab=1)", "f(a)"),
+        ("f(a=12)", "f(a=1)"),
+        ("f(a, *, b)", "f(a)"),
+        ("ehijax fit --mass", "ehijax fit --mass --out"),
+    ],
+)
+def test_a_break_of_the_interface_is_noticed(new, old):
+    assert extends(old, old)
+    assert not extends(new, old)
+
+
+def is_private(name):
+    of_named_tuples = "_replace", "_fields", "_asdict", "_make"
+    return name.startswith("_") and not name.endswith("__") and name not in of_named_tuples
+
+
+def intrusions(source):
+    """The private names that a module imports, or takes from an object that is not its own.
+
+    Ruff's rules do not serve: SLF001 also forbids a module's functions the insides of its own
+    classes, and PLC2701 allows any import within one package.
+    """
+    nodes, own = list(ast.walk(ast.parse(source))), {"_exit"}  # os._exit is documented
+    for node in nodes:
+        match node:
+            case ast.FunctionDef(name) | ast.Name(name, ast.Store()):
+                own.add(name)
+            case ast.Attribute(ast.Name("self" | "cls"), name, ast.Store()):
+                own.add(name)
+    for node in nodes:
+        match node:
+            case ast.ImportFrom(module, names) if (module or "ehijax").startswith("ehijax"):
+                parts = [*(module or "").split("."), *(alias.name for alias in names)]
+                yield from filter(is_private, parts)
+            case ast.Import(names):
+                yield from filter(is_private, (x for alias in names for x in alias.name.split(".")))
+            case ast.Attribute(ast.Name("self" | "cls") | ast.Call(ast.Name("super"))):
+                pass
+            case ast.Attribute(_, name) if is_private(name) and name not in own:
+                yield name
+
+
+def test_no_module_reaches_into_anothers_private_names():
+    sample = "from ehijax._a import _b, c\nimport ehijax._d\nc._e(self._f, c._g)\ndef _g(): ..."
+    assert sorted(intrusions(sample)) == ["_a", "_b", "_d", "_e"]
+    found = {
+        str(path.relative_to(PACKAGE)): names
+        for path in PACKAGE.rglob("*.py")
+        if (names := set(intrusions(path.read_text(encoding="utf-8"))))
+    }
+    assert found == {"__init__.py": {"_api"}}

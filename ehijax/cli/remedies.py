@@ -25,7 +25,10 @@ def keywords_as_flags(text: str, options: Collection[str]) -> str:
         known = all(keyword[1] in options for keyword in keywords)
         return " ".join(map(flag, keywords)) if known else call[0]
 
-    return re.sub(rf"(?<!\S){_KEYWORD}(?![^(]*\))", flag, _CALL.sub(flags, text))
+    def outside_calls(piece: re.Match[str]) -> str:
+        return flag(piece) if piece[1] else piece[0]
+
+    return re.sub(rf"(?<!\S){_KEYWORD}|\w\([^)]*\)", outside_calls, _CALL.sub(flags, text))
 
 
 def as_flags(message: str, options: Collection[str]) -> str:

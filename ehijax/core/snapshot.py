@@ -93,7 +93,7 @@ class _Recorder(pickle.Pickler):
 
     def persistent_id(self, value: Any) -> tuple[str, int] | None:
         if isinstance(value, jax.core.Tracer):
-            self.traced.append(value)  # type: ignore[arg-type]
+            self.traced.append(value)
             return "traced", len(self.traced) - 1
         if _is_copied(value):
             return None

@@ -54,7 +54,7 @@ def add_parameter(group: Any, name: str, kind: Parameter, default: Any, more: st
 
 def parameter_names() -> list[str]:
     """The name of each number that the WIMP or any interaction has."""
-    owners = Wimp, *built_in().values()
+    owners: list[type] = [Wimp, *built_in().values()]
     return list(dict.fromkeys(name for owner in owners for name in parameters_of(owner)))
 
 

@@ -87,8 +87,9 @@ class Interaction(Pytree):
 
         A field that is None is left out: it is unused, or a map varies it.
         """
-        found, kinds = {}, kinds_of(self)
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+        found: dict[str, Any] = {}
+        kinds = kinds_of(self)
+        for field in dataclasses.fields(self):
             value, kind = getattr(self, field.name), kinds.get(field.name)
             if isinstance(kind, Couplings):
                 found |= {kind.names()[key]: x for key, x in _non_zero(value).items()}

@@ -1,6 +1,9 @@
 """Plots show the result's numbers, in a frame that makes sense."""
 
 import io
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib as mpl
@@ -12,6 +15,7 @@ import ehijax as ehi
 from ehijax.core.pytree import altered
 from ehijax.io.results.files import load_record
 from ehijax.plot.figures import figure_of
+from ehijax.plot.layout import finish
 from ehijax.plot.titles import wimp_title
 
 FIXTURES = Path(__file__).parent / "fixtures" / "results-1"
@@ -32,6 +36,12 @@ def line(ax, label):
     return next(each for each in ax.lines if each.get_label().startswith(label))
 
 
+def assert_whole(figure):
+    """No label is cut off, and no margin is wasted."""
+    margins = (figure.get_tightbbox().extents - figure.bbox_inches.extents) * [1, 1, -1, -1]
+    assert np.all((margins >= 0) & (margins < 0.3)), margins
+
+
 @pytest.fixture
 def ax():
     return Figure().add_subplot()
@@ -41,10 +51,85 @@ def ax():
 def test_every_kind_is_drawn_with_labels_and_changes_no_setting(kind):
     before = dict(dict.items(mpl.rcParams))
     figure = figure_of(load_record(FIXTURES / f"{kind}.json"))
-    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    finish(figure)
+    assert_whole(figure)
     ax = figure.axes[0]
     assert all([ax.get_xlabel(), ax.get_ylabel(), ax.get_title(), labels(ax)])
     assert dict(dict.items(mpl.rcParams)) | {"backend": None} == before | {"backend": None}
+
+
+def test_a_long_title_and_many_limits_stay_in_the_figure():
+    record = load_record(FIXTURES / "comparison.json")
+    found, lik = record.result, record.result.band.fit.likelihood
+    fit = altered(found.band.fit, likelihood=altered(lik, detectors=lik.detectors * 7))
+    many = {"against": found.against * 4, "limits": np.tile(found.limits, (4, 1))}
+    found = altered(found, band=altered(found.band, fit=fit), **many)
+    finish(figure := figure_of(record._replace(result=found)))
+    assert_whole(figure)
+    (ax,) = figure.axes
+    assert ax.get_legend().get_window_extent().y1 <= ax.xaxis.label.get_window_extent().y0
+
+
+def test_the_quick_minor_ticks_look_like_those_of_matplotlib():
+    record = load_record(FIXTURES / "band.json")
+    quick, plain = figure_of(record), figure_of(record)
+    finish(quick)
+    plain.axes[0].set_position(quick.axes[0].get_position())
+    assert not len(quick.axes[0].yaxis.get_minorticklocs())
+    pictures = []
+    for figure in (quick, plain):
+        figure.canvas.draw()
+        pictures.append(np.asarray(figure.canvas.buffer_rgba(), int))
+    assert np.sum(np.abs(pictures[0] - pictures[1]).max(axis=2) > 64) < 100
+
+
+def test_what_the_command_draws_over_a_result_is_in_its_figure():
+    names = labels(figure_of(load_record(FIXTURES / "comparison.json")).axes[0])
+    assert names[-1] == "CDMS-II-Si, binned (68% CL)"
+    record = load_record(FIXTURES / "band.json")
+    curve = line(figure_of(record).axes[0], "standard halo, $10^{-41}$ cm")
+    np.testing.assert_array_equal(curve.get_ydata(), record.curve.eta)
+
+
+@pytest.mark.parametrize("kind", ["limits", "cross-section-limits", "comparison"])
+def test_each_limit_is_drawn_under_its_own_name(kind, ax):
+    found = saved(kind)
+    ehi.plot.draw(found, ax)
+    detectors = found.against if kind == "comparison" else found.detectors
+    for detector, limit in zip(detectors, found.limits, strict=True):
+        np.testing.assert_array_equal(line(ax, detector.name).get_ydata(), np.minimum(limit, 1e150))
+    assert ax.get_ylim()[0] < found.limits.min() < ax.get_ylim()[1] < 1e-20
+
+
+def test_a_fit_is_drawn_at_its_steps(ax):
+    fit = saved("fit")
+    corners = [each.get_xydata() for each in ehi.plot.fit(fit, ax).lines if len(each.get_xdata())]
+    np.testing.assert_array_equal([points[1] for points in corners], np.c_[fit.v, fit.eta])
+    assert corners[0][2].tolist() == corners[1][0].tolist()
+
+
+def test_crosses_span_their_ranges(ax):
+    found = saved("crosses")
+    across, up = (np.array(bars.get_segments()) for bars in ehi.plot.crosses(found, ax).collections)
+    np.testing.assert_allclose(across[..., 0].T, [found.v_low, found.v_high])
+    np.testing.assert_allclose(up[..., 1].T, [found.lower, found.upper])
+
+
+def test_a_map_has_its_best_point_and_its_regions(ax):
+    found = saved("parameter-map")
+    ehi.plot.parameter_map(found, ax)
+    assert line(ax, "best fit").get_xydata().tolist() == [list(found.best.values())]
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    np.testing.assert_array_equal(ax.collections[0].get_array(), np.minimum(found.delta_l, 100).T)
+    levels = [contour.levels[0] for contour in ax.collections[1:]]
+    assert levels == pytest.approx(-2 * np.log([0.32, 0.1]), abs=1e-3)
+
+
+def test_the_observed_statistic_is_drawn_among_all_toys(ax):
+    test = saved("compatibility")
+    ehi.plot.compatibility(test, ax)
+    assert sum(bar.get_height() for bar in ax.patches) == len(test.toy_statistics)
+    assert line(ax, "observed").get_xdata()[0] == test.statistic
 
 
 def test_a_band_is_shaded_between_its_edges_and_past_open_ones(ax):
@@ -154,6 +239,29 @@ def test_without_an_axis_a_figure_is_made():
     pyplot.close(ax.figure)
 
 
+@pytest.mark.parametrize(
+    ("wanted", "used"),
+    [("module://no_such_package.backend", "agg"), ("no-such-backend", "agg"), ("svg", "svg")],
+)
+def test_a_back_end_that_is_not_installed_is_passed_over(wanted, used):
+    """Jupyter's own is refused by matplotlib in either of these ways, depending on its version."""
+    code = (
+        "import os, ehijax as ehi; ax = ehi.plot.limit([1, 2], [2, 1]); import matplotlib;"
+        " print(matplotlib.get_backend().lower(), os.environ['MPLBACKEND'])"
+    )
+    headless = {key: value for key, value in os.environ.items() if "DISPLAY" not in key}
+    run = subprocess.run(
+        [sys.executable, "-c", code],
+        env=headless | {"MPLBACKEND": wanted},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.split() in ([used, wanted], [used.replace("agg", "macosx"), wanted])
+
+
 def test_the_wrong_result_is_refused(ax):
     with pytest.raises(ehi.InputError, match="confidence_band, not a Fit"):
         ehi.plot.band(saved("fit"), ax)
+    with pytest.raises(ehi.InputError, match="a ndarray is no result"):
+        ehi.plot.draw(np.ones(3), ax)

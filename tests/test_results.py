@@ -47,6 +47,7 @@ def assert_within(old, new, where="file"):
         for a, b in zip(old, new, strict=True):
             assert_within(a, b, where)
     else:
+        assert isinstance(new, bool) == isinstance(old, bool), where
         assert new == (pytest.approx(old, rel=1e-12, abs=0) if type(old) is float else old), where
 
 
@@ -63,6 +64,54 @@ def test_a_file_of_format_1_opens_whole(kind, suffix, tmp_path):
     files.save_record(record, tmp_path / "again.csv")
     files.save_record(files.load_record(tmp_path / "again.csv"), tmp_path / "again.json")
     assert_within(parsed(FIXTURES / f"{kind}.json"), parsed(tmp_path / "again.json"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_table_is_that_of_format_1(kind, tmp_path):
+    def table(path):
+        return [line for line in path.read_text().splitlines() if not line.startswith("#")]
+
+    ehi.save_result(saved(kind), tmp_path / "again.csv")
+    assert table(tmp_path / "again.csv") == table(FIXTURES / f"{kind}.csv")
+
+
+def test_the_fixtures_hold_the_ten_kinds_of_format_1():
+    assert len(KINDS) == 10
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_result_repeats_the_notes_of_each_detector_and_of_the_interaction(kind):
+    class Wary(ehi.SpinIndependent):
+        def model_notes(self, nuclei, recoils):
+            return ("Take care.",)
+
+    names = []
+
+    def noted(node):
+        if isinstance(node, ehi.Detector):
+            names.append(node.name)
+            return altered(node, notes=(f"On {node.name}.",))
+        return altered(node, interaction=Wary()) if isinstance(node, ehi.Wimp) else node
+
+    inputs = ehi.Detector | ehi.Wimp
+    result = jax.tree.map(noted, saved(kind), is_leaf=lambda node: isinstance(node, inputs))
+    notes = result.summary().notes
+    assert names
+    for note in ("Take care.", *(f"On {name}." for name in names)):
+        assert notes.count(note) == 1
+
+
+def test_the_interaction_is_told_the_recoils_that_each_element_gives():
+    asked = []
+
+    class Curious(ehi.SpinIndependent):
+        def model_notes(self, nuclei, recoils):
+            asked.append(recoils)
+            return ()
+
+    found = saved("crosses")  # DAMA, with quenching factors of 0.3 for Na and 0.09 for I
+    altered(found, wimp=ehi.Wimp(9.0, interaction=Curious())).summary()
+    np.testing.assert_allclose(asked, np.outer([1 / 0.3, 1 / 0.09], found.detector.window))
 
 
 def test_loading_and_saving_compile_nothing(tmp_path, caplog):
@@ -211,6 +260,33 @@ def test_a_changed_file_is_refused(change, cause, tmp_path):
     (tmp_path / "band.json").write_text(json.dumps(document))
     with pytest.raises(ehi.InputError, match=cause):
         ehi.load_result(tmp_path / "band.json")
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "cause"),
+    [
+        ("fit", lambda d: d["q_weights"].pop(), "q_weights has the wrong length"),
+        ("fit", lambda d: d["boundary"].pop(), "boundary has the wrong length"),
+        ("fit", lambda d: d["boundary"].__setitem__(0, "far"), "unknown entry"),
+        ("fit", lambda d: d["boundary"].__setitem__(0, 1), "other than text"),
+        ("band", lambda d: d.update(v=[]), "v has the wrong length"),
+        ("band", lambda d: d.update(toys=1.5), "toys is not of type int"),
+        ("band", lambda d: d.update(format=0), "no format 0"),
+        ("comparison", lambda d: d["limits"].pop(), "limits has the wrong length"),
+        ("comparison", lambda d: [row.pop() for row in d["limits"]], "limits has the wrong"),
+        ("compatibility", lambda d: d["separate"].pop(), "separate has the wrong length"),
+        ("crosses", lambda d: d["edges"].pop(), "edges has the wrong length"),
+        ("crosses", lambda d: d["inputs"].pop("options"), "options.v_max is missing"),
+        ("limits", lambda d: d["inputs"]["detectors"].pop(), "methods has the wrong length"),
+        ("parameter-map", lambda d: d["axes"]["mass"].pop(), "neg2_log_l has the wrong length"),
+        ("parameter-map", lambda d: d.update(neg2_log_l=[[None] * 9] * 9), "no lowest value"),
+        ("parameter-fit", lambda d: d["delta_l_at_bounds"][0].pop(), "bounds has the wrong"),
+    ],
+)
+def test_a_file_whose_parts_disagree_is_refused(kind, change, cause, tmp_path):
+    change(document := parsed(FIXTURES / f"{kind}.json"))
+    (tmp_path / "changed.json").write_text(json.dumps(document))
+    assert cause in refusal(tmp_path / "changed.json")
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv"])

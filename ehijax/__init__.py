@@ -7,18 +7,16 @@ Importing this package switches JAX to 64-bit floats: responses span more than f
 """
 
 import importlib
-import os
-import sys
 from typing import TYPE_CHECKING, Any
+
+from ehijax._precision import use_64_bits
 
 __version__ = "0.1.0"
 
-# The public names load on first use, so that `ehijax --help` never waits for JAX.
-if "jax" in sys.modules:
-    sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
+use_64_bits()
+del use_64_bits
 
+# The public names load on first use, so that `ehijax --help` never waits for JAX.
 if TYPE_CHECKING:
     from ehijax import plot as plot
     from ehijax._api import *  # noqa: F403

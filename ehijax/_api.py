@@ -1,6 +1,7 @@
 """The public names."""
 
 from ehijax.core.pytree import static
+from ehijax.core.settings import configure
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError, InputWarning
 from ehijax.inference.band import Band, confidence_band
@@ -53,6 +54,7 @@ __all__ = [
     "compare",
     "compatibility",
     "confidence_band",
+    "configure",
     "cross_section_limit",
     "cross_section_map",
     "crosses",

@@ -12,11 +12,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
 import ehijax
 from ehijax.cli.options import files, particle, running
 from ehijax.cli.remedies import keywords_as_flags
+from ehijax.core.processes import is_leader
 from ehijax.core.pytree import to_numpy
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
@@ -43,11 +42,6 @@ class Names(NamedTuple):
     def chunks(self) -> Path:
         """The folder of its checkpoints."""
         return self.path("chunks")
-
-
-def is_leader() -> bool:
-    """Whether this is the process that prints and writes."""
-    return jax.process_index() == 0
 
 
 def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Names | None:

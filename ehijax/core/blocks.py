@@ -1,4 +1,4 @@
-"""Running a program over many items, a block at a time, on every core and device.
+"""Running a program over many items, a block at a time, on every core, device and process.
 
 All blocks have one size, so the number of items never compiles anything. Each is a call of its
 own, and the next goes to whoever is free, so no device ever waits for another.
@@ -17,9 +17,11 @@ from jax import lax
 
 from ehijax.core.cores import cores
 from ehijax.core.devices import batch_size, on_cpu, working_devices
-from ehijax.core.ledger import UNMONITORED, Ledger, Monitor, fingerprint
+from ehijax.core.ledger import UNMONITORED, Ledger, Monitor, Tasks, fingerprint
+from ehijax.core.processes import Team, current_team, is_leader
 from ehijax.core.programs import Program, Variant, tracing
-from ehijax.core.rehearsal import rehearsing
+from ehijax.core.rehearsal import rehearsing, rule_out_rehearsal
+from ehijax.core.sharing import share, share_restored
 
 __all__ = ["Monitor", "batch_size", "map_blocks", "on_cpu", "run_blocks", "run_toys"]
 
@@ -44,7 +46,8 @@ def run_blocks(
         function: a `program` whose results all have the block's leading axis.
         shared: a pytree that every block needs whole.
         items: a pytree whose leaves have one leading axis. The last block is padded with copies.
-        label: names the progress bar and the checkpoints.
+        label: names the progress bar and the checkpoints. A run with a label is shared among
+            processes, so each of them must call for it.
 
     Returns:
         The results for all items, as NumPy arrays. Under a transformation they are traced.
@@ -61,19 +64,27 @@ def run_blocks(
     for device in devices:
         variant.start(device)
     if rehearsing():
-        return jax.tree.map(lambda x: np.zeros((total, *x.shape[1:]), x.dtype), variant.results)
-
-    common = jax.tree.leaves(shared)
-    runners = [_runner(variant, device, common, columns, size) for device in devices]
+        return variant.zeros(total)
     threads = cores() if devices[0].platform == "cpu" else _THREADS_PER_ACCELERATOR * len(devices)
-    workers = [runners[i % len(runners)] for i in range(min(max(threads, len(devices)), blocks))]
+    threads = min(max(threads, len(devices)), blocks)
+    inputs = [*jax.tree.leaves(shared), *columns]
+
+    def work(tasks: Tasks, inputs: Sequence[Any]) -> None:
+        common, columns = inputs[: -tree.num_leaves], inputs[-tree.num_leaves :]
+        runners = [_runner(variant, device, common, columns, size) for device in devices]
+        _work_through(tasks, [runners[i % len(runners)] for i in range(threads)])
 
     def identify() -> str:
-        return fingerprint(np.frombuffer(variant.fingerprint(), np.uint8), common, columns)
+        return fingerprint(np.frombuffer(variant.fingerprint(), np.uint8), inputs)
 
-    with Ledger(total, size, monitor, label, identify) as ledger:
-        _work_through(ledger, workers)
-    return variant.executable(devices[0]).out_tree.unflatten(ledger.results())
+    with _ledger(total, size, monitor, label, identify) as ledger:
+        if label and (team := _team()):
+            task = fingerprint(np.frombuffer(variant.fingerprint(), np.uint8), total)
+            results = share(team, ledger, task, inputs, work)
+        else:
+            work(ledger, inputs)
+            results = ledger.results()
+    return variant.executable(devices[0]).out_tree.unflatten(results)
 
 
 def run_toys(
@@ -97,8 +108,9 @@ def run_toys(
     def identify() -> str:
         return fingerprint(inputs, seed, total)
 
-    monitor = UNMONITORED if rehearsing() else monitor
-    with Ledger(total, _TOYS_PER_SEED, monitor, label, identify) as ledger:
+    with _ledger(total, _TOYS_PER_SEED, monitor, label, identify) as ledger:
+        if team := _team():  # all draw the same toys, and share the runs within `function`
+            share_restored(team, ledger)
         while (block := ledger.take()) is not None:
             arrays = draw(block)
             if rehearsing():
@@ -127,11 +139,27 @@ def map_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(blocks * x.shape[1], *x.shape[2:])[:total], results)
 
 
+def _ledger(
+    total: int, size: int, monitor: Monitor, label: str, identify: Callable[[], str]
+) -> Ledger:
+    monitored = monitor != UNMONITORED and is_leader() and not rehearsing()
+    return Ledger(total, size, monitor if monitored else UNMONITORED, label, identify)
+
+
+def _team() -> Team | None:
+    """The processes to share with. What is said to them cannot be taken back and said again."""
+    team = None if rehearsing() else current_team()
+    if team is None or not team.channels:
+        return None
+    rule_out_rehearsal()
+    return team
+
+
 def _length(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
-def _block(columns: list[np.ndarray], block: int, size: int) -> list[np.ndarray]:
+def _block(columns: Sequence[np.ndarray], block: int, size: int) -> list[np.ndarray]:
     start, stop = block * size, (block + 1) * size
     if stop <= len(columns[0]):
         return [x[start:stop] for x in columns]
@@ -139,7 +167,7 @@ def _block(columns: list[np.ndarray], block: int, size: int) -> list[np.ndarray]
 
 
 def _runner(
-    variant: Variant, device: Any, common: list[Any], columns: list[np.ndarray], size: int
+    variant: Variant, device: Any, common: Sequence[Any], columns: Sequence[np.ndarray], size: int
 ) -> Callable[[int], list[np.ndarray]]:
     """The function that computes a block on `device`, to which `common` is copied just once."""
     executable = variant.executable(device)
@@ -158,16 +186,16 @@ def _helpers(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "ehijax-block")
 
 
-def _work_through(ledger: Ledger, workers: Sequence[Callable[[int], list[np.ndarray]]]) -> None:
+def _work_through(tasks: Tasks, workers: Sequence[Callable[[int], list[np.ndarray]]]) -> None:
     """Give each worker a thread, the first one this thread. XLA runs without Python's lock."""
 
     def work(run: Callable[[int], list[np.ndarray]]) -> None:
         try:
             with jax.enable_x64(True):  # the caller may have it on for its own thread only
-                while (block := ledger.take()) is not None:
-                    ledger.give(block, run(block))
+                while (block := tasks.take()) is not None:
+                    tasks.give(block, run(block))
         finally:
-            ledger.abandon()
+            tasks.abandon()
 
     pool = _helpers(max(cores(), _THREADS_PER_ACCELERATOR * len(working_devices())))
     others = [pool.submit(work, run) for run in workers[1:]]

@@ -9,12 +9,13 @@ import time
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
 
 import ehijax
+from ehijax.core.cache import source_digest
 from ehijax.core.files import replacing
 from ehijax.errors import InputError
 
@@ -22,6 +23,7 @@ from ehijax.errors import InputError
 SAVE_EVERY = 5.0
 #: A run that is over sooner [s] shows no progress bar.
 _QUIET = 1.0
+_DAMAGE = OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile
 
 
 class Monitor(NamedTuple):
@@ -35,11 +37,19 @@ UNMONITORED = Monitor()
 
 
 def fingerprint(*inputs: Any) -> str:
-    """A name for the computation that the leaves of `inputs` determine."""
-    digest = hashlib.sha256(ehijax.__version__.encode())
+    """A name for the computation that this code makes of the leaves of `inputs`."""
+    digest = hashlib.sha256(source_digest() or ehijax.__version__.encode())
     for leaf in map(np.asarray, jax.tree.leaves(inputs)):
         digest.update(f"{leaf.shape}{leaf.dtype}".encode() + leaf.tobytes())
     return digest.hexdigest()[:32]
+
+
+class Tasks(Protocol):
+    """What a worker needs of a `Ledger`, which may be in another process."""
+
+    def take(self) -> int | None: ...
+    def give(self, block: int, arrays: Sequence[np.ndarray]) -> None: ...
+    def abandon(self) -> None: ...
 
 
 class Ledger:
@@ -63,12 +73,13 @@ class Ledger:
         self._unsaved: list[int] = []
         self._lock = threading.Lock()
         self._bar: Any = None
+        self._waiting = collections.deque(range(-(-total // size)))
 
     def __enter__(self) -> Self:
         for path in self._folder.glob(f"{self._name}-*.npz") if self._folder else ():
-            self._restore(path)
-        blocks = range(-(-self._total // self._size))
-        self._waiting = collections.deque(x for x in blocks if x not in self._finished)
+            # A damaged file fails the checksum of its archive, and its blocks are computed again.
+            with contextlib.suppress(*_DAMAGE), path.open("rb") as stream, np.load(stream) as saved:
+                self.restore(list(saved.values()))
         self._started = self._saved = time.monotonic()
         return self
 
@@ -82,9 +93,11 @@ class Ledger:
     def take(self) -> int | None:
         """The number of a block that nobody has taken yet, or None."""
         try:
-            return self._waiting.popleft()
+            while (block := self._waiting.popleft()) in self._finished:
+                pass
         except IndexError:
             return None
+        return block
 
     def give(self, block: int, arrays: Sequence[np.ndarray]) -> None:
         """Record the results of a block."""
@@ -105,6 +118,17 @@ class Ledger:
         """Each result for all the items, once every block is finished."""
         return [x[: self._total] for x in self._joined(range(-(-self._total // self._size)))]
 
+    def finished(self, blocks: Sequence[int] | None = None) -> list[np.ndarray]:
+        """The numbers of these `blocks`, or of all that are finished, and then their results."""
+        blocks = sorted(self._finished if blocks is None else blocks)
+        return [np.array(blocks), *self._joined(blocks)]
+
+    def restore(self, finished: Sequence[np.ndarray]) -> None:
+        """Take over what another ledger of the same run has `finished`."""
+        blocks, *arrays = finished
+        for place, block in enumerate(blocks.tolist()):
+            self._finished[block] = [x[place * self._size :][: self._size] for x in arrays]
+
     def _joined(self, blocks: Sequence[int]) -> list[np.ndarray]:
         return [np.concatenate(x) for x in zip(*(self._finished[i] for i in blocks), strict=True)]
 
@@ -124,19 +148,10 @@ class Ledger:
             return
         try:
             with replacing(self._folder / f"{self._name}-{blocks[0]}.npz") as stream:
-                np.savez(stream, np.array(blocks), *self._joined(blocks))
+                np.savez(stream, *self.finished(blocks))
         except OSError as error:
             raise InputError(
                 f"cannot write a checkpoint in {self._folder} ({error.strerror}); choose another"
                 " folder"
             ) from None
         self._saved = time.monotonic()
-
-    def _restore(self, path: Path) -> None:
-        """A damaged file fails the checksum of its archive, and its blocks are computed again."""
-        damage = OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile
-        with contextlib.suppress(*damage), path.open("rb") as stream, np.load(stream) as saved:
-            blocks, *arrays = saved.values()
-            for place, block in enumerate(blocks.tolist()):
-                rows = slice(place * self._size, (place + 1) * self._size)
-                self._finished[block] = [x[rows] for x in arrays]

@@ -1,12 +1,13 @@
 """Compiled functions, with ehijax in charge of when and how they are compiled.
 
 `jax.jit` compiles a function at its first call and makes the caller wait. A `program` does the same
-work in stages, so that several can be compiled side by side and one trace serves every device.
+work in stages, so that several can be compiled side by side, one trace serves every device, and
+a later run can load the executable without tracing.
 """
 
 import functools
 import inspect
-import os
+import secrets
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from ehijax.core import cache, executables
 from ehijax.core.cores import cores
 from ehijax.core.devices import accelerator_memory, default_device
 from ehijax.core.rehearsal import begin_rehearsal, rehearsing, side_by_side
@@ -26,8 +28,6 @@ __all__ = ["Program", "program", "rehearsing", "side_by_side", "tracing"]
 P = ParamSpec("P")
 R = TypeVar("R")
 
-#: XLA's older CPU code generator compiles these programs in half the time.
-_QUICK = "xla_cpu_use_fusion_emitters"
 #: Variants kept of each program. A loop that passes a new function each time makes no end of them.
 _KEPT = 256
 _SCALARS = {kind: ((), np.dtype(kind)) for kind in (bool, int, float, complex)}
@@ -49,23 +49,26 @@ class Signature(NamedTuple):
     arrays: tuple[Any, ...]
     statics: tuple[Hashable, ...]
     accelerator_memory: int | None
+    quick: bool
 
 
 class Variant:
     """A program for one signature: traced once, and compiled for each device that runs it."""
 
-    def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
-        self._function, self._signature = function, signature
+    def __init__(
+        self, function: Callable[..., Any], of_leaves: Callable[..., Any], signature: Signature
+    ) -> None:
+        self._function, self._of_leaves, self._signature = function, of_leaves, signature
+        self._name = getattr(function, "__name__", "program").strip("<_>")
         self._executables: dict[Any, Future[jax.stages.Compiled]] = {}
+        self._loaded: jax.stages.Compiled | None = None
+        self._traced: jax.stages.Traced | None = None
+        self._to_save = False
 
     def start(self, device: Any) -> Future[jax.stages.Compiled]:
         """The executable for `device`, which takes the arguments' leaves. It may be on its way."""
         if device not in self._executables:
-            begin_rehearsal()
-            traced = self._traced
-            with jax.default_device(device):
-                lowered = traced.lower()
-            self._executables[device] = _compilers(cores()).submit(_compile, lowered, device)
+            self._executables[device] = self._load(device) or self._compile(device)
         return self._executables[device]
 
     def executable(self, device: Any) -> jax.stages.Compiled:
@@ -75,27 +78,63 @@ class Variant:
             self._executables.pop(device, None)
         return future.result()
 
-    @functools.cached_property
-    def results(self) -> Any:
-        """The shape and type of each result."""
-        return self._traced.out_info
+    def zeros(self, length: int | None = None) -> Any:
+        """Zeros in the shape of the results, or with another `length` of their first axis."""
+        return jax.tree.map(
+            lambda x: np.zeros(x.shape if length is None else (length, *x.shape[1:]), x.dtype),
+            (self._loaded or self._trace()).out_info,
+        )
 
     def fingerprint(self) -> bytes:
-        """Bytes that differ if the computation does, also by a user's optimizer or interaction."""
-        return self._traced.lower().as_text().encode()
+        """Bytes that tell apart the computations of one source code, also by a user's classes."""
+        return self._key or self._trace().lower().as_text().encode()
 
     @functools.cached_property
-    def _traced(self) -> jax.stages.Traced:
-        shapes = (jax.ShapeDtypeStruct(*array) for array in self._signature.arrays)
-        return jax.jit(self._function).trace(*shapes)
+    def _key(self) -> bytes | None:
+        return executables.lasting_key(self._function, self._signature)
+
+    def _trace(self) -> jax.stages.Traced:
+        if self._traced is None:
+            # JAX's own cache goes by the name too. An executable that came from there could not be
+            # saved, so one that is to be saved gets a name that no other has had.
+            self._to_save = cache.is_on() and self._key is not None
+            self._of_leaves.__name__ = self._name + f"_{secrets.token_hex(6)}" * self._to_save
+            shapes = (jax.ShapeDtypeStruct(*array) for array in self._signature.arrays)
+            self._traced = jax.jit(self._of_leaves).trace(*shapes)
+        return self._traced
+
+    def _load(self, device: Any) -> Future[jax.stages.Compiled] | None:
+        key = self._key if cache.is_on() else None
+        if not key or (loaded := executables.load(self._name, key, device)) is None:
+            return None
+        self._loaded = loaded
+        ready: Future[jax.stages.Compiled] = Future()
+        ready.set_result(loaded)
+        return ready
+
+    def _compile(self, device: Any) -> Future[jax.stages.Compiled]:
+        begin_rehearsal()
+        traced = self._trace()
+        with jax.default_device(device):
+            lowered = traced.lower()
+        # Some of JAX's options hold for one thread only, so they are read in this one.
+        save = self._to_save and self._key and executables.saver(self._name, self._key, device)
+
+        def finish() -> jax.stages.Compiled:
+            compiled = executables.build(lowered, device, self._signature.quick)
+            if save:
+                save(compiled)
+            return compiled
+
+        return _compilers(cores()).submit(finish)
 
 
 class Program(Generic[P, R]):
     """What `program` makes of a function."""
 
-    def __init__(self, function: Callable[P, R], static: Sequence[str]) -> None:
+    def __init__(self, function: Callable[P, R], static: Sequence[str], quick: bool) -> None:
         functools.update_wrapper(self, function)
-        self._name = getattr(function, "__name__", "program")
+        self._function, self._quick = function, quick
         self._parameters = inspect.signature(function)
         self._defaults = {name: self._parameters.parameters[name].default for name in static}
         self._jitted = jax.jit(function, static_argnames=tuple(static))
@@ -110,8 +149,7 @@ class Program(Generic[P, R]):
         device = default_device()
         variant.start(device)
         if rehearsing():
-            zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), variant.results)
-            return jax.device_put(zeros)
+            return jax.device_put(variant.zeros())
         return variant.executable(device)(*leaves)
 
     def variant(self, *args: Any, **kwargs: Any) -> tuple[Variant | None, list[Any]]:
@@ -129,7 +167,9 @@ class Program(Generic[P, R]):
         arrays = tuple(map(_shape_and_type, leaves))
         if None in arrays:
             return None, []
-        signature = Signature(tuple(arguments), tree, arrays, statics, accelerator_memory())
+        signature = Signature(
+            tuple(arguments), tree, arrays, statics, accelerator_memory(), self._quick
+        )
         return self._variants.get(signature) or self._add(signature), leaves
 
     def clear_cache(self) -> None:
@@ -145,27 +185,32 @@ class Program(Generic[P, R]):
             call = inspect.BoundArguments(self._parameters, arguments | statics)  # type: ignore[arg-type]
             return self._jitted(*call.args, **call.kwargs)
 
-        of_leaves.__name__ = self._name  # for JAX's logs and profiles
         with self._lock:
             if len(self._variants) >= _KEPT:
                 del self._variants[next(iter(self._variants))]
-            return self._variants.setdefault(signature, Variant(of_leaves, signature))
+            return self._variants.setdefault(
+                signature, Variant(self._function, of_leaves, signature)
+            )
 
 
 @overload
-def program(function: Callable[P, R], /, *, static: Sequence[str] = ()) -> Program[P, R]: ...
+def program(
+    function: Callable[P, R], /, *, static: Sequence[str] = (), quick: bool = True
+) -> Program[P, R]: ...
 @overload
-def program(*, static: Sequence[str]) -> Callable[[Callable[P, R]], Program[P, R]]: ...
-def program(function: Any = None, /, *, static: Sequence[str] = ()) -> Any:
+def program(
+    *, static: Sequence[str] = (), quick: bool = True
+) -> Callable[[Callable[P, R]], Program[P, R]]: ...
+def program(function: Any = None, /, *, static: Sequence[str] = (), quick: bool = True) -> Any:
     """Use in place of `jax.jit`, with `static` for the names of the static arguments.
 
     Under a transformation it is `jax.jit`. Otherwise numbers of Python, NumPy and JAX all share
-    one executable, as long as their shapes and types agree.
+    one executable, as long as their shapes and types agree. A `quick` program is compiled in
+    less time, and may run more slowly; one that runs for seconds should not be quick.
     """
     names = (static,) if isinstance(static, str) else static
-    return (
-        functools.partial(Program, static=names) if function is None else Program(function, names)
-    )
+    make = functools.partial(Program, static=names, quick=quick)
+    return make if function is None else make(function)
 
 
 def _debugging() -> bool:
@@ -186,13 +231,3 @@ def _shape_and_type(leaf: Any) -> tuple[tuple[int, ...], np.dtype] | None:
 @functools.cache
 def _compilers(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "ehijax-compile")
-
-
-def _compile(lowered: jax.stages.Lowered, device: Any) -> jax.stages.Compiled:
-    if device.platform == "cpu" and _QUICK not in os.environ.get("XLA_FLAGS", ""):
-        try:
-            return lowered.compile({_QUICK: False})
-        except jax.errors.JaxRuntimeError as error:
-            if _QUICK not in str(error):  # a jaxlib without the option names it, and does no work
-                raise
-    return lowered.compile()

@@ -16,6 +16,7 @@ from tqdm import tqdm
 import ehijax
 from ehijax.core.blocks import Monitor
 from ehijax.core.files import replacing
+from ehijax.core.processes import is_leader
 from ehijax.core.pytree import Leaf, is_traced, to_numpy
 from ehijax.errors import InputError
 
@@ -67,7 +68,7 @@ def _run(
 ) -> Arrays:
     """A saved chunk is named by a hash of the `inputs`, so only the same computation reuses it."""
     name = f"{label}-{_fingerprint(inputs)}" if monitor.checkpoint else label
-    leader = jax.process_index() == 0
+    leader = is_leader()
     parts = []
     hidden = not (monitor.progress and leader)
     with tqdm(total=total, desc=label, disable=hidden, delay=1, leave=False, unit="") as bar:

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from ehijax.core import cache
 from ehijax.errors import InputError
-from ehijax.statistics.counting import gaussian_limit, poisson_limit
+from ehijax.statistics import interval_table
+from ehijax.statistics.counting import gaussian_limit, poisson_interval, poisson_limit
+from ehijax.statistics.interval_table import critical_shares, critical_table, largest_shares
 from ehijax.statistics.maximum_gap import maximum_gap_limit
-from ehijax.statistics.optimum_interval import _critical, _largest_shares, optimum_interval_limit
+from ehijax.statistics.optimum_interval import optimum_interval_limit
 
 # Table I of arXiv:physics/0203002, as github.com/tunnell/optimum_interval quotes it: the μ at
 # which C̄(0.9, μ) equals the chance of more than n events.
@@ -55,8 +58,8 @@ def test_gaussian_cls_is_a_quantile_of_the_truncated_normal():
 
 def test_optimum_interval_reproduces_yellins_table():
     n, mu = np.array(list(YELLIN.items())).T
-    simulated = _largest_shares(mu, np.arange(23), np.random.default_rng(0))
-    levels = np.array([_critical(trials, 0.9)[0] for trials in simulated])
+    simulated = largest_shares(mu, np.arange(23), np.random.default_rng(0))
+    levels = np.array([critical_shares(trials, 0.9)[0] for trials in simulated])
     expected = stats.poisson.sf(n, mu)
     error = np.sqrt(expected * (1 - expected) / 20_000)
     assert np.all(np.abs(levels - expected) < 3 * error)
@@ -70,6 +73,59 @@ def test_optimum_interval_covers(mu):
     gaps = np.diff(np.minimum(times, mu), prepend=0)
     covered = np.mean(optimum_interval_limit(gaps, 0.9) >= mu)
     assert covered == pytest.approx(0.9, abs=0.011)  # 3σ of this simulation and the table's
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mu", [150.0, 1800.0])
+def test_optimum_interval_covers_with_many_events(mu):
+    times = np.random.default_rng(1).exponential(size=(8000, int(mu + 4.4 * mu**0.5))).cumsum(1)
+    times[:, -1] = np.inf
+    covered = np.mean(optimum_interval_limit(np.diff(np.minimum(times, mu), prepend=0), 0.9) >= mu)
+    assert covered == pytest.approx(0.9, abs=0.012)
+
+
+def test_simulated_shares_are_those_of_sorted_uniform_events():
+    rng, orders = np.random.default_rng(3), np.array([0, 5, 30, 58])
+    (simulated,) = largest_shares(np.array([60.0]), orders, rng)
+    direct = []
+    for events in rng.poisson(60, 4000):
+        x = np.concatenate([[0], np.sort(rng.random(events)), np.ones(60)])
+        direct.append([np.max(x[n + 1 :] - x[: -n - 1]) for n in orders])
+    for ours, theirs in zip(simulated, np.transpose(direct), strict=True):
+        assert stats.ks_2samp(ours, theirs).pvalue > 0.01
+
+
+def test_a_later_run_reuses_the_table(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folder", tmp_path)
+    first = critical_table.__wrapped__(0.8, 1)
+    monkeypatch.setattr(interval_table, "simulate", lambda *_: pytest.fail("simulated again"))
+    jax.tree.map(np.testing.assert_array_equal, critical_table.__wrapped__(0.8, 1), first)
+    with pytest.raises(pytest.fail.Exception):
+        critical_table.__wrapped__(0.81, 1)
+
+
+def test_other_numbers_of_events_and_signals_compile_nothing(caplog):
+    def limits(signals, events):
+        gaps, counts = np.ones((signals, events + 1)), np.arange(signals, dtype=float)
+        maximum_gap_limit(gaps, 0.9), poisson_limit(counts, 1, 0.9), gaussian_limit(counts, 1, 0.9)
+        poisson_interval(counts, 0.9)
+        padded = np.pad(gaps, ((0, 0), (0, 100)))
+        optimum = optimum_interval_limit(padded, 0.9, events)
+        np.testing.assert_array_equal(optimum, optimum_interval_limit(gaps, 0.9))
+
+    limits(2, 40)
+    with jax.log_compiles():
+        limits(1, 33), limits(100, 64)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda: 1)()
+        assert "Compiling" in caplog.text
+
+
+def test_garwoods_interval_is_that_of_the_gamma_distribution():
+    count = np.array([0.0, 1, 20])
+    lower, upper = poisson_interval(count, 0.9)
+    np.testing.assert_allclose(lower, [0, *stats.gamma.ppf(0.05, count[1:])], rtol=1e-9)
+    np.testing.assert_allclose(upper, stats.gamma.ppf(0.95, count + 1), rtol=1e-9)
 
 
 def test_optimum_interval_is_exact_for_few_events_and_looks_past_clusters():

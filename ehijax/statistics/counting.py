@@ -1,54 +1,90 @@
 """Limits and intervals from a count, or from a measurement with a Gaussian error. Elementwise."""
 
-import jax
+import statistics
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc, gammaln, log_ndtr, ndtri
+from jaxtyping import Float
 
+from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.numerics import root
-from ehijax.core.pytree import Leaf
+from ehijax.core.programs import program, tracing
+from ehijax.statistics.elementwise import elementwise
 
 _TINY = 1e-280
 
 
-@jax.jit
-def poisson_limit(count: Leaf, background: Leaf, cl: Leaf) -> Array:
+def poisson_limit(
+    count: Float[ValuesLike, " *#bins"], background: Float[ValuesLike, " *#bins"], cl: ValuesLike
+) -> Float[Values, " *bins"]:
     """The signal s at which CLs = P(≤ n | s + b) / P(≤ n | b) falls to 1 − `cl`.
 
     Without background this is the classical Poisson limit.
+
+    >>> from ehijax.statistics.counting import poisson_limit
+    >>> print(poisson_limit([0, 3], 0.0, 0.9).round(2))
+    [2.3  6.68]
     """
-    n = lax.stop_gradient(count)
-    b = background + _TINY  # the gradient is 0 · log 0 at zero
-    wanted = jnp.log1p(-cl) + _log_at_most(n, b)
-    high = jnp.broadcast_to(n + 10 * jnp.sqrt(n) + 50, wanted.shape)
-    return root(lambda s: wanted - _log_at_most(n, s + b), jnp.zeros_like(high), high)
+    return elementwise(_poisson_limit, count, background, cl)
 
 
-@jax.jit
-def gaussian_limit(excess: Leaf, error: Leaf, cl: Leaf) -> Array:
+def gaussian_limit(
+    excess: Float[ValuesLike, " *#bins"], error: Float[ValuesLike, " *#bins"], cl: ValuesLike
+) -> Float[Values, " *bins"]:
     """The signal s at which CLs = Φ((x − s)/σ) / Φ(x/σ) falls to 1 − `cl`, for an excess x ± σ.
 
     It is positive however far the measurement lies below the background.
+
+    >>> from ehijax.statistics.counting import gaussian_limit
+    >>> print(gaussian_limit(0.0, 1.0, 0.9).round(2))
+    1.64
     """
+    return elementwise(_gaussian_limit, excess, error, cl)
+
+
+def poisson_interval(
+    count: Float[Values, " *bins"], cl: Scalar
+) -> tuple[Float[Values, " *bins"], Float[Values, " *bins"]]:
+    """Garwood's central interval on the mean, which leaves (1 − `cl`)/2 on either side.
+
+    >>> from ehijax.statistics.counting import poisson_interval
+    >>> print(np.round(poisson_interval(np.array(3.0), 0.9), 2))
+    [0.82 7.75]
+    """
+    count, cl = (count, cl) if tracing() else (np.asarray(count), float(cl))
+    seen = count > 0  # without an event, the interval starts at zero
+    counts = (jnp if tracing() else np).stack([seen * (count - 1), count], axis=-1)
+    ends = poisson_limit(counts, 0.0, (1 + cl * np.array([-1.0, 1.0])) / 2)
+    return seen * ends[..., 0], ends[..., 1]
+
+
+def gaussian_interval(
+    value: Float[Values, " *bins"], error: Float[Values, " *bins"], cl: Scalar
+) -> tuple[Float[Values, " *bins"], Float[Values, " *bins"]]:
+    """The central interval on the mean."""
+    half = (ndtri if tracing() else statistics.NormalDist().inv_cdf)((1 + cl) / 2) * error
+    return value - half, value + half
+
+
+@program
+def _poisson_limit(_: None, arrays: list[Array]) -> Array:
+    count, background, cl = arrays
+    n = lax.stop_gradient(count)
+    b = background + _TINY  # the gradient is 0 · log 0 at zero
+    wanted = jnp.log1p(-cl) + _log_at_most(n, b)
+    high = n + 10 * jnp.sqrt(n) + 50
+    return root(lambda s: wanted - _log_at_most(n, s + b), jnp.zeros_like(high), high)
+
+
+@program
+def _gaussian_limit(_: None, arrays: list[Array]) -> Array:
+    excess, error, cl = arrays
     z = excess / error
     wanted = jnp.log1p(-cl) + log_ndtr(z)
     high = jnp.maximum(z, 0.0) + 10
     return error * root(lambda s: wanted - log_ndtr(z - s), jnp.zeros_like(high), high)
-
-
-@jax.jit
-def poisson_interval(count: Leaf, cl: Leaf) -> tuple[Array, Array]:
-    """Garwood's central interval on the mean, which leaves (1 − `cl`)/2 on either side."""
-    counts = jnp.stack([jnp.maximum(count - 1, 0.0), count], axis=-1)
-    levels = jnp.broadcast_to(jnp.stack([1 - cl, 1 + cl]) / 2, counts.shape)
-    ends = poisson_limit(counts, 0.0, levels)
-    return jnp.where(count > 0, ends[..., 0], 0.0), ends[..., 1]
-
-
-def gaussian_interval(value: Leaf, error: Leaf, cl: Leaf) -> tuple[Array, Array]:
-    """The central interval on the mean."""
-    half = ndtri((1 + cl) / 2) * error
-    return value - half, value + half
 
 
 def _log_at_most(n: Array, mean: Array) -> Array:

@@ -2,13 +2,15 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.numerics import largest, root
-from ehijax.core.pytree import Leaf
+from ehijax.core.programs import program, tracing
+from ehijax.statistics.elementwise import elementwise
 
 # With λ = μe⁻ˣ, the terms of C₀ are about (−λ)ᵏ/k! and their sum is below exp(−λ). Beyond this λ
 # no confidence level is reached, and up to it few terms matter and little precision is lost.
@@ -19,7 +21,7 @@ _LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in _K])
 _WIDEST = 80.0
 
 
-def gap_probability(x: Leaf, mu: Leaf) -> Array:
+def gap_probability(x: Float[Values, " *n"], mu: Float[Values, " *n"]) -> Float[Array, " *n"]:
     """C₀: the chance that every gap expects fewer than x ≤ μ events, if μ are expected in all.
 
     C₀ = Σₖ (kx − μ)ᵏ⁻¹ (kx − μ − k) e⁻ᵏˣ / k! up to k = μ/x. Values below 0.003 may come out as 0.
@@ -34,9 +36,23 @@ def gap_probability(x: Leaf, mu: Leaf) -> Array:
     return jnp.where(crowded, 0.0, total)
 
 
-@jax.jit
-def maximum_gap_limit(gaps: Leaf, cl: Leaf) -> Array:
-    """The limit on the signal events in all `gaps`, whose last axis is proportional to them."""
-    share = largest(gaps) / jnp.sum(gaps, axis=-1)
+def maximum_gap_limit(
+    gaps: Float[Values, "*signals gaps"], cl: Scalar
+) -> Float[Values, " *signals"]:
+    """The limit on the signal events in all `gaps`, whose last axis is proportional to them.
+
+    >>> from ehijax.statistics.maximum_gap import maximum_gap_limit
+    >>> print(maximum_gap_limit(np.ones(1), 0.9).round(2))  # no event: the Poisson limit
+    2.3
+    """
+    gaps = gaps if tracing() else np.asarray(gaps)
+    widest = largest(gaps) if tracing() else gaps.max(axis=-1)
+    with np.errstate(invalid="ignore"):  # without any signal, as in a rehearsal, there is no limit
+        return elementwise(_limit, widest / gaps.sum(axis=-1), cl)
+
+
+@program
+def _limit(_: None, arrays: list[Array]) -> Array:
+    share, cl = arrays
     ones = jnp.ones_like(share)
     return root(lambda x: gap_probability(x, x / share) - cl, 0 * ones, _WIDEST * ones) / share

@@ -65,7 +65,8 @@ RATES = {
     r"|rate in events per keV per kg per day|rate_per_keV_kg_day|counts/keV/kg/day"
     r"|rate [evts/keVnr/kg-day]|rate per kg day [1/keV]|Rate (events/(kg*day*keV)) after cuts"
     r"|rate [counts/(keV$\times$kg$\times$day)]|rate [/keV/kg.d]|rate (counts per keV kg days)"
-    r"|rate [counts/keV kg^-1 d^-1]|$\mathrm{d}R/\mathrm{d}E_R$ [dru]|events/(keV kg day)",
+    r"|rate [counts/keV kg^-1 d^-1]|$\mathrm{d}R/\mathrm{d}E_R$ [dru]|events/(keV kg day)"
+    r"|DN/DE [EVENTS/(KEV KG DAY)]|rate [kg-1.d-1.keV-1]|rate [1/keV/kg/live-day]",
     EXPOSURE * 1e-3: r"rate [mdru]|rate [10^-3 dru]|rate [$10^{-3}$ events/keV/kg/day]"
     r"|rate [1e-3 cpd/kg/keV]|rate [$\times 10^{-3}$ dru]|rate [10⁻³ keV⁻¹ kg⁻¹ d⁻¹]",
     EXPOSURE * 1e3: "rate [counts/keV/g/day]|rate [1/(eV kg d)]",
@@ -123,6 +124,8 @@ def test_no_factor_is_dropped(save, name):
         ("Rates are given in units of 1e-3 dru", None),
         ("Rates are given in events per keV per kg per fortnight", None),
         ("Rates are per keV. They are divided by the exposure in kg days", None),
+        ("The rate is normalised per unit exposure", None),
+        ("background model", 1),
         ("Rates are given in dru, multiplied by 1000", None),
     ],
 )
@@ -162,6 +165,8 @@ def test_logarithmic_axes(save, name, ends):
         "bin_low,bin_high,bin_centre,rate [dru]\n2,8,5,0.002\n8,20,14,0.001\n",
         "energy,low,high,rate [events/kg/day]\n5,2,8,0.012\n14,8,20,0.012\n",
         "lower edge (keV),upper edge (keV),expected events,error\n2,8,3,1\n8,20,3,1\n",
+        "# Elow Ehigh counts\n2 8 3\n8 20 3\n",
+        "counts,high,low,energy [eV]\n3,8000,2000,5000\n3,20000,8000,14000\n",
         "energy,bin width,rate [1/keV]\n5,6,0.5\n14,12,0.25\n",
     ],
 )
@@ -294,6 +299,7 @@ def test_counts_and_their_background_from_a_file(save):
         "low,high,S_m [cpd/kg/keV],error\n2,4,0.02,0.004\n4,8,-0.01,0.002\n",
         "E,E LOW,E HIGH,Amplitude [mdru],stat +,stat -\n3,2,4,20,4,-4\n6,4,8,-10,2,-2\n",
         "low,high,rate [events/bin],sigma\n2,4,10,2\n4,8,-10,2\n",
+        "2 4 0.02 0.004\n4 8 -0.01 0.002\n",
         "low,high,rate,error\n2,4,0.02,0.004\n4,8,-0.01,0.002\n",
     ],
 )

@@ -90,12 +90,17 @@ def refusal(function, *arguments, **options):
                 "# Recoil energy [eV] Cut efficiency [%]\n# -----------",
                 "# Columns: recoil energy (eV); efficiency (%)",
                 "# Column 1: recoil energy in eV\n# Column 2: efficiency in %",
+                "energy efficiency\n(eV) (%)",
                 "# energy  efficiency\n# [eV]  [%]",
                 "# E [eV], eff [%]\n# after all cuts",
             )
         ),
         r'E,Signal efficiency,"68\% CL +","68\% CL -"' "\n7,.1,1,-1\n10.5,.25,1,-1\n100,.5,1,-1\n",
         "E,y,syst +,syst -\n5,-,-,-\n7,.1,1,-1\n10.5,.25,1,-1\n100,.5,1,-1\n200,nan,-,-\n",
+        "E,lower,upper,eff\n7,0,.2,.1\n10.5,.2,.3,.25\n100,.4,.6,.5\n",
+        "energy,efficiency\nkeV,-\n7,0.1\n10.5,0.25\n100,0.5\n",
+        "A report,\n,\n7,0.1\n10.5,0.25\n100,0.5\n",
+        "```csv\n" + CLEAN + "```\n",
         "E,eff,lower,upper\n7,.1,0,.2\n10.5,.25,.2,.3\n100,.5,.4,.6\n",
     ],
 )
@@ -176,6 +181,7 @@ def test_options_settle_what_a_table_leaves_open(save):
         "12.3\n8.2\n9.5\n",
         "Candidates of run 2\n12.3\n8.2\n9.5",
         "Energy, keV\n12,3\n8,2\n9,5\n",
+        "events\n12.3\n8.2\n9.5\n",
         "energy_eV\n12300\n8200\n9500\n",
         "id,detector,date,energy\n1,T4Z3,2008-07-14,12.3\n2,T4Z3,2008-07-14,8.2\n3,T5Z3,,9.5\n",
         "name energy\nfirst 12.3\nsecond 8.2\nthird 9.5\n",
@@ -204,8 +210,9 @@ def test_doubtful_events_are_refused_with_a_remedy_that_needs_no_options(save, c
     assert "file =" not in message
 
 
-def test_a_header_alone_means_no_events(save):
-    assert load_detector("cdms-ii-si", events=save("energy [keV]\n")).events.shape == (0,)
+@pytest.mark.parametrize("header", ["energy [keV]", "energy [keV],background [1/keV]"])
+def test_a_header_alone_means_no_events(save, header):
+    assert load_detector("cdms-ii-si", events=save(header)).events.shape == (0,)
 
 
 def test_densities_stay_with_their_events(save):

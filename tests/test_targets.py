@@ -9,7 +9,10 @@ from ehijax.physics.nuclei import target_fractions
 # Mass fractions from the standard atomic weights.
 SPELLINGS = [
     ({"Na": 0.1534, "I": 0.8466}, "NaI(Tl)|NaI (Tl)|NaI[Tl]|NaI:Tl|NAI(TL)|NaI(TI)|NaI-Tl|NaITl"),
-    ({"Na": 0.1534, "I": 0.8466}, "Tl-doped NaI|sodium iodide|nai|NaI(Tl,Li)"),
+    (
+        {"Na": 0.1534, "I": 0.8466},
+        "Tl-doped NaI|Tl:NaI|NaI (Tl-doped)|NaI(Tl) crystal|sodium iodide|nai|NaI(Tl,Li)",
+    ),
     ({"Cs": 0.5115, "I": 0.4885}, "CsI[Na]|CsI(Na)|CsI:Tl|CSI|csi"),
     ({"Ca": 0.5133, "F": 0.4867}, "CaF2(Eu)|CaF$_2$:Eu$^{2+}$|CAF2"),
     ({"Ca": 0.5409, "O": 0.4319, "H": 0.0272}, "Ca(OH)2|Ca(OH)₂"),
@@ -47,6 +50,7 @@ def test_spellings(target, expected):
         ("NI", "did you mean Ni"),
         ("Ge730", "730 atoms"),
         ("Li2100MoO4", "2100 atoms"),
+        ("40Ca100MoO4", "100 atoms"),
         ("NaI127", "127 atoms"),
         ("Ar(Xe)", "dopant"),
         ("Nal", "target"),

@@ -1,5 +1,7 @@
 """A detector as it was read: its efficiencies, its background and its data."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -71,15 +73,18 @@ def _data(ax: Axes, detector: Detector, observable: str) -> None:
     is_rate = bins is not None and bins.kind != "poisson"
     per = detector.exposure if is_rate else 1.0
     total = "unknown" if background is None else f"{background.scale * background.total:.4g}"
-    count = "" if detector.count is None else f"count: {detector.count:g}, "
     label = f"events / ({unit} kg day)" if is_rate else f"events / {unit}"
-    style.axis(ax, observable, label, f"{count}background: {total}")
+    style.axis(ax, observable, label, f"background: {total}")
+    if detector.count is not None:
+        words = f"a count of {detector.count:g}, without energies"
+        ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", color=style.SIGNAL)
     if background is not None and background.total > 0:
-        scale, blue = float(background.scale), {"color": style.BLUE}
+        scale = float(background.scale)
+        blue: dict[str, Any] = {"color": style.BLUE}
         if background.spectrum is not None:
             x, y = _outline(background.spectrum)
             ax.plot(x, scale * y / per, label="background", **blue)
-        if background.at_events is not None:
+        if background.at_events is not None and detector.events is not None:
             densities = scale * background.at_events
             ax.plot(detector.events, densities, "o", ms=3, label="background at events", **blue)
         if background.per_bin is not None and bins is not None:
@@ -91,7 +96,11 @@ def _data(ax: Axes, detector: Detector, observable: str) -> None:
         bars = errors / widths, np.diff(bins.edges) / 2
         ax.errorbar(centres, bins.values / widths, *bars, "o", color=style.SIGNAL, label="data")
     if (events := detector.events) is not None:
-        rug = {"transform": ax.get_xaxis_transform(), "color": style.SIGNAL, "linewidth": 0.8}
+        rug: dict[str, Any] = {
+            "transform": ax.get_xaxis_transform(),
+            "color": style.SIGNAL,
+            "linewidth": 0.8,
+        }
         ax.vlines(events, 0, 0.05, label=f"events: {len(events):,}", rasterized=True, **rug)
         if len(events) >= _MANY_EVENTS:
             is_wide = 0 < _WIDE * low < high

@@ -6,7 +6,7 @@ from ehijax.detectors.curve import Curve
 from ehijax.errors import InputError
 from ehijax.io.detectors import points, thinning, tracing
 from ehijax.io.detectors.account import Account, blaming
-from ehijax.io.detectors.reader import Reader
+from ehijax.io.detectors.context import Context
 from ehijax.io.detectors.schema import TableFile
 
 MAX_POINTS = 20_000
@@ -15,17 +15,17 @@ MAX_POINTS = 20_000
 def read_curve(
     source: float | list[list[float]] | TableFile,
     kind: str,
-    reader: Reader,
+    context: Context,
     tolerance: float | None,
 ) -> Curve:
     """A "mean", a "spectrum", or a "true" or "observed" efficiency.
 
     It is thinned to the relative `tolerance`. With None it is taken as it stands.
     """
-    account = reader.account
+    account = context.account
     if isinstance(source, TableFile):
-        x, y = reader.curve(source, kind)
-        with blaming(reader.path(source)):
+        x, y = context.tables.curve(source, kind)
+        with blaming(context.path(source)):
             curve = _ordered(x, y, kind, account) if x.ndim == 1 else _binned(x, y, account)
     elif isinstance(source, list):
         x, y = np.array(source, float).reshape(-1, 2).T
@@ -38,7 +38,7 @@ def read_curve(
     if not isinstance(source, TableFile | list):
         account.fact(f"{source:g} at all energies")
         return curve
-    unit = "keV" if kind in ("mean", "true") else reader.unit
+    unit = "keV" if kind in ("mean", "true") else context.unit
     account.fact(
         f"{len(x):,} {'points' if x.ndim == 1 else 'bins'} from {x.min():g} to {x.max():g} {unit},"
         f" with values from {y.min():.4g} to {y.max():.4g}",

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from ehijax.errors import InputError, unknown
+from ehijax.io.tables.cells import NUMBER
 from ehijax.io.tables.notation import plain_text
 from ehijax.io.tables.quantities import words
 from ehijax.io.tables.tables import Table
@@ -24,8 +25,8 @@ ERROR = re.compile(
     + r"|±|\+/?-|[ _][-+]$|^[-+]|^[\d. ]+% ?c\.? ?[li]|^c\.?[li]\b",
     re.IGNORECASE,
 )
-_LOW = words(r"low(?:er)?|lo|min(?:imum)?|left|start|from|begin|e_?(?:low?|min)")
-_HIGH = words(r"high(?:er)?|hi|up(?:per)?|max(?:imum)?|right|end|stop|to|e_?(?:hi|high|max)")
+_LOW = words(r"low(?:er)?|lo|min(?:imum)?|left|start|from|begin|[ex](?:low?|min)")
+_HIGH = words(r"high(?:er)?|hi|up(?:per)?|max(?:imum)?|right|end|stop|to|[ex](?:hi|high|max)")
 _WIDTH = words(r"bin[ _]?(?:width|size)|^width")
 _BIN_WORDS = words(r"bins?|edges?|ends?|bound\w*|cent(?:er|re)|mid\w*")
 _LABEL = words(r"id|index|number(?! of)|run|time\w*|date|unnamed|down|band|^bin$")
@@ -35,10 +36,12 @@ _NOT_ENERGY = words(
     "|".join(pattern.pattern for pattern in (EFFICIENCY, BACKGROUND, RATE, WEIGHT, YIELD, ERROR))
     + r"|time\w*|drift|radius|r|z|depth|position|angle|speed|velocity|v|v_?min|cross|limit|flux"
     r"|exposure|temperature|voltage|bias|pressure|gammas?|neutrons?|probability|index|id"
+    r"|radon|krypton|tritium|compton|neutrinos?|surface|wall|accidentals?|leakage|model|total"
+    r"|recoils|sum"
 )
 #: Signals, which serve only a detector whose observable is not an energy.
 _SIGNAL = words(
-    r"c?s[12]\w?|area|charge|electrons|n_?el?|photons|channel|adc|amplitude|pulse|n?hits"
+    r"c?s[12]\w?|area|charge|electrons|n_?el?|photons|channel|adc|amplitude|pulse|n?hits|signal|ioni[sz]ation|light"
 )
 _ELECTRON_SCALE = words(r"e_?ee|electron[- _]equiv\w*")
 _NUCLEAR_SCALE = words(r"e_?nr|nuclear[- _]recoil")
@@ -85,7 +88,7 @@ class Columns:
         main = [
             c for c in plain if not any(p.search(names[c]) for p in (_LOW, _HIGH, _WIDTH, _LABEL))
         ]
-        for pattern in (ENERGY, EFFICIENCY, BACKGROUND):  # such as "low-energy efficiency"
+        for pattern in (ENERGY, EFFICIENCY, BACKGROUND, RATE):  # such as "low-energy efficiency"
             if not self.matching(pattern, main):
                 main += self.matching(pattern, plain)
         return sorted(set(main))
@@ -121,8 +124,10 @@ class Columns:
     def may_be_energy(self, column: int, unit: str) -> bool:
         """Whether the name allows that the column is an energy, or the observable in `unit`."""
         name = self.names[column]
-        if len(self.names) == 1 and len(name.split()) > 3:  # a title
+        if len(self.names) == 1 and (len(name.split()) > 3 or name.lower() == "events"):  # a title
             return True
+        if name.upper() == "ER" and self.called("NR"):  # electron and nuclear recoils
+            return False
         bare = re.sub(r"\[.*]|\(.*\)|d[NR] ?/ ?dE", "", name)
         if _NEVER_ENERGY.search(bare):
             return False
@@ -130,6 +135,10 @@ class Columns:
             return True
         if _SIGNAL.search(bare):
             return not unit.startswith("keV") or bool(words(r"[km]?ev\w*").search(name))
+        if re.search(r"(?i)[(\[] ?[km]?ev\w* ?[])]", name) and not BACKGROUND.search(bare):
+            return not ERROR.search(bare)
+        if len(self.names) == 1 and " " in bare.strip():
+            return True
         return not (_NOT_ENERGY.search(bare) or RATE.search(name))
 
     def energies(self, among: list[int], unit: str) -> list[int]:
@@ -151,21 +160,26 @@ class Columns:
         """The bin ends of the energy, or of the `chosen` axis, if the table gives them."""
         free = [c for c in self.numeric if c != value and not ERROR.search(self.names[c])]
         stems = {column: self._stem(column) for column in free}
+        ends = {*self.matching(_LOW, free), *self.matching(_HIGH, free)}
         for low in self.matching(_LOW, free):
-            highs = [c for c in self.matching(_HIGH, free) if c != low and stems[c] == stems[low]]
-            twins = [c for c in free if stems[c] == stems[low] and c not in (low, *highs)]
+            stem = stems[low]
+            highs = [c for c in self.matching(_HIGH, free) if c != low and stems[c] == stem]
+            if len(highs) != 1:
+                continue
+            high, others = highs[0], [column for column in free if column not in ends]
+            centres = [column for column in others if stems[column] == stem]
+            if not stem:  # bare ends belong to the energy only if they enclose it
+                named = [chosen] if chosen in others else self.matching(ENERGY, others)
+                centres = centres or self.energies([c for c in named if c is not None], unit)
+                if centres and not self._encloses(low, centres[0], high):
+                    continue
             if chosen is not None:
-                is_axis = chosen in (low, *highs, *twins) or (
-                    not stems[low] and low < (value or 99)
-                )
+                is_axis = chosen in (low, high, *centres)
             else:
-                is_axis = self.may_be_energy(low, unit) and (
-                    bool(ENERGY.search(self.names[low])) or not stems[low]
-                )
-                # Bare "lower" and "upper" after the values are a band round them.
-                is_axis &= bool(stems[low]) or value is None or low < value
-            if len(highs) == 1 and is_axis:
-                return Edges(low, highs[0], twins[0] if twins else None)
+                is_named = not stem or ENERGY.search(f"{stem} {self.names[low]}")
+                is_axis = bool(is_named) and self.may_be_energy(low, unit)
+            if is_axis:
+                return Edges(low, high, centres[0] if centres else None)
         widths = self.matching(_WIDTH, free)
         axis = [chosen] if chosen is not None else self.energies(free, unit)
         if len(widths) == len(axis) == 1:
@@ -186,10 +200,17 @@ class Columns:
             names[:8] + ["..."] * (len(names) > 8)
         )
 
+    def _encloses(self, *columns: int) -> bool:
+        """Whether, in every row that has them, the numbers of these columns never fall."""
+        table = self.table
+        full = (row for row in table.rows if all(NUMBER.fullmatch(row.cell(c)) for c in columns))
+        rows = ([float("{}e{}".format(*table.number(row, c))) for c in columns] for row in full)
+        return all(row == sorted(row) for row in rows)
+
     def _stem(self, column: int) -> str:
         """A name without its unit and the words for a part of a bin."""
         name = re.sub(r"\[.*]|\(.*\)", "", self.names[column])
-        name = re.sub(r"(?i)^e(?=lo|hi|min|max)", "e ", name).replace("_", " ")
+        name = re.sub(r"(?i)^[ex](?=lo|hi|min|max)", r"\g<0> ", name).replace("_", " ")
         for pattern in (_LOW, _HIGH, _BIN_WORDS, words(ENERGY_UNIT)):
             name = pattern.sub("", name)
         return " ".join(name.lower().split())

@@ -59,7 +59,9 @@ def product(a: Curve, b: Curve) -> Curve:
         )
     piece = np.repeat(np.arange(len(chords)), chords + 1)
     share = (np.arange(len(piece)) - np.searchsorted(piece, piece)) / chords[piece]
-    x, first, second = (_between(*ends[piece].T, share) for ends in (_pairs(knots), ya, yb))
+    x, first, second = (
+        _between(ends[piece, 0], ends[piece, 1], share) for ends in (_pairs(knots), ya, yb)
+    )
     y = first * second
     is_new = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
     return Curve(x[is_new], y[is_new])

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Float
 
 from ehijax.errors import InputError
 from ehijax.io.detectors import choice, names
-from ehijax.io.detectors.account import Account
+from ehijax.io.detectors.context import Context
 from ehijax.io.detectors.names import Columns, Edges
 from ehijax.io.detectors.schema import BinsFile, TableFile
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
@@ -30,28 +29,8 @@ class Rows(NamedTuple):
     y: Float[np.ndarray, " rows"]
 
 
-@dataclasses.dataclass(frozen=True)
-class Reader:
-    """Reads the tables of one detector.
-
-    Attributes:
-        folder: where relative paths begin.
-        unit: that of the detector's observable.
-        exposure: [kg day], which turns a rate into events.
-        is_quenched: whether the observable differs from the recoil energy.
-        takes_options: whether the user could have given options with the file's name.
-    """
-
-    folder: Path
-    unit: str
-    exposure: float
-    account: Account
-    is_quenched: bool
-    takes_options: bool = True
-
-    def path(self, source: TableFile) -> Path:
-        """Where a table lies. Its name may have been written on Windows."""
-        return self.folder / source.file.replace("\\", "/")
+class Reader(Context):
+    """Reads the tables of one detector."""
 
     def events(
         self, source: TableFile, window: list[float] | None, read_densities: bool = True
@@ -111,7 +90,7 @@ class Reader:
                 f"{columns.listing([y])} is a yield; give the mean observable, which is the yield"
                 " times the recoil energy"
             )
-        columns.table = table = self._filled(columns.table, axis, y)
+        columns.table = table = self._filled(columns.table, axis, y, kind == "mean")
         if kind == "mean" and axis.centre is not None:  # a mean cannot be constant in a bin
             axis = Edges(centre=axis.centre)
         x = self._axis(columns, axis, energy)
@@ -181,6 +160,8 @@ class Reader:
         """
         columns, is_data = self._columns(source), isinstance(source, BinsFile)
         table = columns.table
+        if not any(columns.names) and len(columns.names) in (3, 4):  # borne out if the bins meet
+            columns.names = ["low", "high", "value", "error"][: len(columns.names)]
         energy, value, pattern = self._curve_wanted(source, "spectrum")
         if is_data:
             value, pattern = (
@@ -251,8 +232,11 @@ class Reader:
         energy = self._wanted("energy", against, source.x_unit, "x_")
         return energy, self._wanted(name, quantity, source.unit), pattern
 
-    def _filled(self, table: Table, axis: Edges, y: int) -> Table:
-        """The table without the rows that have no value: dashes, or the end of a shorter set."""
+    def _filled(self, table: Table, axis: Edges, y: int, is_continued: bool) -> Table:
+        """The table without the rows that have no value: dashes, or the end of a shorter set.
+
+        A curve that `is_continued` past its ends is drawn across those rows too.
+        """
         x = next(column for column in axis if column is not None)
         given = [i for i, row in enumerate(table.rows) if cells.NUMBER.fullmatch(row.cell(y))]
         rows, holes = [], []
@@ -264,7 +248,7 @@ class Reader:
             is_spare = not row.cell(y) and not is_within and any(row.cells[x + 1 :])
             if not (given and (is_spare or cells.MISSING.fullmatch(row.cell(y)))):
                 rows.append(row)
-            elif is_within and axis.low is None and axis.width is None:
+            elif (is_within or is_continued) and axis.low is None and axis.width is None:
                 holes.append(row.line)
         if holes:
             self.account.doubt(
@@ -290,10 +274,8 @@ class Reader:
         read = {c: self._energies(columns, c, wanted) for c in axis if c is not None}
         stated = next((found for found in read.values() if found.unit), None)
         for column, found in read.items():
-            if stated and stated.is_converted and found.unit is None:
-                self._require_unit(
-                    table, wanted._replace(name=columns.names[column]), found, stated
-                )
+            if stated and found.unit is None:  # the ends of a bin share the unit of its centre
+                found = found.in_unit_of(stated)
             read[column] = in_range(table, column, wanted, found, traced=len(read) == 1)
         low, high, centre, width = (None if c is None else read[c].values for c in axis)
         first = stated or next(iter(read.values()))
@@ -356,11 +338,8 @@ class Reader:
             among = among[:1]
         choice.only(columns, wanted, among)
         self.account.fact(f"errors from {columns.listing(among)}")
-        errors, unit = np.abs(found[0].values), found[0].unit
-        if unit is None and values.unit:
-            unit = values.unit
-            errors = errors * unit.factor * 10.0**unit.power
-        return Column(errors, unit, "")
+        errors = found[0]._replace(values=np.abs(found[0].values))
+        return errors if errors.unit else errors.in_unit_of(values)
 
     def _require_unit(self, table: Table, wanted: Wanted, found: Column, x: Column) -> None:
         if found.unit is None and x.is_converted and wanted.quantity.kind != "fraction":

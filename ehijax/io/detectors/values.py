@@ -51,6 +51,14 @@ class Column(NamedTuple):
     unit: Unit | None
     origin: str
 
+    def in_unit_of(self, other: "Column") -> "Column":
+        """This column, which states no unit, taken to have that of another."""
+        unit = other.unit or Unit()
+        scaled = (
+            self.values * unit.factor * 10.0 ** max(unit.power, 0) / 10.0 ** max(-unit.power, 0)
+        )
+        return Column(scaled, other.unit, self.origin.partition(" (no unit")[0])
+
     @property
     def is_converted(self) -> bool:
         """Whether the table gave other numbers than `values`."""

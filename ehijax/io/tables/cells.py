@@ -23,6 +23,7 @@ NOT_A_NUMBER = re.compile(
 MISSING = re.compile(r"-{1,3}|\.\.\.|…|nan|#?n/?a|null|none", re.IGNORECASE)
 
 _MISTYPED = re.compile(r"[-+~≈<>(\[.,]*\s?(\d|[Ol]\.\d)(?!.*[^\W\d]{3})")
+_ONLY_NUMBERS = re.compile(r"[-+.\deE\s]*")
 _BRACKETS = r"\[[^]]*]|\((?:[^()]|\([^()]*\))*\)"
 _WORD = re.compile(
     rf'(?:"[^"]*"|(?:{_BRACKETS}|\S)+)'
@@ -33,6 +34,10 @@ _WORD = re.compile(
 
 def split(line: str, separator: str) -> list[str]:
     """The cells of a line, without quotes, padding, or empty cells at its end."""
+    if separator == SPACES and _ONLY_NUMBERS.fullmatch(line):
+        return line.split()
+    if separator == SPACES and not re.sub(_BRACKETS, "", line).strip():  # a row of units
+        return re.findall(_BRACKETS, line)
     if separator == SPACES:
         cells = _WORD.findall(line)  # a unit stays with the word or number before it
     elif separator != NO_SEPARATOR and '"' in line:
@@ -53,6 +58,8 @@ def is_value(cell: str) -> bool:
 def find_separator(lines: list[str]) -> str:
     """The separator that leaves the most numbers whole and the fewest broken."""
     numeric = [line for line in lines if re.match(r"""[\s"';,|]*[-+.]?\d""", line)]
+    if lines and not re.search(r"(?<![\w^[(-])\d", "\n".join(lines)):  # a header alone
+        return next((mark for mark in ";\t|," if mark in lines[-1]), NO_SEPARATOR)
     sample = (numeric or lines)[-200:]
 
     def score(separator: str) -> int:

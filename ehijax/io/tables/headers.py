@@ -9,6 +9,12 @@ from ehijax.io.tables.units import is_unit
 
 _LABEL = re.compile(r"^\s*(columns?|fields|format)\s*[:=]\s*", re.IGNORECASE)
 _SENTENCE = re.compile(r"\b(is|are|was|were|gives?|given|holds?)\b|[a-z]{3}\.\s*$", re.IGNORECASE)
+#: Two words that name the whole table, and not its two columns.
+_TITLE = re.compile(
+    r"(background|efficiency|acceptance|cut|trigger|signal|total|expected|detection|selection)"
+    r" (model|curve|spectrum|data|table|rate|efficiency|acceptance)|(total|expected) background",
+    re.IGNORECASE,
+)
 _NUMBERED = re.compile(r"\s*(?:col(?:umn)?\.? ?(\d+)\s*[-:=.)]?|\(?(\d+)[:.)])\s+(.+)", re.I)
 
 
@@ -33,6 +39,7 @@ def joined(names: list[str], below: list[str]) -> list[str] | None:
     elif not all(map(is_unit, below)):
         return None
     else:  # brackets keep "1/keV" apart from the name
+        below = ["" if unit == "-" else unit for unit in below]
         below = [f"[{unit}]" if "/" in unit and unit[0] not in "[(" else unit for unit in below]
     return [" ".join(pair).strip() for pair in itertools.zip_longest(names, below, fillvalue="")]
 
@@ -46,6 +53,8 @@ def in_comments(comments: dict[int, str], separator: str, width: int) -> dict[in
         return dict.fromkeys(listed, names)
 
     def fitting(line: int) -> list[str] | None:
+        if _TITLE.fullmatch(texts[line].strip()):
+            return None
         if _SENTENCE.search(texts[line]) and "|" not in texts[line] and "[" not in texts[line]:
             return None
         return next((n for n in splittings(texts[line], separator) if len(n) == width), None)

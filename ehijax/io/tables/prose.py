@@ -21,7 +21,7 @@ from ehijax.io.tables.units import Unit, UnitError, parse_unit
 _VALUE = re.compile(r"(?<![\w^-])\d+\.?\d* ?[a-zA-Z]+")  # such as "9 GeV"
 _RATE = re.compile(r"(per|/)[ (_]*[a-z\d]|[a-z)]\^?-1|dru|cpd|iru", re.IGNORECASE)
 _RESCALED = words(r"(divided|multiplied|scaled) by")
-_ARBITRARY = words(r"a\.u\.|arb\.|arbitrary units")
+_UNSPECIFIED = words(r"a\.u\.|arb\.|arbitrary units|per (unit )?(of )?(\w+ )?(exposure|mass|time)")
 _ORDINALS = [words(word) for word in ("first|1st", "second|2nd", "third|3rd")]
 _SUBJECTS = {
     "energy": r"e(?![a-qs-z])|energ|recoil",
@@ -85,7 +85,7 @@ def _mention(text: str, quantity: Quantity) -> Mention | None:
 
 def _rate(text: str, quantity: Quantity) -> Mention | None:
     """A rate is taken only if it is the one rate in the text, and is given as a unit."""
-    if match := _ARBITRARY.search(text):
+    if match := _UNSPECIFIED.search(text):
         return Mention(match[0])
     rates = {
         re.sub(r"^(and|[\s,)\]])+|(and|[\s,(\[])+$", "", match[0]): match

@@ -25,7 +25,7 @@ _MULTIPLE = re.compile(r"(?<![\w.])10+ ?[kmg]?ev", re.IGNORECASE)
 _ARBITRARY = words(r"a\.u\.?|arb\w*|normali[sz]ed|pdf")
 _BRACKETS = re.compile(r"\[[^]]*](?:\^-?\d)?|\((?:[^()]|\([^()]*\))*\)(?:\^-?\d)?")
 _NO_UNITS = ("", "-", "e", "x", "er", "nr", "ee", "e_r", "e_nr", "true", "none", "low", "high")
-_DERIVATIVE = re.compile(r"\(?d\^?\d? ?[A-Za-z]\)? ?/ ?\(? ?d ?(?:E|S1|x)\w*'?\)?")
+_DERIVATIVE = re.compile(r"\(?d\^?\d? ?[A-Za-z]\)? ?/ ?\(? ?d ?(?:E|S1|x)\w*'?\)?", re.I)
 _REMARK = words(r"after|before|for|with|from|at|total|all|low|high|expected|observed")
 _LOGARITHM = re.compile(r"(?<![a-z])(log10|(lg|ln|log)(?=e?r?(?![a-z])))", re.IGNORECASE)
 EXPRESSION = re.compile(
@@ -115,8 +115,8 @@ class Quantity(NamedTuple):
         def take(group: re.Match[str]) -> str:
             if re.search(r"(/|per) ?$", name[: group.start()]) or not self._is_unit(group[0]):
                 return group[0]
-            # "(E/keV)" is an energy in keV
-            found.append(parse_unit(re.sub(r"^.(in |E\w*/)", "(", group[0])))
+            symbol = r"|E\w*/" if self.kind == "energy" else ""  # "(E/keV)" is an energy in keV
+            found.append(parse_unit(re.sub(rf"^.(in {symbol})", "(", group[0])))
             return " "
 
         name = _DERIVATIVE.sub("", name)

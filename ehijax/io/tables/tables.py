@@ -140,7 +140,7 @@ def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
         mark = _COMMENT.match(line)
         if mark and not cells.NOT_A_NUMBER.fullmatch(re.split("[,;\t]", line.strip())[0]):
             comments[number] = line[mark.end() :]
-        elif line.strip(" \t,;") and not re.fullmatch(r"\s*([-=_+| \t]{4,}|sep=.)\s*", line):
+        elif line.strip(" \t,;") and not re.fullmatch(r"\s*([-=_+| \t]{4,}|sep=.|```\w*)\s*", line):
             lines[number] = _TRAILING_COMMENT.sub("", line)
     return lines, comments
 
@@ -228,4 +228,5 @@ def _headers(
     for row in above[-1:]:
         if not (separator == cells.SPACES and "|" in row.cells):
             yield row.cells, [row.line]
-        yield from ((names, []) for names in headers.splittings(lines[row.line], separator))
+        others = headers.splittings(lines[row.line], separator)
+        yield from ((names, []) for names in others if all(names))

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ehijax.core.arrays import Values, ValuesLike
+from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree, static
 from ehijax.errors import InputError
 from ehijax.physics.constants import HBAR_C
@@ -53,7 +53,7 @@ class Nuclei(Pytree):
         rows = zip(self.names, np.transpose(self._spin_data), strict=True)
         return {name: SpinData(*row) for name, row in rows if row[0] > 0}
 
-    def helm(self, recoil: Float[ValuesLike, "..."]) -> Float[Array, "..."]:
+    def helm(self, recoil: Float[Values, "..."]) -> Float[Array, "..."]:
         """The squared Helm form factor at a recoil energy [keV].
 
         F = 3 j₁(qr)/(qr) · exp(−q²s²/2) with r² = c² + 7π²a²/3 − 5s², c = 1.23 A^⅓ − 0.6 fm,

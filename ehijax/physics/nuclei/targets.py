@@ -40,11 +40,17 @@ _SYMBOLS = (
     | {state + gas.lower(): gas for state in "lg" for gas in ("He", "Ne", "Ar", "Kr", "Xe")}
     | {"d": "H-2", "deuterium": "H-2", "t": "H-3"}
 )
-_STATE = re.compile(r"^(liquid|gaseous|solid|superfluid|natural|\^?nat)[ -]?", re.IGNORECASE)
-_DOPANT = "(?:Ag|Ce|Cr|Cu|Dy|Er|Eu|In|Li|Mg|Mn|Na|Nd|Pr|Sm|Tb|Te|Ti|Tl|Yb)(?:\\^?\\d?\\+)?"
+_STATE = re.compile(
+    r"^(liquid|gaseous|solid|superfluid|natural|\^?nat)[ -]?| crystal$|(?-i:\([lgs]\))$",
+    re.IGNORECASE,
+)
+_DOPANT = (
+    "(?:Ag|Ce|Cr|Cu|Dy|Er|Eu|In|Li|Mg|Mn|Na|Nd|Pr|Sm|Tb|Te|Ti|Tl|Yb)(?:\\^?\\d?\\+|[- ]doped)?"
+)
 _DOPANTS = rf"{_DOPANT}(?: ?, ?{_DOPANT})*"
 _DOPING = re.compile(
-    rf"(?<=\w) ?(\({_DOPANTS}\)|\[{_DOPANTS}]|: ?{_DOPANTS})$|^{_DOPANT}[- ]doped "
+    rf"(?<=\w) ?(\({_DOPANTS}\)|\[{_DOPANTS}]|: ?{_DOPANTS})$"
+    rf"|^{_DOPANT}(?:(?<=doped) |:(?=\w{{3}}))"
     r"|(?:(?<=^NaI)|(?<=^CsI))[-+/ ]?(Tl|Na)$",
     re.IGNORECASE,
 )
@@ -147,7 +153,7 @@ def _fault(formula: str, is_valid: bool) -> str | None:
         return "is not a chemical formula; write it like Xe, Ge-73, NaI(Tl) or CaWO4"
     if match := re.search(r"\(([A-Z][a-z]?)\)$", formula):
         return f"may hold {match[1]} as a dopant; leave it out if so, or else drop the brackets"
-    counts = re.findall(r"([A-Z][a-z]?)(\d+)(?![.\d])", formula)
+    counts = re.findall(r"([A-Z][a-z]?)(?:\[\d+])?(\d+)(?![.\d])", formula)
     for symbol, digits in counts:
         element, count = ELEMENTS.get(symbol, ELEMENTS["H"]), int(digits)
         is_natural = count in element.isotopes and element[count].abundance > 0

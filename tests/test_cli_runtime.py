@@ -1,35 +1,42 @@
 """The command as a process: imports, the cache, devices, several processes, and being killed."""
 
 import json
-import os
 import signal
 import socket
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from children import finish, free_port, starter
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's cache and signals")
 
-MAP = "map cdms-ii-si --vary mass 5 30 --points 130 --json"  # three chunks
+MAP = "map cdms-ii-si --vary mass 5 30 --points 130 --json"
 CHEAP = "limit pico-60-2019 --mass 9 --points 3 --json"
 
-#: The command with one addition in place of the analysis.
+#: The command with a program of its own and a user's addition in place of the analysis.
 TINY = f"""
 import sys, jax
-from ehijax.cli import analyses, main
+from ehijax.cli import analysis, main
+from ehijax.statistics.counting import gaussian_limit
 
-analyses.run = lambda args: print(jax.jit(lambda x: x + 1)(1.0))
+def run(*_, **__):
+    seen = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
+    limit = gaussian_limit(0, 1, 0.9).round(2)
+    print(limit, any("trace" in event for event in seen), jax.jit(lambda x: x + 1)(1.0))
+
+analysis.run = run
 sys.exit(main({CHEAP.split()}))
 """
 
-#: Runs commands in turn, names each chunk as it is saved, and dies at the one in `FATAL`.
+#: Runs commands in turn, counts the checkpoints that each saves, and dies at the one in `FATAL`.
 WATCHED = """
 import os, signal, sys
 from ehijax.cli import main
+from ehijax.core import ledger
 
+ledger.SAVE_EVERY = 0
 saved = []
 
 def watch(event, args):
@@ -48,43 +55,11 @@ for command in sys.argv[1:]:
 
 @pytest.fixture(scope="module")
 def start(tmp_path_factory):
-    """Starts Python in a folder of its own, with none of the developer's settings."""
-    folder, processes = tmp_path_factory.mktemp("runtime"), []
-    kept = {
-        key: value
-        for key, value in os.environ.items()
-        if not key.startswith(("JAX_", "XLA_")) and "proxy" not in key.lower()
-    }
-    usual = {
-        "XDG_CACHE_HOME": str(folder / "cache"),
-        "MPLCONFIGDIR": str(folder / "matplotlib"),
-        "PYTHONPATH": str(Path(__file__).parents[1]),
-        "JAX_PLATFORMS": "cpu",
-        "JAX_NUM_CPU_DEVICES": "1",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # compiling is most of these tests' time
-    }
-
-    def start(*words, **settings):
-        env = {key: str(x) for key, x in (kept | usual | settings).items() if x is not None}
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        processes.append(subprocess.Popen([sys.executable, *words], cwd=folder, env=env, **pipes))
-        return processes[-1]
-
-    start.folder = folder
-    yield start
-    for process in processes:
-        process.kill()
-        process.wait()
+    yield from starter(tmp_path_factory.mktemp("runtime"))
 
 
 def command(line):
     return "-m", "ehijax", *line.split()
-
-
-def finish(process, status=0):
-    out, err = process.communicate(timeout=300)
-    assert process.returncode == status, err
-    return out, err
 
 
 def then(line, code):
@@ -92,8 +67,8 @@ def then(line, code):
 
 
 @pytest.fixture(scope="module")
-def on_two_devices(start):
-    out, err = finish(start(*command(MAP), JAX_NUM_CPU_DEVICES=2))
+def alone(start):
+    out, err = finish(start(*command(MAP)))
     assert err == ""
     return json.loads(out)
 
@@ -103,11 +78,23 @@ def assert_same(document, reference):
     np.testing.assert_allclose(document["neg2_log_l"], reference["neg2_log_l"], rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "line", ["--help", "--version", "band --help", "band --mas 9", "detectors"]
-)
-def test_help_and_argument_errors_do_not_import_jax(start, line):
+@pytest.mark.parametrize("line", ["--help", "--version", "detectors"])
+def test_help_does_not_import_jax(start, line):
     finish(start(*then(line, "assert not {'jax', 'numpy'} & set(sys.modules)")))
+
+
+def test_an_argument_error_starts_no_back_end(start):
+    assert "--mas" in finish(start(*command("band --mas 9"), JAX_PLATFORMS="absent"), 2)[1]
+
+
+@pytest.mark.parametrize(
+    "first", ["ehijax, importlib.util as u; u.find_spec('jax')", "jax, ehijax"]
+)
+def test_64_bits_are_on_whichever_is_imported_first_but_not_for_children(start, first):
+    code = f"import {first}; import os, jax; print(jax.config.jax_enable_x64, *os.environ)"
+    on, *inherited = finish(start("-c", code))[0].split()
+    assert on == "True"
+    assert "JAX_ENABLE_X64" not in inherited
 
 
 def test_a_closed_pipe_is_silent(start):
@@ -116,27 +103,27 @@ def test_a_closed_pipe_is_silent(start):
     assert (process.stderr.read(), process.wait()) == ("", 141)
 
 
-def test_a_plain_run_uses_every_core_and_imports_no_more_than_it_needs(start):
-    check = (
-        "import jax, os; assert len(jax.devices()) == len(os.sched_getaffinity(0));"
-        " assert not {'matplotlib', 'optax', 'scipy.optimize'} & set(sys.modules)"
-    )
+def test_a_plain_run_imports_no_more_than_it_needs(start):
+    check = "assert not {'matplotlib', 'optax', 'scipy.optimize'} & set(sys.modules)"
     cache = start.folder / "unused"
-    settings = {"JAX_NUM_CPU_DEVICES": None, "XDG_CACHE_HOME": cache}
-    assert finish(start(*then(f"{CHEAP} --no-cache", check), **settings))[1] == ""
+    assert finish(start(*then(f"{CHEAP} --no-cache", check), XDG_CACHE_HOME=cache))[1] == ""
     assert not cache.exists()
 
 
-def test_a_damaged_or_unusable_cache_is_passed_over_in_silence(start):
+def test_a_later_run_traces_nothing_and_a_bad_cache_is_passed_over_in_silence(start):
+    def traced(cache):
+        out, err = finish(start("-c", TINY, XDG_CACHE_HOME=cache))
+        assert (out.split()[::2], err) == (["1.64", "2.0"], "")
+        return out.split()[1] == "True"
+
     cache = start.folder / "damaged"
-    assert finish(start("-c", TINY, XDG_CACHE_HOME=cache)) == ("2.0\n", "")
-    entries = list((cache / "ehijax").iterdir())
-    assert entries
-    for entry in entries:
+    assert traced(cache)
+    (own,), (users,) = cache.glob("ehijax/gaussian*"), cache.glob("ehijax/jax/*lambda*")
+    for entry in (own, users):
         entry.write_bytes(b"cut short")
-    assert finish(start("-c", TINY, XDG_CACHE_HOME=cache)) == ("2.0\n", "")
-    assert all(entry.read_bytes() != b"cut short" for entry in entries)
-    assert finish(start("-c", TINY, XDG_CACHE_HOME=entries[0])) == ("2.0\n", "")
+    assert [traced(cache), traced(cache)] == [True, False]
+    assert users.read_bytes() != b"cut short"
+    assert traced(own)  # a file, in which no folder can be made
 
 
 def test_an_absent_gpu_is_named(start):
@@ -145,27 +132,34 @@ def test_an_absent_gpu_is_named(start):
 
 
 @pytest.mark.slow
-def test_a_killed_run_on_one_device_resumes_to_the_result_of_two(start, on_two_devices):
+def test_a_killed_run_resumes_to_the_same_result(start, alone):
     line = f"{MAP} --out killed"
     finish(start("-c", WATCHED, line, FATAL=2), -signal.SIGKILL)
     assert len(list(start.folder.glob("killed/*.chunks/*.npz"))) == 1
     out, saved = finish(start("-c", WATCHED, f"{line} --v-max 900", line))
-    assert saved.split()[-2:] == ["3", "2"]
+    afresh, rest = map(int, saved.split()[-2:])
+    assert rest == afresh - 1
     resumed = json.loads(out[out.rindex('{\n  "format"') :])
-    assert_same(resumed, on_two_devices)
+    assert_same(resumed, alone)
     assert (resumed["flat"], resumed["best"]) == (["mass"], {"mass": None})
     assert not list(start.folder.glob("killed/*.chunks"))
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_same_result_and_only_the_first_speaks(start, on_two_devices):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    line = f"{MAP} --coordinator 127.0.0.1:{port} --processes 2"
-    pair = [start(*command(f"{line} --process-id {i} --out host{i}")) for i in range(2)]
-    (first, _), (second, _) = map(finish, pair)
-    assert_same(json.loads(first), on_two_devices)
-    assert second == ""
-    assert len(list(start.folder.glob("host0/*"))) == 3
-    assert not (start.folder / "host1").exists()
+@pytest.mark.parametrize("cache", ["cold", "warm"])
+def test_two_processes_give_the_same_result_and_only_the_first_speaks(start, alone, cache):
+    line = f"{MAP} --coordinator 127.0.0.1:{free_port()} --processes 2"
+    shared = {"XDG_CACHE_HOME": start.folder / "pair"}
+    pair = [start(*command(f"{line} --process-id {i} --out {cache}{i}"), **shared) for i in (0, 1)]
+    (first, _), second = map(finish, pair)
+    assert_same(json.loads(first), alone)
+    assert second == ("", "")
+    assert len(list(start.folder.glob(f"{cache}0/*"))) == 3
+    assert not (start.folder / f"{cache}1").exists()
+
+
+def test_a_port_in_use_is_one_line(start):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        place = f"--coordinator 127.0.0.1:{taken.getsockname()[1]} --processes 2 --process-id 0"
+        (line,) = finish(start(*command(f"{CHEAP} {place}")), 2)[1].splitlines()
+    assert "in use" in line

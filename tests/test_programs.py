@@ -71,6 +71,19 @@ def test_a_rehearsal_meets_every_program_and_leaves_no_trace():
         assert seen == passes
 
 
+def test_a_warning_that_shows_once_is_not_used_up_by_the_rehearsal():
+    scaled, _ = powers()
+
+    def work():
+        warnings.warn("before", stacklevel=1)
+        scaled(2.0, 3.0)
+        warnings.warn("after", stacklevel=1)
+
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        side_by_side(work)
+    assert [str(x.message) for x in caught] == ["before", "after"]
+
+
 def test_a_real_error_survives_the_rehearsal():
     scaled, _ = powers()
     for _ in range(2):

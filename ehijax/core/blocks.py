@@ -6,6 +6,7 @@ own, and the next goes to whoever is free, so no device ever waits for another.
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -147,8 +148,12 @@ def _ledger(
 
 
 def _team() -> Team | None:
-    """The processes to share with. What is said to them cannot be taken back and said again."""
-    team = None if rehearsing() else current_team()
+    """The processes to share with. What is said to them cannot be taken back and said again.
+
+    Only the main thread shares, as only its runs come in the same order in every process.
+    """
+    in_order = threading.current_thread() is threading.main_thread() and not rehearsing()
+    team = current_team() if in_order else None
     if team is None or not team.channels:
         return None
     rule_out_rehearsal()

@@ -9,7 +9,7 @@ import dataclasses
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -24,11 +24,10 @@ class _Attempt:
 
     thread: int
     open_until: float
-    cleanup: contextlib.ExitStack
     rehearsing: bool = False
 
 
-#: Python's warning filters belong to all threads, so only one thread at a time may rehearse.
+#: Python shows the warnings of all threads in one place, so only one at a time may rehearse.
 _turn = threading.Lock()
 _attempt: _Attempt | None = None
 
@@ -43,17 +42,15 @@ def side_by_side(work: Callable[[], T]) -> T:
     if not _turn.acquire(blocking=False):
         return work()
     try:
-        with contextlib.ExitStack() as cleanup:
-            attempt = _Attempt(threading.get_ident(), time.monotonic() + _PATIENCE, cleanup)
-            _attempt = attempt
-            _hold_warnings(attempt)
-            try:
+        _attempt = attempt = _Attempt(threading.get_ident(), time.monotonic() + _PATIENCE)
+        try:
+            with _warnings_held(attempt):
                 result = work()
-            except Exception:
-                if not attempt.rehearsing:
-                    raise
-            finally:
-                _attempt = None
+        except Exception:
+            if not attempt.rehearsing:
+                raise
+        finally:
+            _attempt = None
         return work() if attempt.rehearsing else result
     finally:
         _turn.release()
@@ -70,7 +67,7 @@ def begin_rehearsal() -> None:
     attempt = _own_attempt()
     if attempt and not attempt.rehearsing and time.monotonic() < attempt.open_until:
         attempt.rehearsing = True
-        attempt.cleanup.enter_context(warnings.catch_warnings(action="ignore"))
+        warnings.simplefilter("ignore", _RehearsedWarning)
 
 
 def rule_out_rehearsal() -> None:
@@ -84,20 +81,35 @@ def _own_attempt() -> _Attempt | None:
     return attempt if attempt and attempt.thread == threading.get_ident() else None
 
 
-def _hold_warnings(attempt: _Attempt) -> None:
+class _WhileRehearsing(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return rehearsing()
+
+
+class _RehearsedWarning(Warning, metaclass=_WhileRehearsing):
+    """Any warning of a thread that rehearses.
+
+    A filter for these can stay for good. Filters that are set and then put back, as by
+    `catch_warnings`, can stay by accident if another thread does the same, and hide real warnings.
+    """
+
+
+@contextlib.contextmanager
+def _warnings_held(attempt: _Attempt) -> Iterator[None]:
     """Keep warnings back to the end of the attempt: after a rehearsal they are raised again."""
     show, held = warnings.showwarning, []
 
     def hold(*warning: Any) -> None:
-        if threading.get_ident() == attempt.thread and time.monotonic() < attempt.open_until:
+        if _own_attempt() is attempt and time.monotonic() < attempt.open_until:
             held.append(warning)
         else:
             show(*warning)
 
-    def release() -> None:
-        warnings.showwarning = show
+    warnings.showwarning = hold  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if warnings.showwarning is hold:
+            warnings.showwarning = show
         for warning in [] if attempt.rehearsing else held:
             show(*warning)
-
-    warnings.showwarning = hold  # type: ignore[assignment]
-    attempt.cleanup.callback(release)

@@ -154,6 +154,50 @@ def test_nodes_and_slots_reach_the_likelihood(run):
     assert (options["nodes"], options["slots"]) == (200, 4)
 
 
+@pytest.mark.parametrize(
+    ("target", "command", "expected"),
+    [
+        ("verbs.fit.best_fit", f"{FIT} --method multistart", ["multistart"]),
+        ("options.bands.confidence_band", f"{BAND} --calibrate 70 --seed 6", [70, 6]),
+        ("options.bands.confidence_band", f"{BAND} --delta-l 2 4", [[2, 4]]),
+        (
+            "verbs.scan.profile_scan",
+            "scan cdms-ii-si --mass 9 --speeds 300 500 --points 3 --eta 1 100 --eta-points 3"
+            " --method multistart",
+            [[300, 400, 500], [1, 10, 100], "multistart"],
+        ),
+        ("verbs.limit.upper_limit", "limit lz-2022 --mass 9 --cl 0.8 --method cls", [0.8, "cls"]),
+        (
+            "verbs.limit.cross_section_limit",
+            "limit lz-2022 --mass 9 --standard-halo --cl 0.8 --method cls --v-max 600",
+            [0.8, "cls", 600],
+        ),
+        (
+            "verbs.compare.compare",
+            "compare cdms-ii-si --mass 9 --against lz-2022 --limit-cl 0.8 --method cls",
+            [0.8, "cls"],
+        ),
+        (
+            "verbs.crosses.crosses",
+            "crosses cdms-ii-si --mass 9 --edges 7 9 --cl 0.8 --element Si --subtract-background"
+            " --v-max 900",
+            [[7, 9], 0.8, "Si", True, 900],
+        ),
+    ],
+)
+def test_options_reach_the_library(monkeypatch, target, command, expected):
+    received = []
+
+    def spy(*args, **options):
+        received.extend(x.tolist() if isinstance(x, np.ndarray) else x for x in args)
+        received.extend(options.values())
+        raise ehi.InputError("far enough")
+
+    monkeypatch.setattr(f"ehijax.cli.{target}", spy)
+    assert main(command.split()) == 2
+    assert [value for value in expected if value not in received] == []
+
+
 def test_crosses_come_with_a_standard_halo_of_their_height(run):
     found = run("crosses cdms-ii-si --mass 9 --json")
     assert found["eta"] == pytest.approx([9.03e-26, 6.47e-26, 5.76e-26], rel=0.01, abs=0)
@@ -202,8 +246,9 @@ def test_every_interaction_can_be_asked_for(options, interaction):
     assert jax.tree.flatten(wimp) == (leaves, structure)
 
 
-def test_a_file_is_named_for_its_wimp(run):
-    run(f"{FIT} --delta -5 --fn-fp -0.7 --out out")
+def test_files_are_named_for_the_wimp_and_the_format(run):
+    run(f"{FIT} --delta -5 --fn-fp -0.7 --out out --format svg pdf")
+    assert [path.suffix for path in written("*")] == [".csv", ".json", ".pdf", ".svg"]
     assert re.fullmatch(r"fit_cdms-ii-si_m9_delta-5_fnfp-0.7_[0-9a-f]{8}", written("*")[0].stem)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import compilations
+from support import cdms, compilations
 
 import ehijax as ehi
 from ehijax.core.programs import program
@@ -152,6 +152,19 @@ def test_gradients_reach_a_value_that_the_function_reads(source):
         assert [jax.grad(squared)(x) for x in (3.0, 4.0)] == [6, 8]
     finally:
         change(1.0)
+
+
+def test_a_likelihood_keeps_the_values_with_which_it_was_built():
+    scale = [1.0]
+
+    def scaled(*arguments):
+        return scale[0] * ehi.SpinIndependent()(*arguments)
+
+    wimp = ehi.Wimp(9.0, interaction=scaled)
+    first = ehi.Likelihood(cdms(), wimp)
+    scale[0] = 2.0
+    ratio = ehi.Likelihood(cdms(), wimp).xi(600.0) / first.xi(600.0)
+    np.testing.assert_allclose(ratio, 2)
 
 
 def test_an_equal_function_and_an_unread_global_compile_nothing(monkeypatch):

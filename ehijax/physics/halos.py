@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, ValuesLike
+from ehijax.core.programs import program
 from ehijax.core.pytree import Pytree
 from ehijax.physics.constants import CM_PER_KM, LIGHT_SPEED, SECONDS_PER_DAY
 from ehijax.physics.fields import parameter
@@ -60,19 +61,30 @@ class StandardHalo(Pytree):
         The detector's speed is v_earth + v_orbit cos ω(t − t₀). The default is the Earth's
         29.8 km/s, projected on the Sun's motion with cos γ = 0.49.
         """
-        # The first Fourier coefficient, from 16 days spread evenly over half a year.
-        cosines = np.cos((np.arange(16) + 0.5) * np.pi / 16)
-        speeds = self.v_earth + checks.scalar("v_orbit", v_orbit) * cosines
-        v, cross_section = checks.numbers("v", v), _checked(cross_section)
-        year = jax.vmap(lambda speed: _eta(self, speed, v, wimp.mass, cross_section))(speeds)
-        return 2 * jnp.tensordot(cosines, year, 1) / len(cosines)
+        v, v_orbit = checks.numbers("v", v), checks.scalar("v_orbit", v_orbit)
+        return _modulation(self, v_orbit, v, wimp.mass, _checked(cross_section))
 
 
 def _checked(cross_section: Scalar) -> Scalar:
     return checks.scalar("cross_section", cross_section)
 
 
-@jax.jit
+@program
+def _modulation(
+    halo: StandardHalo,
+    v_orbit: Scalar,
+    v: Float[Array, "*speeds"],
+    mass: Scalar,
+    cross_section: Scalar,
+) -> Float[Array, "*speeds"]:
+    """The first Fourier coefficient, from 16 days spread evenly over half a year."""
+    cosines = np.cos((np.arange(16) + 0.5) * np.pi / 16)
+    speeds = halo.v_earth + v_orbit * cosines
+    year = jax.vmap(lambda speed: _eta(halo, speed, v, mass, cross_section))(speeds)
+    return 2 * jnp.tensordot(cosines, year, 1) / len(cosines)
+
+
+@program
 def _eta(
     halo: StandardHalo,
     v_earth: Scalar,

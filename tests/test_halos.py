@@ -44,14 +44,20 @@ def test_eta_matches_direct_integration(halo):
     np.testing.assert_allclose(ehi.StandardHalo(*halo).eta(v, WIMP, SIGMA), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("v_orbit", "options"), [(14.6, {}), (12.0, {"v_orbit": 12.0})])
-def test_modulation_is_the_first_harmonic_of_the_year(v_orbit, options):
-    v = np.r_[0:760:40, np.arange(765, 795, 5) - (14.6 - v_orbit)]
+def test_modulation_is_the_first_harmonic_of_the_year():
+    v = np.r_[0:760:40, 765:795:5].astype(float)
     phase = (np.arange(400) + 0.5) * np.pi / 400
-    year = [[mean_inverse_speed(x, 220, 232 + v_orbit * c, 544) for c in np.cos(phase)] for x in v]
+    year = [[mean_inverse_speed(x, 220, 232 + 14.6 * c, 544) for c in np.cos(phase)] for x in v]
     expected = scale(0.3) * 2 * np.mean(year * np.cos(phase), axis=1)
-    found = ehi.StandardHalo().eta_modulation(v, WIMP, SIGMA, **options)
+    found = ehi.StandardHalo().eta_modulation(v, WIMP, SIGMA)
     np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_a_small_orbit_gives_the_slope_in_the_earths_speed():
+    v = np.array([100.0, 400.0, 700.0])
+    ends = np.array([[mean_inverse_speed(x, 220, u, 544) for x in v] for u in (231.9, 232.1)])
+    found = ehi.StandardHalo().eta_modulation(v, WIMP, SIGMA, v_orbit=0.1)
+    np.testing.assert_allclose(found, scale(0.3) * (ends[1] - ends[0]) / 2, rtol=1e-5)
 
 
 def wimprates_eta(v, day):

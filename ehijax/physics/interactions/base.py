@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.core.snapshot import Snapshot
 from ehijax.errors import InputError
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from ehijax.physics.interactions.wimp import Wimp
 
 #: Values for nuclides, recoil energies and speeds, on axes that broadcast against each other.
-Grid: TypeAlias = Float[Array, "*#grid"]
+Grid: TypeAlias = Float[Values, "*#grid"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

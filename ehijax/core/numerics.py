@@ -8,19 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ehijax.core.pytree import Leaf
+from ehijax.core.host import namespace
+from ehijax.core.pytree import Leaf, is_traced
 
 _TINY_MATRIX = 128
 
 
 def safe_sqrt(x: Leaf) -> Array:
     """√x where x > 0, and zero with a zero gradient elsewhere."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+    xp = namespace(x)
+    return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1.0)), 0.0)
 
 
 def safe_divide(a: Leaf, b: Leaf) -> Array:
     """a / b where b > 0, and zero with a zero gradient elsewhere."""
-    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1.0), 0.0)
+    xp = namespace(a, b)
+    return xp.where(b > 0, a / xp.where(b > 0, b, 1.0), 0.0)
 
 
 def largest(x: Array) -> Array:
@@ -29,7 +32,8 @@ def largest(x: Array) -> Array:
     `jnp.max` finds its derivative by testing for equality, which gives NaN if XLA computes `x`
     twice and rounds it differently.
     """
-    return jnp.take_along_axis(x, jnp.argmax(x, axis=-1, keepdims=True), axis=-1)[..., 0]
+    xp = namespace(x)
+    return xp.take_along_axis(x, xp.argmax(x, axis=-1, keepdims=True), axis=-1)[..., 0]
 
 
 def product(a: Array, b: Array) -> Array:
@@ -42,6 +46,8 @@ def product(a: Array, b: Array) -> Array:
 
 def locate(knots: Leaf, x: Leaf) -> Array:
     """For each `x`, how many of the sorted `knots` are at or below it."""
+    if not is_traced(knots, x):
+        return namespace().searchsorted(knots, x, side="right")
     method = "compare_all" if len(knots) <= 32 else "scan"
     return jnp.searchsorted(knots, x, side="right", method=method)
 

@@ -5,22 +5,46 @@ the detector's own unit: keV, keVee or photoelectrons.
 """
 
 import dataclasses
-import math
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.pytree import Leaf, Pytree, is_traced, static
-from ehijax.detectors.curve import Curve
-from ehijax.detectors.resolution import Gaussian, Perfect, Resolution
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import to_host
+from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.detectors.background import Background
+from ehijax.detectors.curve import Curve, checked_curve, require_length
+from ehijax.detectors.data import (
+    BIN_KINDS,
+    Binned,
+    Bins,
+    Count,
+    Data,
+    Events,
+    checked_edges,
+    require_whole,
+)
+from ehijax.detectors.resolution import Resolution
+from ehijax.detectors.variation import Itself, carried_over
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
+
+__all__ = [
+    "BIN_KINDS",
+    "HIGHEST_ENERGY",
+    "LIMIT_METHODS",
+    "Background",
+    "Bins",
+    "Detector",
+    "Element",
+]
 
 #: Stands for "no upper end" in windows and tables [keV]. No halo WIMP comes near it.
 HIGHEST_ENERGY = 1e5
 
 LIMIT_METHODS = ("maximum-gap", "optimum-interval", "poisson", "cls")
-BIN_KINDS = ("poisson", "gaussian", "modulation")
 
 _UNKNOWN_SPAN = 1024
 
@@ -32,6 +56,9 @@ class Element(Pytree):
         mean: mean observable against recoil energy; strictly increasing, continued past its ends.
         true_efficiency: against recoil energy.
         observed_efficiency: against the observable.
+
+    >>> ehi.load_detector("cdms-ii-si").elements[0].nuclei.names
+    ('Si-28', 'Si-29', 'Si-30')
     """
 
     name: str = static()
@@ -41,87 +68,23 @@ class Element(Pytree):
     observed_efficiency: Curve
 
     def __post_init__(self) -> None:
-        self._set(mean=_checked_curve(f"the mean of {self.name}", self.mean))
+        self._set(mean=checked_curve(f"the mean of {self.name}", self.mean))
         if not is_traced(self.mean) and np.any(np.diff([self.mean.x, self.mean.y]) <= 0):
             raise InputError(f"the mean of {self.name} must rise strictly; correct its points")
         for key in ("true_efficiency", "observed_efficiency"):
-            curve = _checked_curve(f"the {key} of {self.name}", getattr(self, key))
+            curve = checked_curve(f"the {key} of {self.name}", getattr(self, key))
             if not is_traced(curve) and curve.y.max() > 1:
                 raise InputError(f"the {key} of {self.name} is above 1; give it as a fraction")
             self._set(**{key: curve})
-
-
-class Bins(Pytree):
-    """Binned data.
-
-    Attributes:
-        kind: "poisson" for counts; "gaussian" for rates and "modulation" for the amplitudes of
-            their annual modulation, both per kg, day and unit of the observable.
-        errors: standard deviations of the values, unless they are counts.
-    """
-
-    kind: str = static()
-    edges: Leaf
-    values: Leaf
-    errors: Leaf | None = None
-
-    def __post_init__(self) -> None:
-        if self.kind not in BIN_KINDS:
-            raise unknown("kind of bins", self.kind, BIN_KINDS)
-        counts = self.kind == "poisson"
-        if counts != (self.errors is None):
-            raise InputError("bins of rates need errors, and bins of counts take none")
-        self._set(
-            edges=checked_edges("bin edges", self.edges),
-            values=checks.axis("bin values", self.values, "non-negative" if counts else "any"),
-            errors=None if counts else checks.axis("bin errors", self.errors, "positive"),
-        )
-        for name, column in (("values", self.values), ("errors", self.errors)):
-            _require_length(f"bin {name}", column, len(self.edges) - 1, "bins")
-        if counts:
-            _require_whole("bin counts", self.values)
-
-
-class Background(Pytree):
-    """The expected background in the whole exposure, after all efficiencies.
-
-    Attributes:
-        total: events in the window.
-        at_events: events per unit of the observable at each observed event.
-        spectrum: the same as a curve; it serves where `at_events` or `per_bin` is missing.
-        per_bin: in each bin, in the unit of the bins' values.
-        scale: a factor on all of the above.
-        uncertainty: relative standard deviation of the normalisation, which is then profiled out.
-        free: whether the normalisation is profiled out with no constraint.
-    """
-
-    total: Leaf
-    at_events: Leaf | None = None
-    spectrum: Curve | None = None
-    per_bin: Leaf | None = None
-    scale: Leaf = 1.0
-    uncertainty: Leaf | None = None
-    free: bool = static(default=False)
-
-    def __post_init__(self) -> None:
-        for name in ("total", "scale"):
-            self._set(**{name: checks.scalar(f"background {name}", getattr(self, name))})
-        for name in ("at_events", "per_bin"):
-            if (column := getattr(self, name)) is not None:
-                self._set(**{name: checks.numbers(f"background {name}", column).reshape(-1)})
-        if self.spectrum is not None:
-            self._set(spectrum=_checked_curve("the background spectrum", self.spectrum))
-        if self.uncertainty is not None:
-            if self.free:
-                raise InputError("a background is either free or has an uncertainty; keep one")
-            width = checks.scalar("background uncertainty", self.uncertainty, "positive")
-            self._set(uncertainty=width)
 
 
 class Detector(Pytree):
     """An experiment, as `load_detector` returns it. `dataclasses.replace` makes a variation.
 
     It holds one kind of data: `events`, a `count` without energies, or `bins`.
+
+    In a variation the background's total follows a new window, and its densities follow new
+    events, wherever its spectrum tells how. What cannot be known is kept, and said in `notes`.
 
     Attributes:
         exposure: [kg day], before efficiencies.
@@ -130,29 +93,37 @@ class Detector(Pytree):
         cross_edges: the default bins of `crosses`.
         limit_method: the default method of its upper limits.
         dataset: shared by all selections from one exposure, which may not be combined.
+        span: at least the standard deviations across the window. It is derived, unless the window
+            or the resolution is traced. Then it sizes the quadrature, and results are NaN if it
+            is far too small.
         notes: what every result from this detector must say, such as that events were dropped.
+
+    >>> import dataclasses
+    >>> detector = ehi.load_detector("cdms-ii-si")
+    >>> print(f"{dataclasses.replace(detector, window=[7, 20]).background.total:.3f}")
+    0.252
     """
 
     name: str = static()
     elements: tuple[Element, ...]
-    exposure: Leaf
-    window: Leaf
+    exposure: Scalar
+    window: Float[Values, " 2"]
     resolution: Resolution
-    events: Leaf | None = None
-    count: Leaf | None = None
+    events: Float[Values, " events"] | None = None
+    count: Scalar | None = None
     bins: Bins | None = None
     background: Background | None = None
-    cross_edges: Leaf | None = None
+    cross_edges: Float[Values, " edges"] | None = None
     limit_method: str | None = static(default=None)
     unit: str = static(default="keV")
     dataset: str | None = static(default=None)
     citation: str = static(default="")
     caveats: tuple[str, ...] = static(default=())
-    #: An upper bound on the standard deviations across the window, which sizes the quadrature.
     span: int = static(default=0, repr=False)
     notes: tuple[str, ...] = static(default=())
+    _original: dataclasses.InitVar[Any] = Itself()
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, original: "Detector | None") -> None:
         self._set(
             exposure=checks.scalar("exposure", self.exposure, "positive"),
             window=checked_edges("the window", self.window),
@@ -182,28 +153,44 @@ class Detector(Pytree):
             self.require_in_window("the event", self.events)
         if self.count is not None:
             self._set(count=checks.scalar("count", self.count))
-            _require_whole("count", self.count)
+            require_whole("count", self.count)
         if self.bins is not None:
             self.require_in_window("the bin edge", self.bins.edges)
         if self.cross_edges is not None:
             self._set(cross_edges=checked_edges("the crosses' edges", self.cross_edges))
             self.require_in_window("the crosses' edge", self.cross_edges)
+        if original is not None:
+            background, notes = carried_over(original, self)
+            self._set(background=background, notes=notes)
         if self.background is not None:
             events = 0 if self.events is None else len(self.events)
             bins = 0 if self.bins is None else len(self.bins.values)
-            _require_length("background at_events", self.background.at_events, events, "events")
-            _require_length("background per_bin", self.background.per_bin, bins, "bins")
+            require_length("background at_events", self.background.at_events, events, "events")
+            require_length("background per_bin", self.background.per_bin, bins, "bins")
+        self._set(resolution=self.resolution.fitted_to(self.window))
         if is_traced(self.window, self.resolution):
             self._set(span=self.span or _UNKNOWN_SPAN)
         else:
-            self._set(span=_span(self.window, self.resolution))
+            self._set(span=to_host(self.resolution).span(self.window))
+
+    @property
+    def data(self) -> Data:
+        """The events, the count or the bins, through the interface that all three share."""
+        fields = self.background, self.window, self.events, self.count, self.bins, self.exposure
+        background, window, events, count, bins, exposure = to_host(fields)
+        common = self.name, self.unit, background
+        if bins is not None:
+            return Binned(*common, bins.edges, bins, exposure)
+        if events is not None:
+            return Events(*common, window, events, np.ones(len(events)))
+        return Count(*common, window, count)  # type: ignore[arg-type]
 
     @property
     def is_modulation(self) -> bool:
         """Whether the data are modulation amplitudes, which measure η̃¹ rather than η̃."""
         return self.bins is not None and self.bins.kind == "modulation"
 
-    def with_events(self, events: Leaf) -> "Detector":
+    def with_events(self, events: Float[ValuesLike, " events"]) -> "Detector":
         """This detector with other events. Background densities at the old ones are dropped."""
         background = self.background and dataclasses.replace(
             self.background, at_events=None, per_bin=None
@@ -213,7 +200,7 @@ class Detector(Pytree):
             self, events=events, count=None, bins=None, background=background, limit_method=method
         )
 
-    def require_in_window(self, what: str, values: Leaf) -> None:
+    def require_in_window(self, what: str, values: Float[Values, " values"]) -> None:
         """Refuse `values` of the observable that lie outside the window."""
         if is_traced(values, self.window):
             return
@@ -223,47 +210,3 @@ class Detector(Pytree):
                 f"{what} at {outside[0]:g} {self.unit} is outside the window from {low:g} to"
                 f" {high:g}; remove it or widen the window"
             )
-
-
-def checked_edges(name: str, values: Leaf) -> Leaf:
-    """`values` as the edges of one or more intervals."""
-    edges = checks.axis(name, values)
-    if len(edges) < 2 or (not is_traced(edges) and np.any(np.diff(edges) <= 0)):
-        raise InputError(f"{name} must be two or more numbers in rising order")
-    return edges
-
-
-def _checked_curve(name: str, curve: Curve) -> Curve:
-    x, y = checks.axis(f"the energies of {name}", curve.x), checks.axis(name, curve.y)
-    _require_length(name, y, len(x), "energies")
-    if len(x) < 2 or (not is_traced(x) and np.any(np.diff(x) < 0)):
-        raise InputError(f"{name} needs two or more points, sorted by energy")
-    return Curve(x, y)
-
-
-def _require_length(name: str, column: Leaf | None, length: int, of: str) -> None:
-    if column is not None and len(column) != length:
-        raise InputError(f"{name} has {len(column)} entries for {length} {of}; give one for each")
-
-
-def _require_whole(name: str, values: Leaf) -> None:
-    if not is_traced(values) and np.any(values != np.round(values)):
-        raise InputError(f"{name} must be whole numbers of events")
-
-
-def _span(window: Leaf, resolution: Resolution) -> int:
-    """∫dx/σ over the window and its tails, rounded up to a power of two so it seldom changes."""
-    if not isinstance(resolution, Gaussian):
-        return 0 if isinstance(resolution, Perfect) else 64  # counting statistics are broad
-    x = np.geomspace(max(window[0], 1e-6 * window[1]), window[1], 200)
-    c, s = np.asarray(resolution.variance), np.asarray(resolution.sigma)
-    with np.errstate(over="ignore"):
-        sigma = np.sqrt(np.polyval(c[::-1], x) + np.polyval(s[::-1], np.sqrt(x)) ** 2)
-    if sigma[-1] > window[1]:
-        raise InputError(
-            f"the resolution is wider than the window's upper end, {window[1]:g}; give it in the"
-            " unit of the window"
-        )
-    if np.any(sigma < 1e-9 * x):
-        raise InputError('the resolution is too narrow to integrate; use kind = "perfect"')
-    return 2 ** math.ceil(math.log2(np.trapezoid(1 / sigma, x) + 24))

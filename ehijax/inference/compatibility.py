@@ -12,7 +12,6 @@ from jaxtyping import Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Leaf, static, to_numpy
-from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference import toys as simulation
 from ehijax.inference.chunks import Monitor, run_toys
@@ -21,10 +20,8 @@ from ehijax.inference.fields import column, stored
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
-from ehijax.likelihood import terms
-from ehijax.likelihood.model import Likelihood, table_of
-from ehijax.likelihood.table import prepare
-from ehijax.physics.interactions import Wimp
+from ehijax.likelihood.model import Likelihood, separate_costs, table_of
+from ehijax.likelihood.table import Table
 from ehijax.solvers import ensemble, exchange
 from ehijax.solvers.problem import Problem, Rows, minimum
 
@@ -88,11 +85,11 @@ def compatibility(
     fit = best_fit(likelihood)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")
-    problem, _, response, _ = simulation.toy_table(likelihood)
-    wimp, slots = likelihood.wimp, fit.likelihood.slots
-    separate, gaps = to_numpy(
-        _separate(likelihood.detectors, wimp, table_of(likelihood).problem, slots)
-    )
+    problem, _, response, _ = toy_table = simulation.toy_table(likelihood)
+    joint, slots = table_of(likelihood), fit.likelihood.slots
+    costs = separate_costs(likelihood, joint.problem.columns.position[joint.problem.nuisances :])
+    parts = _ownership(joint), costs, joint.response.setup.constants
+    separate, gaps = to_numpy(_separate(joint.problem, parts, slots))
     statistic = np.maximum(np.asarray(fit.neg2_log_l) - separate.sum(), 0.0)
 
     rows, table, *_ = to_numpy(problem)
@@ -105,7 +102,7 @@ def compatibility(
     def fit_toys(size: int, rng: np.random.Generator) -> tuple[Leaf, ...]:
         draws = ensemble.draw(rows, gamma, size, rng)
         excess, _, gap = ensemble.minima(problem, draws, None, len(background))
-        for own in _ownership(response.detectors):
+        for own in _ownership(toy_table):
             # Every row of a toy is a bin, so a column's cost is the sum of its responses.
             columns = table._replace(cost=table.response @ own)
             alone = Problem(_keep(rows, own), columns, problem.constant)
@@ -124,10 +121,9 @@ def compatibility(
     )
 
 
-def _ownership(detectors: tuple[Detector, ...]) -> np.ndarray:
+def _ownership(table: Table) -> np.ndarray:
     """For each detector, which rows are its own."""
-    sizes = [terms.dimensions((detector,))[0] for detector in detectors]
-    return np.repeat(np.eye(len(detectors), dtype=bool), sizes, axis=1)
+    return table.owner == np.arange(len(table.response.setup.constants))[:, None]
 
 
 def _keep(rows: Rows, own: Leaf) -> Rows:
@@ -138,12 +134,9 @@ def _keep(rows: Rows, own: Leaf) -> Rows:
 
 
 @functools.partial(jax.jit, static_argnames="slots")
-def _separate(
-    detectors: tuple[Detector, ...], wimp: Wimp, joint: Problem, slots: int
-) -> tuple[Array, Array]:
+def _separate(joint: Problem, parts: tuple[Leaf, Leaf, Leaf], slots: int) -> tuple[Array, Array]:
     """Each detector's own minimum on the nodes of the `joint` problem, and its gap."""
-    _, nuisances = terms.dimensions(detectors)
-    backgrounds, steps = joint.columns.take(slice(nuisances)), joint.columns.position[nuisances:]
+    backgrounds = joint.columns.take(slice(-parts[1].shape[1]))
 
     def alone(own: Leaf, cost: Array, constant: Array) -> tuple[Array, Array]:
         cost = jnp.concatenate([backgrounds.cost, cost])
@@ -154,6 +147,4 @@ def _separate(
         )
         return minimum(problem, None, solution), certificate.gap
 
-    costs = jnp.stack([prepare((d,), wimp).columns(steps).cost for d in detectors])
-    constants = jnp.stack([terms.without_signal((d,)).constant for d in detectors])
-    return jax.vmap(alone)(_ownership(detectors), costs, constants)
+    return jax.vmap(alone)(*parts)

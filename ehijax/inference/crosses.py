@@ -1,16 +1,15 @@
 """Crosses: the halo function averaged over the speeds to which each bin responds."""
 
-import dataclasses
 import itertools
 
 import numpy as np
 from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Scalar, Values
-from ehijax.core.pytree import Leaf, is_traced, static
-from ehijax.detectors.binning import background_events, rebinned
-from ehijax.detectors.model import Detector, Element, checked_edges
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.pytree import altered, is_traced, static
+from ehijax.detectors.data import checked_edges
+from ehijax.detectors.model import Detector, Element
 from ehijax.errors import InputError, unknown
 from ehijax.inference.describe import describe_wimp
 from ehijax.inference.fields import column, option, stored
@@ -82,11 +81,11 @@ def crosses(
     detector: Detector,
     wimp: Wimp,
     *,
-    edges: Leaf | None = None,
-    cl: Leaf = 0.68,
+    edges: Float[ValuesLike, " bins+1"] | None = None,
+    cl: Scalar = 0.68,
     element: str | None = None,
     subtract_background: bool = False,
-    v_max: Leaf = 1000.0,
+    v_max: Scalar = 1000.0,
 ) -> Crosses:
     """Each bin's events over its response integrated in v_min (arXiv:1507.03902, section 2).
 
@@ -97,6 +96,10 @@ def crosses(
         edges: in the observable; by default the detector's `cross_edges`, or else its bins.
         element: ascribe all events to this element of the target.
         v_max: [km/s]; the halo function is taken as zero above it.
+
+    >>> found = ehi.crosses(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> found.v.round(), (1e26 * found.eta).round(1)
+    (array([470., 519., 565.]), array([9. , 6.5, 5.8]))
     """
     check_pair(detector, wimp)
     if is_traced(detector, wimp, edges, cl, v_max):
@@ -104,9 +107,9 @@ def crosses(
     cl = checks.scalar("cl", checks.confidence_level(cl))
     v = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive")) * _SPEEDS
     edges, elements = _edges(detector, edges), _elements(detector, element)
-    _, events, errors = rebinned(detector, edges)
+    _, events, errors = detector.data.rebinned(edges)
     ends = poisson_interval(events, cl) if errors is None else gaussian_interval(events, errors, cl)
-    background = background_events(detector, edges) if subtract_background else 0.0
+    background = detector.data.known_background(edges) if subtract_background else 0.0
 
     xi, reached = _responses(detector, elements, wimp, edges, v)
     if not len(found := np.flatnonzero(reached.any(axis=0))):
@@ -124,11 +127,11 @@ def crosses(
     eta, lower, upper = signal[:, kept] / xi[:, kept, -1].sum(axis=0)
     edges = edges[kept[0] : kept[-1] + 2]
     averages = edges, peak, v_low, v_high, eta, lower, upper, cl
-    inputs = detector, wimp, v[-1], element, bool(subtract_background)
+    inputs = detector, wimp.frozen(), v[-1], element, bool(subtract_background)
     return Crosses(detector.name, detector.is_modulation, *averages, *inputs)
 
 
-def _edges(detector: Detector, edges: Leaf | None) -> np.ndarray:
+def _edges(detector: Detector, edges: Float[ValuesLike, " bins+1"] | None) -> np.ndarray:
     if detector.count is not None:
         raise InputError(f"{detector.name} has a count but no energies to bin; take its limit")
     if edges is None:
@@ -153,11 +156,11 @@ def _elements(detector: Detector, name: str | None) -> tuple[Element, ...]:
 
 
 def _responses(
-    detector: Detector, elements: tuple[Element, ...], wimp: Wimp, edges: Leaf, v: np.ndarray
+    detector: Detector, elements: tuple[Element, ...], wimp: Wimp, edges: np.ndarray, v: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """ξ (elements, bins, speeds), and whether it gets halfway to its plateau (elements, bins)."""
     speeds = np.append(v, [LIGHT_SPEED / 2, LIGHT_SPEED])
-    alone = (dataclasses.replace(detector, elements=(element,)) for element in elements)
+    alone = (altered(detector, elements=(element,)) for element in elements)
     xi = np.array([step_rates(each, wimp, np.zeros(0), edges, speeds).counts for each in alone])
     last, far, plateau = xi[:, -3:].swapaxes(0, 1)
     if np.any((last > 0) & (np.abs(plateau - far) > 0.01 * far)):

@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import to_host
 from ehijax.core.numerics import first_order, lerp, no_derivative, safe_divide
 from ehijax.core.pytree import Leaf, constant, is_traced, static
-from ehijax.detectors.resolution import Perfect
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
 from ehijax.inference.methods import (
@@ -24,9 +24,9 @@ from ehijax.inference.methods import (
 )
 from ehijax.inference.result import AxisSizes, Certified, Search
 from ehijax.inference.summary import Summary
-from ehijax.likelihood import terms
+from ehijax.likelihood.fitted import FittedSteps, q_at, saved_rows
 from ehijax.likelihood.model import Likelihood, table_of
-from ehijax.likelihood.table import Table, prepare
+from ehijax.likelihood.table import Table
 from ehijax.response.grid import TAIL_CUT
 from ehijax.response.nodes import SLOWEST_NODE, Onsets
 from ehijax.solvers import exchange, multistart
@@ -101,8 +101,8 @@ class Fit(Certified, kind="fit", plot="fit"):
 
     def q(self, v: Leaf) -> Array:
         """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day]: never negative, and zero at each step."""
-        response = prepare(self.likelihood.detectors, self.likelihood.wimp)
-        return _q(response.columns(checks.axis("v", v)), self._pull)
+        steps = FittedSteps(self._v, self._eta, self.background_scale)
+        return jax.device_put(q_at(self.likelihood, steps, self._pull, checks.axis("v", v)))
 
     def _table(self) -> Summary:
         """The steps as a table, with notes on any that sit on a boundary."""
@@ -121,7 +121,7 @@ class Fit(Certified, kind="fit", plot="fit"):
         )
 
     def _axes(self) -> AxisSizes:
-        return {"rows": terms.dimensions(self.likelihood.detectors)[0]}
+        return {"rows": saved_rows(self.likelihood, len(self._pull))}
 
     @classmethod
     def _restored(cls, **fields: Any) -> Self:
@@ -164,7 +164,7 @@ def best_fit(
     options = method, optimizer, starts, iterations
     if settings := multistart_settings(likelihood, *options, defaults=(8, 300)):
         table = table_of(likelihood)
-        sharp = any(isinstance(d.resolution, Perfect) for d in likelihood.detectors)
+        sharp = any(d.resolution.sharp for d in likelihood.detectors)
         steps = _descend(table.problem, settings, sharp)
         return _finish(likelihood, table, steps, method, search_of(settings))
     return with_enough_slots(likelihood, lambda lik: polished_fit(lik, table_of(lik)))
@@ -244,8 +244,8 @@ def _finish(
 ) -> Fit:
     columns = table.response.columns(steps.v)
     speeds = likelihood.v_min, likelihood.v_max
-    fields = _evaluate(table.background, table.onsets, columns, steps, speeds)
-    return Fit(method, search, likelihood, *fields)
+    *fields, pull = _evaluate(table.background, table.onsets, columns, steps, speeds)
+    return Fit(method, search, likelihood, *fields, to_host(pull)[: table.real_rows])
 
 
 @jax.jit
@@ -283,8 +283,3 @@ def _evaluate(
 @jax.jit
 def _eta_at(steps: Array, heights: Array, v: Array) -> Array:
     return jnp.append(heights, 0.0)[jnp.searchsorted(steps, v, method="compare_all")]
-
-
-@jax.jit
-def _q(columns: Columns, pull: Array) -> Array:
-    return 2 * (columns.cost - columns.response @ pull)

@@ -1,41 +1,48 @@
 """Upper limits on the halo function and on the cross section."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float
 
 from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace, on_host, to_host
 from ehijax.core.numerics import largest, safe_divide
-from ehijax.core.pytree import Leaf, is_traced
-from ehijax.detectors.binning import background_events, own_bins
+from ehijax.core.pytree import is_traced
+from ehijax.detectors.data import Data, Edges
 from ehijax.detectors.model import LIMIT_METHODS, Detector
 from ehijax.errors import InputError, unknown
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import check_pair, non_relativistic
-from ehijax.response.halo import SampledHalo, halo_rates, sample_halo
+from ehijax.response.halo import USUAL_V_MAX, halo_rates, sample_halo
 from ehijax.response.steps import step_rates
 from ehijax.statistics.counting import gaussian_limit, poisson_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit
 from ehijax.statistics.optimum_interval import optimum_interval_limit
 
-_GAP_METHODS: dict[str, Callable[[Leaf, Leaf], Array]] = {
+#: The methods that look at the gaps between events. The others look at bins.
+GAP_METHODS: dict[str, Callable[..., Values]] = {
     "maximum-gap": maximum_gap_limit,
     "optimum-interval": optimum_interval_limit,
 }
-#: Intervals whose signal is integrated together. Beyond it the cost is linear in their number.
-_BLOCK = 512
 _NO_POINTS = np.zeros(0)
+
+Signal = Float[Values, "*speeds intervals"]
 
 
 def upper_limit(
-    detector: Detector, wimp: Wimp, v: Leaf, cl: Leaf = 0.9, *, method: str | None = None
-) -> Array:
+    detector: Detector,
+    wimp: Wimp,
+    v: Float[ValuesLike, " speeds"],
+    cl: Scalar = 0.9,
+    *,
+    method: str | None = None,
+) -> Float[Array, " speeds"]:
     """The limit on η̃c² [1/day] at each speed `v` [km/s]; inf where the detector is blind.
 
     No halo function through a point gives fewer events than the step that ends there, so the
@@ -45,21 +52,29 @@ def upper_limit(
         method: "maximum-gap" or "optimum-interval" for events; "poisson", which subtracts no
             background, or "cls", which does, for any data. The default is the detector's
             `limit_method`, or else the maximum gap for events and "poisson" for the rest.
+
+    >>> limit = ehi.upper_limit(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0), [200, 600])
+    >>> print(f"{limit[0]:.3g} {limit[1]:.3g}")
+    inf 1.77e-25
     """
     check_pair(detector, wimp)
-    v = non_relativistic("v", checks.axis("v", v))
-    return _limit(detector, lambda gaps: _step_signal(detector, wimp, v, gaps), cl, method)
+    speeds = non_relativistic("v", checks.axis("v", v))
+
+    def signal(edges: Edges) -> Signal:
+        return step_rates(detector, wimp, _NO_POINTS, edges, speeds).counts
+
+    return _limit(detector, signal, cl, method)
 
 
 def cross_section_limit(
     detector: Detector,
     wimp: Wimp,
     halo: StandardHalo | HaloFunction,
-    cl: Leaf = 0.9,
+    cl: Scalar = 0.9,
     *,
     method: str | None = None,
-    v_max: Leaf | None = None,
-) -> Array:
+    v_max: Scalar | None = None,
+) -> Float[Array, ""]:
     """The limit on the interaction's reference cross section [cm²]; inf if the detector is blind.
 
     Args:
@@ -68,15 +83,23 @@ def cross_section_limit(
         method: as for `upper_limit`.
         v_max: [km/s]; the halo function is taken as zero above it. The default is the end of a
             `StandardHalo`, and 1000 for a function.
+
+    >>> silicon = ehi.load_detector("cdms-ii-si")
+    >>> print(f"{ehi.cross_section_limit(silicon, ehi.Wimp(9.0), ehi.StandardHalo()):.3g}")
+    7.21e-41
     """
     check_pair(detector, wimp)
     if isinstance(halo, StandardHalo):
         eta: HaloFunction = functools.partial(halo.eta, wimp=wimp, cross_section=1.0)
         end = halo.v_escape + halo.v_earth
     else:
-        eta, end = halo, 1000.0
+        eta, end = halo, USUAL_V_MAX
     sampled = sample_halo(eta, end if v_max is None else v_max)
-    return _limit(detector, lambda gaps: _halo_signal(detector, wimp, sampled, gaps), cl, method)
+
+    def signal(edges: Edges) -> Signal:
+        return halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts
+
+    return _limit(detector, signal, cl, method)
 
 
 def limit_method(detector: Detector, method: str | None = None) -> str:
@@ -86,11 +109,12 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
             f"{detector.name} holds modulation amplitudes, which set no upper limit on the"
             " unmodulated halo function; draw its crosses instead"
         )
+    unbinned = detector.data.unbinned
     if method is None:
-        method = detector.limit_method or ("poisson" if detector.events is None else "maximum-gap")
+        method = detector.limit_method or ("maximum-gap" if unbinned else "poisson")
     if method not in LIMIT_METHODS:
         raise unknown("limit method", str(method), LIMIT_METHODS)
-    if method in _GAP_METHODS and detector.events is None:
+    if method in GAP_METHODS and not unbinned:
         raise InputError(
             f"the method {method!r} needs event energies, which {detector.name} does not list;"
             ' use "poisson" or "cls"'
@@ -98,26 +122,18 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
     return method
 
 
-def _limit(
-    detector: Detector, signal: Callable[[bool], Array], cl: Leaf, method: str | None
-) -> Array:
-    """The largest allowed factor on a signal, whose last axis runs over gaps or else over bins."""
-    method = limit_method(detector, method)
-    cl = checks.scalar("cl", checks.confidence_level(cl))
-    if method in _GAP_METHODS:
-        total, shares = _total_and_shares(signal(True))
-        limit = _tightest(_GAP_METHODS[method](shares, cl)[..., None], total)
-    else:
-        limit = _tightest(_allowed_in_bins(detector, cl, method), signal(False))
-    if not is_traced(limit) and not np.all(np.asarray(limit) > 0):
-        raise InputError("the interaction gives a negative or undefined rate; correct its formula")
-    return limit
+def limit_edges(data: Data, method: str) -> Edges:
+    """The edges of the intervals that `method` looks at: gaps between events, or else bins."""
+    if method not in GAP_METHODS:
+        return data.edges
+    xp = namespace(data.edges, data.energies)
+    return xp.sort(xp.concatenate([data.edges, data.energies]))
 
 
-def _allowed_in_bins(detector: Detector, cl: Leaf, method: str) -> Array:
-    """The limit on the signal events in each bin."""
-    _, events, errors = own_bins(detector)
-    background = background_events(detector) if method == "cls" else np.zeros(len(events))
+def allowed_in_bins(data: Data, cl: Scalar, method: str) -> Float[Values, " bins"]:
+    """The limit on the signal events in each bin, by "poisson" or "cls"."""
+    _, events, errors = data.histogram()
+    background = data.known_background() if method == "cls" else np.zeros(len(events))
     # Any bin may exclude the signal, so each is held to a level at which all together cover.
     each = cl ** (1 / len(events))
     if errors is None:
@@ -125,40 +141,33 @@ def _allowed_in_bins(detector: Detector, cl: Leaf, method: str) -> Array:
     return gaussian_limit(events - background, errors, each)
 
 
-@jax.jit
-def _total_and_shares(signal: Array) -> tuple[Array, Array]:
+def _limit(
+    detector: Detector, signal: Callable[[Edges], Signal], cl: Scalar, method: str | None
+) -> Float[Array, "*speeds"]:
+    """The largest allowed factor on the events that `signal` gives between some edges."""
+    method, data = limit_method(detector, method), detector.data
+    cl = checks.scalar("cl", checks.confidence_level(cl))
+    events = signal(limit_edges(data, method))
+    if not is_traced(events) and not np.all(np.isfinite(events) & (events >= 0)):
+        raise InputError("the interaction gives a negative or undefined rate; correct its formula")
+    if method in GAP_METHODS:
+        total, shares = _total_and_shares(events)
+        limit = _tightest(to_host(GAP_METHODS[method](shares, cl))[..., None], total)
+    else:
+        limit = _tightest(allowed_in_bins(data, cl, method), events)
+    return jax.device_put(limit)
+
+
+@on_host
+def _total_and_shares(signal: Signal) -> tuple[Signal, Signal]:
     """Where there is no signal, the shares are placeholders that keep gradients finite."""
-    total = jnp.sum(signal, axis=-1, keepdims=True)
-    return total, jnp.where(total > 0, safe_divide(signal, total), 1.0)
+    total = signal.sum(axis=-1, keepdims=True)
+    return total, namespace(signal).where(total > 0, safe_divide(signal, total), 1.0)
 
 
-@jax.jit
-def _tightest(allowed: Array, signal: Array) -> Array:
+@on_host
+def _tightest(allowed: Signal, signal: Signal) -> Float[Values, "*speeds"]:
     """The least of allowed / signal along the last axis, and inf where there is no signal."""
-    worst = largest(signal / jnp.broadcast_to(allowed, signal.shape))
-    return jnp.where(worst == 0, jnp.inf, 1 / jnp.where(worst == 0, 1.0, worst))
-
-
-@functools.partial(jax.jit, static_argnames="gaps")
-def _step_signal(detector: Detector, wimp: Wimp, v: Array, gaps: bool) -> Array:
-    return _signal(detector, lambda x: step_rates(detector, wimp, _NO_POINTS, x, v).counts, gaps)
-
-
-@functools.partial(jax.jit, static_argnames="gaps")
-def _halo_signal(detector: Detector, wimp: Wimp, halo: SampledHalo, gaps: bool) -> Array:
-    return _signal(
-        detector, lambda x: halo_rates(detector, wimp, _NO_POINTS, x, halo, halo.v_max).counts, gaps
-    )
-
-
-def _signal(detector: Detector, counts: Callable[[Array], Array], gaps: bool) -> Array:
-    """`counts` in the gaps between events, or else in the detector's bins."""
-    edges = own_bins(detector).edges
-    if gaps:
-        edges = jnp.sort(jnp.concatenate([detector.window, jnp.asarray(detector.events)]))
-    intervals = len(edges) - 1
-    if intervals <= _BLOCK:
-        return counts(edges)
-    starts = _BLOCK * np.arange(math.ceil(intervals / _BLOCK))
-    blocks = lax.map(counts, edges[np.minimum(starts[:, None] + np.arange(_BLOCK + 1), intervals)])
-    return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., :intervals]
+    xp = namespace(signal)
+    worst = largest(signal / xp.broadcast_to(allowed, signal.shape))
+    return xp.where(worst == 0, np.inf, 1 / xp.where(worst == 0, 1.0, worst))

@@ -25,7 +25,7 @@ from ehijax.inference.fields import column, derived
 from ehijax.inference.methods import with_enough_slots
 from ehijax.inference.result import Certified
 from ehijax.inference.summary import Summary
-from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood
+from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood, setup_of
 from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
@@ -191,8 +191,8 @@ def with_parameters(wimp: Wimp, values: Mapping[str, Leaf]) -> Wimp:
 
 def profiled_minimum(likelihood: Likelihood, values: Mapping[str, Leaf]) -> tuple[Array, Array]:
     """The minimum for other `values` of the parameters, and its gap."""
-    wimp, speeds = with_parameters(likelihood.wimp, values), (likelihood.v_min, likelihood.v_max)
-    problem = tabulate(likelihood.detectors, wimp, speeds, likelihood.nodes).problem
+    wimp = with_parameters(likelihood.wimp, values)
+    problem = tabulate(setup_of(likelihood), wimp).problem
     solution, certificate = exchange.solve(
         problem, None, exchange.initial(problem, likelihood.slots), 1e-7
     )
@@ -239,6 +239,6 @@ def _standard(shared: tuple[Likelihood, StandardHalo, Array], masses: Array) -> 
         wimp = altered(likelihood.wimp, mass=mass)
         eta = functools.partial(halo.eta, wimp=wimp, cross_section=1.0)
         sampled = sample_halo(eta, halo.v_earth + halo.v_escape)
-        return halo_likelihood(likelihood.detectors, wimp, sampled, cross_sections)
+        return halo_likelihood(setup_of(likelihood), wimp, sampled, cross_sections)
 
     return (map_devices(row, shared, masses, batch_size(1 << 16)),)

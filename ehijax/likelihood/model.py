@@ -4,22 +4,30 @@ import math
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.pytree import Leaf, Pytree, is_traced, static
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace, on_host
+from ehijax.core.programs import program, rehearsing, tracing
+from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.likelihood import terms, validation
-from ehijax.likelihood.table import Table, default_nodes, prepare, tabulate
+from ehijax.likelihood import validation
+from ehijax.likelihood.compression import compressed
+from ehijax.likelihood.setup import Setup, default_nodes, set_up
+from ehijax.likelihood.table import Response, Table, tabulate
+from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import check_pair, non_relativistic
-from ehijax.response.halo import SampledHalo, halo_rates, sample_halo
+from ehijax.response.halo import SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
 from ehijax.solvers.nuisance import profiled
+from ehijax.solvers.problem import Columns, Problem
 
 _ONE = np.ones(1)
 
@@ -27,7 +35,7 @@ _ONE = np.ones(1)
 class Likelihood(Pytree):
     """−2 ln L of one or more experiments, for one WIMP, as a function of the halo's steps.
 
-    Unbinned events give the extended likelihood of arXiv:1507.03902,
+    Unbinned events give the extended likelihood of arXiv:1507.03902, eq. 4.9:
 
         −2 ln L = 2 N_BG + 2 Σ_a η_a N_a − 2 Σ_i ln(Σ_a η_a M_ai + b_i).
 
@@ -41,86 +49,170 @@ class Likelihood(Pytree):
         nodes: how many speeds the solvers try. Raise it to check the table's accuracy.
         slots: how many of them may carry a step at once. It grows when needed, except under `jit`,
             `vmap` or `grad`.
+        compress: whether fits may replace over 500 events of a detector by fewer weighted ones.
+            Their results then state the error. The methods of this class always take every event.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> print(f"{lik([500.0, 600.0], np.log([1e-25, 4e-26])):.2f}")
+    11.42
     """
 
     detectors: tuple[Detector, ...]
     wimp: Wimp
-    v_max: Leaf
-    v_min: Leaf
+    v_max: Scalar
+    v_min: Scalar
     nodes: int = static()
     slots: int = static()
+    compress: bool = static(default=True)
 
     def __init__(
         self,
         detectors: Detector | Sequence[Detector],
         wimp: Wimp,
         *,
-        v_max: Leaf = 1000.0,
-        v_min: Leaf = 0.0,
+        v_max: Scalar = 1000.0,
+        v_min: Scalar = 0.0,
         nodes: int | None = None,
         slots: int | None = None,
+        compress: bool = True,
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
-        validation.check_detectors(group)
-        check_pair(group[0], wimp)
+        validation.check_detectors(group)  # type: ignore[arg-type]
+        check_pair(group[0], wimp)  # type: ignore[arg-type]
         v_max = non_relativistic("v_max", checks.scalar("v_max", v_max))
         v_min = checks.scalar("v_min", v_min)
         if not is_traced(v_max, v_min) and v_max <= max(v_min, SLOWEST_NODE):
             raise InputError(f"v_max must be above v_min, not {v_max:g} km/s")
-        rows, spare = terms.dimensions(group)
+        self._set(detectors=group, wimp=wimp.frozen(), v_max=v_max, v_min=v_min)
+        self._set(compress=bool(compress))
+
+        data, (rows, spare) = _data(self, exact=False), dimensions(self.detectors)
         # A solution needs at most rows + 1 columns, and with many rows about their cube root.
         enough = min(rows + 2, spare + 14 + math.ceil(rows ** (1 / 3)))
-        nodes = default_nodes(group) if nodes is None else checks.count("nodes", nodes, 16, 16384)
-        slots = enough if slots is None else checks.count("slots", slots, spare + 2, 1024)
-        self._set(detectors=group, wimp=wimp, v_max=v_max, v_min=v_min, nodes=nodes, slots=slots)
-        if not is_traced(self) and not is_traced(table := table_of(self)):
-            validation.check_table(group, wimp, table.problem)
-            self._set(_table=table)
+        usual = default_nodes(self.detectors, data)
+        self._set(
+            nodes=usual if nodes is None else checks.count("nodes", nodes, 16, 16384),
+            slots=enough if slots is None else checks.count("slots", slots, spare + 2, 1024),
+        )
+        if not tracing():
+            self._set(_setup=set_up(self.detectors, data, (v_min, v_max), self.nodes))
+            table = table_of(self)
+            if not rehearsing():
+                validation.check_table(data, self.detectors, self.wimp, table)
 
-    def __call__(self, v_steps: Leaf, log_eta: Leaf) -> Array:
+    def __call__(
+        self, v_steps: Float[ValuesLike, " steps"], log_eta: Float[ValuesLike, " steps"]
+    ) -> Float[Array, ""]:
         """−2 ln L for η̃c² = exp(log_eta[a]) from v_steps[a − 1] to v_steps[a], and 0 beyond."""
         v_steps, log_eta = _steps(v_steps), checks.numbers("log_eta", log_eta, "any")
-        if log_eta.shape != v_steps.shape:
+        if np.shape(log_eta) != v_steps.shape:
             raise InputError(
-                f"log_eta has shape {log_eta.shape} for {len(v_steps)} steps; give one height each"
+                f"log_eta has shape {np.shape(log_eta)} for {len(v_steps)} steps; give one height"
+                " each"
             )
-        return _neg2_log_l(self.detectors, self.wimp, v_steps, log_eta)
+        setup = setup_of(self, exact=True)
+        # A step at rest closes the list, so that an empty one is no special case.
+        columns = Response(setup, self.wimp).columns(namespace(v_steps).append(v_steps, 0.0))
+        return _profiled(setup.background, _superposed(columns, log_eta), 1.0)
 
-    def matrices(self, v_steps: Leaf) -> tuple[Array, Array]:
-        """N, of shape (steps,), and M, of shape (steps, events): `xi` and `h` across each step."""
-        xi, h = _response(self.detectors, self.wimp, _steps(v_steps))
-        return jnp.diff(xi, prepend=0.0), jnp.diff(h, axis=0, prepend=0.0)
+    def matrices(
+        self, v_steps: Float[ValuesLike, " steps"]
+    ) -> tuple[Float[Array, " steps"], Float[Array, "steps data"]]:
+        """N and M of eqs. 4.6 and 4.7: the change in `xi` and in `h` across each step."""
+        v = _steps(v_steps)
+        xi, h = self._signals(namespace(v).append(v, 0.0))
+        xp = namespace(xi)
+        across = xp.diff(xi[:-1], prepend=0.0), xp.diff(h[:-1], axis=0, prepend=0.0)
+        return jax.device_put(across)
 
-    def xi(self, v: Leaf) -> Array:
-        """ξ(v): the signal events in all detectors for η̃c² = 1/day up to `v`."""
-        return _response(self.detectors, self.wimp, checks.axis("v", v))[0]
+    def xi(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
+        """ξ(v) of eq. 3.28: the signal events in all detectors for η̃c² = 1/day up to `v`."""
+        setup = setup_of(self)
+        signals = Response(setup, self.wimp).signals(checks.axis("v", v))
+        return jax.device_put(_events(setup, signals))
 
-    def h(self, v: Leaf) -> Array:
-        """MT·H_a(v), of shape (events, len(v)): the density of that signal at each event.
+    def h(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, "data speeds"]:
+        """MT·H_a(v) of eq. 3.29: the density of that signal at each event.
 
         A count or a bin has a row too, which holds its expected value.
         """
-        return _response(self.detectors, self.wimp, checks.axis("v", v))[1].T
+        return jax.device_put(self._signals(checks.axis("v", v))[1].T)
 
-    def for_halo(self, eta: HaloFunction) -> Array:
+    def for_halo(self, eta: HaloFunction) -> Float[Array, ""]:
         """−2 ln L for any halo function, such as `lambda v: halo.eta(v, wimp, 1e-41)`."""
-        return halo_likelihood(self.detectors, self.wimp, sample_halo(eta, self.v_max), _ONE)[0]
+        setup = setup_of(self, exact=True)
+        column = Response(setup, self.wimp).halo_column(sample_halo(eta, self.v_max))
+        return _profiled(setup.background, column, 1.0)
 
     def __repr__(self) -> str:
         names = [detector.name for detector in self.detectors]
-        return f"Likelihood({names}, {self.wimp}, v_max={self.v_max}, v_min={self.v_min})"
+        text = f"Likelihood({names}, {self.wimp}, v_max={self.v_max}, v_min={self.v_min})"
+        setup, (rows, _) = vars(self).get("_setup"), dimensions(self.detectors)
+        if setup is not None and setup.real_rows < rows:
+            return f"{text}, with {rows:,} rows compressed to {setup.real_rows:,}"
+        return text
+
+    def _signals(self, v: Values) -> tuple[Float[Values, " speeds"], Float[Values, "speeds data"]]:
+        """ξ, and the expected value of each datum in its own unit."""
+        setup = setup_of(self, exact=True)
+        signals, parts = Response(setup, self.wimp).signals(v), []
+        for index, data in enumerate(_data(self, exact=True)):
+            start = np.sum((setup.owner >= 0) & (setup.owner < index))
+            size = namespace(data.events_per_value).reshape(data.events_per_value, (1, -1))
+            parts.append(signals[:, start : start + len(data)] / size)
+        return _events(setup, signals), namespace(parts).concatenate(parts, axis=1)
+
+
+def setup_of(likelihood: Likelihood, *, exact: bool = False) -> Setup:
+    """The padded form of `likelihood` without its WIMP, which a program can take as an argument.
+
+    An `exact` one has a row for every event. Neither is a leaf of the likelihood, so one that has
+    passed through a transformation makes its own, and gradients reach the detectors.
+    """
+    kept, name = vars(likelihood), "_exact_setup" if exact else "_setup"
+    if name in kept:
+        return kept[name]
+    if "_setup" in kept and kept["_setup"].real_rows == dimensions(likelihood.detectors)[0]:
+        return kept["_setup"]
+    speeds = likelihood.v_min, likelihood.v_max
+    setup = set_up(likelihood.detectors, _data(likelihood, exact), speeds, likelihood.nodes)
+    if not is_traced(setup):
+        kept[name] = setup
+    return setup
 
 
 def table_of(likelihood: Likelihood) -> Table:
-    """The solvers' table.
+    """The solvers' table."""
+    kept = vars(likelihood)
+    if "_table" in kept:
+        return kept["_table"]
+    table = tabulate(setup_of(likelihood), likelihood.wimp)
+    if not tracing() and not rehearsing():
+        kept["_table"] = table
+    return table
 
-    The constructor's is no leaf, so a likelihood that has passed through a transformation makes
-    its own, and gradients reach the WIMP and the detectors.
-    """
-    if "_table" in vars(likelihood):
-        return vars(likelihood)["_table"]
-    speeds = likelihood.v_min, likelihood.v_max
-    return tabulate(likelihood.detectors, likelihood.wimp, speeds, likelihood.nodes)
+
+def separate_costs(
+    likelihood: Likelihood, v: Float[Values, " speeds"]
+) -> Float[np.ndarray, "detectors speeds"]:
+    """Each detector's share of the cost of a step at each speed."""
+    speeds, data = (likelihood.v_min, likelihood.v_max), _data(likelihood, exact=False)
+    pairs = zip(likelihood.detectors, data, strict=True)
+    alone = (set_up([detector], [own], speeds, likelihood.nodes) for detector, own in pairs)
+    return np.stack([Response(setup, likelihood.wimp).columns(v).cost for setup in alone])
+
+
+def has_default_nodes(likelihood: Likelihood) -> bool:
+    """Whether `likelihood` has the nodes that it would get without asking."""
+    return likelihood.nodes == default_nodes(likelihood.detectors, _data(likelihood, exact=False))
+
+
+def halo_likelihood(
+    setup: Setup, wimp: Wimp, halo: SampledHalo, factors: Float[Values, " factors"]
+) -> Float[Array, " factors"]:
+    """Within a program: −2 ln L for the `halo` function times each of the `factors`."""
+    column = Response(setup, wimp).halo_column(halo)
+    return jax.vmap(lambda factor: _profiled(setup.background, column, factor))(factors)
 
 
 def require_likelihood(likelihood: object) -> None:
@@ -129,47 +221,45 @@ def require_likelihood(likelihood: object) -> None:
         raise InputError("the first argument must be a Likelihood(detector, wimp)")
 
 
-def pin_speeds(likelihood: Likelihood, v: Leaf) -> Leaf:
+def pin_speeds(likelihood: Likelihood, v: Float[ValuesLike, " speeds"]) -> Float[Values, " speeds"]:
     """`v` as speeds at which the halo function of `likelihood` may be pinned."""
     require_likelihood(likelihood)
-    v, low, high = checks.axis("v", v), likelihood.v_min, likelihood.v_max
-    if not is_traced(v, low, high) and len(outside := v[(v < low) | (v > high)]):
-        raise InputError(
-            f"the speed {outside[0]:g} km/s is outside the steps' range from {low:g} to {high:g};"
-            " leave it out, or change v_min or v_max"
-        )
-    return v
+    speeds, low, high = checks.axis("v", v), likelihood.v_min, likelihood.v_max
+    if not is_traced(speeds, low, high):
+        low, high = float(low), float(high)
+        if len(outside := speeds[(speeds < low) | (speeds > high)]):
+            raise InputError(
+                f"the speed {outside[0]:g} km/s is outside the steps' range from {low:g} to"
+                f" {high:g}; leave it out, or change v_min or v_max"
+            )
+    return speeds
 
 
-def _steps(v_steps: Leaf) -> Leaf:
+def _data(likelihood: Likelihood, exact: bool) -> list[Data]:
+    if exact or not likelihood.compress:
+        return [detector.data.for_likelihood() for detector in likelihood.detectors]
+    return list(map(compressed, likelihood.detectors))
+
+
+def _steps(v_steps: ValuesLike) -> Float[Values, " steps"]:
     v = checks.numbers("v_steps", v_steps)
     if v.ndim != 1 or (not is_traced(v) and np.any(np.diff(v) < 0)):
         raise InputError("v_steps must be a flat list of speeds in rising order")
     return v
 
 
-@jax.jit
-def _response(detectors: tuple[Detector, ...], wimp: Wimp, v: Array) -> tuple[Array, Array]:
-    signals = prepare(detectors, wimp).signals(v)
-    xi, h = zip(*map(terms.measured, map(terms.as_analysed, detectors), signals), strict=True)
-    return sum(xi), jnp.concatenate(h, axis=1)
+def _events(setup: Setup, signals: Float[Values, "speeds rows+1"]) -> Float[Values, " speeds"]:
+    return signals @ np.append(setup.binned, True).astype(float)
 
 
-@jax.jit
-def _neg2_log_l(detectors: tuple[Detector, ...], wimp: Wimp, v: Array, log_eta: Array) -> Array:
-    # A step of height zero closes the list, so that an empty one is no special case.
-    drops = -jnp.diff(jnp.exp(log_eta), append=jnp.zeros(2))
-    columns = prepare(detectors, wimp).columns(jnp.append(v, 0.0))
-    return profiled(terms.without_signal(detectors), columns, drops)
+@on_host
+def _superposed(columns: Columns, log_eta: Float[Values, " steps"]) -> Columns:
+    """One column for all steps together. The last of `columns` has no height."""
+    xp = namespace(columns)
+    drops = -xp.diff(xp.exp(log_eta), append=xp.zeros(2))[None]
+    return Columns(xp.zeros(1), drops @ columns.cost, drops @ columns.response)
 
 
-@jax.jit
-def halo_likelihood(
-    detectors: tuple[Detector, ...], wimp: Wimp, halo: SampledHalo, factors: Array
-) -> Array:
-    """−2 ln L for the `halo` function times each of the `factors`."""
-    analysed = map(terms.as_analysed, detectors)
-    signals = [halo_rates(d, wimp, *terms.sampling(d), halo, halo.v_max) for d in analysed]
-    column = terms.as_columns(detectors, jax.tree.map(lambda x: x[None], signals), jnp.zeros(1))
-    empty = terms.without_signal(detectors)
-    return jax.vmap(lambda factor: profiled(empty, column, factor[None]))(factors)
+@program
+def _profiled(background: Problem, signal: Columns, factor: Scalar) -> Float[Array, ""]:
+    return profiled(background, signal, factor * _ONE)

@@ -1,50 +1,51 @@
 """The likelihood tabulated at the speeds where steps are tried."""
 
-import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Int
 
-from ehijax.core.pytree import Leaf, is_traced
-from ehijax.detectors.model import Detector
-from ehijax.likelihood import terms
+from ehijax.core.arrays import Values
+from ehijax.core.host import namespace, on_host
+from ehijax.core.sizes import padded
+from ehijax.likelihood.setup import Setup
 from ehijax.physics.interactions import Wimp
-from ehijax.response.integrand import Rates
+from ehijax.response.halo import SampledHalo, halo_rows
 from ehijax.response.nodes import Onsets, onsets, place_nodes
-from ehijax.response.steps import Quadrature, quadratures, step_rates
+from ehijax.response.steps import BLOCK, Speeds, step_rows
 from ehijax.solvers.problem import Columns, Problem
 
-#: Outside tracing, columns are computed this many at a time, so that one program serves the table,
-#: the polish and any pins.
-_BLOCK = 64
-_MOST_BLOCKS = 32
+#: A step that gives fewer events than this per unit of η gives none.
+_INVISIBLE = 1e-100
 
 
 class Response(NamedTuple):
-    """Detectors and a WIMP, ready to give the exact column of a step at any speed."""
+    """The source of a table's columns. Nothing else knows that they stand for steps."""
 
-    detectors: tuple[Detector, ...]
+    setup: Setup
     wimp: Wimp
-    quadratures: tuple[tuple[Quadrature, ...], ...]
 
-    def signals(self, v: Leaf) -> list[Rates]:
-        """Each detector's rates for a unit step at each speed."""
-        pairs = zip(map(terms.as_analysed, self.detectors), self.quadratures, strict=True)
-        return [step_rates(d, self.wimp, *terms.sampling(d), v, ready) for d, ready in pairs]
+    def signals(self, v: Speeds) -> Float[Values, "speeds rows+1"]:
+        """The signal of a unit step at each speed, as the setup's kernel orders it."""
+        return step_rows(self.setup.kernel, len(self.setup.unit) + 1, self.wimp, v)
 
-    def columns(self, v: Leaf) -> Columns:
-        """The column of a step at each speed."""
-        if is_traced(self, v) or len(v) > _BLOCK * _MOST_BLOCKS:
-            return _columns(self, v)
-        blocks = np.pad(np.asarray(v), (0, -len(v) % _BLOCK), mode="edge").reshape(-1, _BLOCK)
-        return _join([_columns(self, block) for block in blocks], len(v))
+    def columns(self, v: Speeds) -> Columns:
+        """The exact column of a step at each speed: in NumPy, unless under a transformation."""
+        return _as_columns(self.setup.unit, self.setup.binned, self.signals(v), v)
+
+    def halo_column(self, halo: SampledHalo) -> Columns:
+        """One column for a whole `halo` function."""
+        signal = halo_rows(self.setup.kernel, len(self.setup.unit) + 1, self.wimp, halo)
+        return _as_columns(self.setup.unit, self.setup.binned, signal[None], np.zeros(1))
 
 
 class Table(NamedTuple):
-    """What the solvers work on, where the signal sets in, and the source of further columns."""
+    """What the solvers work on, where the signal sets in, and the source of further columns.
+
+    The problem's first columns are the background normalisations. Steps follow in rising order,
+    and the last is repeated up to a whole number of blocks.
+    """
 
     problem: Problem
     onsets: Onsets
@@ -52,63 +53,44 @@ class Table(NamedTuple):
     #: The problem without any step. Derivatives through it spare a pass over the whole table.
     background: Problem
 
+    @property
+    def owner(self) -> Int[Values, " rows"]:
+        """The index of each row's detector, and −1 for the inert rows at the end."""
+        return self.response.setup.owner
 
-def prepare(detectors: tuple[Detector, ...], wimp: Wimp) -> Response:
-    """The response of `detectors` to `wimp`."""
-    return Response(detectors, wimp, _quadratures(detectors))
-
-
-def tabulate(
-    detectors: tuple[Detector, ...], wimp: Wimp, speeds: tuple[Leaf, Leaf], nodes: int
-) -> Table:
-    """The problem on about `nodes` speeds within `speeds`."""
-    response = prepare(detectors, wimp)
-    v, empty, starts = _lay_out(detectors, wimp, speeds, nodes)
-    columns = response.columns(v)
-    if len(empty.columns.cost):
-        columns = _join([empty.columns, columns], len(empty.columns.cost) + len(v))
-    return Table(empty._replace(columns=columns), starts, response, empty)
+    @property
+    def real_rows(self) -> int:
+        """How many rows are not inert: fewer than the data, if events were compressed."""
+        return self.response.setup.real_rows
 
 
-def default_nodes(detectors: tuple[Detector, ...]) -> int:
-    """More nodes for more places where a step can sit, unless many events make them costly.
-
-    Each number leaves room for the kinks of a dozen nuclides within a whole number of blocks.
-    """
-    features = sum(len(_landmarks(d)) * len(d.elements) for d in detectors)
-    if not 4 < features <= 200:
-        return 488
-    nuclides = max(sum(len(element.nuclei.mass) for element in d.elements) for d in detectors)
-    return 1000 if nuclides <= 5 else 1960
+def tabulate(setup: Setup, wimp: Wimp) -> Table:
+    """The table for `wimp`. Either argument may be traced."""
+    response = Response(setup, wimp)
+    v, starts = _lay_out(setup, wimp)
+    columns = _joined(setup.background.columns, response.columns(v))
+    return Table(setup.background._replace(columns=columns), starts, response, setup.background)
 
 
-@functools.partial(jax.jit, static_argnames="nodes")
-def _lay_out(
-    detectors: tuple[Detector, ...], wimp: Wimp, speeds: tuple[Leaf, Leaf], nodes: int
-) -> tuple[Array, Problem, Onsets]:
-    starts = onsets(detectors, wimp)
-    marks = tuple(map(_landmarks, detectors))
-    v = place_nodes(detectors, wimp, marks, starts, speeds, nodes)
-    return v, terms.without_signal(detectors), starts
+@on_host
+def _lay_out(setup: Setup, wimp: Wimp) -> tuple[Speeds, Onsets]:
+    starts = onsets(setup.features, wimp)
+    v = place_nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
+    columns = len(setup.background.columns.cost) + len(v)
+    return padded(v, len(v) + -columns % BLOCK, "edge"), starts
 
 
-@jax.jit
-def _quadratures(detectors: tuple[Detector, ...]) -> tuple[tuple[Quadrature, ...], ...]:
-    return tuple(quadratures(d, *terms.sampling(d)) for d in map(terms.as_analysed, detectors))
+@on_host
+def _as_columns(unit: Values, binned: Values, signals: Values, v: Speeds) -> Columns:
+    xp = namespace(signals)
+    response = signals[:, :-1] * unit[None]
+    cost = signals[:, -1] + xp.where(binned[None], response, 0.0).sum(axis=1)
+    # NaN counts as visible, so that it is refused or shown rather than taken for no signal.
+    visible = ~(abs(cost) <= _INVISIBLE)
+    cost, response = xp.where(visible, cost, 0.0), xp.where(visible[:, None], response, 0.0)
+    return Columns(xp.asarray(v, float), cost, response)
 
 
-@jax.jit
-def _columns(response: Response, v: Array) -> Columns:
-    return terms.as_columns(response.detectors, response.signals(v), v)
-
-
-@functools.partial(jax.jit, static_argnames="length")
-def _join(parts: list[Columns], length: int) -> Columns:
-    return jax.tree.map(lambda *x: jnp.concatenate(x)[:length], *parts)
-
-
-def _landmarks(detector: Detector) -> Leaf:
-    detector = terms.as_analysed(detector)
-    if detector.bins is not None:
-        return detector.bins.edges
-    return np.zeros(0) if detector.events is None else detector.events
+@on_host
+def _joined(first: Columns, second: Columns) -> Columns:
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), first, second)

@@ -1,17 +1,17 @@
 """Data and WIMPs for which the likelihood means nothing, and what to do about each."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from ehijax.core.pytree import to_numpy
+from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
-from ehijax.detectors.resolution import Perfect
 from ehijax.errors import InputError
-from ehijax.likelihood import terms
+from ehijax.likelihood.table import Table
 from ehijax.physics.interactions import Wimp
 from ehijax.response.grid import TAIL_CUT
-from ehijax.solvers.problem import NUISANCE, Problem
 
 #: With perfect resolution every event and nuclide adds a node, so the table grows as the square.
 _MAX_LINE_TABLE = 200_000_000
@@ -38,8 +38,8 @@ def check_detectors(detectors: tuple[Detector, ...]) -> None:
                 f"{detector.name} holds modulation amplitudes, which need not fall with speed and"
                 " cannot be fitted by steps; draw its crosses instead"
             )
-        events = terms.as_analysed(detector).events
-        if isinstance(detector.resolution, Perfect) and events is not None:
+        if detector.resolution.sharp:
+            events = detector.data.for_likelihood().energies
             nuclides = sum(len(element.nuclei.names) for element in detector.elements)
             if nuclides * len(events) ** 2 > _MAX_LINE_TABLE:
                 raise InputError(
@@ -48,17 +48,19 @@ def check_detectors(detectors: tuple[Detector, ...]) -> None:
                 )
     if all(d.background is None for d in detectors):
         for detector in detectors:
-            if terms.as_analysed(detector) is not detector:
+            if len(detector.data.energies):
                 raise InputError(
                     f"{detector.name} has events but no background model; give it a [background]"
                     " (total = 0 for none), or use it for an upper limit"
                 )
 
 
-def check_table(detectors: tuple[Detector, ...], wimp: Wimp, problem: Problem) -> None:
+def check_table(
+    data: Sequence[Data], detectors: tuple[Detector, ...], wimp: Wimp, table: Table
+) -> None:
     """Refuse a WIMP that gives no signal, and data whose likelihood is zero or unbounded."""
-    rows, columns, *_ = to_numpy(problem)
-    steps = columns.position != NUISANCE
+    rows, columns, *_ = to_numpy(table.problem)
+    steps = slice(table.problem.nuisances, None)
     finite = np.isfinite(columns.cost).all() and np.isfinite(columns.response).all()
     if not finite or columns.response.min(initial=0.0) < 0:
         raise InputError(
@@ -73,28 +75,19 @@ def check_table(detectors: tuple[Detector, ...], wimp: Wimp, problem: Problem) -
         )
     reached = (columns.response > _TAIL * columns.cost[:, None]).any(axis=0)
     impossible = (rows.events > 0) & (rows.offset <= 0) & ~reached
-    start = 0
-    for detector in map(terms.as_analysed, detectors):
-        own = slice(start, start + terms.row_count(detector))
-        start = own.stop
+    for index, (detector, seen) in enumerate(zip(detectors, data, strict=True)):
+        own = np.flatnonzero(table.owner == index)[: len(seen)]
         if impossible[own].any():
             raise InputError(
                 f"neither this WIMP nor the background of {detector.name} can produce"
-                f" {_datum(detector, int(impossible[own].argmax()))}; add a background there, or"
+                f" {seen.describe(int(impossible[own].argmax()))}; add a background there, or"
                 " change the WIMP or v_max"
             )
-        if detector.events is not None and isinstance(detector.resolution, Perfect):
-            density = columns.response[steps, own][:, : len(detector.events)] * detector.events
+        if seen.unbinned and detector.resolution.sharp:
+            density = columns.response[steps, own] * seen.energies
             if (line := (density > _LINE * columns.cost[steps, None]).any(axis=0)).any():
                 raise InputError(
-                    f"{_datum(detector, int(line.argmax()))} lies on the threshold of"
+                    f"{seen.describe(int(line.argmax()))} lies on the threshold of"
                     f" {detector.name}, where perfect resolution makes the likelihood unbounded;"
                     " give a Gaussian resolution, or lower the threshold"
                 )
-
-
-def _datum(detector: Detector, row: int) -> str:
-    if detector.events is not None:
-        return f"the event at {detector.events[row]:g} {detector.unit}"
-    edges = terms.sampling(detector)[1]
-    return f"the events from {edges[row]:g} to {edges[row + 1]:g} {detector.unit}"

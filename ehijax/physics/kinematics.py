@@ -5,11 +5,11 @@ Masses are in GeV, recoil energies and δ in keV, speeds in km/s.
 
 from typing import TypeAlias
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
+from ehijax.core.host import namespace
 from ehijax.core.numerics import safe_sqrt
 from ehijax.physics.constants import GEV_PER_KEV, LIGHT_SPEED
 
@@ -33,8 +33,8 @@ def momentum_transfer(recoil: Given, nucleus_mass: Given) -> Found:
 def minimum_speed(recoil: Given, wimp_mass: Given, nucleus_mass: Given, delta: Given) -> Found:
     """The lowest speed that gives a recoil E > 0: v_min = |m_T E/μ + δ| / √(2 m_T E) (eq. 2.3)."""
     mu = reduced_mass(wimp_mass, nucleus_mass)
-    scale = jnp.sqrt(_SPEED_SQUARED / (2 * nucleus_mass * recoil))
-    return jnp.abs(nucleus_mass * recoil / mu + delta) * scale
+    scale = namespace(nucleus_mass, recoil).sqrt(_SPEED_SQUARED / (2 * nucleus_mass * recoil))
+    return abs(nucleus_mass * recoil / mu + delta) * scale
 
 
 def threshold_squared(wimp_mass: Given, nucleus_mass: Given, delta: Given) -> Found:
@@ -44,7 +44,7 @@ def threshold_squared(wimp_mass: Given, nucleus_mass: Given, delta: Given) -> Fo
 
 def easiest_recoil(wimp_mass: Given, nucleus_mass: Given, delta: Given) -> Found:
     """The recoil energy with the lowest v_min: μ|δ|/m_T."""
-    return reduced_mass(wimp_mass, nucleus_mass) * jnp.abs(delta) / nucleus_mass
+    return reduced_mass(wimp_mass, nucleus_mass) * abs(delta) / nucleus_mass
 
 
 def recoil_range(

@@ -8,7 +8,6 @@ from ehijax.core.pytree import to_numpy
 from ehijax.inference.charts import SPEED
 from ehijax.inference.compatibility import Compatibility
 from ehijax.inference.fit import Fit
-from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood
 from ehijax.plot import style, titles
 
@@ -26,18 +25,14 @@ def h(likelihood: Likelihood, v: ValuesLike, ax: Axes | None = None) -> Axes:
     """
     style.require(likelihood, Likelihood, "Likelihood")
     rows = np.asarray(likelihood.h(v))
-    detectors = [terms.as_analysed(detector) for detector in to_numpy(likelihood.detectors)]
-    units = {f"day/{d.unit}" if d.events is not None else "" for d in detectors}
+    analysed = [detector.data.for_likelihood() for detector in likelihood.detectors]
+    units = {f"day/{data.unit}" if data.unbinned else "" for data in analysed}
     unit = f" [{units.pop()}]" if len(units) == 1 and "" not in units else ""
     ax = style.axis(ax, SPEED.label, f"$MT\\,H_a${unit}", titles.title_of(likelihood))
     labels = []
-    for detector in detectors:
-        points, edges = terms.sampling(detector)
-        places = map("{:.4g} to {:.4g}".format, edges[:-1], edges[1:])
-        if detector.events is not None:
-            places = map("{:.4g}".format, points)
-        owner = f"{titles.literal(detector.name)}, " if len(detectors) > 1 else ""
-        labels += [f"{owner}{place} {detector.unit}" for place in places]
+    for data in analysed:
+        owner = f"{titles.literal(data.name)}, " if len(analysed) > 1 else ""
+        labels += [owner + place for place in data.labels(digits=4)]
     for row in range(0, len(rows), len(rows) // (_MOST_CURVES + 1) + 1):
         style.curve(ax, v, rows[row], "h", label=labels[row] if len(rows) <= _MOST_LABELS else None)
     ax.margins(x=0)

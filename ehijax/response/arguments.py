@@ -1,12 +1,17 @@
 """Checks on the arguments of any rate."""
 
+from typing import TypeVar
+
 import numpy as np
 
-from ehijax.core.pytree import Leaf, is_traced
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.pytree import is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
+
+Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
 
 def check_pair(detector: Detector, wimp: Wimp) -> None:
@@ -17,7 +22,7 @@ def check_pair(detector: Detector, wimp: Wimp) -> None:
         raise InputError(f"wimp must be a Wimp, such as Wimp(mass=9.0), not {wimp!r:.40}")
 
 
-def non_relativistic(name: str, v: Leaf) -> Leaf:
+def non_relativistic(name: str, v: Speeds) -> Speeds:
     """The speeds `v`, refused from a tenth of c upwards."""
     if not is_traced(v) and np.max(v) >= LIGHT_SPEED / 10:
         raise InputError(f"{name} must be far below c, not {np.max(v):g}; give it in km/s")

@@ -1,92 +1,161 @@
 """The recoil energies that matter to a detector, and quadrature cells across them."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-from ehijax.core.numerics import root
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace, to_host
+from ehijax.core.pytree import Pytree, constant, is_traced, static
+from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector, Element
-from ehijax.detectors.resolution import Gaussian, Perfect
+from ehijax.detectors.resolution import Resolution
 
 #: Recoils whose mean lies more standard deviations than this outside the window are dropped.
 TAIL_CUT = 8.0
 #: So are recoils below this [keV], where long-range cross sections diverge.
 LOWEST_ENERGY = 1e-4
 
-_COARSE_CELLS = 96
+_GEOMETRIC_CELLS = 96
+#: The width of a cell near a feature of the observable, in standard deviations.
+_SPACING = 0.75
+#: Traced cells are counted beforehand. If they turn out wider than this, the result is NaN.
+_WIDEST_SPACING = 3.5
+#: Results for more points than this are too large to keep.
+_REMEMBERED_POINTS = 4096
+
+T = TypeVar("T")
 
 
-def recoil_energy(element: Element, observable: Array) -> Array:
-    """The recoil energy [keV] whose mean is `observable`, and at least `LOWEST_ENERGY`."""
-    return jnp.maximum(element.mean.inverse(observable), LOWEST_ENERGY)
+class Channel(Pytree):
+    """How a detector sees the recoils of one element: ε and G_T of eq. 2.5, and the window."""
+
+    mean: Curve
+    true_efficiency: Curve
+    observed_efficiency: Curve
+    resolution: Resolution
+    window: Float[Values, " 2"]
+    span: int = static()
+
+    def recoil_energy(self, observable: Float[Values, "*points"]) -> Float[Values, "*points"]:
+        """The recoil energy [keV] whose mean is `observable`, and at least `LOWEST_ENERGY`."""
+        return namespace(self, observable).maximum(self.mean.inverse(observable), LOWEST_ENERGY)
+
+    def accepted_window(self) -> tuple[Scalar, Scalar]:
+        """The part of the window in which the observed efficiency is not zero."""
+        xp, (low, high) = namespace(self), self.observed_efficiency.support()
+        low = xp.minimum(xp.maximum(self.window[0], low), self.window[1])
+        return low, xp.maximum(xp.minimum(self.window[1], high), low)
+
+    def visible_ranges(self, *tails: float) -> Float[Values, "2 tails"]:
+        """The lowest and highest recoil [keV] within each of `tails` deviations of being counted.
+
+        If none can be counted, both lie at `HIGHEST_ENERGY`, out of any WIMP's reach.
+        """
+        xp, (low, high) = namespace(self), self.accepted_window()
+        means = self.resolution.means_reaching(low, high, np.array(tails))
+        first, last = self.true_efficiency.support()
+        first, last = xp.maximum(first, LOWEST_ENERGY), xp.minimum(last, HIGHEST_ENERGY)
+        energies = xp.clip(self.mean.inverse(means), first, last)
+        return xp.where((high > low) & (last > first), energies, HIGHEST_ENERGY)
 
 
-def accepted_window(detector: Detector, element: Element) -> tuple[Array, Array]:
-    """The part of the window in which the observed efficiency is alive."""
-    low, high = element.observed_efficiency.support()
-    return jnp.maximum(detector.window[0], low), jnp.minimum(detector.window[1], high)
+def prepared(build: Callable[..., T], detector: Detector, element: Element, *arrays: Values) -> T:
+    """`build(channel, *arrays)`, which must not depend on the WIMP.
 
-
-def visible_range(
-    detector: Detector, element: Element, tail: float = TAIL_CUT
-) -> tuple[Array, Array]:
-    """The lowest and highest recoil energy [keV] within `tail` deviations of being counted."""
-    low, high = accepted_window(detector, element)
-    resolution = detector.resolution
-    if isinstance(resolution, Perfect):
-        means = jnp.stack([low, high])
-    elif isinstance(resolution, Gaussian):
-        edges, reach = jnp.stack([low, high]), jnp.array([tail, -tail])
-        means = root(
-            lambda mean: mean + reach * resolution.width(mean) - edges,
-            jnp.stack([0.0, high]),
-            jnp.stack([low, 20 * high]),
-            steps=50,
-        )
-    else:
-        means = jnp.stack([0.0, high + 2 * tail * resolution.width(high)])
-    first, last = element.true_efficiency.support()
-    first = jnp.maximum(first, LOWEST_ENERGY)
-    energies = jnp.clip(element.mean.inverse(means), first, jnp.minimum(last, HIGHEST_ENERGY))
-    return energies[0], energies[1]
-
-
-def cell_edges(detector: Detector, element: Element, landmarks: Array) -> Array:
-    """Sorted edges [keV] of cells on which the integrand is smooth enough for four Gauss points.
-
-    They fall on every knot of the detector's tables, are about one standard deviation apart
-    round the `landmarks` of the observable, and geometric elsewhere.
+    On known numbers it runs in NumPy, and the latest results are kept for the next WIMP.
     """
-    low, high = visible_range(detector, element)
-    marks = jnp.concatenate([landmarks, detector.window, element.observed_efficiency.x])
-    if not isinstance(detector.resolution, Perfect):
-        marks = jnp.clip(marks, *detector.window)
-        sigma = detector.resolution.width(marks)
-        knots, measure = cover(marks - TAIL_CUT * sigma, marks + TAIL_CUT * sigma, 1 / sigma)
-        cells = min(detector.span, 2 * int(TAIL_CUT) * len(marks))
-        marks = jnp.interp(jnp.linspace(0, measure[-1], cells + 1), measure, knots)
-    inner = jnp.concatenate(
-        [
-            low * (high / low) ** (jnp.arange(1, _COARSE_CELLS) / _COARSE_CELLS),
-            element.mean.inverse(marks),
-            element.mean.x,
-            element.true_efficiency.x,
-        ]
+    curves = element.mean, element.true_efficiency, element.observed_efficiency
+    arguments = (Channel(*curves, detector.resolution, detector.window, detector.span), *arrays)
+    if is_traced(arguments):
+        return _jitted(build)(*arguments)
+    if sum(map(len, arrays)) > _REMEMBERED_POINTS:
+        return build(*to_host(arguments))
+    leaves, structure = jax.tree.flatten(arguments)
+    numbers = (np.asarray(leaf, float) for leaf in leaves)
+    return _remembered(build, structure, tuple((x.shape, x.tobytes()) for x in numbers))
+
+
+def cell_edges(
+    channel: Channel, landmarks: Float[Values, " marks"], knots: Float[Values, " knots"]
+) -> Float[Values, " cells+1"]:
+    """Rising edges [keV] of cells in which the chance of being counted is smooth.
+
+    They fall on the `knots` [keV] and on those of the mean. They are under a standard deviation
+    apart round the `landmarks` of the observable and the efficiency's knots, and else geometric.
+    """
+    xp = namespace(channel, landmarks)
+    low, high = channel.visible_ranges(TAIL_CUT)[:, 0]
+    marks = xp.concatenate([landmarks, channel.window, channel.observed_efficiency.x])
+    if not channel.resolution.sharp:
+        marks, wide_enough = _smeared(channel, marks)
+        low = xp.where(wide_enough & channel.resolution.serves(channel.window), low, np.nan)
+    # The integral does not depend on where a smooth integrand is cut, so neither does its gradient.
+    smooth = constant(low * (high / low) ** (np.arange(1, _GEOMETRIC_CELLS) / _GEOMETRIC_CELLS))
+    inner = xp.concatenate([smooth, channel.mean.inverse(marks), channel.mean.x, knots])
+    return between(low, high, inner)
+
+
+def between(low: Scalar, high: Scalar, inner: Float[Values, " inner"]) -> Float[Values, " edges"]:
+    """`low`, `high` and the `inner` values that lie between them, in rising order.
+
+    Traced values outside are moved onto the ends, and make cells of width zero.
+    """
+    xp = namespace(low, high, inner)
+    edges = xp.concatenate(
+        [xp.stack([low, high]), xp.where(inner > low, xp.where(inner < high, inner, high), low)]
     )
-    # The integral does not depend on where the inner edges lie, so neither does its gradient.
-    inner = jnp.sort(lax.stop_gradient(jnp.clip(inner, low, high)))
-    return jnp.concatenate([low[None], jnp.clip(inner, low, high), high[None]])
+    return np.unique(edges) if xp is np else xp.sort(edges)
 
 
-def cover(low: Array, high: Array, density: Array) -> tuple[Array, Array]:
-    """Cumulative measure of a union of intervals, as a piecewise-linear table (knots, values).
+def cover(
+    low: Float[Values, " intervals"],
+    high: Float[Values, " intervals"],
+    density: Float[Values, " intervals"],
+) -> Curve:
+    """The cumulative measure of a union of intervals.
 
     Where intervals overlap, only the `density` of the one that starts first counts.
     """
-    order = jnp.argsort(low)
-    low, high, density = low[order], high[order], density[order]
-    reached = lax.associative_scan(jnp.maximum, high)
-    low = jnp.maximum(low, jnp.concatenate([low[:1], reached[:-1]]))
-    share = density * (reached - low)
-    total = jnp.cumsum(share)
-    before = jnp.concatenate([jnp.zeros(1), total[:-1]])
-    return jnp.stack([low, reached], axis=1).ravel(), jnp.stack([before, total], axis=1).ravel()
+    xp = namespace(low, high, density)
+    order = xp.argsort(low, stable=True)
+    low, high, density = (xp.asarray(x)[order] for x in (low, high, density))
+    reached = np.maximum.accumulate(high) if xp is np else lax.associative_scan(xp.maximum, high)
+    low = xp.maximum(low, xp.concatenate([low[:1], reached[:-1]]))
+    total = xp.cumsum(density * (reached - low))
+    before = xp.concatenate([np.zeros(1), total[:-1]])
+    return Curve(
+        xp.stack([low, reached], axis=1).ravel(), xp.stack([before, total], axis=1).ravel()
+    )
+
+
+def _smeared(channel: Channel, marks: Float[Values, " marks"]) -> tuple[Values, Any]:
+    """Means, evenly spaced in standard deviations round the `marks`, and whether they are close."""
+    xp = namespace(channel, marks)
+    channel, marks = constant((channel, marks))
+    marks = xp.clip(marks, *channel.window)
+    sigma = channel.resolution.width(marks)
+    deviations = cover(marks - TAIL_CUT * sigma, marks + TAIL_CUT * sigma, 1 / sigma)
+    total = deviations.y[-1]
+    if xp is np:
+        return np.interp(np.arange(0, total + _SPACING, _SPACING), deviations.y, deviations.x), True
+    cells = min(channel.span, 2 * int(TAIL_CUT) * len(marks))
+    means = xp.interp(xp.linspace(0, total, cells + 1), deviations.y, deviations.x)
+    return means, total < _WIDEST_SPACING * cells
+
+
+@functools.cache
+def _jitted(build: Callable[..., T]) -> Callable[..., T]:
+    return jax.jit(build)
+
+
+@functools.lru_cache(maxsize=32)
+def _remembered(
+    build: Callable[..., Any], structure: Any, leaves: tuple[tuple[tuple[int, ...], bytes], ...]
+) -> Any:
+    return build(*structure.unflatten(np.frombuffer(data).reshape(shape) for shape, data in leaves))

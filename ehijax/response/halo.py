@@ -1,52 +1,57 @@
 """Expected events from any halo function."""
 
 import functools
-from collections.abc import Callable
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.batching import batch_size, map_blocks
-from ehijax.core.numerics import gauss_legendre, lerp, locate, root
-from ehijax.core.pytree import Leaf, Pytree
-from ehijax.detectors.model import Detector, Element
-from ehijax.detectors.resolution import Perfect
-from ehijax.errors import InputError
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import to_host
+from ehijax.core.numerics import gauss_legendre, lerp, locate
+from ehijax.core.programs import program, tracing
+from ehijax.core.pytree import Pytree
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError, InputWarning
 from ehijax.physics import kinematics
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.nuclei import Nuclei
 from ehijax.response.arguments import non_relativistic
-from ehijax.response.grid import cell_edges
-from ehijax.response.integrand import (
-    ORDER,
-    Rates,
-    acceptance,
-    line_factors,
-    strength,
-    whole_exposure,
-)
+from ehijax.response.grid import between
+from ehijax.response.integrand import ORDER, Lines, Piece, strength
+from ehijax.response.kernel import Edges, Kernel, Points, Rates, kernel_of, traced_sum
+from ehijax.response.steps import slowest_speed
+
+#: Where a halo function ends unless the caller says otherwise [km/s].
+USUAL_V_MAX = 1000.0
 
 #: Stretches into which the speeds that matter are cut; one jump of η is found in each.
 _STRETCHES = 16
 _SPEED_ORDER = 2
 # Fractions of v_max at which η is sampled. The first stands for 0, where a formula may be 0/0.
 _SAMPLES = np.maximum(np.linspace(0.0, 1.0, 2**16 + 1), 1e-7)
+#: The cut at `USUAL_V_MAX` matters if the speeds beyond it give this share of the events.
+_LOST_SHARE = 1e-3
 
 
 class SampledHalo(Pytree):
     """A halo function as even samples up to `v_max`, so that a new one compiles nothing."""
 
-    values: Leaf
-    v_max: Leaf
+    values: Float[Values, " samples"]
+    v_max: Scalar
 
-    def __call__(self, v: Array) -> Array:
-        return lerp(self.values, v * ((len(self.values) - 1) / self.v_max))
+    def __call__(self, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
+        return lerp(jnp.asarray(self.values), v * ((len(self.values) - 1) / self.v_max))
 
 
-def sample_halo(eta: HaloFunction, v_max: Leaf, sign: checks.Sign = "non-negative") -> SampledHalo:
+def sample_halo(
+    eta: HaloFunction, v_max: Scalar, sign: checks.Sign = "non-negative"
+) -> SampledHalo:
     """`eta`, called once with an array of speeds, and refused unless finite and of this `sign`."""
     if not callable(eta):
         raise InputError(
@@ -54,96 +59,126 @@ def sample_halo(eta: HaloFunction, v_max: Leaf, sign: checks.Sign = "non-negativ
             f" {eta!r:.60}"
         )
     v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
-    values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)
+    values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)  # type: ignore[arg-type]
     if values.shape not in ((), _SAMPLES.shape):
         raise InputError(f"eta(v) must give one number for each speed, not shape {values.shape}")
     return SampledHalo(values * np.ones_like(_SAMPLES), v_max)
 
 
 def halo_rates(
-    detector: Detector, wimp: Wimp, points: Leaf, edges: Leaf, eta: HaloFunction, v_max: Leaf
+    detector: Detector, wimp: Wimp, points: Points, edges: Edges, halo: SampledHalo
 ) -> Rates:
-    """Rates at `points` and between `edges` for the halo function `eta`, cut off at `v_max`.
-
-    Not compiled here, since `eta` may be a closure: call it under `jax.jit`.
-    """
-    each = (_halo(detector, e, wimp, points, edges, eta, v_max) for e in detector.elements)
-    return whole_exposure(detector, each)
+    """Rates at `points` and between `edges` for the `halo` function (eq. 2.14)."""
+    kernel = kernel_of(detector, points, edges)
+    rates = halo_rows(kernel, len(points) + len(edges) - 1, wimp, halo)
+    return Rates(rates[: len(points)], rates[len(points) :])
 
 
-def _halo(
-    detector: Detector,
-    element: Element,
-    wimp: Wimp,
-    points: Array,
-    edges: Array,
-    eta: HaloFunction,
-    v_max: Array,
-) -> Rates:
-    mass = element.nuclei.mass[:, None]
-    cells = cell_edges(detector, element, jnp.concatenate([points, edges]))
-    low, high = cells[0], cells[-1]
-    easiest = jnp.clip(kinematics.easiest_recoil(wimp.mass, mass, wimp.delta), low, high)
-    slowest = jnp.min(kinematics.minimum_speed(easiest, wimp.mass, mass, wimp.delta))
-    speeds = _breaks(eta, lax.stop_gradient(jnp.minimum(slowest, v_max)), v_max)
+def halo_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float[Values, " rows"]:
+    """The rate in each of the `rows` of `kernel`, with a warning if the halo was cut short."""
+    if tracing():
+        return _traced_rows(kernel, rows, wimp, halo)
+    kernel, halo = to_host((kernel, halo))
+    rates = _rows(kernel, rows, wimp, halo)
+    before, last = np.abs(halo.values[-2:])
+    if halo.v_max == USUAL_V_MAX and 0 < last < before:
+        # The WIMPs beyond the cut are counted as if they were at it, so this much is in doubt.
+        beyond = _rows(kernel, rows, wimp, SampledHalo(np.full_like(_SAMPLES, last), halo.v_max))
+        if beyond.sum() >= _LOST_SHARE * np.abs(rates).sum():
+            warnings.warn(
+                f"the halo function goes on beyond v_max = {USUAL_V_MAX:g} km/s, where it is cut,"
+                " and those speeds matter to this WIMP; raise v_max to the halo's end",
+                InputWarning,
+                stacklevel=4,
+            )
+    return rates
+
+
+def _rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float[np.ndarray, " rows"]:
+    particle, on_device = to_host((wimp.mass, wimp.delta)), jax.device_put(halo)
+    started = [
+        (piece.row, part.exposure, _halo(part.nuclei, wimp, piece, on_device))
+        for part in kernel
+        for piece in part.each()
+        if slowest_speed(part.nuclei, *particle, *piece.energies()) < halo.v_max
+    ]
+    total = np.zeros(rows + 1)  # the last takes the padding
+    for row, exposure, rates in started:
+        total[row] += exposure * np.asarray(rates)
+    return total[:-1]
+
+
+@functools.partial(jax.jit, static_argnames="rows")
+def _traced_rows(
+    kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo
+) -> Float[Values, " rows"]:
+    return traced_sum(kernel, rows, lambda nuclei, piece: _halo(nuclei, wimp, piece, halo), ())
+
+
+@program
+def _halo(nuclei: Nuclei, wimp: Wimp, piece: Piece, eta: SampledHalo) -> Float[Array, " rows"]:
+    """One piece's rates per kg day."""
+    mass, (low, high) = nuclei.mass[:, None], piece.energies()
+    slowest = slowest_speed(nuclei, wimp.mass, wimp.delta, low, high)
+    speeds = _breaks(eta, lax.stop_gradient(jnp.minimum(slowest, eta.v_max)))
+    if isinstance(piece, Lines):
+        return _spectrum(nuclei, wimp, eta, speeds, jnp.asarray(piece.recoil)) * piece.factor
 
     # Cells also end where each nuclide's v_min passes a break, however little of the detector's
     # range the WIMP reaches. These edges move with the WIMP, which differentiates any jump of η.
+    easiest = kinematics.easiest_recoil(wimp.mass, mass, wimp.delta)
     ends = kinematics.recoil_range(speeds[None], wimp.mass, mass, wimp.delta)
-    inner = jnp.clip(jnp.concatenate([easiest, *ends], axis=1), low, high)
-    cells = jnp.sort(jnp.concatenate([cells, inner.ravel()]))
-
-    nodes, weights = (x.ravel() for x in gauss_legendre(speeds[:-1], speeds[1:], _SPEED_ORDER))
-    weights *= eta(nodes)
-
-    def spectrum(recoil: Array) -> Array:
-        """By parts: η(v_min) g(v_min) + ∫ dv η ∂g/∂v, where g is the strength."""
-
-        def slope(v: Array) -> Array:
-            along = functools.partial(strength, element, wimp, recoil[None, None])
-            return jax.jvp(along, (v,), (jnp.ones_like(v),))[1]
-
-        lowest = kinematics.minimum_speed(recoil[None], wimp.mass, mass, wimp.delta)
-        start = jnp.minimum(lowest, speeds[-1])
-        values = eta(start) * strength(element, wimp, recoil[None], start)
-        # Up to the next break each recoil has speeds of its own; beyond it, all share them.
-        stop = speeds[jnp.minimum(locate(speeds, start), len(speeds) - 1)]
-        v, weight = (x.swapaxes(0, 1) for x in gauss_legendre(start, stop, _SPEED_ORDER))
-        values += jnp.sum(weight * eta(v) * slope(v), axis=1)
-        v, weight = nodes[None, :, None], weights[None, :, None]
-        values += jnp.sum(jnp.where(v > stop[:, None], weight * slope(v), 0.0), axis=1)
-        return jnp.sum(jnp.where(lowest < speeds[-1], values, 0.0), axis=0)
-
-    def block_total(block: Array) -> Rates:
-        energy, weight = gauss_legendre(block[:, 0], block[:, 1], ORDER)
-        rows = acceptance(detector, element, points, edges, energy.ravel())
-        values = weight * spectrum(energy.ravel()).reshape(energy.shape)
-        return jax.tree.map(
-            lambda k: jnp.einsum("pc,pcr->cr", values, k.reshape(*energy.shape, k.shape[1])), rows
-        )
-
-    size = batch_size(len(points) + len(edges) + len(mass) * _STRETCHES)
-    total = map_blocks(block_total, jnp.stack([cells[:-1], cells[1:]], axis=1), size)
-    total = jax.tree.map(lambda x: x.sum(axis=0), total)
-    if isinstance(detector.resolution, Perfect):
-        recoil, factor = line_factors(element, points)
-        return total._replace(density=spectrum(recoil) * factor)
-    return total
+    inner = jnp.concatenate([easiest, *ends], axis=1).ravel()
+    edges = jnp.asarray(between(low, high, jnp.concatenate([piece.cells[1:-1], inner])))
+    lows, highs = edges[:-1], edges[1:]
+    cell = jnp.clip(locate(piece.cells, (lows + highs) / 2) - 1, 0, len(piece.cells) - 2)
+    energy, _ = gauss_legendre(lows, highs, ORDER)
+    spectrum = _spectrum(nuclei, wimp, eta, speeds, energy.ravel()).reshape(energy.shape)
+    return piece.integrate(spectrum, cell, lows, highs).sum(axis=0)
 
 
-def _breaks(eta: HaloFunction, low: Array, v_max: Array) -> Array:
+def _spectrum(
+    nuclei: Nuclei,
+    wimp: Wimp,
+    eta: SampledHalo,
+    speeds: Float[Array, " breaks"],
+    recoil: Float[Array, " recoils"],
+) -> Float[Array, " recoils"]:
+    """dR/dE: eq. 2.13 by parts is η(v_min) g(v_min) + ∫ dv η ∂g/∂v, where g is the strength."""
+
+    def slope(v: Array) -> Array:
+        at_speed = functools.partial(strength, nuclei, wimp, recoil[None, None])
+        return jax.jvp(at_speed, (v,), (jnp.ones_like(v),))[1]
+
+    lowest = kinematics.minimum_speed(recoil[None], wimp.mass, nuclei.mass[:, None], wimp.delta)
+    start = jnp.minimum(lowest, speeds[-1])
+    values = eta(start) * strength(nuclei, wimp, recoil[None], start)
+    # Up to the next break each recoil has speeds of its own; beyond it, all share them.
+    stop = speeds[jnp.minimum(locate(speeds, start), len(speeds) - 1)]
+    v, weight = (x.swapaxes(0, 1) for x in gauss_legendre(start, stop, _SPEED_ORDER))
+    values += jnp.sum(weight * eta(v) * slope(v), axis=1)
+    v, weight = (x.reshape(1, -1, 1) for x in gauss_legendre(speeds[:-1], speeds[1:], _SPEED_ORDER))
+    values += jnp.sum(jnp.where(v > stop[:, None], weight * eta(v) * slope(v), 0.0), axis=1)
+    return jnp.sum(jnp.where(lowest < speeds[-1], values, 0.0), axis=0)
+
+
+def _breaks(halo: SampledHalo, low: Float[Array, ""]) -> Float[Array, " breaks"]:
     """Rising speeds above `low` between which η is smooth. The last is where the halo ends."""
-    scan = jnp.linspace(low, v_max, 8 * _STRETCHES + 1)
+    eta = lax.stop_gradient(halo)
+    scan = jnp.linspace(low, eta.v_max, 8 * _STRETCHES + 1)
     alive = jnp.max(jnp.where(eta(scan) != 0, scan, low))
-    dead = jnp.minimum(alive + scan[1] - scan[0], v_max)
-    end = jnp.where(alive < v_max, _change(lambda v: eta(v) != 0, alive, dead), v_max)
-    # In each stretch, where η has made half of its change: on a jump if there is one.
-    knots = jnp.linspace(low, alive, _STRETCHES + 1)
+    dead = jnp.minimum(alive + scan[1] - scan[0], eta.v_max)
+    knots = jnp.append(jnp.linspace(low, alive, _STRETCHES + 1), dead)
     first, last = eta(knots[:-1]), eta(knots[1:])
-    halves = _change(lambda v: abs(eta(v) - first) < abs(eta(v) - last), knots[:-1], knots[1:])
-    return jnp.append(halves, end)
 
+    # One bisection finds where η has made half of its change in each stretch, which is on a jump
+    # if there is one, and where it reaches zero after the last.
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, width = state
+        value = eta(below + width / 2)
+        short = jnp.append((abs(value - first) < abs(value - last))[:-1], value[-1] != 0)
+        return jnp.where(short, below + width / 2, below), width / 2
 
-def _change(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Where a condition that holds at `low` stops holding, as a constant."""
-    return lax.stop_gradient(root(lambda v: jnp.where(holds(v), -1.0, 1.0), low, high, steps=32))
+    below, width = lax.fori_loop(0, 32, halve, (knots[:-1], jnp.diff(knots)))
+    found = below + width / 2
+    return found.at[-1].set(jnp.where(alive < eta.v_max, found[-1], halo.v_max))

@@ -6,20 +6,22 @@ functions of the WIMP, and so move with these features: at fixed nodes, the deri
 minimum with respect to the mass would be dominated by the steps hopping from node to node.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Float
 
-from ehijax.core.numerics import root, safe_divide, safe_sqrt
-from ehijax.core.pytree import Leaf
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import each, namespace, to_host
+from ehijax.core.numerics import safe_divide, safe_sqrt
+from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import Detector, Element
-from ehijax.detectors.resolution import Perfect
+from ehijax.detectors.data import Data
+from ehijax.detectors.model import Detector
 from ehijax.physics import kinematics
 from ehijax.physics.interactions import Wimp
-from ehijax.response.grid import TAIL_CUT, accepted_window, cover, recoil_energy, visible_range
+from ehijax.response.grid import TAIL_CUT, Channel, cover, prepared
 
 #: The node that stands for v → 0 [km/s].
 SLOWEST_NODE = 0.01
@@ -31,139 +33,190 @@ _BEFORE, _AFTER = 1.0, 4.0
 _TAIL_DENSITY = 0.1
 # The shares of the nodes that are spread evenly, and through the rise of the first signal.
 _EVEN_SHARE, _FIRST_SHARE = 0.16, 0.16
+#: Shares of the window at which the resolution is tabulated, on a logarithmic scale.
+_RULER = np.linspace(0.0, 1.0, 32)
+#: Shares of the range above a threshold, at which the square root that starts there is followed.
+_ABOVE_THRESHOLD = np.geomspace(1e-4, 1.0, 64) ** 2
+
+
+class Features(NamedTuple):
+    """Where one element's response changes, in recoil energy [keV]. None of it needs the WIMP."""
+
+    mass: Float[Values, " nuclides"]
+    ranges: Float[Values, "2 2"]  #: the ends of the visible recoils, and of those not in the tail
+    recoil: Float[Values, " marks"]  #: of each event or bin edge, padded with copies
+    #: The standard deviation across the accepted window, from one end to the other.
+    ruler: Curve
+    #: At each mark, the standard deviation and a weight; None with perfect resolution.
+    smearing: Float[Values, "2 marks"] | None
 
 
 class Onsets(NamedTuple):
     """For each nuclide, the lowest speed [km/s] that..."""
 
-    visible: Array  #: gives any signal
-    core: Array  #: gives a signal outside the resolution's tail
-    risen: Array  #: gives recoils across several standard deviations of the window
-    threshold: Array  #: can scatter at all; zero unless endothermic
+    visible: Float[Values, " nuclides"]  #: gives any signal
+    core: Float[Values, " nuclides"]  #: gives a signal outside the resolution's tail
+    risen: Float[Values, " nuclides"]  #: gives recoils across several deviations of the window
+    threshold: Float[Values, " nuclides"]  #: can scatter at all; zero unless endothermic
 
 
-def onsets(detectors: tuple[Detector, ...], wimp: Wimp) -> Onsets:
-    """The onsets of all nuclides of all `detectors`."""
+def features_of(detector: Detector, data: Data) -> tuple[Features, ...]:
+    """The features of each element of `detector`, for `data` in place of its own."""
+    marks = data.landmarks, data.multiplicity
+    return tuple(
+        Features(to_host(element.nuclei.mass), *prepared(_features, detector, element, *marks))
+        for element in detector.elements
+    )
 
-    def of(detector: Detector, element: Element) -> Onsets:
-        mass = element.nuclei.mass
+
+def onsets(elements: tuple[Features, ...], wimp: Wimp) -> Onsets:
+    """The onsets of all nuclides of all `elements`."""
+    xp = namespace(elements, wimp.mass, wimp.delta)
+
+    def of(element: Features) -> Onsets:
+        mass, ruler = element.mass, element.ruler
         easiest = kinematics.easiest_recoil(wimp.mass, mass, wimp.delta)
-        ranges = [visible_range(detector, element, tail) for tail in (TAIL_CUT, TAIL_START)]
-        recoils = [jnp.clip(easiest, *ends) for ends in ranges]
-        low, high = accepted_window(detector, element)
-        mean = jnp.clip(element.mean.line(easiest)[0], low, high)
-        reach = 0.0 if isinstance(detector.resolution, Perfect) else detector.resolution.width(mean)
-        for side in (-TAIL_START, TAIL_START):
-            recoils.append(recoil_energy(element, jnp.clip(mean + side * reach, low, high)))
+        first = xp.clip(easiest[None], element.ranges[0, :, None], element.ranges[1, :, None])
+        inside = xp.clip(easiest, ruler.x[0], ruler.x[-1])
+        reach = np.array([[-TAIL_START], [TAIL_START]]) * ruler.line(inside)[0][None]
+        recoils = xp.concatenate([first, xp.clip(inside[None] + reach, ruler.x[0], ruler.x[-1])])
         visible, core, below, above = kinematics.minimum_speed(
-            jnp.stack(recoils), wimp.mass, mass[None], wimp.delta
+            recoils, wimp.mass, mass[None], wimp.delta
         )
         threshold = safe_sqrt(kinematics.threshold_squared(wimp.mass, mass, wimp.delta))
-        return Onsets(visible, core, jnp.where(below > above, below, above), threshold)
+        return Onsets(visible, core, xp.where(below > above, below, above), threshold)
 
-    each = [of(detector, element) for detector in detectors for element in detector.elements]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *map(of, elements))
 
 
 def place_nodes(
-    detectors: tuple[Detector, ...],
+    elements: tuple[Features, ...],
     wimp: Wimp,
-    landmarks: tuple[Array, ...],
     starts: Onsets,
-    speeds: tuple[Leaf, Leaf],
+    speeds: tuple[Scalar, Scalar],
     count: int,
-) -> Array:
-    """Sorted nodes [km/s] within `speeds`: `count` by density, and one on each kink.
+) -> Float[Values, " nodes"]:
+    """Sorted nodes [km/s] within `speeds`: `count` by density, and one on each kink."""
+    xp, (v_min, v_max) = namespace(starts, speeds), speeds
+    earliest = jax.tree.map(lambda x: x[xp.argmin(starts.visible)], starts)
+    first = xp.maximum(xp.maximum(v_min, SLOWEST_NODE), earliest.visible * (1 + 1e-8))
+    first = xp.minimum(first, v_max)
 
-    `landmarks` holds the events or bin edges of each detector.
-    """
-    v_min, v_max = speeds
-    earliest = jax.tree.map(lambda x: x[jnp.argmin(starts.visible)], starts)
-    first = jnp.maximum(jnp.maximum(v_min, SLOWEST_NODE), earliest.visible * (1 + 1e-8))
-    first = jnp.minimum(first, v_max)
+    def within(*parts: Values) -> Values:
+        v = xp.concatenate([xp.stack([first, v_max]), *(part.ravel() for part in parts)])
+        return xp.sort(xp.where(v < first, first, xp.where(v > v_max, v_max, v)))
+
     # One node just before each nuclide's signal sets in, and one just after.
     kinks = [starts.visible * (1 - 1e-12), starts.visible * (1 + 1e-8)]
     measures = []
-    for detector, marks in zip(detectors, landmarks, strict=True):
-        for element in detector.elements:
-            if isinstance(detector.resolution, Perfect):
-                recoil = recoil_energy(element, marks)
-                mass = element.nuclei.mass[:, None]
-                jumps = kinematics.minimum_speed(recoil[None], wimp.mass, mass, wimp.delta)
-                kinks.append(jumps.ravel() * (1 + 1e-12))
-            else:
-                measures.append(_measure(detector, element, wimp, marks))
+    for element in elements:
+        if element.smearing is None:
+            recoil, mass = element.recoil[None], element.mass[:, None]
+            kinks.append(
+                kinematics.minimum_speed(recoil, wimp.mass, mass, wimp.delta) * (1 + 1e-12)
+            )
+        else:
+            measures.append(_measure(element, wimp))
 
-    def features(v: Array) -> Array:
-        return sum((measure(v) for measure in measures), jnp.zeros_like(v))
+    # The share of all nodes below a speed is nearly linear between these, so it is easily inverted.
+    threshold = starts.threshold[:, None]
+    curved = threshold + (v_max - threshold) * _ABOVE_THRESHOLD[None]
+    v = within(curved, earliest.risen, *(measure.knots() for measure in measures))
+    even = safe_divide(v - first, v_max - first)
 
-    below, above = features(jnp.stack([first, v_max]))
+    def excess(measure: Any) -> Any:
+        """The share of the `measure` below each speed, less that of even nodes."""
+        whole = measure[-1] - measure[0]
+        return xp.where(whole > 0, safe_divide(measure - measure[0], whole) - even, 0.0)
 
     # Where ξ rises through many decades, a pinned step can trade its height against its place.
-    def rise(v: Array) -> Array:
-        return safe_sqrt(jnp.minimum(v, earliest.risen) ** 2 - earliest.threshold**2)
-
-    def share(v: Array) -> Array:
-        even = safe_divide(v - first, v_max - first)
-
-        def part(measure: Array, low: Array, high: Array) -> Array:
-            return jnp.where(high > low, safe_divide(measure - low, high - low), even) - even
-
-        rising, gathered = part(rise(v), rise(first), rise(v_max)), part(features(v), below, above)
-        return even + _FIRST_SHARE * rising + (1 - _EVEN_SHARE - _FIRST_SHARE) * gathered
-
-    wanted = jnp.arange(1, count - 1) / (count - 1)
-    ones = jnp.ones_like(wanted)
-    spread = root(lambda v: share(v) - wanted, first * ones, v_max * ones, steps=44)
-    nodes = jnp.concatenate([jnp.stack([first, v_max]), spread, *kinks])
-    return jnp.sort(jnp.where(nodes < first, first, jnp.where(nodes > v_max, v_max, nodes)))
+    rise = safe_sqrt(xp.minimum(v, earliest.risen) ** 2 - earliest.threshold**2)
+    gathered = sum((measure(v) for measure in measures), xp.zeros_like(v))
+    share = even + _FIRST_SHARE * excess(rise) + (1 - _EVEN_SHARE - _FIRST_SHARE) * excess(gathered)
+    return within(xp.interp(np.arange(1, count - 1) / (count - 1), share, v), *kinks)
 
 
 class _Measure(NamedTuple):
-    """Standard deviations of an element's features that a speed has passed, per nuclide."""
+    """Standard deviations of an element's features that a speed has passed, per nuclide.
 
-    threshold_squared: Array
+    They are laid out in y = √(v² − v_δ²), in which the response is smooth at the threshold v_δ.
+    """
+
+    threshold_squared: Float[Values, " nuclides"]
     tables: tuple[Curve, ...]
 
-    def __call__(self, v: Array) -> Array:
-        y = safe_sqrt(v[None] ** 2 - self.threshold_squared[:, None])
-        passed = jax.vmap(lambda table, y: table.line(jnp.clip(y, table.x[0], table.x[-1]))[0])
-        return sum(passed(table, y) for table in self.tables).mean(axis=0)
+    def knots(self) -> Float[Values, "nuclides knots"]:
+        y = namespace(self).concatenate([table.x for table in self.tables], axis=1)
+        return safe_sqrt(y**2 + self.threshold_squared[:, None])
+
+    def __call__(self, v: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
+        xp, y = namespace(self, v), safe_sqrt(v[None] ** 2 - self.threshold_squared[:, None])
+        passed = [each(xp.interp, y, table.x, table.y) for table in self.tables]
+        return xp.stack(passed).sum(axis=0).mean(axis=0)
 
 
-def _measure(detector: Detector, element: Element, wimp: Wimp, marks: Array) -> _Measure:
-    """Features are laid out in y = √(v² − v_δ²), in which the response is smooth at threshold."""
-    assert not isinstance(detector.resolution, Perfect)
-    crowding = _crowding(marks, detector.resolution.width(marks)) if len(marks) > 1 else 1.0
-    marks = jnp.concatenate([jnp.stack(accepted_window(detector, element)), marks])
-    recoil = recoil_energy(element, marks)
-    sigma = safe_divide(detector.resolution.width(marks), element.mean.line(recoil)[1])
+def _measure(element: Features, wimp: Wimp) -> _Measure:
+    assert element.smearing is not None
+    xp, ends = namespace(element, wimp.mass, wimp.delta), slice(None, None, len(_RULER) - 1)
+    recoil = xp.concatenate([element.ruler.x[ends], element.recoil])[None]
+    sigma = xp.concatenate([element.ruler.y[ends], element.smearing[0]])[None]
+    mass, weight = element.mass[:, None], element.smearing[1][None]
 
     # One test picks the branch everywhere, so that the nodes' derivatives agree at δ = 0.
     endothermic = wimp.delta > 0
-    size = jnp.where(endothermic, wimp.delta, -wimp.delta)
+    size = xp.where(endothermic, wimp.delta, -wimp.delta)
+    # y is the minimum speed of the exothermic process with the same |δ|.
+    centre = kinematics.minimum_speed(recoil, wimp.mass, mass, -size)
+    width = kinematics.minimum_speed(recoil, wimp.mass, mass, size) / recoil / 2 * sigma
 
-    def tables(mass: Array) -> tuple[Curve, Curve]:
-        # y is the minimum speed of the exothermic process with the same |δ|.
-        centre = kinematics.minimum_speed(recoil, wimp.mass, mass, -size)
-        slope = kinematics.minimum_speed(recoil, wimp.mass, mass, size) / recoil / 2
-        width = slope * sigma
-        low = jnp.maximum(centre - _BEFORE * width, 0.0)
-        # The window's lower edge counts as an event, so that there always is one.
-        keep = slice(2, None) if len(marks) > 2 else slice(1)
-        events = cover(low[keep], (centre + _AFTER * width)[keep], crowding / width[keep])
-        low = jnp.maximum(centre - TAIL_CUT * width, 0.0)
-        tails = cover(low[:2], (centre + width)[:2], _TAIL_DENSITY / width[:2])
-        return Curve(*events), Curve(*tails)
+    def round_marks(marks: slice, before: float, after: float, density: Any) -> Curve:
+        at, step = centre[:, marks], width[:, marks]
+        low = xp.maximum(at - before * step, 0.0)
+        return each(cover, low, at + after * step, safe_divide(density, step))
 
-    mass = element.nuclei.mass
-    threshold = endothermic * kinematics.threshold_squared(wimp.mass, mass, wimp.delta)
-    return _Measure(threshold, jax.vmap(tables)(mass))
+    events = round_marks(slice(2, None), _BEFORE, _AFTER, weight)
+    tails = round_marks(slice(2), TAIL_CUT, 1.0, _TAIL_DENSITY)
+    threshold = endothermic * kinematics.threshold_squared(wimp.mass, element.mass, wimp.delta)
+    return _Measure(threshold, (events, tails))
 
 
-def _crowding(marks: Array, sigma: Array) -> Array:
+def _features(
+    channel: Channel, marks: Float[Values, " marks"], multiplicity: Float[Values, " marks"]
+) -> tuple[Values, Values, Curve, Values | None]:
+    """The fields of `Features` that follow the mass."""
+    xp = namespace(channel, marks)
+    window, ranges = (
+        xp.stack(channel.accepted_window()),
+        channel.visible_ranges(TAIL_CUT, TAIL_START),
+    )
+
+    def smearing(recoil: Values) -> Values:
+        mean, slope = channel.mean.line(recoil)
+        return safe_divide(channel.resolution.width(mean), slope)
+
+    low, high = channel.recoil_energy(window)
+    across = low * (high / low) ** _RULER
+    ruler = Curve(across, smearing(across))
+    if not len(marks):  # the window's lower edge then stands for an event
+        marks, multiplicity = window[:1], np.ones(1)
+    length = size_class(len(marks))
+    recoil = padded(channel.recoil_energy(marks), length, "edge")
+    if channel.resolution.sharp:
+        return ranges, recoil, ruler, None
+    crowding = _crowding(marks, multiplicity, channel.resolution.width(marks))
+    weight = xp.where(ranges[1, 0] > ranges[0, 0], padded(crowding, length, "edge"), 0.0)
+    return ranges, recoil, ruler, xp.stack([smearing(recoil), weight])
+
+
+def _crowding(
+    marks: Float[Values, " marks"],
+    multiplicity: Float[Values, " marks"],
+    sigma: Float[Values, " marks"],
+) -> Float[Values, " marks"]:
     """More nodes where events crowd: a misplaced step costs in proportion to its events."""
-    ordered, rank = jnp.sort(marks), jnp.arange(len(marks), dtype=float)
-    reach = jnp.clip(jnp.stack([marks - 2 * sigma, marks + 2 * sigma]), ordered[0], ordered[-1])
-    below, above = Curve(ordered, rank).line(reach)[0]
-    return jnp.sqrt(1 + above - below)
+    xp = namespace(marks, multiplicity, sigma)
+    order = xp.argsort(marks)
+    events = xp.asarray(multiplicity)[order]
+    rank = xp.cumsum(events) - events / 2
+    below, above = (xp.interp(marks + side * sigma, marks[order], rank) for side in (-2, 2))
+    return xp.sqrt(1 + above - below)

@@ -1,0 +1,74 @@
+"""Code that runs in NumPy on known numbers, and in JAX on traced ones.
+
+Light work costs less in NumPy than it would take to compile. Written against `namespace`, the same
+lines still pass through `jit`, `grad` and `vmap`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jaxtyping import Float
+
+from ehijax.core.arrays import Values
+from ehijax.core.programs import tracing
+from ehijax.core.pytree import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, and `numpy` otherwise."""
+    return jnp if is_traced(trees) else np
+
+
+def to_host(tree: T) -> T:
+    """`tree` with NumPy arrays in place of JAX's, on which every operation would compile."""
+    return jax.tree.map(lambda x: np.asarray(x) if _on_device(x) else x, tree)
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` on NumPy arrays, or under a transformation as one piece of `jit`."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
+        if tracing():
+            return jitted(*args, **kwargs)
+        return function(*to_host(args), **to_host(kwargs))
+
+    return dispatch
+
+
+def each(function: Callable[..., T], *trees: Any) -> T:
+    """`jax.vmap(function)(*trees)`, as a loop if nothing is traced."""
+    if is_traced(trees):
+        return jax.vmap(function)(*trees)
+    leaves, structure = jax.tree.flatten(trees)
+    results = [function(*structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def erfc(x: Float[Values, "*shape"]) -> Float[Values, "*shape"]:
+    """The complementary error function."""
+    return special.erfc(x) if is_traced(x) else _elementwise(math.erfc, x)
+
+
+def log_factorial(n: Float[Values, "*shape"]) -> Float[Values, "*shape"]:
+    """ln n!."""
+    return special.gammaln(n + 1) if is_traced(n) else _elementwise(math.lgamma, n + 1)
+
+
+def _elementwise(function: Callable[[float], float], x: Values) -> np.ndarray:
+    """SciPy has these for arrays, but importing it takes longer than any use of them here."""
+    return np.fromiter(map(function, x.ravel().tolist()), float, x.size).reshape(x.shape)
+
+
+def _on_device(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)

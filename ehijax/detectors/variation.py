@@ -1,0 +1,161 @@
+"""What becomes of the background when `dataclasses.replace` changes the rest of a detector.
+
+A background is given for one window, exposure and list of events. Whatever part of it was left as
+it stood follows the change, if the rest of it says how. If not, the detector gets a note.
+"""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ehijax.core.host import namespace, to_host
+from ehijax.core.pytree import is_traced
+from ehijax.detectors.background import Background
+from ehijax.detectors.curve import Curve
+from ehijax.errors import InputWarning
+
+if TYPE_CHECKING:
+    from ehijax.detectors.model import Detector
+
+#: How each note starts, by which it is found again once it no longer holds.
+_TOTAL = "The background total was given for another window"
+_SPECTRUM = "The window reaches beyond the background spectrum"
+_DENSITIES = "The background densities were given for other events"
+_PER_BIN = "The background of each bin was given for other bins"
+_EXPOSURE = "The background was given for another exposure"
+#: The fields of the background that settle each note when they are given anew.
+_SETTLED_BY = {
+    _TOTAL: ("total", "scale"),
+    _SPECTRUM: ("spectrum",),
+    _DENSITIES: ("at_events",),
+    _PER_BIN: ("per_bin",),
+    _EXPOSURE: ("total", "scale"),
+}
+
+
+class Itself:
+    """The default of a hidden argument through which `replace` hands over the original.
+
+    For an argument that is no field, `replace` passes the original's attribute of that name.
+    """
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return instance
+
+
+def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, tuple[str, ...]]:
+    """The background and the notes of `new`, which is `old` with some fields replaced."""
+    before, given = old.background, new.background
+
+    def kept(*fields: str) -> bool:
+        if before is None or given is None:
+            return False
+        return all(_same(getattr(before, name), getattr(given, name)) for name in fields)
+
+    settled = tuple(start for start, fields in _SETTLED_BY.items() if not kept(*fields))
+    notes = [note for note in new.notes if not note.startswith(settled)]
+    if before is None or given is None:
+        return given, tuple(notes)
+
+    def note(start: str, rest: str, warn: bool = True) -> None:
+        if not any(each.startswith(start) for each in notes):
+            notes.append(f"{start}, {rest}.")
+        if warn:
+            warnings.warn(f"{new.name}: {start}, {rest}", InputWarning, stacklevel=6)
+
+    old, new, before, model = to_host((old, new, before, given))
+    changes: dict[str, Any] = {}
+    if model.at_events is not None and kept("at_events") and not _same(old.events, new.events):
+        changes = _densities(old, new, model)
+        if not changes and _known_to_differ(old.events, new.events) and np.any(model.at_events):
+            note(_DENSITIES, "and are kept; give at_events or a spectrum for the new ones")
+    edges = [detector.bins and detector.bins.edges for detector in (old, new)]
+    if model.per_bin is not None and kept("per_bin") and _known_to_differ(*edges):
+        if model.spectrum is not None:
+            changes["per_bin"] = None
+        elif len(model.per_bin) == len(new.data):
+            note(_PER_BIN, "and is kept; give per_bin or a spectrum for the new ones")
+
+    # A rate in each bin holds for any exposure, but the spectrum and the total count events.
+    rates = model.per_bin is not None and new.bins is not None and new.bins.kind != "poisson"
+    if rates and model.spectrum and kept("spectrum") and not _same(old.exposure, new.exposure):
+        spectrum = model.spectrum
+        changes["spectrum"] = Curve(spectrum.x, spectrum.y * new.exposure / old.exposure)
+    model = dataclasses.replace(model, **changes)
+
+    moved = _known_to_differ(old.window, new.window)
+    something = is_traced(model.total) or model.total > 0
+    if kept("total") and something:
+        was, now = _implied_total(old, before), _implied_total(new, model)
+        if was is not None and now is not None and not _same(was, now):
+            xp = namespace(was, now, model.total)
+            total = xp.where(was > 0, model.total * now / xp.where(was > 0, was, 1.0), now)
+            model = dataclasses.replace(model, total=total)
+        elif now is None and moved and kept("scale"):
+            note(_TOTAL, "and is kept; give the total in the new one, or a spectrum")
+        if not rates and kept("scale") and _known_to_differ(old.exposure, new.exposure):
+            note(_EXPOSURE, "and is kept; its scale makes it grow too", warn=False)
+    if moved and _newly_uncovered(old, new, model.spectrum):
+        note(_SPECTRUM, "which counts as zero there; extend the spectrum")
+    return model, tuple(notes)
+
+
+def _densities(old: "Detector", new: "Detector", model: Background) -> dict[str, Any]:
+    """`at_events` for the new events, or nothing if they cannot be known."""
+    before, events, known = old.events, new.events, model.at_events
+    if events is None or before is None or known is None or not len(before):
+        return {"at_events": None}
+    if is_traced(before, events):
+        if model.spectrum is None:
+            return {}
+        if len(before) != len(events):
+            return {"at_events": None}
+        # An event in its old place keeps its density, and gains the slope of the spectrum.
+        own = known - model.spectrum(before)
+        shift = namespace(before, events).where(events == before, own, 0.0)
+        return {"at_events": model.spectrum(events) + shift}
+    order = np.argsort(before)
+    nearest = order[np.minimum(np.searchsorted(before[order], events), len(before) - 1)]
+    stayed = before[nearest] == events
+    if stayed.all():
+        return {"at_events": known[nearest]}
+    if model.spectrum is None:
+        return {}
+    densities = namespace(model).where(stayed, known[nearest], model.spectrum(events))
+    return {"at_events": densities if stayed.any() else None}
+
+
+def _implied_total(detector: "Detector", model: Background) -> Any:
+    """The events that the spectrum or the bins add up to, or None without either."""
+    if model.spectrum is not None:
+        return model.spectrum.integral(detector.window)[0]
+    bins = detector.bins
+    if model.per_bin is not None and bins is not None and len(model.per_bin) == len(bins.values):
+        return (model.per_bin * detector.data.events_per_value).sum()
+    return None
+
+
+def _newly_uncovered(old: "Detector", new: "Detector", spectrum: Curve | None) -> bool:
+    """Whether the window has grown past an end at which the spectrum had not fallen to zero."""
+    if spectrum is None or is_traced(spectrum):
+        return False
+    below = spectrum.y[0] > 0 and new.window[0] < min(spectrum.x[0], old.window[0])
+    above = spectrum.y[-1] > 0 and new.window[1] > max(spectrum.x[-1], old.window[1])
+    return bool(below or above)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether two values are known to be equal."""
+    if a is b:
+        return True
+    if a is None or b is None or is_traced(a, b):
+        return False
+    if isinstance(a, Curve):
+        return _same(a.x, b.x) and _same(a.y, b.y)
+    return np.array_equal(a, b)
+
+
+def _known_to_differ(a: Any, b: Any) -> bool:
+    return not is_traced(a, b) and not _same(a, b)

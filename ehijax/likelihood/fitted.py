@@ -1,0 +1,99 @@
+"""What the likelihood says about the steps of a fit: q(v), and the error of compressed events."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core.arrays import Values
+from ehijax.core.host import namespace, to_host
+from ehijax.core.programs import program
+from ehijax.core.sizes import padded
+from ehijax.likelihood.compression import FEW_EVENTS, compressed
+from ehijax.likelihood.model import Likelihood, setup_of
+from ehijax.likelihood.setup import Setup, set_up
+from ehijax.likelihood.table import Response
+from ehijax.likelihood.terms import dimensions
+from ehijax.physics.interactions import Wimp
+from ehijax.response.steps import Speeds
+from ehijax.solvers.problem import Rows
+
+#: A compression error in −2 ln L above this deserves a remedy.
+TOLERATED_ERROR = 1e-3
+
+
+class FittedSteps(NamedTuple):
+    """A fit's halo function and backgrounds. Steps of height zero may pad the end."""
+
+    v: Float[Values, " steps"]
+    eta: Float[Values, " steps"]
+    background_scale: Float[Values, " nuisances"]
+
+
+def q_at(
+    likelihood: Likelihood, steps: FittedSteps, pull: Float[Values, " rows"], v: Speeds
+) -> Speeds:
+    """q(v) of eq. 3.31, where `pull` holds 1/γ or its like for each real row of the fit.
+
+    The pull on compressed rows is worked out again, so that a saved fit never depends on how its
+    events were compressed.
+    """
+    exact = len(pull) == dimensions(likelihood.detectors)[0]
+    setup = setup_of(likelihood, exact=exact)
+    if not exact:
+        pull = _pull(setup.background.rows, _expected(setup, likelihood.wimp, steps)[1])
+    columns = Response(setup, likelihood.wimp).columns(v)
+    return 2 * (columns.cost - columns.response @ padded(to_host(pull), len(setup.unit)))
+
+
+def saved_rows(likelihood: Likelihood, found: int) -> int:
+    """How many rows a saved fit must have, given that `found` were: fewer only if compressed."""
+    rows, _ = dimensions(likelihood.detectors)
+    return min(found, rows) if rows > FEW_EVENTS else rows
+
+
+def is_compressed(likelihood: Likelihood) -> bool:
+    """Whether the table has weighted rows in place of some events."""
+    return setup_of(likelihood).real_rows < dimensions(likelihood.detectors)[0]
+
+
+def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
+    """How far −2 ln L of the `steps` is from that with the full sum over events; 0 if it is that.
+
+    The full sum is taken with every cell halved. That leaves under a hundredth of the error, and
+    costs at most twice the rows, however many events there are.
+    """
+    if not is_compressed(likelihood):
+        return 0.0
+    usual, detectors = setup_of(likelihood), likelihood.detectors
+    finer = set_up(detectors, [compressed(d, 1) for d in detectors], usual.speeds, usual.nodes)
+
+    def half(setup: Setup) -> float:
+        cost, gamma = _expected(setup, likelihood.wimp, steps)
+        events = setup.background.rows.events
+        return cost - events @ np.log(np.where(events > 0, np.maximum(gamma, 1e-300), 1.0))
+
+    return float(2 * abs(half(usual) - half(finer)))
+
+
+def compression_note(error: float) -> str:
+    """What a result from a compressed likelihood says, given its `compression_error`."""
+    remedy = "" if error <= TOLERATED_ERROR else " Likelihood(compress=False) takes every event."
+    return (
+        "The events are compressed to weighted rows. At the best fit, cells half as wide change"
+        f" -2 ln L by {error:.1g}.{remedy}"
+    )
+
+
+def _expected(setup: Setup, wimp: Wimp, steps: FittedSteps) -> tuple[float, Float[Values, " rows"]]:
+    """The summed cost of the `steps`, and γ in each row."""
+    v, eta, scale = steps = to_host(steps)
+    drops = -namespace(steps).diff(eta, append=0.0)
+    signal, (rows, background, *_) = Response(setup, wimp).columns(v), setup.background
+    gamma = rows.offset + scale @ background.response + drops @ signal.response
+    return scale @ background.cost + drops @ signal.cost, gamma  # type: ignore[return-value]
+
+
+@program
+def _pull(rows: Rows, gamma: Float[Values, " rows"]) -> Float[Values, " rows"]:
+    return rows.derivatives(gamma)[0]  # type: ignore[arg-type]

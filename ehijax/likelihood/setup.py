@@ -1,0 +1,114 @@
+"""Detectors as numbers alone: all of a likelihood that does not depend on the WIMP.
+
+A setup has no names, and its arrays are padded to size classes. So a program that is compiled for
+one serves every other of its class.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace, to_host
+from ehijax.core.pytree import Pytree, static
+from ehijax.core.sizes import padded, size_class
+from ehijax.detectors.data import Data
+from ehijax.detectors.model import Detector
+from ehijax.likelihood.terms import Term, term_of
+from ehijax.response.kernel import Kernel, kernel_of
+from ehijax.response.nodes import Features, features_of
+from ehijax.solvers.problem import NUISANCE, Columns, Problem, Rows
+
+
+class Setup(Pytree):
+    """The rows of all detectors in turn, and after them inert ones that fill the size class.
+
+    Attributes:
+        kernel: gives the signal in each row, and in one more the events of all unbinned data.
+        unit: what one signal event adds to each row's γ.
+        binned: the rows whose signal is a number of events, and so part of a column's cost.
+        background: the problem whose only columns are the background normalisations.
+        owner: the index of each row's detector, and −1 for the padding.
+        constants: each detector's share of the problem's constant.
+        speeds: the lowest and highest speed of a step [km/s].
+        nodes: about how many speeds the table has.
+    """
+
+    kernel: Kernel
+    unit: Float[Values, " rows"]
+    binned: Bool[Values, " rows"]
+    background: Problem
+    owner: Int[Values, " rows"]
+    constants: Float[Values, " detectors"]
+    features: tuple[Features, ...]
+    speeds: tuple[Scalar, Scalar]
+    nodes: int = static()
+
+    @property
+    def real_rows(self) -> int:
+        """How many rows come before the padding. A program that is passed a setup cannot know."""
+        return int(np.sum(np.asarray(self.owner) >= 0))
+
+
+def set_up(
+    detectors: Sequence[Detector], data: Sequence[Data], speeds: tuple[Scalar, Scalar], nodes: int
+) -> Setup:
+    """The setup of `detectors`, each with its `data` as the likelihood takes them."""
+    terms = list(map(term_of, data))
+    xp, sizes = namespace(terms), [len(term.events) for term in terms]
+    # Room for a whole class of events, so that their number alone decides the class of the rows.
+    spare = sum(max(size_class(0) - len(own), 0) for own in data if own.unbinned)
+    rows = size_class(sum(sizes) + spare)
+    starts = [0, *itertools.accumulate(sizes)]
+
+    def stacked(parts: Any, fill: float = 0) -> Any:
+        parts = list(parts)
+        return padded(namespace(parts).concatenate(parts), rows, fill)
+
+    kernel = []
+    for detector, own, start in zip(detectors, data, starts, strict=False):
+        targets = np.append(start + np.arange(len(own)), np.full(int(own.unbinned), rows))
+        kernel += [part.moved(targets) for part in kernel_of(detector, own.energies, own.edges)]
+    joint = Term(*zip(*terms, strict=True))
+    quadratic = stacked(joint.quadratic)
+    cost = xp.concatenate(joint.nuisance_cost)
+    response = [
+        xp.pad(block, ((0, 0), (start, rows - start - size)))
+        for block, start, size in zip(joint.nuisance_response, starts, sizes, strict=False)
+    ]
+    constants = xp.stack([xp.asarray(constant, float) for constant in joint.constant])
+    background = Problem(
+        Rows(stacked(joint.events), stacked(joint.offset), quadratic if quadratic.any() else None),
+        Columns(np.full(len(cost), NUISANCE), cost, xp.concatenate(response)),
+        constants.sum(),
+        np.array(len(cost)),
+    )
+    return Setup(
+        tuple(kernel),
+        stacked(joint.unit),
+        stacked(np.full(size, not own.unbinned) for size, own in zip(sizes, data, strict=True)),
+        background,
+        stacked((np.full(size, index) for index, size in enumerate(sizes)), -1),
+        constants,
+        tuple(itertools.chain(*map(features_of, detectors, data))),
+        to_host(speeds),
+        nodes,
+    )
+
+
+def default_nodes(detectors: Sequence[Detector], data: Sequence[Data]) -> int:
+    """More nodes for more places where a step can sit, unless many rows make them costly.
+
+    Each number leaves room for the kinks of a dozen nuclides within a whole number of blocks.
+    """
+    marks = [size_class(len(own.landmarks)) if len(own.landmarks) else 0 for own in data]
+    features = sum(count * len(d.elements) for count, d in zip(marks, detectors, strict=True))
+    nuclides = max(sum(len(element.nuclei.mass) for element in d.elements) for d in detectors)
+    if sum(marks) > 2048:
+        return 488
+    if features <= 8:
+        return 488 if nuclides <= 5 else 1000
+    return 1000 if nuclides <= 5 else 1960

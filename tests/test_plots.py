@@ -241,7 +241,11 @@ def test_without_an_axis_a_figure_is_made():
 
 @pytest.mark.parametrize(
     ("wanted", "used"),
-    [("module://no_such_package.backend", "agg"), ("no-such-backend", "agg"), ("svg", "svg")],
+    [
+        ("module://no_such_package.backend", "agg"),
+        ("no-such-backend", "agg"),
+        pytest.param("svg", "svg", marks=pytest.mark.slow),
+    ],
 )
 def test_a_back_end_that_is_not_installed_is_passed_over(wanted, used):
     """Jupyter's own is refused by matplotlib in either of these ways, depending on its version."""

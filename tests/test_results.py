@@ -114,6 +114,16 @@ def test_the_interaction_is_told_the_recoils_that_each_element_gives():
     np.testing.assert_allclose(asked, np.outer([1 / 0.3, 1 / 0.09], found.detector.window))
 
 
+def test_limits_say_if_their_halo_was_cut_or_if_their_file_does_not_tell(tmp_path):
+    old = saved("cross-section-limits")
+    assert "lacks v_max" in old.summary().notes[-1]
+    given = [getattr(old, x) for x in ("detectors", "wimp", "halo", "methods", "cl", "mass")]
+    for v_max, notes in ((600.0, 2), (776.0, 1), (None, 1)):
+        loaded = again(type(old)(*given, old.limits, v_max), tmp_path / "limits.csv")
+        assert (loaded.v_max, len(loaded.summary().notes)) == (v_max, notes)
+        assert ("cut at v_max = 600 km/s, below its end at 776" in repr(loaded)) == (notes == 2)
+
+
 def test_loading_and_saving_compile_nothing(tmp_path, caplog):
     with jax.log_compiles():
         for kind in KINDS:

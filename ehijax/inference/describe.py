@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ehijax.core.arrays import Scalar
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
+from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import labelled as labelled
 from ehijax.physics.parameters import without
@@ -38,6 +40,14 @@ def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
         for detector in likelihood.detectors
         if detector.background is None and (detector.events is None or len(detector.events))
     )
+
+
+def cut_note(halo: StandardHalo, v_max: Scalar | None) -> tuple[str, ...]:
+    """A note if `v_max` leaves out the fastest WIMPs of a standard `halo`."""
+    end = float(halo.v_escape) + float(halo.v_earth)
+    if v_max is None or float(v_max) >= end:
+        return ()
+    return (f"The standard halo is cut at v_max = {v_max:g} km/s, below its end at {end:g} km/s.",)
 
 
 def _recoils(detector: Detector, element: Element) -> tuple[float, float]:

@@ -5,8 +5,8 @@ from jaxtyping import Float
 from ehijax.core.arrays import Scalar, Values
 from ehijax.detectors.model import Detector
 from ehijax.inference.charts import ETA, SPEED, Axis, Chart, Curve
-from ehijax.inference.describe import describe_wimp
-from ehijax.inference.fields import column, derived, stored
+from ehijax.inference.describe import cut_note, describe_wimp
+from ehijax.inference.fields import column, derived, option, stored
 from ehijax.inference.result import AxisSizes, Result
 from ehijax.inference.summary import Summary
 from ehijax.physics.halos import StandardHalo
@@ -67,6 +67,7 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
     Attributes:
         mass: the masses that stand in for that of `wimp`.
         limits: inf where a detector is blind.
+        v_max: the speed above which the halo is left out, if one was given.
     """
 
     halo: StandardHalo
@@ -74,13 +75,14 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
     cl: Scalar
     mass: Float[Values, " masses"] = column("GeV")
     limits: Float[Values, "detectors masses"] = column("cm^2", infinite=True)
+    v_max: Scalar | None = option("km/s", default=None)
 
     def _table(self) -> Summary:
         title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for a standard halo"
         return Summary(
             f"{title} ({describe_wimp(self.wimp, varied=('mass',))})",
             {"mass [GeV]": self.mass} | dict(zip(self._names, self.limits, strict=True)),
-            (self._method_note(self.methods),),
+            (self._method_note(self.methods), *cut_note(self.halo, self.v_max)),
         )
 
     def _charts(self) -> list[Chart]:

@@ -13,7 +13,6 @@ from ehijax import inference
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.inference.charts import Chart
-from ehijax.inference.describe import describe_wimp as describe_wimp
 from ehijax.inference.describe import detector_notes, likelihood_notes
 from ehijax.inference.fields import column, derived, option, stored
 from ehijax.inference.summary import Summary

@@ -1,5 +1,6 @@
 """Drawing any result, by the plot that it names or the charts that it describes."""
 
+import functools
 import importlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -51,10 +52,10 @@ def painters(result: Any) -> Sequence[Callable[[Axes], Any]]:
         raise InputError("a traced or batched result cannot be drawn; draw each one, outside jit")
     if name := plot_of(result):
         plot = getattr(importlib.import_module("ehijax.plot"), name)
-        return [lambda ax: plot(result, ax)]
+        return [functools.partial(plot, result)]
     if not (described := charts_of(to_numpy(result))):
         raise InputError(f"a {type(result).__name__} has no figure; print it instead")
-    return [lambda ax, chart=chart: _chart(chart, ax) for chart in described]  # type: ignore[misc]
+    return [functools.partial(_chart, chart) for chart in described]
 
 
 def _chart(chart: Chart, ax: Axes) -> None:

@@ -22,7 +22,8 @@ _DPI = 200
 
 def panels(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure and its axes, row by row. `save` sets its margins."""
-    figure = Figure(style.figure_size(rows, columns), dpi=_DPI, layout="none")
+    figure = Figure(style.figure_size(rows, columns), dpi=_DPI)
+    figure.set_layout_engine("none")  # whatever the user's matplotlibrc says
     FigureCanvasAgg(figure)  # so that text which is measured for the margins is not measured again
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 

@@ -10,9 +10,6 @@ from ehijax.core.arrays import ValuesLike
 from ehijax.inference.charts import Bars, Contours, Curve, Markers, Ranges, Rule, Steps
 from ehijax.plot import style
 
-#: How a halo function that was fitted is drawn.
-FIT_LINE: dict[str, Any] = {"color": style.DARK, "linewidth": 1.8, "zorder": 4}
-
 _EXPECTED = "#5FC46B", "#F5E663"
 _HIGHEST_DELTA_L = 10.0
 _SHADED_POINTS = 160
@@ -27,9 +24,12 @@ def curve(ax: Axes, layer: Curve) -> None:
 
 
 def steps(ax: Axes, layer: Steps) -> None:
-    """A step function, which falls to zero at its end."""
+    """A step function, which falls to zero at its end. Its dashes tell it from a best fit."""
     x, y = np.append(layer.start, layer.x), np.append(layer.y, 0.0)
-    ax.plot(x, _drawable(ax, y), drawstyle="steps-post", label=layer.label or None, **FIT_LINE)
+    count = len(style.members(ax, "steps"))
+    line: dict[str, Any] = {"color": "black", "ls": ("--", "-.", ":")[count % 3], "zorder": 4}
+    line |= {"gid": f"steps-{count}", "label": layer.label or None}
+    ax.plot(x, _drawable(ax, y), drawstyle="steps-post", **line)
 
 
 def ranges(ax: Axes, layer: Ranges) -> None:

@@ -4,14 +4,16 @@ Drawing is a good part of a short command. A figure that keeps one of matplotlib
 drawn twice for each file and measured twice more, and most of the time for each goes to its ticks.
 """
 
+from typing import Any
+
 import matplotlib as mpl
 import numpy as np
-from matplotlib import markers
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.lines import Line2D
+from matplotlib.markers import TICKDOWN, TICKLEFT, TICKRIGHT, TICKUP
 from matplotlib.ticker import Locator, NullLocator
 
 from ehijax.plot import style
@@ -47,15 +49,16 @@ def _mark_minor_ticks(ax: Axes, axis: XAxis | YAxis, locator: Locator) -> None:
     places = places[(places >= low) & (places <= high)]
     across = axis is ax.xaxis
     name = "xtick" if across else "ytick"
-    inward = (markers.TICKUP, markers.TICKDOWN) if across else (markers.TICKRIGHT, markers.TICKLEFT)
+    settings: Any = mpl.rcParams
+    inward: Any = (TICKUP, TICKDOWN) if across else (TICKRIGHT, TICKLEFT)
     for side, marker in enumerate(inward):
         points = places, np.full(len(places), side)
         marks = Line2D(*(points if across else points[::-1]), marker=marker, linestyle="")
         marks.set(
             transform=ax.get_xaxis_transform() if across else ax.get_yaxis_transform(),
-            color=mpl.rcParams[f"{name}.color"],
-            markersize=mpl.rcParams[f"{name}.minor.size"],
-            markeredgewidth=mpl.rcParams[f"{name}.minor.width"],
+            color=settings[f"{name}.color"],
+            markersize=settings[f"{name}.minor.size"],
+            markeredgewidth=settings[f"{name}.minor.width"],
             zorder=axis.get_zorder(),
             in_layout=False,
         )

@@ -1,5 +1,7 @@
 """Plots in the plane of speed and halo function."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -40,7 +42,7 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
     if ax.get_autoscaley_on() and len(heights):
         ax.set_ylim(heights.min() / 30, heights.max() * 30)
 
-    line = layers.FIT_LINE
+    line: dict[str, Any] = {"color": style.DARK, "linewidth": 1.8, "zorder": 4}
     ax.plot([], [], label="best fit" if len(v) else "best fit: no signal", **line)
     starts, below = np.append(lik.v_min, v[:-1]), np.append(eta[1:], style.FLOOR)
     for step, kind in enumerate(result.boundary):
@@ -210,6 +212,7 @@ def _band_range(result: Band) -> np.ndarray:
 
 def _widen(ax: Axes, v: Values, eta: Values) -> None:
     """Frame `v` and `eta`, and whatever was framed before."""
+    v, eta = np.asarray(v), np.asarray(eta)
     if not ax.get_autoscalex_on():
         v = np.append(v, ax.get_xlim())
     if not ax.get_autoscaley_on():

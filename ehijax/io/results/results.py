@@ -8,8 +8,6 @@ from jaxtyping import Float
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Pytree
 from ehijax.inference.crosses import Crosses
-from ehijax.inference.limit_curves import CrossSectionLimits as CrossSectionLimits
-from ehijax.inference.limit_curves import Limits as Limits
 from ehijax.physics.halos import StandardHalo
 
 

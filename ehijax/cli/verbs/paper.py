@@ -5,7 +5,6 @@ import sys
 import tomllib
 from argparse import Namespace
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from ehijax.inference.band import confidence_band
 from ehijax.inference.comparison import compare
 from ehijax.inference.crosses import crosses
 from ehijax.inference.fit import Fit, best_fit
-from ehijax.inference.limits import upper_limit
 from ehijax.io.detectors.catalogue import catalogue_text
 from ehijax.io.detectors.loader import detector_from_dict, load_detector
 from ehijax.io.results.files import save_record
@@ -93,35 +91,24 @@ def run(args: Namespace) -> None:
 def _figures(args: Namespace) -> Iterator[tuple[str, Figure, Record | None]]:
     silicon, others = load_detector(_SIGNAL), list(map(load_detector, _LIMITS))
     wimps = [Wimp(case.mass, case.delta, SpinIndependent(case.fn_fp)) for case in _CASES]
-    # Nearly all the time goes to compiling, once for each detector, which other cores can do.
-    pool = ThreadPoolExecutor(2)
-    try:
-        mixture = pool.submit(_mixture, wimps[0])
-        ahead = [pool.submit(upper_limit, other, wimps[0], _BAND_SPEEDS) for other in others]
-        for case, wimp in zip(_CASES, wimps, strict=True):
-            likelihood = Likelihood(silicon, wimp)
-            band = confidence_band(likelihood, _BAND_SPEEDS, args.delta_l, cl=args.cl)
-            if case is _CASES[0]:
-                yield "1", _response(likelihood), None
-            if case.q_figure:
-                yield case.q_figure, _optimality(band.fit), None
-            curve = halo.halo_curve(StandardHalo(), wimp, case.cross_section)
-            binned = crosses(silicon, wimp)
-            wait(ahead)
-            record = Record(compare(band, others), (binned,), curve)
-            yield case.band_figure, figures.figure_of(record), record
-        yield "2", _response(mixture.result()), None
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    for case, wimp in zip(_CASES, wimps, strict=True):
+        likelihood = Likelihood(silicon, wimp)
+        band = confidence_band(likelihood, _BAND_SPEEDS, args.delta_l, cl=args.cl)
+        if case is _CASES[0]:
+            yield "1", _response(likelihood), None
+        if case.q_figure:
+            yield case.q_figure, _optimality(band.fit), None
+        curve = halo.halo_curve(StandardHalo(), wimp, case.cross_section)
+        record = Record(compare(band, others), (crosses(silicon, wimp),), curve)
+        yield case.band_figure, figures.figure_of(record), record
+    yield "2", _response(_mixture(wimps[0])), None
 
 
 def _mixture(wimp: Wimp) -> Fit:
     """The fit for the paper's fictitious detector, with equal masses of Si and Ge."""
     changes = {"name": "Si + Ge", "target": {"Si": 0.5, "Ge": 0.5}}
     detector = detector_from_dict(tomllib.loads(catalogue_text(_SIGNAL)) | changes)
-    fit = best_fit(Likelihood(detector, wimp))
-    fit.likelihood.xi(_CURVE_SPEEDS)  # compiled in this thread, for the plot
-    return fit
+    return best_fit(Likelihood(detector, wimp))
 
 
 def _response(source: Likelihood | Fit) -> Figure:

@@ -132,6 +132,7 @@ def test_a_fast_halo_is_cut_only_on_request(run):
     assert "cut" not in " ".join(found["notes"])
     cut = run(f"{command} --v-max 1000 --json")
     assert cut["limits"] == [[None]]
+    assert "cut at v_max = 1000 km/s, below its end at 1050" in " ".join(cut["notes"])
 
 
 @pytest.mark.parametrize(

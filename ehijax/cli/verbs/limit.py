@@ -73,6 +73,5 @@ def _on_cross_section(job: analysis.Job) -> Record:
             for detector in job.detectors
         ]
     )
-    return Record(
-        CrossSectionLimits(job.detectors, job.wimp, standard, methods, args.cl, masses, limits)
-    )
+    inputs = job.detectors, job.wimp, standard, methods, args.cl
+    return Record(CrossSectionLimits(*inputs, masses, limits, v_max=args.v_max))

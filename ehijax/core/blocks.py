@@ -54,6 +54,7 @@ def run_blocks(
         The results for all items, as NumPy arrays. Under a transformation they are traced.
     """
     total, variant = _length(items), None
+    tree: Any
     if total and not tracing():
         columns, tree = jax.tree.flatten(jax.device_get(items))
         variant, _ = function.variant(shared, tree.unflatten(_block(columns, 0, size)), **static)
@@ -85,7 +86,7 @@ def run_blocks(
         else:
             work(ledger, inputs)
             results = ledger.results()
-    return variant.executable(devices[0]).out_tree.unflatten(results)
+    return jax.tree.unflatten(variant.executable(devices[0]).out_tree, results)
 
 
 def run_toys(

@@ -1,4 +1,4 @@
-"""Making executables: compiling them quickly, and saving them so that a later run traces nothing."""
+"""Compiling executables quickly, and saving them so that a later run traces nothing."""
 
 import contextlib
 import functools
@@ -33,7 +33,7 @@ _KNOWN_CODE = {"ehijax", "builtins", "collections", "copyreg", "functools", *_LI
 
 def build(lowered: Lowered, device: Any, quick: bool) -> Compiled:
     """Compile for `device`. Unlike one in XLA_FLAGS, an option unknown to XLA cannot abort here."""
-    wanted = {} if device.platform != "cpu" else _QUICK if quick else _LIGHT
+    wanted: dict[str, Any] = {} if device.platform != "cpu" else _QUICK if quick else _LIGHT
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: x for name, x in wanted.items() if name not in flags and name not in _unknown}
     try:
@@ -81,8 +81,9 @@ def load(name: str, key: bytes, device: Any) -> Compiled | None:
     if b"lapack_" in data:
         _prepare_lapack()
     try:
+        code, in_tree, out_tree = pickle.loads(data)
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(data), backend=device.client, execution_devices=[device]
+            code, in_tree, out_tree, device.client, [device]
         )
     except Exception:  # whatever the cause, compiling mends it
         return None

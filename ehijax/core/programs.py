@@ -14,8 +14,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, overload
 
 import jax
+import jax.extend.core
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from ehijax.core import cache, executables
 from ehijax.core.cores import cores
@@ -32,13 +32,15 @@ R = TypeVar("R")
 _KEPT = 256
 _SCALARS = {kind: ((), np.dtype(kind)) for kind in (bool, int, float, complex)}
 
+# JAX 0.8 has this function only in its older place.
+_home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 with jax.ensure_compile_time_eval():
-    _NOT_TRACING = get_opaque_trace_state()
+    _NOT_TRACING = _home.get_opaque_trace_state()
 
 
 def tracing() -> bool:
     """Whether the caller runs under `jit`, `grad`, `vmap` or the like."""
-    return get_opaque_trace_state() != _NOT_TRACING
+    return _home.get_opaque_trace_state() != _NOT_TRACING
 
 
 class Signature(NamedTuple):
@@ -137,7 +139,7 @@ class Program(Generic[P, R]):
         self._function, self._quick = function, quick
         self._parameters = inspect.signature(function)
         self._defaults = {name: self._parameters.parameters[name].default for name in static}
-        self._jitted = jax.jit(function, static_argnames=tuple(static))
+        self._jitted: Any = jax.jit(function, static_argnames=tuple(static))
         self._variants: dict[Signature, Variant] = {}
         self._lock = threading.Lock()
         self.lower = self._jitted.lower
@@ -182,7 +184,7 @@ class Program(Generic[P, R]):
 
         def of_leaves(*leaves: Any) -> R:
             arguments = dict(zip(signature.names, signature.tree.unflatten(leaves), strict=True))
-            call = inspect.BoundArguments(self._parameters, arguments | statics)  # type: ignore[arg-type]
+            call = inspect.BoundArguments(self._parameters, arguments | statics)
             return self._jitted(*call.args, **call.kwargs)
 
         with self._lock:

@@ -64,7 +64,8 @@ def gaussian_interval(
     value: Float[Values, " *bins"], error: Float[Values, " *bins"], cl: Scalar
 ) -> tuple[Float[Values, " *bins"], Float[Values, " *bins"]]:
     """The central interval on the mean."""
-    half = (ndtri if tracing() else statistics.NormalDist().inv_cdf)((1 + cl) / 2) * error
+    level = (1 + cl) / 2
+    half = error * (ndtri(level) if tracing() else statistics.NormalDist().inv_cdf(float(level)))
     return value - half, value + half
 
 

@@ -46,7 +46,7 @@ def maximum_gap_limit(
     2.3
     """
     gaps = gaps if tracing() else np.asarray(gaps)
-    widest = largest(gaps) if tracing() else gaps.max(axis=-1)
+    widest = largest(jnp.asarray(gaps)) if tracing() else gaps.max(axis=-1)
     with np.errstate(invalid="ignore"):  # without any signal, as in a rehearsal, there is no limit
         return elementwise(_limit, widest / gaps.sum(axis=-1), cl)
 

@@ -100,6 +100,7 @@ def refusal(function, *arguments, **options):
         "E,lower,upper,eff\n7,0,.2,.1\n10.5,.2,.3,.25\n100,.4,.6,.5\n",
         "energy,efficiency\nkeV,-\n7,0.1\n10.5,0.25\n100,0.5\n",
         "A report,\n,\n7,0.1\n10.5,0.25\n100,0.5\n",
+        "efficiency,energy\n-,5\n0.1,7\n0.25,10.5\n0.5,100\n",
         "```csv\n" + CLEAN + "```\n",
         "E,eff,lower,upper\n7,.1,0,.2\n10.5,.25,.2,.3\n100,.5,.4,.6\n",
     ],

@@ -95,7 +95,7 @@ def read_tables(path: Path) -> list[Table]:
     key = _key_column(rows)
 
     def is_data(row: Row) -> bool:
-        if row.cell(key):
+        if row.cell(key).strip("-"):
             return cells.is_value(row.cell(key))
         return any(map(cells.NUMBER.fullmatch, row.cells))
 

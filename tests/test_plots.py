@@ -125,6 +125,14 @@ def test_a_map_has_its_best_point_and_its_regions(ax):
     assert levels == pytest.approx(-2 * np.log([0.32, 0.1]), abs=1e-3)
 
 
+def test_a_third_parameter_is_profiled_out_of_a_map(ax):
+    flat = saved("parameter-map")
+    values = np.stack([flat.neg2_log_l + 3, flat.neg2_log_l], axis=-1)
+    more = {"names": (*flat.names, "fn_fp"), "axes": (*flat.axes, np.array([0.0, 1.0]))}
+    ehi.plot.parameter_map(altered(flat, neg2_log_l=values, **more), ax)
+    np.testing.assert_array_equal(ax.collections[0].get_array(), np.minimum(flat.delta_l, 100).T)
+
+
 def test_the_observed_statistic_is_drawn_among_all_toys(ax):
     test = saved("compatibility")
     ehi.plot.compatibility(test, ax)
@@ -139,6 +147,7 @@ def test_a_band_is_shaded_between_its_edges_and_past_open_ones(ax):
     assert 1e-29 < low < band.upper.min()
     assert band.fit.eta[0] < high < 1e-21 < band.upper[np.isfinite(band.upper)].max()
     shade, middle = ax.collections[0].get_paths()[0], np.searchsorted(band.v, 500)
+    assert ax.collections[0].get_label() == r"68% CL ($\Delta L$ = 1)"
     heights = shade.vertices[shade.vertices[:, 0] == band.v[middle], 1]
     assert set(heights) == {band.lower[0, middle], band.upper[0, middle]}
     assert shade.contains_point((band.v[0] + 1, high))

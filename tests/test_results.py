@@ -140,10 +140,11 @@ def test_open_edges_are_null_in_the_file_and_inf_when_loaded():
     assert band.fit.v == pytest.approx([507, 580], abs=1)
 
 
-def test_a_failed_number_is_not_saved_as_an_open_edge(tmp_path):
+@pytest.mark.parametrize("failed", [np.nan, -np.inf])
+def test_a_failed_number_is_not_saved_as_an_open_edge(failed, tmp_path):
     band = saved("band")
-    band = altered(band, upper=np.full_like(band.upper, np.nan))
-    assert np.isnan(again(band, tmp_path / "band.json").upper).all()
+    band = altered(band, upper=np.full_like(band.upper, failed))
+    np.testing.assert_array_equal(again(band, tmp_path / "band.json").upper, band.upper)
     parsed(tmp_path / "band.json")
 
 
@@ -224,6 +225,7 @@ def test_no_name_becomes_a_formula(name, tmp_path):
     limits = altered(limits, detectors=(detector,) * len(limits.detectors))
     loaded = again(limits, tmp_path / "limits.csv")
     assert (loaded.detectors[0].name, loaded.detectors[0].citation) == (name, detector.citation)
+    np.testing.assert_array_equal(loaded.limits, limits.limits)  # though the names are the same
     for delimiter in ",;\t":
         rows = csv.reader(io.StringIO((tmp_path / "limits.csv").read_text()), delimiter=delimiter)
         assert not any(cell.startswith(tuple("=+-@")) for row in rows for cell in row)
@@ -311,6 +313,12 @@ def test_a_scan_whose_rows_were_sorted_is_refused(tmp_path):
     *rest, a, b = (FIXTURES / "scan.csv").read_text().splitlines(keepends=True)
     (tmp_path / "scan.csv").write_text("".join([*rest, b, a]))
     assert "out of order" in refusal(tmp_path / "scan.csv")
+
+
+def test_a_table_with_a_row_removed_is_refused_for_that(tmp_path):
+    lines = (FIXTURES / "band.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "band.csv").write_text("".join(lines[:-1]))
+    assert "14 rows in place of 15" in refusal(tmp_path / "band.csv")
 
 
 def test_foreign_missing_and_oversized_files_are_refused(tmp_path, monkeypatch):

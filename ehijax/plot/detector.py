@@ -25,7 +25,7 @@ def overview(detector: Detector) -> Figure:
     window, elements = window_of(detector), detector.elements
     observable = f"observable [{detector.unit}]"
     style.axis(true, "recoil energy [keV]", "efficiency.true", literal(detector.name))
-    recoil = window.in_recoil_energy([element.mean for element in elements], None)
+    recoil = window.in_recoil_energy([element.mean for element in elements], detector.resolution)
     _efficiencies(true, {e.name: e.true_efficiency for e in elements}, recoil)
     style.axis(observed, observable, "efficiency.observed")
     _efficiencies(observed, {e.name: e.observed_efficiency for e in elements}, window)

@@ -1,12 +1,12 @@
 """From a valid document to a `Detector`: defaults, and the rules that tie keys together."""
 
 import dataclasses
-import math
 from pathlib import Path
 
 import numpy as np
 
-from ehijax.detectors.model import HIGHEST_ENERGY, Bins, Detector
+from ehijax.detectors.data import Bins
+from ehijax.detectors.model import HIGHEST_ENERGY, Detector
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
 from ehijax.errors import InputError
 from ehijax.io.detectors.account import Account, blaming
@@ -16,7 +16,6 @@ from ehijax.io.detectors.coverage import Window
 from ehijax.io.detectors.response import read_elements
 from ehijax.io.detectors.schema import BinsFile, Document, EventsFile, TableFile
 
-_MAX_PHOTOELECTRONS = 5000
 _DROPPED = "outside the window"
 
 
@@ -27,12 +26,15 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
     context = _context(document, folder, account)
     bins = _bins(document, context)
     window = _window(document, bins)
+    resolution = _resolution(document)
     detector = Detector(
         name=document.name,
         exposure=document.exposure_kg_day,
         window=np.array(window),
-        resolution=_resolution(document, window),
-        elements=read_elements(document, context, Window(window[0], window[1], context.unit)),
+        resolution=resolution,
+        elements=read_elements(
+            document, context, Window(window[0], window[1], context.unit), resolution
+        ),
         events=_inline_events(document),
         count=document.count,
         bins=bins,
@@ -131,7 +133,7 @@ def _window(document: Document, bins: Bins | None) -> list[float]:
     return [0.0, HIGHEST_ENERGY]
 
 
-def _resolution(document: Document, window: list[float]) -> Resolution:
+def _resolution(document: Document) -> Resolution:
     given = document.resolution
     if given is None:
         if document.count is None:
@@ -147,12 +149,4 @@ def _resolution(document: Document, window: list[float]) -> Resolution:
         return Perfect()
     if given.variance or len(given.sigma) != 1:
         raise InputError("photoelectrons need one number, sigma: the width of a single one")
-    # Solve n − 8σ√n = top for √n: the count whose scatter just reaches the window.
-    reach, top = 4 * given.sigma[0], max([0.0, *window])
-    root = reach + math.hypot(reach, math.sqrt(top))
-    if root > math.sqrt(_MAX_PHOTOELECTRONS):
-        raise InputError(
-            f"this window needs more than the limit of {_MAX_PHOTOELECTRONS:,} photoelectrons;"
-            ' use kind = "gaussian"'
-        )
-    return Photoelectrons(given.sigma[0], math.ceil(root**2))
+    return Photoelectrons(given.sigma[0])

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ehijax.detectors.model import Background, Detector
+from ehijax.detectors.background import Background
+from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.io.detectors import coverage, points, schema, thinning
 from ehijax.io.detectors.context import Context
@@ -125,7 +126,7 @@ def _total(stated: float | None, detector: Detector, background: Background) -> 
     """The events in the window: as stated, or as the spectrum or bins give, if all agree."""
     sums = []  # name, events, and whether they are those of the whole window
     if background.spectrum is not None:
-        sums.append(("spectrum", points.integral(background.spectrum, *detector.window), True))
+        sums.append(("spectrum", float(background.spectrum.integral(detector.window)[0]), True))
     if background.per_bin is not None and (bins := detector.bins) is not None:
         weight = 1.0 if bins.kind == "poisson" else detector.exposure * np.diff(bins.edges)
         whole = np.array_equal(bins.edges[[0, -1]], detector.window)

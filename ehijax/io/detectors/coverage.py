@@ -6,10 +6,9 @@ import numpy as np
 
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector
+from ehijax.detectors.resolution import Resolution
 from ehijax.errors import InputError
-from ehijax.io.detectors import points
 from ehijax.io.detectors.account import Account
-from ehijax.io.detectors.schema import Resolution
 
 #: An efficiency that ends below this share of its peak has faded out.
 FADED = 1e-3
@@ -37,10 +36,12 @@ class Window(NamedTuple):
         of = " of recoil energy" if self.reach else ""
         return f"the window from {self.low:.4g} to {self.high:.4g} {self.unit}{of}"
 
-    def in_recoil_energy(self, means: list[Curve], resolution: Resolution | None) -> "Window":
+    def in_recoil_energy(self, means: list[Curve], resolution: Resolution) -> "Window":
         """The recoil energies that any of the `means` takes into this window of the observable."""
         ends = np.array([self.low, self.high])
-        reach = np.maximum(ends + [-_REACH, _REACH] * _width(resolution, ends), 0.0)
+        reach = np.maximum(
+            ends + np.array([-_REACH, _REACH]) * np.asarray(resolution.width(ends)), 0.0
+        )
         recoil = np.array([_recoil_energy(mean, np.r_[ends, reach]) for mean in means])
         (low, _, lowest, _), (_, high, _, highest) = recoil.min(axis=0), recoil.max(axis=0)
         return Window(low, high, "keV", (lowest, highest))
@@ -63,7 +64,7 @@ def check(curve: Curve, window: Window, account: Account, faded: float = 0.0) ->
     extent = f"runs from {x[0]:g} to {x[-1]:g} {window.unit}"
     if x[0] >= high or x[-1] <= low:
         raise InputError(f"it {extent}, and misses {window}; {_remedy(x, window)}")
-    if points.integral(curve, window.low, window.high) == 0:
+    if curve.integral(np.array([window.low, window.high]))[0] == 0:
         account.doubt(f"is zero throughout {window}; {_remedy(x, window)}")
         return
     # A table in eV may begin within the window, or at 0.
@@ -93,14 +94,6 @@ def _remedy(x: np.ndarray, window: Window) -> str:
                 f'if its energies are in {name}, convert them, or give its table x_unit = "{name}"'
             )
     return f"check that its energies are in {window.unit}"
-
-
-def _width(resolution: Resolution | None, mean: np.ndarray) -> np.ndarray:
-    """The standard deviation of the observable."""
-    if resolution is not None and resolution.kind == "photoelectrons":
-        return np.sqrt(mean)
-    c, s = (resolution.variance, resolution.sigma) if resolution else ([], [])
-    return np.sqrt(np.polyval(c[::-1], mean) + np.polyval(s[::-1], np.sqrt(mean)) ** 2)
 
 
 def _recoil_energy(mean: Curve, observable: np.ndarray) -> np.ndarray:

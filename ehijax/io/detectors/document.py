@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import Background, Detector, Element
-from ehijax.detectors.resolution import Gaussian, Photoelectrons, Resolution
+from ehijax.detectors.model import Detector, Element
 from ehijax.io.detectors.schema import FORMAT, plain
 from ehijax.io.detectors.thinning import is_long
 
@@ -27,7 +27,7 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "exposure_kg_day": detector.exposure,
         "unit": detector.unit,
         "window": detector.window,
-        "resolution": _resolution(detector.resolution),
+        "resolution": detector.resolution.settings(),
         "elements": {element.name: _response(element) for element in elements},
         "nuclides": {
             name: data._asdict()
@@ -60,14 +60,6 @@ def _given(table: dict[str, Any]) -> dict[str, Any]:
 
 def _points(curve: Curve) -> np.ndarray:
     return np.stack([curve.x, curve.y], axis=1)
-
-
-def _resolution(resolution: Resolution) -> dict[str, Any]:
-    if isinstance(resolution, Gaussian):
-        return {"kind": "gaussian", "variance": resolution.variance, "sigma": resolution.sigma}
-    if isinstance(resolution, Photoelectrons):
-        return {"kind": "photoelectrons", "sigma": resolution.sigma}
-    return {"kind": "perfect"}
 
 
 def _response(element: Element) -> dict[str, Any]:

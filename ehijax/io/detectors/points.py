@@ -75,24 +75,18 @@ def steps(edges: Float[np.ndarray, "bins 2"], values: Float[np.ndarray, " bins"]
     return Curve(np.insert(x, where, x[np.c_[gaps - 1, gaps].ravel()]), np.insert(y, where, 0.0))
 
 
-def integral(curve: Curve, low: float, high: float) -> float:
-    """The area under a curve from `low` to `high`."""
-    knots = np.unique(np.clip(curve.x, low, high))
-    return float(np.diff(knots) @ _ends(curve, knots).mean(axis=1))
-
-
 def _pairs(values: np.ndarray) -> np.ndarray:
     return np.stack([values[:-1], values[1:]], axis=1)
 
 
 def _ends(curve: Curve, knots: np.ndarray) -> np.ndarray:
     """The values just inside both ends of each interval of `knots`, which include the curve's."""
-    ends = _pairs(knots)
+    ends, y = _pairs(knots), np.asarray(curve.y)
     piece = np.searchsorted(curve.x, knots[:-1], "right")[:, None] - 1
     inside = (piece >= 0) & (piece < len(curve.x) - 1)
     piece = np.where(inside, piece, np.argmax(np.diff(curve.x)))
     share = (ends - curve.x[piece]) / (curve.x[piece + 1] - curve.x[piece])
-    return np.where(inside, _between(curve.y[piece], curve.y[piece + 1], share), 0.0)
+    return np.where(inside, _between(y[piece], y[piece + 1], share), 0.0)
 
 
 def _between(left: np.ndarray, right: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -10,16 +10,13 @@ from jaxtyping import Float
 
 from ehijax.errors import InputError
 from ehijax.io.detectors import choice, names
+from ehijax.io.detectors.axis import filled, in_order, read_axis, read_energies
 from ehijax.io.detectors.context import Context
 from ehijax.io.detectors.names import Columns, Edges
 from ehijax.io.detectors.schema import BinsFile, TableFile
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
-from ehijax.io.tables import cells
 from ehijax.io.tables.quantities import Quantity
 from ehijax.io.tables.tables import Table, read_tables
-
-#: Neighbouring bins meet if their ends differ by less than this share of a width.
-_ROUNDED_EDGE = 0.01
 
 
 class Rows(NamedTuple):
@@ -56,7 +53,7 @@ class Reader(Context):
                     f"{columns.listing(weights[:1])} suggests a histogram; give one row for each"
                     " event and remove that column, or give [bins]"
                 )
-        energies = self._energies(columns, x, wanted)
+        energies = read_energies(columns, x, wanted, self.is_quenched)
         self.account.fact(f"{source.file}, {energies.origin}")
         for row, value in zip(table.rows, energies.values, strict=True):
             if window is not None and not window[0] <= value <= window[1]:
@@ -90,10 +87,10 @@ class Reader(Context):
                 f"{columns.listing([y])} is a yield; give the mean observable, which is the yield"
                 " times the recoil energy"
             )
-        columns.table = table = self._filled(columns.table, axis, y, kind == "mean")
+        columns.table = table = filled(columns.table, axis, y, kind == "mean", self.account)
         if kind == "mean" and axis.centre is not None:  # a mean cannot be constant in a bin
             axis = Edges(centre=axis.centre)
-        x = self._axis(columns, axis, energy)
+        x = read_axis(columns, axis, energy, self.is_quenched)
         self.account.fact(f"{source.file}, energies from {x.origin}")
         if kind == "spectrum":
             values = self._densities(table, y, value, x, traced=True)
@@ -106,7 +103,7 @@ class Reader(Context):
             return Rows(x.values, values)
         if kind == "mean":
             return Rows(x.values.mean(axis=1), values)
-        edges, order = _in_order(table, x.values)
+        edges, order = in_order(table, x.values)
         return Rows(edges, values[order])
 
     def densities(
@@ -131,7 +128,7 @@ class Reader(Context):
                 table, choice.only(columns, value, [] if is_energy else free), value
             )
         axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
-        x = self._axis(columns, axis, energy)
+        x = read_axis(columns, axis, energy, self.is_quenched)
         events = listed if len(x.values) == len(listed) else kept
         if x.values.shape != events.shape:
             raise InputError(
@@ -169,12 +166,12 @@ class Reader(Context):
                 names.DATA,
             )
         axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
-        x = self._axis(columns, axis, energy)
+        x = read_axis(columns, axis, energy, self.is_quenched)
         if x.values.ndim == 1:
             raise columns.error(
                 "the bins have no ends; name two columns like 'low [keV],high [keV]'"
             )
-        edges, order = _in_order(table, x.values)
+        edges, order = in_order(table, x.values)
         if len(gaps := np.flatnonzero(edges[1:, 0] > edges[:-1, 1])):
             line = table.rows[order[gaps[0] + 1]].line
             raise table.error(line, "a gap lies before this bin; give bins that meet")
@@ -231,65 +228,6 @@ class Reader(Context):
         }.get(kind, ("efficiency", names.EFFICIENCY, Quantity("fraction")))
         energy = self._wanted("energy", against, source.x_unit, "x_")
         return energy, self._wanted(name, quantity, source.unit), pattern
-
-    def _filled(self, table: Table, axis: Edges, y: int, is_continued: bool) -> Table:
-        """The table without the rows that have no value: dashes, or the end of a shorter set.
-
-        A curve that `is_continued` past its ends is drawn across those rows too.
-        """
-        x = next(column for column in axis if column is not None)
-        given = [i for i, row in enumerate(table.rows) if cells.NUMBER.fullmatch(row.cell(y))]
-        rows, holes = [], []
-        for i, row in enumerate(table.rows):
-            is_within = bool(given) and given[0] < i < given[-1]
-            if not (row.cell(x) or row.cell(y)):
-                continue
-            # Beside other curves, an empty cell at either end only means that this one is shorter.
-            is_spare = not row.cell(y) and not is_within and any(row.cells[x + 1 :])
-            if not (given and (is_spare or cells.MISSING.fullmatch(row.cell(y)))):
-                rows.append(row)
-            elif (is_within or is_continued) and axis.low is None and axis.width is None:
-                holes.append(row.line)
-        if holes:
-            self.account.doubt(
-                f"has no value on line {holes[0]} of {table.path.name}, and is drawn straight"
-                " across each such row; give the value or remove the row"
-            )
-        return dataclasses.replace(table, rows=rows)
-
-    def _energies(self, columns: Columns, column: int, wanted: Wanted) -> Column:
-        unit, scale = wanted.quantity.unit, columns.scale(column)
-        # With quenching, a plain "keV" may be on either scale.
-        own = "ee" if unit == "keVee" else scale if unit == "keV" and self.is_quenched else "nr"
-        if scale and scale != own and unit.startswith("keV") and not wanted.unit:
-            raise columns.error(
-                f"{columns.listing([column])} is in keV{scale}, which does not convert to {unit};"
-                " give the detector its unit and quenching" + wanted.option(f'unit = "{unit}"')
-            )
-        return read_column(columns.table, column, wanted)
-
-    def _axis(self, columns: Columns, axis: Edges, wanted: Wanted) -> Column:
-        """The energies of the rows, or the two ends of each if they are bins."""
-        table = columns.table
-        read = {c: self._energies(columns, c, wanted) for c in axis if c is not None}
-        stated = next((found for found in read.values() if found.unit), None)
-        for column, found in read.items():
-            if stated and found.unit is None:  # the ends of a bin share the unit of its centre
-                found = found.in_unit_of(stated)
-            read[column] = in_range(table, column, wanted, found, traced=len(read) == 1)
-        low, high, centre, width = (None if c is None else read[c].values for c in axis)
-        first = stated or next(iter(read.values()))
-        if len(read) == 1:
-            return next(iter(read.values()))
-        if width is not None:
-            low = centre - width / 2 if low is None and centre is not None else low
-            high = low + width
-        ends = np.c_[low, high]
-        origin = " and ".join(
-            found.origin for c, found in read.items() if c != axis.centre or width is not None
-        )
-        is_points = np.array_equal(ends[:, 0], ends[:, 1])  # HEPData repeats a point as its ends
-        return Column(ends[:, 0] if is_points else ends, first.unit, origin)
 
     def _densities(
         self,
@@ -348,19 +286,3 @@ class Reader(Context):
                 f"the energies are not in keV, and the {wanted.name} has no unit;"
                 f" {wanted.unit_remedy()}",
             )
-
-
-def _in_order(
-    table: Table, ends: Float[np.ndarray, "bins 2"]
-) -> tuple[Float[np.ndarray, "bins 2"], np.ndarray]:
-    """Bins by rising energy, with ends that meet but for rounding made equal, and their rows."""
-    order = np.argsort(ends[:, 0], kind="stable")
-    ends = ends[order]
-    widths = ends[:, 1] - ends[:, 0]
-    gaps = ends[1:, 0] - ends[:-1, 1]
-    meet = np.abs(gaps) <= _ROUNDED_EDGE * np.minimum(widths[1:], widths[:-1])
-    if (is_bad := (widths <= 0) | np.append(False, (gaps < 0) & ~meet)).any():
-        line = table.rows[order[np.argmax(is_bad)]].line
-        raise table.error(line, "this bin has no width, or overlaps another; correct its ends")
-    ends[:-1, 1] = np.where(meet, ends[1:, 0], ends[:-1, 1])
-    return ends, order

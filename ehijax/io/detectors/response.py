@@ -4,6 +4,7 @@ import numpy as np
 
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Element
+from ehijax.detectors.resolution import Resolution
 from ehijax.errors import InputError, unknown
 from ehijax.io.detectors import coverage, points, schema, thinning
 from ehijax.io.detectors.context import Context
@@ -13,7 +14,9 @@ from ehijax.io.detectors.schema import Document
 from ehijax.physics.nuclei import Nuclei, SpinData, isotopes, target_fractions
 
 
-def read_elements(document: Document, context: Context, window: Window) -> tuple[Element, ...]:
+def read_elements(
+    document: Document, context: Context, window: Window, resolution: Resolution
+) -> tuple[Element, ...]:
     """The elements, with what the file gives for all of them and for each one combined."""
     nuclei = _nuclei(document)
     sections = {name: document.elements.get(name, schema.Response()) for name in nuclei}
@@ -36,7 +39,7 @@ def read_elements(document: Document, context: Context, window: Window) -> tuple
                 if not document.verbatim:
                     within = window
                     if kind == "true":
-                        within = window.in_recoil_energy(of, document.resolution)
+                        within = window.in_recoil_energy(of, resolution)
                     coverage.check(curve, within, context.account, coverage.FADED)
         return curves
 

@@ -124,6 +124,13 @@ def test_limits_say_if_their_halo_was_cut_or_if_their_file_does_not_tell(tmp_pat
         assert ("cut at v_max = 600 km/s, below its end at 776" in repr(loaded)) == (notes == 2)
 
 
+@pytest.mark.parametrize("compress", [True, False])
+def test_a_likelihood_loads_with_its_choice_of_compression(compress, tmp_path):
+    fit = saved("fit")
+    fit = altered(fit, likelihood=altered(fit.likelihood, compress=compress))
+    assert again(fit, tmp_path / "fit.json").likelihood.compress is compress
+
+
 def test_loading_and_saving_compile_nothing(tmp_path, caplog):
     with jax.log_compiles():
         for kind in KINDS:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ehijax.core.arrays import Scalar
+from ehijax.core.pytree import to_numpy
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
@@ -52,8 +53,5 @@ def cut_note(halo: StandardHalo, v_max: Scalar | None) -> tuple[str, ...]:
 
 def _recoils(detector: Detector, element: Element) -> tuple[float, float]:
     """The recoil energies [keV] whose mean observables are the ends of the window."""
-    # In NumPy, so that printing a result compiles nothing. The mean continues past its ends.
-    x, y, window = map(np.asarray, (element.mean.x, element.mean.y, detector.window))
-    piece = np.clip(np.searchsorted(y, window), 1, len(y) - 1) - 1
-    low, high = x[piece] + (window - y[piece]) * (np.diff(x) / np.diff(y))[piece]
+    low, high = to_numpy(element.mean).inverse(np.asarray(detector.window))
     return max(float(low), 0.0), max(float(high), 0.0)

@@ -81,6 +81,8 @@ def read_wimp(inputs: Section, key: str = "wimp") -> Wimp:
 def write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
     """The inputs of a result that comes from a likelihood."""
     options = {key: getattr(likelihood, key) for key in ("v_min", "v_max", "nodes", "slots")}
+    if not likelihood.compress:
+        options["compress"] = False
     return write_setup(likelihood.detectors, likelihood.wimp, options=options)
 
 
@@ -91,6 +93,7 @@ def read_likelihood(inputs: Section) -> Likelihood:
         object.__new__(Likelihood),
         detectors=read_detectors(inputs),
         wimp=read_wimp(inputs),
+        compress=options.get("compress", bool) if options.has("compress") else True,
         **{key: checks.scalar(key, options.array(key)) for key in ("v_min", "v_max")},
         **{key: checks.count(key, options.get(key, int), 1, 16384) for key in ("nodes", "slots")},
     )

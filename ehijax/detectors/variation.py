@@ -19,8 +19,12 @@ from ehijax.errors import InputWarning
 if TYPE_CHECKING:
     from ehijax.detectors.model import Detector
 
+#: A total this far from the sum of its spectrum is not that sum, rounded.
+_MISMATCH = 0.02
+
 #: How each note starts, by which it is found again once it no longer holds.
 _TOTAL = "The background total was given for another window"
+_SHAPE = "The background total was given before its spectrum or bins changed"
 _SPECTRUM = "The window reaches beyond the background spectrum"
 _DENSITIES = "The background densities were given for other events"
 _PER_BIN = "The background of each bin was given for other bins"
@@ -28,6 +32,7 @@ _EXPOSURE = "The background was given for another exposure"
 #: The fields of the background that settle each note when they are given anew.
 _SETTLED_BY = {
     _TOTAL: ("total", "scale"),
+    _SHAPE: ("total", "spectrum", "per_bin"),
     _SPECTRUM: ("spectrum",),
     _DENSITIES: ("at_events",),
     _PER_BIN: ("per_bin",),
@@ -89,12 +94,16 @@ def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, t
     something = is_traced(model.total) or model.total > 0
     if kept("total") and something:
         was, now = _implied_total(old, before), _implied_total(new, model)
-        if was is not None and now is not None and not _same(was, now):
+        if was is None or now is None:
+            if now is None and moved and kept("scale"):
+                note(_TOTAL, "and is kept; give the total in the new one, or a spectrum")
+        elif not kept("spectrum", "per_bin"):
+            if not is_traced(now, model.total) and abs(now - model.total) > _MISMATCH * model.total:
+                note(_SHAPE, f"and is kept, though that adds up to {now:.4g}; give the new total")
+        elif not _same(was, now):
             xp = namespace(was, now, model.total)
             total = xp.where(was > 0, model.total * now / xp.where(was > 0, was, 1.0), now)
             model = dataclasses.replace(model, total=total)
-        elif now is None and moved and kept("scale"):
-            note(_TOTAL, "and is kept; give the total in the new one, or a spectrum")
         if not rates and kept("scale") and _known_to_differ(old.exposure, new.exposure):
             note(_EXPOSURE, "and is kept; its scale makes it grow too", warn=False)
     if moved and _newly_uncovered(old, new, model.spectrum):

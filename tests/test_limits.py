@@ -13,6 +13,7 @@ from ehijax.detectors.resolution import Gaussian
 from ehijax.inference.limits import cross_section_limit, upper_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit
 from tests import oracle
+from tests.support import compilations
 
 SILICON = ehi.load_detector("cdms-ii-si")
 SPEEDS = [200, 450, 500, 550, 600, 700, 800, 950]
@@ -144,23 +145,20 @@ def test_the_gradient_with_respect_to_the_background(count, total):
     np.testing.assert_allclose(jax.grad(log_limit)(total), expected, rtol=1e-3, atol=1e-8)
 
 
-def test_a_new_mass_traces_nothing_and_a_negative_rate_is_refused():
-    traces = []
-
+def test_a_new_mass_compiles_nothing_and_a_negative_rate_is_refused():
     def interaction(recoil, v, nuclei, wimp):
-        traces.append(1)
         return (100 - wimp.mass) / v**2
 
     detector = argon(target="Ar-40", events=[])
-    upper_limit(detector, ehi.Wimp(30, 0, interaction), V)
-    assert traces
-    traces.clear()
-    upper_limit(
-        dataclasses.replace(detector, exposure=3), ehi.Wimp(9.5, 1, interaction), V + 1, 0.95
-    )
-    with pytest.raises(ehi.InputError, match="negative or undefined rate"):
-        upper_limit(detector, ehi.Wimp(200, 0, interaction), V)
-    assert not traces
+    with compilations() as first:
+        upper_limit(detector, ehi.Wimp(30, 0, interaction), V)
+    assert first
+    with compilations() as later:
+        longer = dataclasses.replace(detector, exposure=3)
+        upper_limit(longer, ehi.Wimp(9.5, 1, interaction), V + 1, 0.95)
+        with pytest.raises(ehi.InputError, match="negative or undefined rate"):
+            upper_limit(detector, ehi.Wimp(200, 0, interaction), V)
+    assert not later
 
 
 @pytest.mark.parametrize(

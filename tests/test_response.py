@@ -34,7 +34,7 @@ SALT = TUNGSTEN | {
     "elements": {
         "Na": {
             "mean": [[4, 0.5], [20, 4], [60, 17]],
-            "efficiency": {"observed": [[1, 0.5], [3, 0.6], [3, 0.9], [15, 1]]},
+            "efficiency": {"observed": [[1, 0.5], [3, 0.6], [3, 0.9], [15, 1], [15, 0]]},
         },
         "I": {"quenching": 0.09, "efficiency": {"true": [[0, 0], [30, 1], [1e5, 1]]}},
     },

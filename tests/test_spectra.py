@@ -4,7 +4,6 @@ import tomllib
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate
@@ -13,6 +12,7 @@ import ehijax as ehi
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from ehijax.io.detectors.catalogue import catalogue_text
 from tests import oracle
+from tests.support import compilations
 from tests.test_limits import ARGON as IDEAL
 
 with warnings.catch_warnings():
@@ -121,20 +121,17 @@ def test_gradients_match_central_differences():
         np.testing.assert_allclose(events(p)[1], expected, rtol=1e-3, atol=1e-7 * events(p)[0])
 
 
-def test_a_new_function_or_mass_traces_nothing():
-    traces = []
-
+def test_a_new_function_or_mass_compiles_nothing():
     def interaction(recoil, v, nuclei, wimp):
-        traces.append(1)
         return recoil / v**2
 
     detector = ehi.detector_from_dict(ARGON | {"target": "Ar-40"})
-    one = expected_events(detector, ehi.Wimp(900, 0, interaction), lambda v: 1e-30)
-    traces.clear()
-    two = expected_events(
-        detector, ehi.Wimp(500, 0, interaction), lambda v: jnp.full_like(v, 2e-30)
-    )
-    assert not traces
+    with compilations() as first:
+        one = expected_events(detector, ehi.Wimp(900, 0, interaction), lambda v: 1e-30)
+    with compilations() as later:
+        two = expected_events(detector, ehi.Wimp(500, 0, interaction), lambda v: 2e-30 + 0 * v)
+    assert first
+    assert not later
     np.testing.assert_allclose(two, 2 * one)  # both reach the whole window
 
 

@@ -46,12 +46,11 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
     return dispatch
 
 
-def each(function: Callable[..., T], *trees: Any) -> T:
-    """`jax.vmap(function)(*trees)`, as a loop if nothing is traced."""
-    if is_traced(trees):
-        return jax.vmap(function)(*trees)
-    leaves, structure = jax.tree.flatten(trees)
-    results = [function(*structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+def each(function: Callable[..., T], *arrays: Values) -> T:
+    """`jax.vmap(function)(*arrays)`, as a loop if nothing is traced."""
+    if is_traced(arrays):
+        return jax.vmap(function)(*arrays)
+    results = [function(*item) for item in zip(*arrays, strict=True)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

@@ -1,4 +1,4 @@
-"""Small differentiable building blocks."""
+"""Small differentiable building blocks. The elementwise ones use NumPy on known numbers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,26 +7,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
+from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
-from ehijax.core.pytree import Leaf, is_traced
+from ehijax.core.pytree import is_traced
 
 _TINY_MATRIX = 128
 
+Grid = Float[Values, "*#grid"] | float
 
-def safe_sqrt(x: Leaf) -> Array:
+
+def safe_sqrt(x: Grid) -> Float[Array, "*grid"]:
     """√x where x > 0, and zero with a zero gradient elsewhere."""
     xp = namespace(x)
     return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1.0)), 0.0)
 
 
-def safe_divide(a: Leaf, b: Leaf) -> Array:
+def safe_divide(a: Grid, b: Grid) -> Float[Array, "*grid"]:
     """a / b where b > 0, and zero with a zero gradient elsewhere."""
     xp = namespace(a, b)
     return xp.where(b > 0, a / xp.where(b > 0, b, 1.0), 0.0)
 
 
-def largest(x: Array) -> Array:
+def largest(x: Float[Values, "*grid last"]) -> Float[Array, "*grid"]:
     """The maximum along the last axis.
 
     `jnp.max` finds its derivative by testing for equality, which gives NaN if XLA computes `x`
@@ -44,10 +48,10 @@ def product(a: Array, b: Array) -> Array:
     return jnp.sum(left[:, None] * right[None], axis=2).reshape(a.shape[:-1] + b.shape[1:])
 
 
-def locate(knots: Leaf, x: Leaf) -> Array:
+def locate(knots: Float[Values, " knots"], x: Grid) -> Int[Array, "*grid"]:
     """For each `x`, how many of the sorted `knots` are at or below it."""
     if not is_traced(knots, x):
-        return namespace().searchsorted(knots, x, side="right")
+        return np.searchsorted(knots, x, side="right")  # type: ignore[return-value]
     method = "compare_all" if len(knots) <= 32 else "scan"
     return jnp.searchsorted(knots, x, side="right", method=method)
 

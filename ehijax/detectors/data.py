@@ -119,7 +119,7 @@ class Data(abc.ABC):
     def log_factorials(self) -> Scalar:
         """Σ ln n! over the counts, which makes their likelihood a probability."""
         events, errors = self.observed()
-        return log_factorial(events).sum() if errors is None else 0.0  # type: ignore[return-value]
+        return log_factorial(events).sum() if errors is None else 0.0
 
     def labels(self, digits: int = 6) -> list[str]:
         """Where each datum lies, such as "8.2 keV" or "2 to 2.5 keVee"."""
@@ -297,7 +297,8 @@ class Binned(Data):
     def drawn(self, edges: Edges, mean: PerBin, rng: np.random.Generator) -> dict[str, Any]:
         if (errors := self.histogram().errors) is None:
             return {"bins": altered(self.bins, values=rng.poisson(mean).astype(float))}
-        return {"bins": altered(self.bins, values=rng.normal(mean / errors) * self.bins.errors)}
+        values = rng.normal(mean, errors) / self.events_per_value
+        return {"bins": altered(self.bins, values=values)}
 
 
 def checked_edges(name: str, values: ValuesLike) -> Edges:

@@ -196,9 +196,8 @@ class Detector(Pytree):
             self.background, at_events=None, per_bin=None
         )
         method = self.limit_method if self.events is not None else None
-        return dataclasses.replace(
-            self, events=events, count=None, bins=None, background=background, limit_method=method
-        )
+        data: dict[str, Any] = {"events": events, "count": None, "bins": None}
+        return dataclasses.replace(self, **data, background=background, limit_method=method)
 
     def require_in_window(self, what: str, values: Float[Values, " values"]) -> None:
         """Refuse `values` of the observable that lie outside the window."""

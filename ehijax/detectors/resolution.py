@@ -111,8 +111,8 @@ class Gaussian(Resolution):
 
     kind: ClassVar[str] = "gaussian"
 
-    variance: ValuesLike = ()
-    sigma: ValuesLike = ()
+    variance: Float[ValuesLike, " terms"] = ()
+    sigma: Float[ValuesLike, " terms"] = ()
 
     def __post_init__(self) -> None:
         for name in ("variance", "sigma"):
@@ -120,7 +120,7 @@ class Gaussian(Resolution):
             if len(terms) > 3:
                 raise InputError(f"the resolution's {name} has {len(terms)} terms; give at most 3")
             self._set(**{name: padded(terms, 3)})
-        if not is_traced(self) and not np.any([self.variance, self.sigma]):
+        if not is_traced(self) and not (np.any(self.variance) or np.any(self.sigma)):
             raise InputError('a Gaussian resolution needs a width; use kind = "perfect" for none')
 
     def settings(self) -> dict[str, Any]:
@@ -277,7 +277,7 @@ def _gaussian_accepted(
     """∫ ε(x) Gauss(x) dx over each interval, a block of means at a time."""
     pieces, intervals = efficiency.pieces(edges), len(edges) - 1
     if is_traced(mean, sigma, pieces):
-        block = jax.checkpoint(lambda pair: _on_pieces(*pair, pieces, intervals))
+        block = jax.checkpoint(lambda pair: _on_pieces(pair[0], pair[1], pieces, intervals))
         return map_blocks(block, (mean, sigma), max(_PAIRS // len(pieces.bounds), 1))
 
     # On known numbers only the pieces within reach are integrated.

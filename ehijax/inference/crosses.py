@@ -143,7 +143,7 @@ def _edges(detector: Detector, edges: Float[ValuesLike, " bins+1"] | None) -> np
     edges = checked_edges("edges", edges)
     checks.count("the number of crosses", len(edges) - 1, 1, MAX_BINS)
     detector.require_in_window("the edge", edges)
-    return edges
+    return np.asarray(edges)
 
 
 def _elements(detector: Detector, name: str | None) -> tuple[Element, ...]:

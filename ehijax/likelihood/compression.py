@@ -26,6 +26,8 @@ _ORDER = 4
 _WIDTH = 2.0
 #: How far a cell's rule may miss the sum of any trial function over its events.
 _TOLERANCE = 2e-5
+#: Even where the events are flat, a step may make ln γ change by this much in a deviation.
+_LEAST_STEEPNESS = 1.5
 #: How far the background densities in a cell may stray from a cubic, relative to their size.
 _ROUGHNESS = 1e-5
 #: Compression that leaves more than this share of the rows is not worth its error.
@@ -118,11 +120,11 @@ def _rules(
 
 
 def _steepness(events: _Sample, sigma: PerEvent) -> PerEvent:
-    """How fast ln γ may change near each event: as the events thin out, and by 1/σ more."""
+    """How fast ln γ may change near each event: as the events thin out, and somewhat faster."""
     below = np.append(0.0, np.cumsum(events.weight))
     low, here, high = (below[np.searchsorted(events.x, events.x + z * sigma)] for z in (-3, 0, 3))
     thinning = np.abs(np.log((1 + high - here) / (1 + here - low))) / 2.5
-    return (1 + thinning) / np.where(sigma > 0, sigma, np.inf)
+    return (_LEAST_STEEPNESS + thinning) / np.where(sigma > 0, sigma, np.inf)
 
 
 class _Cells:

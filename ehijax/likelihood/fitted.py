@@ -91,9 +91,9 @@ def _expected(setup: Setup, wimp: Wimp, steps: FittedSteps) -> tuple[float, Floa
     drops = -namespace(steps).diff(eta, append=0.0)
     signal, (rows, background, *_) = Response(setup, wimp).columns(v), setup.background
     gamma = rows.offset + scale @ background.response + drops @ signal.response
-    return scale @ background.cost + drops @ signal.cost, gamma  # type: ignore[return-value]
+    return scale @ background.cost + drops @ signal.cost, gamma
 
 
 @program
 def _pull(rows: Rows, gamma: Float[Values, " rows"]) -> Float[Values, " rows"]:
-    return rows.derivatives(gamma)[0]  # type: ignore[arg-type]
+    return rows.derivatives(gamma)[0]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -28,8 +29,6 @@ from ehijax.response.halo import SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
 from ehijax.solvers.nuisance import profiled
 from ehijax.solvers.problem import Columns, Problem
-
-_ONE = np.ones(1)
 
 
 class Likelihood(Pytree):
@@ -77,8 +76,8 @@ class Likelihood(Pytree):
         compress: bool = True,
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
-        validation.check_detectors(group)  # type: ignore[arg-type]
-        check_pair(group[0], wimp)  # type: ignore[arg-type]
+        validation.check_detectors(group)
+        check_pair(group[0], wimp)
         v_max = non_relativistic("v_max", checks.scalar("v_max", v_max))
         v_min = checks.scalar("v_min", v_min)
         if not is_traced(v_max, v_min) and v_max <= max(v_min, SLOWEST_NODE):
@@ -262,4 +261,4 @@ def _superposed(columns: Columns, log_eta: Float[Values, " steps"]) -> Columns:
 
 @program
 def _profiled(background: Problem, signal: Columns, factor: Scalar) -> Float[Array, ""]:
-    return profiled(background, signal, factor * _ONE)
+    return profiled(background, signal, jnp.reshape(factor, 1))

@@ -79,10 +79,10 @@ def set_up(
         xp.pad(block, ((0, 0), (start, rows - start - size)))
         for block, start, size in zip(joint.nuisance_response, starts, sizes, strict=False)
     ]
-    constants = xp.stack([xp.asarray(constant, float) for constant in joint.constant])
+    constants = xp.stack([xp.asarray(term.constant, float) for term in terms])
     background = Problem(
         Rows(stacked(joint.events), stacked(joint.offset), quadratic if quadratic.any() else None),
-        Columns(np.full(len(cost), NUISANCE), cost, xp.concatenate(response)),
+        Columns(xp.full(len(cost), NUISANCE), cost, xp.concatenate(response)),
         constants.sum(),
         np.array(len(cost)),
     )

@@ -30,7 +30,7 @@ def term_of(data: Data) -> Term:
     """The rows of `data`. `solvers.problem` explains the form that a Gaussian one takes."""
     model, (events, errors) = data.background, data.observed()
     xp, size = namespace(model, events, errors, data.energies, data.edges), len(data)
-    offset, unit, constant = np.zeros(size), np.ones(size), data.log_factorials()
+    offset, unit, constant = xp.zeros(size), xp.ones(size), data.log_factorials()
     quadratic = np.full(size, errors is not None)
     if errors is not None:  # γ is the residual in standard deviations
         events, offset, unit = np.zeros(size), -events / errors, 1 / errors

@@ -44,7 +44,7 @@ def threshold_squared(wimp_mass: Given, nucleus_mass: Given, delta: Given) -> Fo
 
 def easiest_recoil(wimp_mass: Given, nucleus_mass: Given, delta: Given) -> Found:
     """The recoil energy with the lowest v_min: μ|δ|/m_T."""
-    return reduced_mass(wimp_mass, nucleus_mass) * abs(delta) / nucleus_mass
+    return reduced_mass(wimp_mass, nucleus_mass) * namespace(delta).abs(delta) / nucleus_mass
 
 
 def recoil_range(

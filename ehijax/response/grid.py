@@ -93,8 +93,8 @@ def cell_edges(
     low, high = channel.visible_ranges(TAIL_CUT)[:, 0]
     marks = xp.concatenate([landmarks, channel.window, channel.observed_efficiency.x])
     if not channel.resolution.sharp:
-        marks, wide_enough = _smeared(channel, marks)
-        low = xp.where(wide_enough & channel.resolution.serves(channel.window), low, np.nan)
+        marks, enough = _smeared(channel, marks)
+        low = xp.where(enough & channel.resolution.serves(channel.window), low, np.nan)
     # The integral does not depend on where a smooth integrand is cut, so neither does its gradient.
     smooth = constant(low * (high / low) ** (np.arange(1, _GEOMETRIC_CELLS) / _GEOMETRIC_CELLS))
     inner = xp.concatenate([smooth, channel.mean.inverse(marks), channel.mean.x, knots])
@@ -143,7 +143,8 @@ def _smeared(channel: Channel, marks: Float[Values, " marks"]) -> tuple[Values, 
     deviations = cover(marks - TAIL_CUT * sigma, marks + TAIL_CUT * sigma, 1 / sigma)
     total = deviations.y[-1]
     if xp is np:
-        return np.interp(np.arange(0, total + _SPACING, _SPACING), deviations.y, deviations.x), True
+        even = np.arange(0, float(total) + _SPACING, _SPACING)
+        return np.interp(even, deviations.y, deviations.x), True
     cells = min(channel.span, 2 * int(TAIL_CUT) * len(marks))
     means = xp.interp(xp.linspace(0, total, cells + 1), deviations.y, deviations.x)
     return means, total < _WIDEST_SPACING * cells

@@ -59,7 +59,7 @@ def sample_halo(
             f" {eta!r:.60}"
         )
     v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
-    values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)  # type: ignore[arg-type]
+    values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)
     if values.shape not in ((), _SAMPLES.shape):
         raise InputError(f"eta(v) must give one number for each speed, not shape {values.shape}")
     return SampledHalo(values * np.ones_like(_SAMPLES), v_max)

@@ -46,7 +46,7 @@ class Tile(NamedTuple):
 
     def energies(self) -> tuple[Scalar, Scalar]:
         """The lowest and highest recoil energy [keV]."""
-        return self.cells[0], self.cells[-1]  # type: ignore[return-value]
+        return self.cells[0], self.cells[-1]
 
     def integrate(
         self,
@@ -73,7 +73,7 @@ class Lines(NamedTuple):
 
     def energies(self) -> tuple[Scalar, Scalar]:
         """The lowest and highest recoil energy [keV]."""
-        return self.recoil.min(), self.recoil.max()  # type: ignore[return-value]
+        return self.recoil.min(), self.recoil.max()
 
 
 Piece = Tile | Lines

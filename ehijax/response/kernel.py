@@ -82,7 +82,7 @@ def traced_sum(
             return total.at[..., piece.row].add(part.exposure * rates(part.nuclei, piece)), None
 
         if len(part.pieces.row) == 1:
-            total, _ = add(total, *part.each())
+            total, _ = add(total, part.each()[0])
         else:
             total, _ = lax.scan(jax.checkpoint(add), total, part.pieces)
     return total[..., :-1]
@@ -98,7 +98,8 @@ def _pieces(channel: Channel, points: Points, edges: Edges) -> list[Piece]:
         return []
     cells = coarse if few else between(coarse[0], coarse[-1], _joined(coarse, knots))
     height, width = _TALL if len(points) + len(edges) - 1 <= _TALL[1] else _WIDE
-    index, first_interval, stacks = np.arange(len(points)), len(points), []
+    index, first_interval = np.arange(len(points)), len(points)
+    stacks: list[Piece] = []
     if channel.resolution.sharp:
         stacks = [_lines(channel, points, width if known else len(points))] if len(points) else []
         index = index[:0]
@@ -113,7 +114,7 @@ def _pieces(channel: Channel, points: Points, edges: Edges) -> list[Piece]:
     for start in range(0, len(cells) - 1, height):
         own = cells[start : start + height + 1]
         below, above = channel.resolution.reach(channel.mean.line(own)[0])
-        low, high = below.min(), above.max()
+        low, high = float(below.min()), float(above.max())
         near = index[np.searchsorted(ordered, low) : np.searchsorted(ordered, high, "right")]
         met = np.arange(np.searchsorted(edges[1:], low), np.searchsorted(edges[:-1], high, "right"))
         rows = np.append(near, first_interval + met)

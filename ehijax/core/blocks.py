@@ -52,6 +52,11 @@ def run_blocks(
 
     Returns:
         The results for all items, as NumPy arrays. Under a transformation they are traced.
+
+    >>> from ehijax.core.blocks import run_blocks
+    >>> from ehijax.core.programs import program
+    >>> run_blocks(program(lambda scale, x: scale * x), 2.0, np.arange(5.0), 2)
+    array([0., 2., 4., 6., 8.])
     """
     total, variant = _length(items), None
     tree: Any

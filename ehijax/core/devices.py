@@ -53,6 +53,11 @@ def batch_size(item_bytes: int, cpu: int, *, at_most: int = _WIDEST) -> int:
         cpu: the size that is fastest on a CPU. It is lowered only if the items are huge.
         at_most: the widest batch that is of use on an accelerator. Short of that, it gets the
             largest power of two that its memory allows.
+
+    >>> from ehijax.core.devices import batch_size, mimic_accelerator
+    >>> with mimic_accelerator(16 << 30):
+    ...     batch_size(1_000_000, cpu=8)
+    2048
     """
     memory = accelerator_memory()
     room = (_CPU_BYTES if memory is None else memory // _ACCELERATOR_SHARE) // max(item_bytes, 1)

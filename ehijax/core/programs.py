@@ -209,6 +209,10 @@ def program(function: Any = None, /, *, static: Sequence[str] = (), quick: bool 
     Under a transformation it is `jax.jit`. Otherwise numbers of Python, NumPy and JAX all share
     one executable, as long as their shapes and types agree. A `quick` program is compiled in
     less time, and may run more slowly; one that runs for seconds should not be quick.
+
+    >>> from ehijax.core.programs import program
+    >>> print(program(lambda x, n: x**n, static=["n"])(3.0, 2))
+    9.0
     """
     names = (static,) if isinstance(static, str) else static
     make = functools.partial(Program, static=names, quick=quick)

@@ -36,8 +36,8 @@ def optimum_interval_limit(
         events: how many there are, if the `gaps` end in padding of zero width.
 
     >>> from ehijax.statistics.optimum_interval import optimum_interval_limit
-    >>> print(optimum_interval_limit(np.ones(4), 0.9).round())  # three evenly spread events
-    7.0
+    >>> print(optimum_interval_limit(np.ones(4), 0.9).round(1))  # three evenly spread events
+    7.7
     """
     events = gaps.shape[-1] - 1 if events is None else events
     if is_traced(cl) or not LOWEST_CL <= cl <= HIGHEST_CL:
@@ -66,10 +66,11 @@ def _limit(
     below = jnp.cumsum(jnp.concatenate([jnp.zeros_like(gaps[..., :1]), gaps], axis=-1), axis=-1)
     below /= largest(below)[..., None]
     last = gaps.shape[-1]
+    continued = jnp.concatenate([below, jnp.ones_like(gaps)], axis=-1)
 
     def widest(n: Array) -> Array:
-        ends = jnp.minimum(jnp.arange(last) + n + 1, last)
-        return jnp.argmax(below[..., ends] - below[..., :-1], axis=-1)
+        ends = lax.dynamic_slice_in_dim(continued, n + 1, last, axis=-1)
+        return jnp.argmax(ends - below[..., :-1], axis=-1)
 
     def first_excluded(n: Values, start: Array, critical: Values) -> Array:
         ends = jnp.stack([start, jnp.minimum(start + n + 1, last)], axis=-1)

@@ -122,7 +122,7 @@ def test_limit_on_the_cross_section_follows_the_halo(run):
     assert 1e-43 < usual[0, 1] < usual[0, 0] < 1e-42
 
 
-def test_a_fast_halo_is_cut_only_on_request(run):
+def test_a_fast_halo_is_cut_only_on_request(run, capsys):
     command = "limit lz-2022 --mass 1.9 --standard-halo --v-escape 800 --v-earth 250"
     detector, fast = ehi.load_detector("lz-2022"), ehi.StandardHalo(v_earth=250, v_escape=800)
     whole = float(ehi.cross_section_limit(detector, ehi.Wimp(1.9), fast))
@@ -130,7 +130,10 @@ def test_a_fast_halo_is_cut_only_on_request(run):
     found = run(f"{command} --json")
     assert found["limits"] == [[pytest.approx(whole, rel=1e-9, abs=0)]]
     assert "cut" not in " ".join(found["notes"])
-    cut = run(f"{command} --v-max 1000 --json")
+    assert main(f"{command} --v-max 1000 --json".split()) == 0
+    out, err = capsys.readouterr()
+    assert "raise --v-max" in err
+    cut = json.loads(out)
     assert cut["limits"] == [[None]]
     assert "cut at v_max = 1000 km/s, below its end at 1050" in " ".join(cut["notes"])
 

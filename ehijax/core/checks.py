@@ -1,11 +1,12 @@
-"""Checks on numbers where they enter the library."""
+"""Checks on numbers where they enter the library. They return NumPy arrays, or else tracers."""
 
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ehijax.core.pytree import Leaf, is_traced
+from ehijax.core.pytree import is_traced
 from ehijax.errors import InputError
 
 MAX_EVENTS = 100_000
@@ -15,7 +16,7 @@ MAX_GRID = 100_000_000
 Sign = Literal["positive", "non-negative", "any"]
 
 
-def numbers(name: str, value: Any, sign: Sign = "non-negative") -> Leaf:
+def numbers(name: str, value: Any, sign: Sign = "non-negative") -> Float[Any, "..."]:
     """`value` as float64, refused unless finite and of the right sign. Tracers pass unchecked.
 
     One dtype for ints, floats and arrays keeps `9` after `9.0` from recompiling.
@@ -34,7 +35,7 @@ def numbers(name: str, value: Any, sign: Sign = "non-negative") -> Leaf:
     return array[()]
 
 
-def scalar(name: str, value: Any, sign: Sign = "non-negative") -> Leaf:
+def scalar(name: str, value: Any, sign: Sign = "non-negative") -> Float[Any, ""]:
     """A single number, checked as by `numbers`."""
     checked = numbers(name, value, sign)
     if checked.ndim:
@@ -42,7 +43,7 @@ def scalar(name: str, value: Any, sign: Sign = "non-negative") -> Leaf:
     return checked
 
 
-def axis(name: str, value: Any, sign: Sign = "non-negative") -> Leaf:
+def axis(name: str, value: Any, sign: Sign = "non-negative") -> Float[Any, " n"]:
     """A list of 1 to `MAX_AXIS` numbers, checked as by `numbers`. One number is a list of one."""
     checked = numbers(name, value, sign)
     if checked.ndim > 1 or not 1 <= checked.size <= MAX_AXIS:
@@ -52,7 +53,7 @@ def axis(name: str, value: Any, sign: Sign = "non-negative") -> Leaf:
     return checked.reshape(-1)
 
 
-def confidence_level(cl: Any) -> Leaf:
+def confidence_level(cl: Any) -> Float[Any, "..."]:
     """One or more confidence levels, as fractions."""
     checked = numbers("cl", cl, "positive")
     if not is_traced(checked) and np.any((checked < 0.01) | (checked >= 1)):

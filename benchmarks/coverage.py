@@ -4,13 +4,13 @@ import argparse
 from collections.abc import Callable
 
 import numpy as np
+from ehijax.inference.chunks import Monitor
 
 import ehijax as ehi
 from benchmarks import workloads
 from benchmarks.workloads import WIMP
 from ehijax.core.pytree import to_numpy
 from ehijax.inference import calibration, toys
-from ehijax.inference.chunks import Monitor
 from ehijax.inference.methods import table_optimum
 from ehijax.solvers import ensemble
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from ehijax.core.batching import map_devices
+from ehijax.inference.chunks import Monitor
 
 import ehijax as ehi
 from benchmarks import peers, workloads
 from benchmarks.timing import in_own_process, once, timed
 from benchmarks.workloads import WIMP
-from ehijax.core.batching import map_devices
 from ehijax.inference import calibration
-from ehijax.inference.chunks import Monitor
 from ehijax.inference.methods import table_optimum
 from ehijax.likelihood.model import table_of
 from ehijax.solvers import certificate, exchange, problem

@@ -11,7 +11,8 @@ from ehijax.inference.crosses import Crosses, crosses
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.limits import cross_section_limit, upper_limit
 from ehijax.inference.parameter_fit import ParameterFit, fit_parameters
-from ehijax.inference.parameters import ParameterMap, cross_section_map, parameter_map
+from ehijax.inference.parameter_map import ParameterMap
+from ehijax.inference.parameters import cross_section_map, parameter_map
 from ehijax.inference.scan import Scan, profile_scan
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from ehijax.inference.toys import simulate

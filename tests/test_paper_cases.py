@@ -1,4 +1,4 @@
-import functools
+import dataclasses
 import json
 import tomllib
 from pathlib import Path
@@ -12,7 +12,8 @@ from support import SPEEDS, approx, cdms, compilations, likelihood, wimp
 import ehijax as ehi
 from ehijax.likelihood.model import table_of
 from ehijax.solvers import exchange
-from ehijax.solvers.problem import make_pin, minimum
+from ehijax.solvers.pin import pin_on
+from ehijax.solvers.slots import fill, initial, move_to
 
 CASES = tomllib.loads((Path(__file__).parent / "fixtures/paper-cases.toml").read_text())["case"]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: str([*case["wimp"].values()]))
@@ -71,13 +72,12 @@ def test_band(case):
 
 
 @jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0, None))
-@functools.partial(jax.vmap, in_axes=(None, None, 0))
-def minima_on_nodes(problem, column, eta):
+def minima_on_nodes(problem, columns, eta):
     """What a gap refers to."""
-    pin = make_pin(problem, column, eta)
-    start = exchange.move_to(problem, pin, exchange.initial(problem, 5))
-    return minimum(problem, pin, exchange.solve(problem, pin, start, 1e-7)[0])
+    speed, height = np.indices((len(columns.cost), len(eta))).reshape(2, -1)
+    pin = pin_on(problem, columns.take(speed), eta[height])
+    start = move_to(problem, pin, fill(problem, pin, initial(problem, 5)))
+    return exchange.solve(problem, pin, start, 1e-7)[0].objective(problem).reshape(-1, len(eta))
 
 
 @each_case
@@ -135,17 +135,50 @@ def test_confidence_levels_become_chi_squared_quantiles():
     np.testing.assert_allclose(band.upper, ehi.confidence_band(likelihood(), SPEEDS).upper, 5e-3)
 
 
-def test_new_numbers_compile_nothing():
-    def work(detector, particle):
+def test_other_numbers_sizes_and_names_compile_nothing():
+    def work(detector, particle, speeds, heights, levels):
         lik = ehi.Likelihood(detector, particle)
         lik([500, 600], [-57, -58])
-        ehi.profile_scan(lik, SPEEDS, np.geomspace(1e-28, 1e-23, 100))
-        return ehi.confidence_band(lik, SPEEDS)
+        ehi.profile_scan(lik, speeds, np.geomspace(1e-28, 1e-23, heights))
+        return ehi.confidence_band(lik, speeds, levels)
 
-    work(cdms().with_events([8.2, 9.5, 12.3]), wimp())
+    work(cdms().with_events([8.2, 9.5, 12.3]), wimp(), SPEEDS, 100, (1.0, 2.7))
     with compilations() as names:
-        work(cdms().with_events([8, 10, 30]), wimp(20, -10, 0.5))
+        for count in range(1, 9):
+            detector = cdms().with_events(np.geomspace(8, 30, count))
+            detector = dataclasses.replace(detector, name=f"run {count}")
+            work(detector, wimp(20, -10, 0.5), SPEEDS[::count], 7 * count, np.arange(1, 1 + count))
     assert names == []
     with compilations() as names:
-        likelihood().xi(np.arange(7.0))
+        jax.jit(lambda x: x + 1)(1.0)
     assert names
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.lookahead(optax.adam(0.1), 5, 0.5), optax.contrib.sophia(0.1)]
+)
+def test_an_optimizer_that_needs_more_than_a_gradient_is_refused(optimizer):
+    with pytest.raises(ehi.InputError, match=r"use one such as optax\.adam"):
+        ehi.best_fit(likelihood(), method="multistart", optimizer=optimizer)
+
+
+def test_a_lower_edge_reaches_zero_at_the_speed_that_the_band_gives():
+    band = ehi.confidence_band(likelihood(), np.linspace(300, 900, 4))
+    assert band.v_zero[1] < band.v_zero[0]
+    for level, v in enumerate(band.v_zero):
+        near = ehi.confidence_band(likelihood(), [v - 0.05, v + 0.05])
+        assert (near.lower[level] > 0).tolist() == [True, False]
+    assert ehi.confidence_band(likelihood(), [300, 400]).v_zero.tolist() == [np.inf] * 2
+    assert ehi.confidence_band(likelihood(), [900, 800]).v_zero.tolist() == [800] * 2
+
+
+def test_a_coarse_table_reports_its_error_and_is_not_certified():
+    v, fine = SPEEDS[35:70], ehi.confidence_band(likelihood(), SPEEDS[35:70])
+    with pytest.warns(ehi.AccuracyWarning, match="nodes="):
+        coarse = ehi.confidence_band(ehi.Likelihood(cdms(), wimp(), nodes=16), v)
+    assert coarse.gap.max() < 1e-4 or not coarse.fit.certified
+    assert not coarse.certified
+    assert "more nodes may change" in repr(coarse)
+    actual = np.abs(coarse.upper / fine.upper - 1).max()
+    assert actual / 5 < coarse.edge_error.max() < 20 * actual
+    assert fine.table_error.max() < 1e-5

@@ -9,6 +9,7 @@ from support import approx, cdms, compilations, likelihood, small_detector, wimp
 import ehijax as ehi
 from ehijax.cli import main, runtime
 from ehijax.cli.options import detectors
+from ehijax.solvers import ensemble
 
 HALO = ehi.StandardHalo()
 
@@ -56,22 +57,50 @@ def calibrated(seed):
     return ehi.confidence_band(likelihood(), [200, 500, 550, 900], calibrate=1000, seed=seed)
 
 
-def test_calibration_narrows_the_band_and_says_where_it_could_not():
+def test_every_edge_of_a_calibrated_band_comes_from_toys_and_has_their_error():
     band, plain = calibrated(0), ehi.confidence_band(likelihood(), [200, 500, 550, 900])
     assert band.certified
-    assert band.calibrated.tolist() == [False, True, True, False]
-    assert np.all((band.critical[1, 1:3] > 0.9) & (band.critical[1, 1:3] < 2))
-    assert np.all(band.upper[:, 1:3] < plain.upper[:, 1:3])
-    np.testing.assert_allclose(band.upper[:, ::3], plain.upper[:, ::3], rtol=1e-9)
-    assert "1000 toys at 2 of 4 speeds" in repr(band)
+    assert band.calibrated.all()
+    assert "1000 toys at each point" in repr(band)
+    assert "calibrate=1000" in repr(plain)
+    assert "calibrate=1000" not in repr(band)
+    for side, critical in (("lower", band.critical_lower), ("upper", band.critical)):
+        edge, error = getattr(band, side), getattr(band, f"{side}_error")
+        closed = (edge > 0) & np.isfinite(edge)
+        assert closed.sum() >= 4
+        assert np.all(error[closed] > 0)
+        assert np.median(error[closed] / edge[closed]) < 0.2
+        assert np.all(critical[closed] != np.broadcast_to(band.delta_l[:, None], (2, 4))[closed])
+        at_edges = ehi.profile_scan(likelihood(), band.v[1:3], edge[0, 1:3]).delta_l.diagonal()
+        np.testing.assert_allclose(at_edges, critical[0, 1:3], atol=1e-4)
 
 
-def test_other_toys_compile_nothing():
+def test_other_toys_compile_nothing_and_differ_by_their_stated_error():
     first = calibrated(0)
     with compilations() as names:
         second = calibrated(1)
     assert names == []
-    assert 0 < np.abs(first.critical - second.critical).max() < 0.4
+    spread = np.hypot(first.upper_error, second.upper_error)[:, 1:]
+    pulls = (first.upper[:, 1:] - second.upper[:, 1:]) / spread
+    assert 0.2 < np.abs(pulls).max() < 4
+
+
+@pytest.mark.parametrize("count", [0, 2, 6])
+def test_the_calibrated_upper_edge_of_a_count_is_the_classical_poisson_limit(count):
+    """Slower steps can explain any excess, so only too few events speak against a point."""
+    lik = ehi.Likelihood(small_detector(count=count, background={"total": 0}), wimp())
+    band = ehi.confidence_band(lik, [900.0], cl=(0.68, 0.9), calibrate=8000)
+    expected = stats.chi2.ppf([0.68, 0.9], 2 * count + 2) / 2
+    assert band.upper[:, 0] * lik.xi(900.0) == approx(expected, rel=0.03)
+
+
+def test_a_calibration_resumes_from_its_checkpoints(tmp_path, monkeypatch):
+    def band():
+        return ehi.confidence_band(likelihood(), [500], calibrate=100, checkpoint=tmp_path)
+
+    first = band()
+    monkeypatch.setattr(ensemble, "minima", None)
+    np.testing.assert_array_equal(band().upper, first.upper)
 
 
 def counting(name, count):
@@ -114,8 +143,8 @@ def command(capsys, monkeypatch, tmp_path):
 def test_the_command_calibrates_a_band(command):
     band = command("band cdms-ii-si --speeds 100 850 --points 4 --calibrate 200 --seed 3")
     assert (band["toys"], band["seed"]) == (200, 3)
-    assert band["calibrated"] == [False, True, True, False]
-    assert band["critical"][1][2] < 2.7
+    assert band["calibrated"] == [True] * 4
+    assert 0 < band["upper_error"][1][2] < band["upper"][1][2]
 
 
 def test_the_command_tests_compatibility(command, monkeypatch):

@@ -24,7 +24,7 @@ from ehijax.core.programs import Program, Variant, tracing
 from ehijax.core.rehearsal import rehearsing, rule_out_rehearsal
 from ehijax.core.sharing import share, share_restored
 
-__all__ = ["Monitor", "batch_size", "map_blocks", "on_cpu", "run_blocks", "run_toys"]
+__all__ = ["Monitor", "batch_size", "map_blocks", "on_cpu", "run_blocks", "run_on_host", "run_toys"]
 
 #: While one thread waits for its block, a second has the next one queued on the accelerator.
 _THREADS_PER_ACCELERATOR = 2
@@ -107,19 +107,27 @@ def run_toys(
     Each block has a seed of its own, so that a resumed run draws the same toys.
     """
 
-    def draw(block: int) -> list[np.ndarray]:
-        start = block * _TOYS_PER_SEED
-        size, rng = min(_TOYS_PER_SEED, total - start), np.random.default_rng([seed, start])
-        return [np.asarray(x)[:size] for x in function(size, rng)]
+    def draw(toys: slice) -> Sequence[Any]:
+        return function(toys.stop - toys.start, np.random.default_rng([seed, toys.start]))
 
-    def identify() -> str:
-        return fingerprint(inputs, seed, total)
+    return run_on_host(draw, (inputs, seed), total, _TOYS_PER_SEED, monitor, label)
 
-    with _ledger(total, _TOYS_PER_SEED, monitor, label, identify) as ledger:
-        if team := _team():  # all draw the same toys, and share the runs within `function`
+
+def run_on_host(
+    function: Callable[[slice], Sequence[Any]],
+    inputs: Any,
+    total: int,
+    size: int,
+    monitor: Monitor,
+    label: str,
+) -> tuple[np.ndarray, ...]:
+    """The host's `function` for each slice of `size` among `total` items that `inputs` determine."""
+    with _ledger(total, size, monitor, label, lambda: fingerprint(inputs, total, size)) as ledger:
+        if team := _team():  # all take the same slices, and share the runs within `function`
             share_restored(team, ledger)
         while (block := ledger.take()) is not None:
-            arrays = draw(block)
+            chosen = slice(block * size, min((block + 1) * size, total))
+            arrays = [np.asarray(x) for x in function(chosen)]
             if rehearsing():
                 return tuple(np.zeros((total, *x.shape[1:]), x.dtype) for x in arrays)
             ledger.give(block, arrays)

@@ -2,41 +2,36 @@
 
 import math
 import os
-import statistics
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import erf, ndtri
 from jaxtyping import Bool, Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Values
-from ehijax.core.batching import batch_size, map_devices
-from ehijax.core.numerics import first_order
-from ehijax.core.pytree import Leaf, is_traced, static
+from ehijax.core.arrays import Values, ValuesLike
+from ehijax.core.blocks import Monitor
+from ehijax.core.programs import tracing
+from ehijax.core.pytree import altered, static
 from ehijax.errors import InputError
-from ehijax.inference import calibration
-from ehijax.inference.calibration import Calibration
-from ehijax.inference.chunks import Monitor, run_batch
+from ehijax.inference.accuracy import until_certified
 from ehijax.inference.describe import describe_inputs
-from ehijax.inference.fields import column
-from ehijax.inference.fit import Fit, polished_fit
-from ehijax.inference.methods import table_optimum, with_enough_slots
+from ehijax.inference.fields import column, stored
+from ehijax.inference.fit import Fit, Solved, solved
+from ehijax.inference.levels import checked_levels, level_headers, level_names
 from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import MAX_TOYS, checked_seed, require_concrete
-from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
-from ehijax.solvers.edges import find_edge
-from ehijax.solvers.problem import Columns, Problem, Solution
+from ehijax.likelihood.model import Likelihood, pin_speeds
+from ehijax.solvers.sweeps import pinned_edges
 
-#: The ΔL of the 68% and 90% bands in arXiv:1507.03902.
-PAPER_LEVELS = (1.0, 2.7)
+#: With fewer signal events than this, a band from χ² says that its levels are approximate.
+_FEW_EVENTS = 50
+#: The speed at which a lower edge reaches zero is bracketed to this width [km/s], in such parts.
+_BRACKET, _PARTS = 0.5, 31
+#: Asking for an edge at so high a ΔL gives the ΔL of no halo function above the speed.
+_UNREACHABLE = 1e6
+_SIDES = np.array([False, True])[:, None, None]
 
-_LEVEL_RANGE = 1e-3, 1e3
-_MAX_LEVELS = 100
+Edge = Float[Values, "levels speeds"]
 
 
 class Band(Certified, kind="band", plot="band"):
@@ -46,147 +41,180 @@ class Band(Certified, kind="band", plot="band"):
         v: the speeds [km/s].
         delta_l, cl: each level's ΔL and its confidence level, as χ² with one degree of freedom
             relates them.
-        lower, upper: of shape (levels, len(v)) [1/day]; 0 and inf where the edge is open.
-        critical: of the same shape: the ΔL at the edges, which toys may have replaced.
-        calibrated: for each speed, whether they have.
-        gap: of the same shape as the edges: how far, at most, the fit pinned at either is from
-            its minimum on the table.
+        lower, upper: the edges [1/day]; 0 and inf where they are open.
+        v_zero: for each level, the speed from which the lower edge is zero [km/s]. It is the lowest
+            of `v` if the edge is zero at all of them, inf if at none, and None under `jit`.
+        critical, critical_lower: the ΔL at the upper and the lower edges, which toys replace. An
+            edge that is open at any ΔL needs no toys, and keeps `delta_l`.
+        calibrated: for each speed, whether the edges come from toys.
+        lower_error, upper_error: the edges' standard deviations from the finite number of toys.
+        gap: how far, at most, the fit pinned at either edge is from its minimum on the table.
+        table_error: an estimate of what a finer table would change in its ΔL.
+        edge_error: the same for either edge, relative to it.
         toys, seed: of the calibration; 0 toys without one.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.confidence_band(lik, np.linspace(400, 700, 4)).v_zero.round()
     """
 
     fit: Fit
     v: Float[Values, " speeds"] = column("km/s")
     delta_l: Float[Values, " levels"]
     cl: Float[Values, " levels"]
-    lower: Float[Values, "levels speeds"] = column("1/day")
-    upper: Float[Values, "levels speeds"] = column("1/day", infinite=True)
-    critical: Float[Values, "levels speeds"] = column()
-    gap: Float[Values, "levels speeds"] = column(infinite=True)
+    lower: Edge = column("1/day")
+    upper: Edge = column("1/day", infinite=True)
+    critical: Edge = column()
+    gap: Edge = column(infinite=True)
     calibrated: Bool[Values, " speeds"] = column()
     toys: int = static()
     seed: int = static()
+    table_error: Edge | None = column(default=None, infinite=True)
+    edge_error: Edge | None = column(default=None, infinite=True)
+    v_zero: Float[Values, " levels"] | None = stored("km/s", default=None, infinite=True)
+    critical_lower: Edge | None = column(default=None)
+    lower_error: Edge | None = column("1/day", default=None)
+    upper_error: Edge | None = column("1/day", default=None)
 
     def _table(self) -> Summary:
         """The edges at each speed."""
-        columns = {"v [km/s]": self.v}
-        for name, lower, upper in zip(level_names(self), self.lower, self.upper, strict=True):
-            columns |= {f"{name} lower": lower, f"{name} upper": upper}
-        title = describe_inputs(self.fit.likelihood)
-        source = "Delta L = " + ", ".join(f"{level:.4g}" for level in self.delta_l)
-        if self.toys:
-            source = (
-                f"Delta L from {self.toys} toys at {np.sum(self.calibrated)} of {len(self.v)}"
-                f" speeds. At the others toys say too little, and {source}"
-            )
-        return Summary(
-            f"Band on eta [1/day] for {title}",
-            columns,
-            (f"{source}. 0 and inf are open edges.",),
+        columns, names = {"v [km/s]": self.v}, level_names(self)
+        for level, name in enumerate(names):
+            for side in ("lower", "upper"):
+                columns[f"{name} {side}"] = getattr(self, side)[level]
+                if (error := getattr(self, f"{side}_error")) is not None:
+                    columns[f"{name} {side} +-"] = error[level]
+        notes = [f"{self._source()}. 0 and inf are open edges."]
+        ends = () if self.v_zero is None else zip(names, self.v_zero, strict=True)
+        if closing := [f"{v:.1f} km/s at {name}" for name, v in ends if self.v.min() < v < np.inf]:
+            notes.append(f"The lower edge is zero from {' and '.join(closing)}.")
+        title = f"Band on eta [1/day] for {describe_inputs(self.fit.likelihood)}"
+        return Summary(title, columns, tuple(notes))
+
+    def _source(self) -> str:
+        """Where the critical values come from."""
+        plain = "Delta L = " + ", ".join(f"{level:.4g}" for level in self.delta_l)
+        if not self.toys:
+            return plain
+        if self.lower_error is not None:
+            return f"Delta L from {self.toys} toys at each point tested; +- is their own error"
+        return (
+            f"Delta L from {self.toys} toys of the smoothed best fit at {np.sum(self.calibrated)} of"
+            f" {len(self.v)} speeds, and elsewhere {plain}. Such toys can undercover: run it again"
+        )
+
+    def _caveats(self) -> tuple[str, ...]:
+        if self.toys or np.sum(self.fit.signal_events) >= _FEW_EVENTS:
+            return ()
+        return (
+            "With so few signal events the levels are approximate; calibrate=1000 sets them by toys.",
         )
 
     def _axes(self) -> AxisSizes:
-        names = level_names(self)
-        if len(set(names)) < len(names):
-            names = [f"level {number}" for number in range(len(names))]
-        return {"levels": names}
-
-
-def level_names(band: Band) -> list[str]:
-    """Each level as a percentage such as "68%", with as many digits as tell them apart."""
-    cl = np.asarray(band.cl)
-    for digits in range(5):
-        names = [f"{level:.{digits}%}" for level in cl]
-        if len(set(names)) == len(cl) and not any(name.startswith("100") for name in names):
-            return names
-    return [f"Delta L {level:.10g}" for level in band.delta_l]
+        return {"levels": level_headers(self)}
 
 
 def confidence_band(
     likelihood: Likelihood,
-    v: Leaf,
-    delta_l: Leaf | None = None,
+    v: Float[ValuesLike, " speeds"],
+    delta_l: Float[ValuesLike, " levels"] | None = None,
     *,
-    cl: Leaf | None = None,
+    cl: Float[ValuesLike, " levels"] | None = None,
     calibrate: int = 0,
     seed: int = 0,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Band:
-    """The pointwise confidence band at speeds `v`, with each edge found as a root of ΔL.
+    """The pointwise confidence band at speeds `v` (arXiv:1507.03902, eqs. 4.12 to 4.14).
+
+    Each edge is found as a root of ΔL, and not read off a grid.
 
     Args:
         delta_l: the levels; by default the paper's 1.0 and 2.7.
         cl: or confidence levels such as 0.9, turned into ΔL by Wilks' theorem.
-        calibrate: a number of toys, whose quantiles of ΔL then replace those of χ².
+        calibrate: a number of toys for each point tested, whose quantiles of ΔL then replace those
+            of χ².
         progress, checkpoint: as for `profile_scan`.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> band = ehi.confidence_band(lik, [500.0], cl=0.9)
+    >>> print(f"{band.lower[0, 0]:.2g} to {band.upper[0, 0]:.2g}")
     """
-    v = pin_speeds(likelihood, v)
-    delta_l, cl = _levels(delta_l, cl)
+    speeds = pin_speeds(likelihood, v)
+    levels, shares = checked_levels(delta_l, cl)
     toys, seed = checks.count("calibrate", calibrate, 0, MAX_TOYS), checked_seed(seed)
     if toys:
-        require_concrete(likelihood, v, cl)
-        if toys * (1 - cl.max()) < 5:
+        require_concrete(likelihood, speeds, shares)
+        if toys * (1 - shares.max()) < 5:
             raise InputError(
-                f"{toys} toys cannot give a {cl.max():.2%} quantile; use at least"
-                f" {math.ceil(5 / (1 - cl.max()))}"
+                f"{toys} toys cannot give a {shares.max():.2%} quantile; use at least"
+                f" {math.ceil(5 / (1 - shares.max()))}"
             )
-    monitor = Monitor(progress, checkpoint)
+    monitor, plain = Monitor(progress, checkpoint), levels[:, None] * np.ones((2, 1, len(speeds)))
 
-    def run(lik: Likelihood) -> Band:
-        table = table_of(lik)
-        fit = polished_fit(lik, table)
-        found = Calibration(delta_l[:, None] * np.ones((1, len(v))), np.zeros(len(v), bool), 0.0)
-        if toys:
-            found = calibration.calibrate(fit, v, cl, delta_l, toys, seed, monitor)
-        shared = table.problem, table_optimum(table.problem, lik.slots), fit.neg2_log_l
-        items = table.response.columns(v), found.critical.T
-        size = max(2, 50_000 // (len(delta_l) * (len(table.problem.rows.events) + 4)))
-        lower, upper, gap = _transposed(run_batch(_edges, shared, items, size, monitor, "band"))
-        gap = np.maximum(gap, found.gap) if toys else gap
-        critical, calibrated = found[:2]
-        return Band(fit, v, delta_l, cl, lower, upper, critical, gap, calibrated, toys, seed)
+    def at(critical: Float[Values, "2 levels speeds"], lik: Likelihood) -> Band:
+        fit, table, best = found = solved(lik)
+        pins = table.response.columns(speeds)
+        edges = pinned_edges(
+            table.problem, best, fit.neg2_log_l, pins, critical, _SIDES, monitor, "band"
+        )
+        lower, upper = edges.edge
+        gap, *errors = (x.max(axis=0) for x in (edges.gap, edges.error, edges.drift))
+        closing = None if tracing() else _closing_speeds(found, speeds, lower, critical[0])
+        return Band(
+            *(fit, speeds, levels, shares, lower, upper, critical[1], gap),
+            *(np.zeros(len(speeds), bool), 0, seed, *errors, closing),
+        )
 
-    return with_enough_slots(likelihood, run)
+    band = until_certified(likelihood, lambda lik: at(plain, lik))
+    if not toys:
+        return band
+
+    from ehijax.inference import calibration  # most runs do not need it
+
+    fit, table, best = found = solved(band.fit.likelihood)
+    pins = table.response.columns(speeds)
+    critical, gap = calibration.calibrate(
+        likelihood, found, pins, shares, levels, toys, seed, monitor
+    )
+    ends = pinned_edges(table.problem, best, fit.neg2_log_l, pins, critical[::2], _SIDES).edge
+    errors = np.abs(np.diff(np.where(np.isfinite(ends), ends, 0.0), axis=0))[0] / 2
+
+    def calibrated(lik: Likelihood) -> Band:
+        band = at(critical[1], lik)
+        return altered(
+            band,
+            gap=np.maximum(band.gap, gap),
+            calibrated=~band.calibrated,
+            toys=toys,
+            critical_lower=critical[1, 0],
+            lower_error=errors[0],
+            upper_error=errors[1],
+        )
+
+    return until_certified(band.fit.likelihood, calibrated)
 
 
-def _levels(delta_l: Leaf | None, cl: Leaf | None) -> tuple[Leaf, Leaf]:
-    """ΔL and the confidence level, from either."""
-    if cl is not None:
-        if delta_l is not None:
-            raise InputError("give the levels by delta_l or by cl, not both")
-        cl = checks.confidence_level(checks.axis("cl", cl, "positive"))
-        quantile = ndtri if is_traced(cl) else np.vectorize(statistics.NormalDist().inv_cdf)
-        delta_l = quantile((1 + cl) / 2) ** 2
-    delta_l = checks.axis("delta_l", PAPER_LEVELS if delta_l is None else delta_l, "positive")
-    if len(delta_l) > _MAX_LEVELS:
-        raise InputError(f"a band has at most {_MAX_LEVELS} levels; use profile_scan for more")
-    low, high = _LEVEL_RANGE
-    if not is_traced(delta_l) and not low <= delta_l.min() <= delta_l.max() <= high:
-        raise InputError(f"delta_l must be from {low:g} to {high:g}, not {delta_l}")
-    if cl is None:
-        cl = (erf if is_traced(delta_l) else np.vectorize(math.erf))((delta_l / 2) ** 0.5)
-    return delta_l, cl
-
-
-@jax.jit
-def _transposed(arrays: tuple[Leaf, ...]) -> list[Array]:
-    return [x.T for x in arrays]
-
-
-@jax.jit
-def _edges(
-    shared: tuple[Problem, Solution, Array], items: tuple[Columns, Array]
-) -> tuple[Array, ...]:
-    """Lower edges, upper edges and gaps, for a row of critical ΔL at each pin."""
-    (problem, best, lowest), (pins, critical) = shared, items
-
-    def edge(shared: Any, lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        problem, best, lowest, pins = shared
-        return find_edge(problem, best, lowest, pins.take(lane[0]), lane[1], lane[2])
-
-    upper, speed, _ = np.indices((2, *critical.shape)).reshape(3, -1)
-    lanes = speed, jnp.tile(critical.ravel(), 2), upper == 1
-    work = len(problem.columns.cost) + len(best.weight) * len(problem.rows.events)
-    found = map_devices(edge, (problem, best, lowest, pins), lanes, batch_size(4 * work))
-    edges, gap = (x.reshape(2, *critical.shape) for x in found)
-    return first_order(edges[0]), first_order(edges[1]), gap.max(axis=0)
+def _closing_speeds(
+    found: Solved, v: Float[np.ndarray, " speeds"], lower: Edge, critical: Edge
+) -> Float[np.ndarray, " levels"]:
+    """Where each lower edge reaches zero: there, the ΔL of no halo above that speed is critical."""
+    order, (fit, table, best) = np.argsort(v), found
+    v, lower, critical = np.asarray(v)[order], lower[:, order], critical[:, order]
+    last = np.where(lower > 0, np.arange(len(v)), -1).max(axis=1)
+    closing = np.where(last < 0, v[0], np.inf)
+    if not len(inside := np.flatnonzero((last >= 0) & (last < len(v) - 1))):
+        return closing
+    low, high, row = v[last[inside]], v[last[inside] + 1], np.arange(len(inside))
+    while True:
+        trials = np.linspace(low, high, _PARTS + 1, axis=1)
+        pins, level = table.response.columns(trials.ravel()), np.full(trials.size, _UNREACHABLE)
+        rise = pinned_edges(table.problem, best, fit.neg2_log_l, pins, level, False).rise
+        limits = [np.interp(x, v, y) for x, y in zip(trials, critical[inside], strict=True)]
+        excess = rise.reshape(trials.shape) - limits
+        cell = np.clip(np.sum(excess > 0, axis=1), 1, _PARTS)
+        low, high = trials[row, cell - 1], trials[row, cell]
+        if np.max(high - low) <= _BRACKET:
+            before, after = excess[row, cell - 1], excess[row, cell]
+            share = np.clip(before / np.maximum(before - after, 1e-300), 0.0, 1.0)
+            closing[inside] = low + share * (high - low)
+            return closing

@@ -1,79 +1,150 @@
-"""Critical values of ΔL from toys, in place of those of χ².
+"""Critical values of ΔL from toys, in place of those of χ²: the profile construction.
 
-The toys come from the best fit with its steps smoothed out, since ΔL is distributed differently
-where the true halo has a step and where it does not, and a best fit is all steps.
+A point (v*, η*) is tested with toys drawn from the best fit *through that point*. It is in the band
+if enough of them have a ΔL as large as the data's: if its p-value is above 1 − cl. So each edge is
+where the observed ΔL meets that point's own critical value.
+
+On either side of the best fit, points are tested where the observed ΔL is 1/4, 1/2, 1, 2 and so on:
+the *rungs*. Only as many are climbed as bracket the edges, and ln p is interpolated between them.
+It is smooth even where few events make the critical value jump. All points share their random
+numbers, which keeps the edges smooth too.
 """
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from ehijax.core.pytree import Leaf, to_numpy
+from ehijax.core.blocks import Monitor, run_on_host
 from ehijax.inference import toys
-from ehijax.inference.chunks import Monitor, run_toys
-from ehijax.inference.fit import Fit
+from ehijax.inference.fit import Solved
+from ehijax.likelihood.model import Likelihood
 from ehijax.solvers import ensemble
-from ehijax.solvers.problem import NUISANCE, Columns, Problem
+from ehijax.solvers.pin import Quantity
+from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.sweeps import pinned_edges
 
-#: The relative spread in speed of a smoothed step.
-_SPREAD = 0.1
-#: A speed is calibrated if the toys' halo above it gives at least this many events.
-_FEWEST_EVENTS = 0.5
+_RUNGS = 0.25 * 2.0 ** np.arange(9)
+#: A toy whose ΔL is this close to the data's counts as equal, as one with the same events is.
+_TIE = 2e-3
+#: Toys that are drawn together, and that are solved together between two checkpoints.
+_BATCH, _CHUNK = 2048, 32768
+
+
+class Points(NamedTuple):
+    """Hypotheses to test: the expectation of each row under each, and what it pins."""
+
+    gamma: Float[np.ndarray, "points rows"]
+    quantities: Quantity
+    values: Float[np.ndarray, " points"]
+    delta_l: Float[np.ndarray, " points"]  #: of the data
+    seeds: Int[np.ndarray, " points"]
 
 
 class Calibration(NamedTuple):
-    critical: np.ndarray  #: of shape (levels, speeds)
-    calibrated: np.ndarray  #: False at speeds that keep the value of χ²
+    #: ΔL at the lower and upper edges: one standard deviation of the toys low, central, and high.
+    critical: Float[np.ndarray, "3 2 levels speeds"]
     gap: float  #: the largest of any toy
 
 
 def calibrate(
-    fit: Fit, v: Leaf, cl: Leaf, delta_l: Leaf, count: int, seed: int, monitor: Monitor
-) -> Calibration:
-    """The `cl` quantiles of ΔL at each speed from `count` toys, or else `delta_l`."""
-    problem, _, response, _ = toys.toy_table(fit.likelihood)
-    weight = smoothed(problem, fit.v, fit.signal_events, toys.fitted_background(fit))
-    return quantiles(problem, response.columns(v), weight, cl, delta_l, count, seed, monitor)
-
-
-def smoothed(problem: Problem, v: Leaf, events: Leaf, background: Leaf) -> np.ndarray:
-    """A weight on each column: steps at `v` spread log-normally, each keeping its `events`."""
-    speed, cost, _ = to_numpy(problem.columns.take(slice(len(background), None)))
-    distance = np.log(speed / np.asarray(v)[:, None]) / _SPREAD
-    kernel = np.exp(-(distance**2) / 2) * np.gradient(np.log(speed))
-    # Events, not heights, are spread; but fewer go where they would need a far higher step.
-    drops = kernel / (cost + np.interp(v, speed, cost)[:, None])
-    return np.concatenate([background, (np.asarray(events) / (drops @ cost)) @ drops])
-
-
-def quantiles(
-    problem: Problem,
+    given: Likelihood,
+    solved: Solved,
     pins: Columns,
-    weight: np.ndarray,
-    cl: Leaf,
-    delta_l: Leaf,
+    cl: Float[np.ndarray, " levels"],
+    delta_l: Float[np.ndarray, " levels"],
     count: int,
     seed: int,
     monitor: Monitor,
 ) -> Calibration:
-    """The calibration for a true halo and background with `weight` on the problem's columns."""
-    rows, table, *_ = to_numpy(problem)
-    pins = to_numpy(pins)
-    above = table.position > pins.position[:, None]
-    eta = above @ weight
-    calibrated = (above @ (weight * table.cost) >= _FEWEST_EVENTS) & (pins.cost > 0)
-    critical = np.repeat(np.asarray(delta_l)[:, None], len(eta), axis=1)
-    if not calibrated.any():
-        return Calibration(critical, calibrated, 0.0)
-    points = jax.tree.map(lambda x: x[calibrated], ensemble.Pins(pins, eta))
-    gamma = rows.offset + weight @ table.response
-    nuisances = int(np.sum(table.position == NUISANCE))
+    """The ΔL at each edge from `count` toys. An edge that is open at any level keeps `delta_l`."""
+    (fit, table, best), toy = solved, toys.toy_table(given)
+    level = np.broadcast_to(_RUNGS[:, None, None], (len(_RUNGS), 2, len(pins.cost)))
+    sides = np.array([[False], [True]])
+    rungs = pinned_edges(table.problem, best, fit.neg2_log_l, pins, level, sides)
+    # Past the first rung at which the halo function is zero, all are the same point.
+    top = np.minimum(np.sum(rungs.rise == level, axis=0), len(_RUNGS) - 1)
+    needed = np.isfinite(rungs.edge[0]) & (rungs.rise[0] > _TIE)
+    start = np.clip(np.log2(np.array([delta_l.min(), delta_l.max()]) / _RUNGS[0]), 0, None)
+    low, high = np.minimum(int(start[0]), top), np.minimum(int(np.ceil(start[1])), top)
 
-    def fit_toys(size: int, rng: np.random.Generator) -> tuple[Leaf, ...]:
-        draws = ensemble.draw(rows, gamma, size, rng)
-        return ensemble.minima(problem, draws, points, nuisances)[1:]
+    own = toy.response.columns(pins.position)
+    candidates = toys.as_toy_columns(given, table, toy)
+    rung = np.arange(len(_RUNGS))[:, None, None]
+    p, gap = np.full(level.shape, np.nan), 0.0
+    while (wanted := needed & (low <= rung) & (rung <= high) & np.isnan(p)).any():
+        speed = np.nonzero(wanted)[2]
+        index, weight = (x[wanted][..., None] for x in rungs.solution)
+        response = np.where(
+            index < len(candidates),
+            candidates.take(index[..., 0], axis=0, mode="clip"),
+            own.response[speed, None],
+        )
+        gamma = toy.problem.rows.offset + np.sum(weight * response, axis=1)
+        tested = own.take(speed), rungs.value[wanted], rungs.rise[wanted], np.full(len(speed), seed)
+        p[wanted], gaps = p_values(toy.problem, Points(gamma, *tested), count, monitor)
+        gap = max(gap, gaps.max())
+        low = np.maximum(low - (_at(p, low) <= 1 - cl.min()), 0)
+        high = np.minimum(high + (_at(p, high) > 1 - cl.max()), top)
 
-    rises, gaps = run_toys(fit_toys, (problem, points, gamma), count, seed, monitor, "calibration")
-    critical[:, calibrated] = np.maximum(np.quantile(rises, cl, axis=0, method="higher"), 1e-2)
-    return Calibration(critical, calibrated, float(gaps.max()))
+    spread = np.array([[1], [0], [-1]]) * np.sqrt(cl * (1 - cl) / count)
+    found = _outermost_crossing(rungs.rise, p, high, np.clip(1 - cl + spread, 1e-9, 1 - 1e-9))
+    found = np.where(needed[..., None, None], found, delta_l)
+    return Calibration(found.transpose(2, 0, 3, 1), float(gap))
+
+
+def p_values(
+    problem: Problem, points: Points, count: int, monitor: Monitor
+) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+    """The p-value of each point from `count` toys, and the largest gap among these.
+
+    The data count as one more toy, so that a true point has p ≤ α with a chance of at most α.
+    """
+
+    def tested(chosen: slice) -> tuple[np.ndarray, np.ndarray]:
+        part = jax.tree.map(lambda x: x[chosen], points)
+        starts = range(0, count, _BATCH)
+        found = [_toys(problem, part, start, min(_BATCH, count - start)) for start in starts]
+        rises, gaps = (np.hstack(x) for x in zip(*found, strict=True))
+        above = np.sum(rises >= part.delta_l[:, None] - _TIE, axis=1)
+        return (1 + above) / (1 + count), gaps.max(axis=1)
+
+    size, inputs = max(_CHUNK // count, 1), (problem, points, count)
+    p, gaps = run_on_host(tested, inputs, len(points.values), size, monitor, "calibration")
+    return p, gaps
+
+
+def _toys(problem: Problem, points: Points, start: int, size: int) -> list[np.ndarray]:
+    """ΔL and the gap in `size` toys at each point, from the toy numbered `start`."""
+    pairs = zip(points.gamma, points.seeds, strict=True)
+    draws = [
+        ensemble.draw(problem.rows, gamma, size, np.random.default_rng([seed, start]))
+        for gamma, seed in pairs
+    ]
+    pins = ensemble.Pins(points.quantities, points.values, np.arange(len(draws)).repeat(size))
+    found = ensemble.minima(problem, ensemble.joined(draws), pins)
+    return [x.reshape(len(draws), size) for x in (found.delta_l, found.gap)]
+
+
+def _outermost_crossing(
+    rise: Float[np.ndarray, "rungs 2 speeds"],
+    p: Float[np.ndarray, "rungs 2 speeds"],
+    high: Int[np.ndarray, "2 speeds"],
+    alpha: Float[np.ndarray, "3 levels"],
+) -> Float[np.ndarray, "2 speeds 3 levels"]:
+    """The observed ΔL at which `p` last falls to `alpha`. Rungs beyond `high` were not tested."""
+    # The best fit itself is a rung before the first, with p = 1.
+    rise, log_p = (np.insert(x, 0, 0.0, axis=0)[..., None, None] for x in (rise, np.log(p)))
+    spare, rung = log_p - np.log(alpha), np.arange(len(rise)).reshape(-1, 1, 1, 1, 1)
+    inner = np.where(spare > 0, rung, 0).max(axis=0)
+    outer = np.where((spare <= 0) & (rung > inner), rung, len(rise) - 1).min(axis=0)
+    with np.errstate(invalid="ignore"):
+        share = _at(spare, inner) / (_at(spare, inner) - _at(spare, outer))
+    between = _at(rise, inner) + share * (_at(rise, outer) - _at(rise, inner))
+    # If the last rung passes, the edge is open or lies just beyond it.
+    return np.where(inner > high[..., None, None], 1.05 * _at(rise, inner), between)
+
+
+def _at(values: np.ndarray, rung: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(values, rung[None], axis=0)[0]

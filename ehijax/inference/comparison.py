@@ -1,22 +1,40 @@
-"""A band against other experiments' limits, and the verdict."""
+"""A signal against other experiments' limits, and the verdict."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.pytree import Leaf, is_traced, static
+from ehijax.core.programs import side_by_side
+from ehijax.core.pytree import is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.inference.band import Band, level_names
+from ehijax.inference.accuracy import warn_unless_certified
+from ehijax.inference.band import Band
 from ehijax.inference.describe import describe_inputs
-from ehijax.inference.fields import column, derived
-from ehijax.inference.limits import upper_limit
+from ehijax.inference.exclusion import INEXACT, best_allowed, null_detectors
+from ehijax.inference.fields import column, derived, stored
+from ehijax.inference.fit import Fit, boundary_notes
+from ehijax.inference.levels import level_names
+from ehijax.inference.limits import limit_method, upper_limit
 from ehijax.inference.result import AxisSizes, Result
 from ehijax.inference.summary import Summary
+from ehijax.solvers.certificate import CERTIFIED
+
+#: A step with fewer signal events than this is there for the null experiments alone.
+_UNSEEN = 1e-6
+_DILUTING = (
+    "Steps without signal events are seen only by a null experiment. They put signal where it has"
+    " events, which weakens its limit from the gaps; v_min leaves them out."
+)
+_SEPARATE = (
+    "The level of Delta L and the limits' CL are separate statements. Together they give no"
+    ' confidence level or p-value, and "allowed" does not mean that the experiments agree well;'
+    " the compatibility test gives a p-value."
+)
 
 
 class Cut(NamedTuple):
@@ -29,15 +47,24 @@ class Cut(NamedTuple):
 
 
 class Comparison(Result, kind="comparison", plot="comparison"):
-    """Whether a non-increasing curve fits inside a band and under every limit.
+    """Whether any halo function fits the data and escapes every null experiment.
 
-    The lowest such curve is the band's lower edge, or with calibrated levels its running maximum
-    from the right, so one exists unless a limit dips below that. Only the band's speeds are tested.
+    The exact answer is the best `halo` that no experiment excludes by its own method. The paper's
+    test, `compatible` and `cuts`, asks only whether a limit on single steps dips below the band's
+    lower edge. A signal can pass that and still be excluded for every halo: the lower edge need not
+    be a halo that fits, and a halo under a limit's curve can give too many events in all.
 
     Attributes:
         against: the other experiments.
-        limits: of shape (len(against), len(band.v)) [1/day].
+        limits: their `upper_limit` at each speed of the band [1/day].
         cl, method: of the limits; a method of None is each detector's own.
+        halo: the best halo function that none of them excludes, with its `v`, `eta` and `gap`.
+        binding: the names of the experiments that keep it from fitting better.
+
+    >>> wimp = ehi.Wimp(20.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
+    >>> band = ehi.confidence_band(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp), [300, 400])
+    >>> found = ehi.compare(band, [ehi.load_detector(x) for x in ("supercdms-2014", "lux-2013-zero")])
+    >>> found.allowed, found.compatible
     """
 
     band: Band = column()
@@ -45,11 +72,58 @@ class Comparison(Result, kind="comparison", plot="comparison"):
     limits: Float[Values, "against speeds"] = column("1/day", infinite=True)
     cl: Scalar
     method: str | None = static()
+    halo: Fit | None = None
+    binding: tuple[str, ...] | None = stored(default=None, static=True, empty=True)
+
+    @property
+    @derived()
+    def verdict(self) -> str:
+        """The verdict in words."""
+        if self.halo is None:
+            return self._pointwise
+        low, high = self._bounds
+        value = f"Delta L = {high:.2f}"
+        if high - low > CERTIFIED:
+            value = f"Delta L between {low:.2f} and {high:.2f}, which are only bounds"
+        names, levels = np.array(level_names(self.band)), np.asarray(self.band.delta_l)
+        outcomes = {
+            "allowed": high <= levels,
+            "undecided": (low <= levels) & (levels < high),
+            "excluded for every halo": levels < low,
+        }
+        parts = [f"{x} at {' and '.join(names[at])}" for x, at in outcomes.items() if at.any()]
+        cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"
+        outcome = ", but ".join(parts).capitalize()
+        return f"{outcome}: the best halo that no limit excludes has {value}; {cause}."
+
+    @property
+    @derived()
+    def delta_l(self) -> Scalar | None:
+        """How much worse than the best fit the `halo` is. None from a file that lacks it."""
+        return None if self.halo is None else self._bounds[1]
+
+    @property
+    @derived()
+    def allowed(self) -> Bool[np.ndarray, " levels"] | None:
+        """For each level of the band, whether the `halo` is within its `delta_l`."""
+        return None if self.halo is None else self.delta_l <= np.asarray(self.band.delta_l)
+
+    @property
+    @derived()
+    def gap(self) -> Scalar | None:
+        """How far below `delta_l`, at most, any other allowed halo on the table is."""
+        return self.halo and self.halo.gap
+
+    @property
+    @derived()
+    def certified(self) -> bool:
+        """Whether the band and the `halo` both are."""
+        return bool(self.halo and self.halo.certified and self.band.certified)
 
     @property
     @derived()
     def cuts(self) -> tuple[Cut, ...]:
-        """Which experiment cuts which band over which speeds."""
+        """The paper's pointwise test: which experiment cuts which band over which speeds."""
         order = np.argsort(self.band.v)
         v, lower = np.asarray(self.band.v)[order], np.asarray(self.band.lower)[:, order]
         floors = np.maximum.accumulate(lower[:, ::-1], axis=1)[:, ::-1]
@@ -63,64 +137,106 @@ class Comparison(Result, kind="comparison", plot="comparison"):
     @property
     @derived()
     def compatible(self) -> np.ndarray:
-        """For each level of the band, whether no limit cuts it."""
+        """The paper's pointwise test: for each level of the band, whether no limit cuts it."""
         return ~np.isin(np.arange(len(self.band.delta_l)), [cut.level for cut in self.cuts])
 
     @property
-    @derived()
-    def verdict(self) -> str:
-        """The verdict in one sentence."""
-        names, fits = np.array(level_names(self.band)), self.compatible
-        kept, cut = (" and ".join(names[which]) for which in (fits, ~fits))
-        if fits.all():
-            return f"Compatible at {kept}: a halo function fits in the band and under every limit."
-        culprits = ", ".join(dict.fromkeys(cut.detector for cut in self.cuts))
-        start = f"Compatible at {kept} but not at {cut}" if fits.any() else f"Incompatible at {cut}"
-        return f"{start}: the band is cut by {culprits}."
+    @derived(key="pointwise")
+    def _pointwise(self) -> str:
+        return pointwise_test(self)
 
     @property
     @derived(key="against")
     def _names(self) -> list[str]:
         return [detector.name for detector in self.against]
 
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        """Between these lies the least ΔL of an allowed halo."""
+        assert self.halo is not None
+        found = float(self.halo.neg2_log_l) - float(self.band.fit.neg2_log_l)
+        return max(found - float(self.halo.gap), 0.0), max(found, 0.0)
+
     def _axes(self) -> AxisSizes:
         return {"against": self._names, "speeds": len(self.band.v)}
 
     def _table(self) -> Summary:
-        """The cuts, and the verdict."""
+        """The verdict and its halo, and then the paper's test with its cuts."""
+        names, v = level_names(self.band), np.asarray(self.band.v)
+        tested = f"It looks at {len(v)} speeds from {v.min():g} to {v.max():g} km/s"
+        if any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in self.cuts):
+            tested += ", and a cut reaches an end of them"
+        notes = [f"{self._pointwise} {tested}."] + [
+            f"  {x.detector} cuts the {names[x.level]} band from {x.v_low:.0f} to {x.v_high:.0f} km/s."
+            for x in self.cuts
+        ]
         title = describe_inputs(self.band.fit.likelihood)
-        names, cuts, v = level_names(self.band), self.cuts, np.asarray(self.band.v)
-        tested = f"Tested at {len(v)} speeds from {v.min():g} to {v.max():g} km/s"
-        if any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in cuts):
-            tested += "; a cut reaches an end of them"
-        others = ", ".join(self._names)
-        return Summary(
-            f"{title} against the {100 * self.cl:.4g}% CL limits of {others}",
-            {
-                "band": [names[cut.level] for cut in cuts],
-                "cut by": [cut.detector for cut in cuts],
-                "from [km/s]": [cut.v_low for cut in cuts],
-                "to [km/s]": [cut.v_high for cut in cuts],
-            },
-            (self.verdict, f"{tested}."),
-            thin=False,
-        )
+        title += f" against the {100 * self.cl:.4g}% CL limits of {', '.join(self._names)}"
+        if self.halo is None:
+            return Summary(title, {}, tuple(notes))
+        halo = self.halo.summary()
+        seen = np.asarray(self.halo.signal_events) > _UNSEEN
+        steps = [*boundary_notes(self.halo, seen), *[_DILUTING] * (not seen.all())]
+        notes = [*steps, *notes, _SEPARATE]
+        if self.band.toys:
+            notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
+        if _is_inexact(self.against, self.method) and not self.halo.certified:
+            notes.append('The optimum interval gives only bounds; method="maximum-gap" is exact.')
+        return Summary(f"{title}\n{self.verdict}", halo.columns, tuple(notes), thin=False)
 
 
 def compare(
-    band: Band, against: Detector | Sequence[Detector], *, cl: Leaf = 0.9, method: str | None = None
+    band: Band,
+    against: Detector | Sequence[Detector],
+    *,
+    cl: Scalar = 0.9,
+    method: str | None = None,
 ) -> Comparison:
-    """Lay the `upper_limit` of each detector in `against` over the `band`, for its WIMP."""
-    others = tuple(against) if isinstance(against, list | tuple) else (against,)
-    if not isinstance(band, Band) or not others or not all(isinstance(d, Detector) for d in others):
+    """Test the signal of the `band` against null experiments, for its WIMP and any halo.
+
+    Args:
+        cl, method: of the limits, as for `upper_limit`.
+
+    >>> wimp = ehi.Wimp(9.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
+    >>> band = ehi.confidence_band(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp), [500])
+    >>> nulls = [ehi.load_detector(name) for name in ("supercdms-2014", "lux-2013-zero")]
+    >>> print(f"{ehi.compare(band, nulls).delta_l:.1f}")
+    """
+    if not isinstance(band, Band):
         raise InputError("compare takes the result of confidence_band, then one or more detectors")
-    if is_traced(band, others):
+    if is_traced(band, against):
         raise InputError("a verdict cannot be traced; use upper_limit under jit, vmap or grad")
-    cl, wimp = checks.scalar("cl", cl), band.fit.likelihood.wimp
-    limits = np.stack(
-        [upper_limit(detector, wimp, band.v, cl, method=method) for detector in others]
+    others, level, likelihood = (
+        null_detectors(against),
+        checks.scalar("cl", cl),
+        band.fit.likelihood,
     )
-    return Comparison(band, others, limits, cl, method)
+
+    def run() -> Comparison:
+        limits = [upper_limit(d, likelihood.wimp, band.v, level, method=method) for d in others]
+        halo, binds = best_allowed(likelihood, others, level, method)
+        held_back = halo.neg2_log_l - band.fit.neg2_log_l > 10 * CERTIFIED
+        binding = tuple(d.name for d, bind in zip(others, binds, strict=True) if bind and held_back)
+        return Comparison(band, others, np.stack(limits), level, method, halo, binding)
+
+    found = side_by_side(run)
+    if found.halo and not _is_inexact(others, method):
+        warn_unless_certified(found.halo)
+    return found
+
+
+def pointwise_test(found: Comparison) -> str:
+    """The outcome of the paper's test in words."""
+    names, fits = np.array(level_names(found.band)), found.compatible
+    kept, cut = (" or ".join(names[which]) for which in (fits, ~fits))
+    culprits = ", ".join(dict.fromkeys(cut.detector for cut in found.cuts))
+    parts = [f"no limit cuts the band at {kept}"] * bool(kept)
+    parts += [f"the band at {cut.replace(' or ', ' and ')} is cut by {culprits}"] * bool(cut)
+    return f"The paper's pointwise test: {'; '.join(parts)}."
+
+
+def _is_inexact(against: tuple[Detector, ...], method: str | None) -> bool:
+    return any(limit_method(detector, method) == INEXACT for detector in against)
 
 
 def _ranges_above(v: np.ndarray, floor: np.ndarray, limit: np.ndarray) -> list[tuple[float, float]]:

@@ -1,20 +1,17 @@
 """Whether several experiments can share one halo function."""
 
-import functools
 import os
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.pytree import Leaf, static, to_numpy
+from ehijax.core.blocks import Monitor, run_toys
+from ehijax.core.pytree import static
 from ehijax.errors import InputError
 from ehijax.inference import toys as simulation
-from ehijax.inference.chunks import Monitor, run_toys
+from ehijax.inference.accuracy import warn_unless_certified
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
 from ehijax.inference.fit import Fit, best_fit
@@ -22,8 +19,9 @@ from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, separate_costs, table_of
 from ehijax.likelihood.table import Table
-from ehijax.solvers import ensemble, exchange
-from ehijax.solvers.problem import Problem, Rows, minimum
+from ehijax.solvers import ensemble
+from ehijax.solvers.problem import Problem, Rows
+from ehijax.solvers.sweeps import table_optimum
 
 #: Statistics this close count as equal, so that rounding cannot break a tie at zero.
 _TIE = 1e-3
@@ -79,72 +77,60 @@ def compatibility(
     """Test whether the detectors of `likelihood` agree on a halo function, with a p-value.
 
     `progress` and `checkpoint` are as for `profile_scan`.
+
+    >>> detectors = [ehi.load_detector(name) for name in ("cdms-ii-si", "supercdms-2014")]
+    >>> found = ehi.compatibility(ehi.Likelihood(detectors, ehi.Wimp(9.0)), toys=200)
+    >>> print(f"{found.statistic:.1f}")
     """
     toys, seed = checks.count("toys", toys, 1, simulation.MAX_TOYS), simulation.checked_seed(seed)
     simulation.require_concrete(likelihood)
     fit = best_fit(likelihood)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")
-    problem, _, response, _ = toy_table = simulation.toy_table(likelihood)
-    joint, slots = table_of(likelihood), fit.likelihood.slots
-    costs = separate_costs(likelihood, joint.problem.columns.position[joint.problem.nuisances :])
-    parts = _ownership(joint), costs, joint.response.setup.constants
-    separate, gaps = to_numpy(_separate(joint.problem, parts, slots))
-    statistic = np.maximum(np.asarray(fit.neg2_log_l) - separate.sum(), 0.0)
+    toy = simulation.toy_table(likelihood)
+    separate, gaps = _separate(fit.likelihood)
+    statistic = np.maximum(fit.neg2_log_l - separate.sum(), 0.0)
+    problem, gamma = toy.problem, simulation.fitted_expectation(fit, toy)
 
-    rows, table, *_ = to_numpy(problem)
-    background = simulation.fitted_background(fit)
-    gamma = rows.offset + background @ table.response[: len(background)]
-    if len(fit.v):
-        drops = -np.diff(fit.eta, append=0.0)
-        gamma += drops @ np.asarray(response.columns(fit.v).response)
-
-    def fit_toys(size: int, rng: np.random.Generator) -> tuple[Leaf, ...]:
-        draws = ensemble.draw(rows, gamma, size, rng)
-        excess, _, gap = ensemble.minima(problem, draws, None, len(background))
-        for own in _ownership(toy_table):
+    def fit_toys(size: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        draws = ensemble.draw(problem.rows, gamma, size, rng)
+        excess, _, gap = ensemble.minima(problem, draws)
+        for own in _ownership(toy):
             # Every row of a toy is a bin, so a column's cost is the sum of its responses.
-            columns = table._replace(cost=table.response @ own)
-            alone = Problem(_keep(rows, own), columns, problem.constant)
-            found = ensemble.minima(
-                alone, draws._replace(events=draws.events * own), None, len(background)
-            )
+            columns = problem.columns._replace(cost=problem.columns.response @ own)
+            found = ensemble.minima(problem._replace(columns=columns), draws.only(own))
             excess, gap = excess - found.free, np.maximum(gap, found.gap)
         return np.maximum(excess, 0.0), gap
 
     monitor = Monitor(progress, checkpoint)
     simulated, toy_gaps = run_toys(fit_toys, (problem, gamma), toys, seed, monitor, "compatibility")
     p = (1 + np.sum(simulated >= statistic - _TIE)) / (1 + toys)
-    gap = np.max([fit.gap, gaps.max(), toy_gaps.max()])
-    return Compatibility(
-        fit, separate, statistic, p, np.sqrt(p * (1 - p) / toys), simulated, gap, seed
+    gap, error = np.max([fit.gap, gaps.max(), toy_gaps.max()]), np.sqrt(p * (1 - p) / toys)
+    return warn_unless_certified(
+        Compatibility(fit, separate, statistic, p, error, simulated, gap, seed)
     )
 
 
-def _ownership(table: Table) -> np.ndarray:
-    """For each detector, which rows are its own."""
+def _ownership(table: Table) -> Bool[np.ndarray, "detectors rows"]:
     return table.owner == np.arange(len(table.response.setup.constants))[:, None]
 
 
-def _keep(rows: Rows, own: Leaf) -> Rows:
-    """`rows` with all but the `own` ones made inert."""
-    return Rows(
-        rows.events * own, rows.offset, None if rows.quadratic is None else rows.quadratic & own
-    )
-
-
-@functools.partial(jax.jit, static_argnames="slots")
-def _separate(joint: Problem, parts: tuple[Leaf, Leaf, Leaf], slots: int) -> tuple[Array, Array]:
-    """Each detector's own minimum on the nodes of the `joint` problem, and its gap."""
-    backgrounds = joint.columns.take(slice(-parts[1].shape[1]))
-
-    def alone(own: Leaf, cost: Array, constant: Array) -> tuple[Array, Array]:
-        cost = jnp.concatenate([backgrounds.cost, cost])
-        columns = joint.columns._replace(cost=cost, response=joint.columns.response * own[None])
-        problem = Problem(_keep(joint.rows, own), columns, constant)
-        solution, certificate = exchange.solve(
-            problem, None, exchange.initial(problem, slots), 1e-7
+def _separate(likelihood: Likelihood) -> Float[np.ndarray, "2 detectors"]:
+    """Each detector's own minimum on the nodes of the joint table, and its gap."""
+    table = table_of(likelihood)
+    rows, columns, _, nuisances = table.problem
+    costs = separate_costs(likelihood, columns.position[nuisances:])
+    found = []
+    for own, cost, constant in zip(
+        _ownership(table), costs, table.response.setup.constants, strict=True
+    ):
+        quadratic = None if rows.quadratic is None else rows.quadratic & own
+        cost = np.append(columns.cost[:nuisances], cost)
+        alone = Problem(
+            Rows(rows.events * own, rows.offset, quadratic),
+            columns._replace(cost=cost, response=columns.response * own[None]),
+            constant,
+            nuisances,
         )
-        return minimum(problem, None, solution), certificate.gap
-
-    return jax.vmap(alone)(*parts)
+        found.append(table_optimum(alone, likelihood.slots)[1:3])
+    return np.transpose(found)

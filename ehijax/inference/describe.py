@@ -8,7 +8,6 @@ from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
-from ehijax.physics.parameters import labelled as labelled
 from ehijax.physics.parameters import without
 
 

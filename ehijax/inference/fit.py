@@ -1,37 +1,35 @@
 """The halo function that fits the data best."""
 
-import functools
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import to_host
-from ehijax.core.numerics import first_order, lerp, no_derivative, safe_divide
-from ehijax.core.pytree import Leaf, constant, is_traced, static
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace, to_host
+from ehijax.core.numerics import first_order, no_derivative, safe_divide
+from ehijax.core.programs import program, rehearsing, side_by_side, tracing
+from ehijax.core.pytree import constant, is_traced, static
+from ehijax.inference.accuracy import until_certified
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
-from ehijax.inference.methods import (
-    multistart_settings,
-    search_of,
-    table_optimum,
-    with_enough_slots,
-)
+from ehijax.inference.methods import multistart_settings
 from ehijax.inference.result import AxisSizes, Certified, Search
 from ehijax.inference.summary import Summary
-from ehijax.likelihood.fitted import FittedSteps, q_at, saved_rows
-from ehijax.likelihood.model import Likelihood, table_of
-from ehijax.likelihood.table import Table
+from ehijax.likelihood import fitted
+from ehijax.likelihood.model import Likelihood, setup_of, table_of
+from ehijax.likelihood.table import Response, Table
 from ehijax.response.grid import TAIL_CUT
 from ehijax.response.nodes import SLOWEST_NODE, Onsets
-from ehijax.solvers import exchange, multistart
-from ehijax.solvers.problem import NUISANCE, Columns, Problem, expectation, minimum, objective
-from ehijax.solvers.refinement import trial_shifts
+from ehijax.solvers import multistart, sensitivity
+from ehijax.solvers.certificate import certify
+from ehijax.solvers.polish import merged, polished
+from ehijax.solvers.problem import Problem, expectation, objective
+from ehijax.solvers.slots import Solution
+from ehijax.solvers.sweeps import table_optimum
 
 #: Where a step can sit other than in the interior, and what that means.
 BOUNDARIES = {
@@ -45,22 +43,28 @@ BOUNDARIES = {
     " standard deviations; its height, and the fit, depend on that tail",
 }
 
-#: The polish tries about this many speeds in all.
-_TRIALS = 128
+#: The distance over which the response is differenced, as a share of a step's speed.
+_NUDGE = 3e-5
 
 
 class Fit(Certified, kind="fit", plot="fit"):
-    """The best fit. η̃c² is `eta[a]` between `v[a − 1]` and `v[a]`, and zero beyond the last step.
+    """The best fit, eq. 4.3: η̃c² is `eta[a]` from `v[a − 1]` to `v[a]`, and zero beyond.
 
     Under `jit`, `vmap` or `grad`, and in what `vmap` returns, the steps are padded to a fixed
-    number with steps of height zero at `v_max`. Only `neg2_log_l` has derivatives; those of the
-    steps are NaN.
+    number with steps of height zero at `v_max`. `neg2_log_l` and `eta_at` have derivatives. Those
+    of `v` and `eta` are NaN, since steps come and go.
 
     Attributes:
+        method: "exchange", "multistart", or "limited" for the best halo that some limits allow.
         neg2_log_l: the minimum of −2 ln L.
         gap: how far, at most, that is above the global minimum on the table.
+        table_error: an estimate of what a finer table would change in it.
+        compression_error: the same for finer cells, if events were compressed; else None.
         background_scale: the profiled background normalisations, in the order of the detectors.
             Where there is no background model, it is the background in each bin.
+
+    >>> fit = ehi.best_fit(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0)))
+    >>> fit.v.round(), fit.signal_events.round(1), fit.certified
     """
 
     method: str = static()
@@ -74,6 +78,8 @@ class Fit(Certified, kind="fit", plot="fit"):
     _signal_events: Float[Values, " slots"] = column(empty=True)
     _boundary: Float[Values, " slots"] = column(along="steps", empty=True)
     _pull: Float[Values, " rows"] = stored(key="q_weights", infinite=True, empty=True)
+    table_error: Scalar | None = stored(default=None, infinite=True)
+    compression_error: Scalar | None = stored(default=None, infinite=True)
 
     @property
     def v(self) -> Float[Values, " steps"]:
@@ -95,33 +101,39 @@ class Fit(Certified, kind="fit", plot="fit"):
         """For each step: "" in the interior, or "v_min", "v_max", "threshold" or "tail"."""
         return tuple(list(BOUNDARIES)[code] for code in self._steps(self._boundary).astype(int))
 
-    def eta_at(self, v: Leaf) -> Array:
+    def eta_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
         """The best-fit η̃c² at speeds `v` of any shape: a halo function for `simulate`."""
-        return _eta_at(self._v, self._eta, checks.numbers("v", v))
+        speeds, (ends, heights) = checks.numbers("v", v), to_host((self._v, self._eta))
+        if is_traced(self.likelihood):
+            heights = self._moving_heights()
+        xp = namespace(speeds, ends, heights)
+        step = xp.sum(xp.asarray(speeds)[..., None] > ends, axis=-1)
+        return jax.device_put(xp.append(heights, 0.0)[step])
 
-    def q(self, v: Leaf) -> Array:
-        """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day]: never negative, and zero at each step."""
-        steps = FittedSteps(self._v, self._eta, self.background_scale)
-        return jax.device_put(q_at(self.likelihood, steps, self._pull, checks.axis("v", v)))
+    def q(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
+        """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day], eq. 3.31: never negative, and zero at each step."""
+        steps = fitted.FittedSteps(constant(self._v), self._eta, self.background_scale)
+        return jax.device_put(fitted.q_at(self.likelihood, steps, self._pull, checks.axis("v", v)))
 
     def _table(self) -> Summary:
         """The steps as a table, with notes on any that sit on a boundary."""
-        notes = [
-            f"The step at {v:.5g} km/s {BOUNDARIES[kind]}."
-            for v, kind in zip(self.v, self.boundary, strict=True)
-            if kind
-        ]
+        notes = boundary_notes(self, np.ones(len(self.v), bool))
         if not len(self.v):
             notes.append("The best fit has no signal.")
-        title = describe_inputs(self.likelihood)
+        what = "Best allowed fit" if self.method == "limited" else "Best fit"
+        title = f"{what} to {describe_inputs(self.likelihood)}"
         return Summary(
-            f"Best fit to {title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}",
+            f"{title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}",
             {"v [km/s]": self.v, "eta [1/day]": self.eta, "signal events": self.signal_events},
             tuple(notes),
         )
 
+    def _caveats(self) -> tuple[str, ...]:
+        error = self.compression_error
+        return () if error is None else (fitted.compression_note(float(error)),)
+
     def _axes(self) -> AxisSizes:
-        return {"rows": saved_rows(self.likelihood, len(self._pull))}
+        return {"rows": fitted.saved_rows(self.likelihood, len(self._pull))}
 
     @classmethod
     def _restored(cls, **fields: Any) -> Self:
@@ -137,11 +149,38 @@ class Fit(Certified, kind="fit", plot="fit"):
             fields[name] = np.append(fields[name], 0.0)
         return cls(**fields)
 
-    def _steps(self, padded: Leaf) -> Leaf:
+    def _steps(self, padded: Float[Values, " slots"]) -> Float[Values, " steps"]:
         if is_traced(padded, self._eta, self.neg2_log_l):
             return no_derivative(padded, self.neg2_log_l)
         values = np.asarray(padded)
         return values[np.asarray(self._eta) > 0] if values.ndim == 1 else values
+
+    def _moving_heights(self) -> Float[Array, " slots"]:
+        """The heights with their derivatives: q(v) stays zero, and flat, at every step."""
+        xp, setup = jax.numpy, setup_of(self.likelihood)
+        speeds = self._v[None] + _NUDGE * constant(self._v)[None] * sensitivity.STENCIL[:, None]
+        near = Response(setup, self.likelihood.wimp).columns(speeds.ravel())
+        # A step in the tail can move; one on any other boundary cannot.
+        fixed = (self._boundary > 0) & (self._boundary != list(BOUNDARIES).index("tail"))
+        drops = -xp.diff(self._eta, append=0.0)
+        drops = sensitivity.moving_weights(
+            setup.background, self.background_scale, near, drops, fixed
+        )
+        return xp.cumsum(drops[::-1])[::-1]
+
+
+def boundary_notes(fit: Fit, chosen: Bool[np.ndarray, " steps"]) -> list[str]:
+    """A note on each of the `chosen` steps that sits on a boundary."""
+    steps = zip(fit.v, fit.boundary, chosen, strict=True)
+    return [f"The step at {v:.5g} km/s {BOUNDARIES[x]}." for v, x, shown in steps if x and shown]
+
+
+class Solved(NamedTuple):
+    """The best fit, with what further searches on its table start from."""
+
+    fit: Fit
+    table: Table
+    best: Solution
 
 
 def best_fit(
@@ -152,7 +191,7 @@ def best_fit(
     starts: int | None = None,
     iterations: int | None = None,
 ) -> Fit:
-    """The non-increasing halo function with the lowest −2 ln L.
+    """The non-increasing halo function with the lowest −2 ln L (arXiv:1507.03902, eq. 4.4).
 
     Args:
         method: "exchange" solves the convex form to a certified optimum. "multistart" fits the
@@ -160,126 +199,93 @@ def best_fit(
         optimizer: for "multistart", any optax optimizer. The default is Adam.
         starts, iterations: for "multistart", the starts (8) and the updates in each of its three
             rounds (300).
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> print(f"{ehi.best_fit(lik).neg2_log_l:.3f}")
     """
     options = method, optimizer, starts, iterations
     if settings := multistart_settings(likelihood, *options, defaults=(8, 300)):
-        table = table_of(likelihood)
-        sharp = any(d.resolution.sharp for d in likelihood.detectors)
-        steps = _descend(table.problem, settings, sharp)
-        return _finish(likelihood, table, steps, method, search_of(settings))
-    return with_enough_slots(likelihood, lambda lik: polished_fit(lik, table_of(lik)))
+        return side_by_side(lambda: _multistart_fit(likelihood, settings))
+    return until_certified(likelihood, lambda lik: solved(lik).fit)
 
 
-def polished_fit(likelihood: Likelihood, table: Table) -> Fit:
-    """The optimum on the table, refined on finer nodes round each of its steps."""
+def solved(likelihood: Likelihood) -> Solved:
+    """The optimum on the table, and the fit that polishing it gives."""
+    table = table_of(likelihood)
     coarse = table_optimum(table.problem, likelihood.slots)
-    place, v = _surroundings(table.problem, coarse.column)
-    fine = constant(table.response).columns(constant(v))
-    steps = _polish(table.problem, fine, place, coarse)
-    return _finish(likelihood, table, steps, "exchange", None)
+    nuisances, exact = len(table.background.columns.cost), constant(table.response).columns
+    steps, fine = polished(table.problem, nuisances, coarse, exact)
+    bound = namespace(coarse).minimum(coarse.value - coarse.gap, fine.value - fine.gap)
+    arguments = steps.position, steps.background, bound, fine.error, "exchange"
+    return Solved(fit_of(likelihood, table, *arguments, events=steps.cost), table, coarse.solution)
 
 
-class _Steps(NamedTuple):
-    """Steps in rising order. Their speeds keep their place among the nodes as these move."""
-
-    v: Array
-    events: Array
-    background: Array  #: a weight for every column; only those of the nuisances are kept
-    bound: Array  #: L is nowhere on the table below this
-
-
-@jax.jit
-def _surroundings(problem: Problem, index: Array) -> tuple[Array, Array]:
-    speed = problem.columns.position
-    place = (index[:, None] + trial_shifts(_TRIALS // len(index))[None]).ravel()
-    place = jnp.clip(place, jnp.sum(speed == NUISANCE), len(speed) - 1)
-    return place, lerp(speed, place)
-
-
-@jax.jit
-def _polish(problem: Problem, fine: Columns, place: Array, start: exchange.Solution) -> _Steps:
-    finer = lax.stop_gradient(problem._replace(columns=problem.columns.join(fine)))
-    solution, certificate = exchange.solve(finer, None, start, 1e-9)
-    place = jnp.concatenate([jnp.arange(len(problem.columns.cost)), place])[solution.column]
-    events = solution.weight * finer.columns.cost[solution.column]
-    bound = minimum(finer, None, solution) - certificate.gap
-    reach = 1.01 * trial_shifts(_TRIALS // len(events))[0]
-    return _merge(problem, place, events, bound, reach=reach, least=1e-7)
-
-
-@functools.partial(jax.jit, static_argnames=("settings", "sharp"))
-def _descend(problem: Problem, settings: multistart.Settings, sharp: bool) -> _Steps:
-    solution, certificate = multistart.solve(problem, None, settings)
-    fixed = lax.stop_gradient(problem)
-    events = solution.weight * fixed.columns.cost[solution.column]
-    bound = minimum(fixed, None, solution) - certificate.gap
-    # With perfect resolution the response jumps between nodes, so steps stay on them.
-    reach = 0.0 if sharp else 1.0
-    return _merge(problem, solution.column * 1.0, events, bound, reach=reach, least=1e-4)
-
-
-def _merge(
-    problem: Problem, place: Array, events: Array, bound: Array, *, reach: float, least: float
-) -> _Steps:
-    """One step for each run of weights within `reach` nodes, if it gives `least` events."""
-    table = problem.columns
-    index = place.astype(int)
-    weight = safe_divide(events, lax.stop_gradient(table.cost[index]))
-    background = jnp.zeros_like(table.cost).at[index].add(weight)
-    events = jnp.where(table.position[index] == NUISANCE, 0.0, events)
-    last = len(table.position) - 1.0
-    place, events = lax.sort((jnp.where(events > 0, place, last + 2), events), num_keys=1)
-    run = jnp.cumsum(jnp.diff(place, prepend=place[0]) > reach)
-    member = run[None] == jnp.arange(len(run))[:, None]
-    total = member @ events
-    first = jnp.min(jnp.where(member, place[None], last + 2), axis=1)
-    centre = first + safe_divide(member * (place[None] - first[:, None]) @ events, total)
-    kept = total > least
-    centre, total = lax.sort((jnp.where(kept, centre, last + 2), kept * total), num_keys=1)
-    return _Steps(lerp(table.position, jnp.minimum(centre, last)), total, background, bound)
-
-
-def _finish(
-    likelihood: Likelihood, table: Table, steps: _Steps, method: str, search: Search | None
+def fit_of(
+    likelihood: Likelihood,
+    table: Table,
+    v: Float[Values, " slots"],
+    background: Float[Values, " nuisances"],
+    bound: Scalar,
+    error: Scalar | None,
+    method: str,
+    *,
+    events: Float[Values, " slots"] | None = None,
+    drops: Float[Values, " slots"] | None = None,
+    search: Search | None = None,
 ) -> Fit:
-    columns = table.response.columns(steps.v)
-    speeds = likelihood.v_min, likelihood.v_max
-    *fields, pull = _evaluate(table.background, table.onsets, columns, steps, speeds)
-    return Fit(method, search, likelihood, *fields, to_host(pull)[: table.real_rows])
+    """A `Fit` from the exact response at steps `v`, given by their signal `events` or `drops`.
 
-
-@jax.jit
-def _evaluate(
-    problem: Problem,
-    onsets: Onsets,
-    columns: Columns,
-    steps: _Steps,
-    speeds: tuple[Leaf, Leaf],
-) -> tuple[Array, ...]:
-    """The fields of a `Fit`, from the exact response at its steps."""
-    drops = lax.stop_gradient(safe_divide(steps.events, columns.cost))
-    scale = steps.background[: len(problem.columns.cost)]
-    held = problem.columns.join(columns)
-    weight = jnp.concatenate([scale, drops])
-    value = objective(problem, held, weight)
-    pull, _ = problem.rows.derivatives(expectation(problem.rows, held, weight))
-
-    v, near = steps.v, 1 + 1e-6
-    on_threshold = (v[:, None] >= onsets.threshold[None]) & (
-        v[:, None] < onsets.threshold[None] * near
+    Args:
+        bound: −2 ln L is nowhere on the table below this.
+        error: the table's.
+    """
+    columns, empty = table.response.columns(v), table.background
+    xp, cost = namespace(columns, background), constant(columns.cost)
+    drops = safe_divide(events, cost) if drops is None else drops
+    held, weight = empty.columns.join(columns), xp.concatenate([background, drops])
+    with np.errstate(divide="ignore", invalid="ignore"):  # an impossible event gives inf
+        value = objective(empty, held, weight)
+        pull, _ = empty.rows.derivatives(constant(expectation(empty.rows, held, weight)))
+        gap = xp.where(xp.isinf(value), 0.0, xp.maximum(constant(value) - bound, 0.0))[()]
+    heights, compression = xp.cumsum(drops[::-1])[::-1], None
+    if not (tracing() or rehearsing()) and fitted.is_compressed(likelihood):
+        steps = fitted.FittedSteps(v, heights, background)
+        compression = np.float64(fitted.compression_error(likelihood, steps))
+    where = _boundaries(likelihood, constant(table.onsets), constant(v))
+    return Fit(
+        *(method, search, likelihood, first_order(value), gap, background),
+        *(v, heights, drops * cost, where, pull[: table.real_rows], error, compression),
     )
+
+
+def _boundaries(likelihood: Likelihood, onsets: Onsets, v: Values) -> Float[Values, " slots"]:
+    """For each step, its index in `BOUNDARIES`."""
+    v_min, v_max = to_host(constant((likelihood.v_min, likelihood.v_max)))
+    xp, near, threshold = namespace(v, onsets, v_min, v_max), 1 + 1e-6, onsets.threshold[None]
     places = [
-        v < jnp.maximum(speeds[0], SLOWEST_NODE) * near,
-        v * near > speeds[1],
-        on_threshold.any(axis=1),
+        v < xp.maximum(v_min, SLOWEST_NODE) * near,
+        v * near > v_max,
+        ((v[:, None] >= threshold) & (v[:, None] < threshold * near)).any(axis=1),
         v * near < onsets.core.min(),
     ]
-    boundary = jnp.select(places, [1.0, 2.0, 3.0, 4.0], 0.0)
-    gap = jnp.where(jnp.isinf(value), 0.0, jnp.maximum(value - steps.bound, 0.0))
-    rest = gap, scale, v, jnp.cumsum(drops[::-1])[::-1], steps.events, boundary, pull
-    return first_order(value), *lax.stop_gradient(rest)
+    return xp.select(places, [1.0, 2.0, 3.0, 4.0], 0.0)
 
 
-@jax.jit
-def _eta_at(steps: Array, heights: Array, v: Array) -> Array:
-    return jnp.append(heights, 0.0)[jnp.searchsorted(steps, v, method="compare_all")]
+def _multistart_fit(likelihood: Likelihood, settings: multistart.Settings) -> Fit:
+    table = table_of(likelihood)
+    index, events, bound = to_host(_descend(table.problem, settings))
+    # With perfect resolution the response jumps between nodes, so steps stay on them.
+    reach = 0.0 if any(d.resolution.sharp for d in likelihood.detectors) else 1.0
+    steps = merged(table.problem, settings.nuisances, index * 1.0, events, reach, least=1e-4)
+    search = Search.of(settings.optimizer, settings.starts, settings.iterations)
+    arguments = steps.position, steps.background, bound, None, "multistart"
+    return fit_of(likelihood, table, *arguments, events=steps.cost, search=search)
+
+
+@program(static=("settings",))
+def _descend(problem: Problem, settings: multistart.Settings) -> tuple[Array, Array, Array]:
+    """The columns of the best start, the events from each, and the certificate's lower bound."""
+    problem = constant(problem)
+    slots = multistart.solve(problem, None, settings)
+    bound = slots.objective(problem) - certify(problem, None, slots).gap
+    return slots.held.column[:, 0], (slots.weight * slots.held.cost)[:, 0], bound[0]

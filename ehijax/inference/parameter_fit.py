@@ -1,42 +1,36 @@
-"""The particle's parameters fitted by optax, with the halo profiled out at every update."""
+"""The particle's parameters fitted by descent, with the halo profiled out at every update."""
 
-import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.batching import batch_size, map_devices
-from ehijax.core.pytree import is_traced, static, to_numpy
+from ehijax.core.blocks import Monitor, run_blocks
+from ehijax.core.host import namespace
+from ehijax.core.programs import program
+from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
-from ehijax.inference.chunks import Monitor
-from ehijax.inference.describe import describe_inputs, labelled
+from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, derived, stored
 from ehijax.inference.fit import Fit, best_fit
-from ehijax.inference.methods import checked_optimizer
-from ehijax.inference.parameters import (
-    RISE,
-    ParameterMap,
-    flat_note,
-    profiled_map,
-    profiled_minimum,
-    with_parameters,
-)
+from ehijax.inference.parameter_map import RISE, ParameterMap, flat_note
+from ehijax.inference.parameters import profiled_map, profiled_minimum
 from ehijax.inference.result import AxisSizes, Result, Search
 from ehijax.inference.summary import Summary
-from ehijax.likelihood.model import Likelihood, require_likelihood
-from ehijax.solvers.descent import descend
+from ehijax.likelihood.model import Likelihood, remade, require_likelihood, setup_of
+from ehijax.likelihood.setup import Setup
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import labelled, with_parameters
+from ehijax.solvers.descent import checked_optimizer, descend, settle
 
 #: Values of each parameter in the survey, for one, two and three parameters.
 _SURVEY = (41, 15, 7)
-#: The fit has converged if moving by one cell of the survey would change L by less than this.
-_CONVERGED = 0.05
 
 
 class ParameterFit(Result, kind="parameter-fit", plot="parameter_map"):
@@ -47,7 +41,7 @@ class ParameterFit(Result, kind="parameter-fit", plot="parameter_map"):
         survey: the coarse map from whose best point the fit started.
         delta_l_at_bounds: of shape (parameters, 2): the lowest ΔL found with a parameter held at
             its lower or upper bound, and the others fitted.
-        converged: whether the gradient vanishes there, or points out of the bounds.
+        converged: whether a fresh descent from there gains less than 0.001 in −2 ln L.
     """
 
     fit: Fit
@@ -116,8 +110,13 @@ def fit_parameters(
 
     Args:
         bounds: the range of each, such as `{"mass": (5, 50), "fn_fp": (-1, 1)}`.
-        optimizer: any optax optimizer; its parameters count cells of the coarse map. The default
-            is Adam.
+        optimizer: any optax optimizer, whose parameters count cells of the coarse map. L-BFGS-B
+            finishes what it leaves, and by default does the whole descent.
+        iterations: of each of the two.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.fit_parameters(lik, {"mass": (5, 50)}).flat  # one element cannot measure the mass
+    ('mass',)
     """
     require_likelihood(likelihood)
     if not isinstance(bounds, Mapping) or not 1 <= len(bounds) <= len(_SURVEY):
@@ -127,18 +126,45 @@ def fit_parameters(
     iterations = checks.count("iterations", iterations, 1, 100_000)
     optimizer, size = checked_optimizer(optimizer), _SURVEY[len(bounds) - 1]
     ends = np.array([_checked_range(name, pair) for name, pair in bounds.items()]).T
-    grid = np.asarray(_values(ends[:, None], np.linspace(0, 1, size)[:, None]))
+    grid = _values(ends[:, None], np.linspace(0, 1, size)[:, None])
     survey = profiled_map(likelihood, dict(zip(bounds, grid.T, strict=True)), Monitor(progress))
-    starts = _starts(np.asarray(survey.neg2_log_l))
-    lowest, values, slope = to_numpy(
-        _descend((survey.likelihood, ends), starts, survey.names, optimizer, iterations)
+    space = _Space(setup_of(likelihood), likelihood.wimp, ends)
+    fixed: dict[str, Any] = {"names": survey.names, "slots": likelihood.slots}
+    places, held = _starts(np.asarray(survey.neg2_log_l))
+    if optimizer is not None:
+        search = {"optimizer": optimizer, "iterations": iterations}
+        places = run_blocks(_descend, space, (places, held), 1, **fixed, **search)
+
+    def loss(place: Values) -> tuple[Array, Array]:
+        return _loss_and_slope(space, place, **fixed)
+
+    ranges = np.where(held[..., None], places[..., None], [0, size - 1])
+    found = [settle(loss, *start, iterations) for start in zip(places, ranges, strict=True)]
+    lowest = np.array([each.value for each in found])
+    # A fit that was held at a bound may have done best. Then it is the start of the last.
+    best = settle(loss, found[lowest.argmin()].place, ranges[0], iterations)
+    values = _values(ends, best.place / (size - 1))
+    wimp = with_parameters(likelihood.wimp, dict(zip(bounds, values, strict=True)))
+    fit, rises = best_fit(remade(likelihood, wimp=wimp)), lowest[1:].reshape(-1, 2) - best.value
+    return ParameterFit(
+        fit, survey, rises, values, best.converged, Search.of(optimizer, 1, iterations)
     )
-    best = lowest.argmin()
-    wimp = with_parameters(likelihood.wimp, dict(zip(bounds, values[best], strict=True)))
-    options = {key: getattr(likelihood, key) for key in ("v_max", "v_min", "nodes", "slots")}
-    fit = best_fit(Likelihood(likelihood.detectors, wimp, **options))
-    rises, search = lowest[1:].reshape(-1, 2) - lowest[best], Search.of(optimizer, 1, iterations)
-    return ParameterFit(fit, survey, rises, values[best], bool(slope[best] < _CONVERGED), search)
+
+
+class _Space(NamedTuple):
+    """What is fitted. A place in it counts cells of the survey along each parameter."""
+
+    setup: Setup
+    wimp: Wimp
+    ends: Float[Values, "2 parameters"]
+
+    def loss(self, names: tuple[str, ...], slots: int) -> Callable[[Array], Array]:
+        def at(place: Array) -> Array:
+            values = _values(self.ends, place / (_SURVEY[len(names) - 1] - 1))
+            wimp = with_parameters(self.wimp, dict(zip(names, values, strict=True)))
+            return profiled_minimum(self.setup, wimp, slots).value
+
+        return at
 
 
 def _starts(survey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,39 +183,38 @@ def _checked_range(name: str, pair: Any) -> np.ndarray:
     return ends
 
 
-@jax.jit
-def _values(ends: Array, share: Array) -> Array:
+def _values(ends: Float[Values, "2 *parameters"], share: Values) -> Values:
     """The parameters a `share` of the way between their `ends`."""
-    low, high = ends
-    growth = jnp.log(jnp.where(low > 0, high / low, 1.0))
-    return jnp.where(low > 0, low * jnp.exp(share * growth), low + share * (high - low))
+    xp, (low, high) = namespace(ends, share), ends
+    growth = xp.log(xp.where(low > 0, high, 1.0) / xp.where(low > 0, low, 1.0))
+    return xp.where(low > 0, low * xp.exp(share * growth), low + share * (high - low))
 
 
-@functools.partial(jax.jit, static_argnames=("names", "optimizer", "iterations"))
+@program(static=("names", "slots"))
+def _loss_and_slope(
+    space: _Space, place: Float[Values, " parameters"], names: tuple[str, ...], slots: int
+) -> tuple[Array, Array]:
+    return jax.value_and_grad(space.loss(names, slots))(place)
+
+
+@program(static=("names", "slots", "optimizer", "iterations"))
 def _descend(
-    shared: tuple[Likelihood, Array],
-    starts: tuple[Array, Array],
+    space: _Space,
+    starts: tuple[Float[Array, "starts parameters"], Bool[Array, "starts parameters"]],
     names: tuple[str, ...],
+    slots: int,
     optimizer: Any,
     iterations: int,
-) -> tuple[Array, Array, Array]:
-    """From each start: the lowest L met, the values there, and the steepest slope within bounds."""
-    cells = _SURVEY[len(names) - 1] - 1
+) -> Float[Array, "starts parameters"]:
+    """The best place that the user's `optimizer` meets from each start."""
 
-    def inside(place: Array) -> Array:
-        return jnp.clip(place, 0, cells)
-
-    def one(shared: tuple[Likelihood, Array], item: tuple[Array, Array]) -> tuple[Array, ...]:
-        (likelihood, ends), (start, held) = shared, item
-
+    def one(start: Array, held: Array) -> Array:
         def allowed(place: Array) -> Array:
-            return jnp.where(held, start, inside(place))
+            return jnp.where(held, start, jnp.clip(place, 0, _SURVEY[len(names) - 1] - 1))
 
         def loss(place: Array) -> Array:
-            values = _values(ends, (place + lax.stop_gradient(allowed(place) - place)) / cells)
-            return profiled_minimum(likelihood, dict(zip(names, values, strict=True)))[0]
+            return space.loss(names, slots)(place + lax.stop_gradient(allowed(place) - place))
 
-        lowest, place, grad = descend(loss, start, optimizer, iterations, project=allowed)
-        return lowest, _values(ends, place / cells), jnp.max(jnp.abs(inside(place - grad) - place))
+        return descend(loss, start, optimizer, iterations, project=allowed)[1]
 
-    return map_devices(one, shared, starts, batch_size(512 * shared[0].nodes))
+    return jax.vmap(one)(*starts)

@@ -1,11 +1,10 @@
 """The likelihood over the particle's parameters: with the halo profiled out, or a standard one."""
 
-import dataclasses
 import functools
 import math
 import os
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,123 +13,95 @@ from jax import Array
 from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Values
-from ehijax.core.batching import batch_size, map_devices
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.blocks import Monitor, batch_size, run_blocks
+from ehijax.core.host import namespace
 from ehijax.core.numerics import first_order
-from ehijax.core.pytree import Leaf, altered, is_traced, static
-from ehijax.errors import InputError, unknown
-from ehijax.inference.chunks import Monitor, run_batch
-from ehijax.inference.describe import describe_inputs, labelled
-from ehijax.inference.fields import column, derived
-from ehijax.inference.methods import with_enough_slots
-from ehijax.inference.result import Certified
-from ehijax.inference.summary import Summary
-from ehijax.likelihood.model import Likelihood, halo_likelihood, require_likelihood, setup_of
+from ehijax.core.programs import program, tracing
+from ehijax.core.pytree import altered, is_traced
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
+from ehijax.inference import exclusion
+from ehijax.inference.accuracy import MARGIN, improved, warn_unless_certified
+from ehijax.inference.fit import best_fit
+from ehijax.inference.parameter_map import ParameterMap
+from ehijax.inference.result import table_allowance
+from ehijax.likelihood.fitted import is_compressed
+from ehijax.likelihood.model import (
+    Likelihood,
+    halo_likelihood,
+    remade,
+    require_likelihood,
+    setup_of,
+)
+from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import with_parameters
 from ehijax.response.halo import sample_halo
 from ehijax.solvers import exchange
-from ehijax.solvers.refinement import refine, refined_minimum
+from ehijax.solvers.ceilings import limited_optimum
+from ehijax.solvers.certificate import CERTIFIED
+from ehijax.solvers.problem import Problem
+from ehijax.solvers.refinement import refine
+from ehijax.solvers.slots import fill, initial
 
-#: A parameter is measured only if its profile rises by this much towards both ends of its range.
-RISE = 1.0
 _MAX_POINTS = 1_000_000
-_POINTS_PER_CHUNK = 64
 
 
-class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
-    """−2 ln L on a grid of one or two parameters.
+class Profile(NamedTuple):
+    """The minimum over the halo, at one point or at many."""
 
-    Attributes:
-        names, axes: the parameters, and their values.
-        neg2_log_l: with one dimension for each; inf where nothing can produce an event.
-        halo: the standard halo of a `cross_section_map`, and None if the halo is profiled out.
-    """
-
-    likelihood: Likelihood
-    names: tuple[str, ...] = static()
-    axes: tuple[Float[Values, " _"], ...] = column(names="names")
-    neg2_log_l: Float[Values, "*grid"] = column(infinite=True)
-    gap: Float[Values, "*grid"] = column(infinite=True)
-    halo: StandardHalo | None
-
-    @property
-    @derived(column_after="neg2_log_l")
-    def delta_l(self) -> Float[Values, "*grid"]:
-        """`neg2_log_l` less its lowest value."""
-        return self.neg2_log_l - self.neg2_log_l.min()
-
-    @property
-    @derived()
-    def flat(self) -> tuple[str, ...]:
-        """The parameters that are not measured: ΔL stays below 1 up to an end of their range."""
-        return tuple(
-            name
-            for name, axis, (low, high) in zip(self.names, self.axes, self._ranges(), strict=True)
-            if low == np.min(axis) or high == np.max(axis)
-        )
-
-    @property
-    @derived()
-    def best(self) -> dict[str, float | None]:
-        """The best grid point, with None for each parameter that is `flat`."""
-        point = np.unravel_index(np.argmin(self.neg2_log_l), np.shape(self.neg2_log_l))
-        return {
-            name: None if name in self.flat else float(axis[index])
-            for name, axis, index in zip(self.names, self.axes, point, strict=True)
-        }
-
-    def _table(self) -> Summary:
-        """The best point, and the range in which each parameter's profile is below 1."""
-        title = describe_inputs(self.likelihood, varied=self.names)
-        low, high = np.transpose(self._ranges())
-        halo = "any halo" if self.halo is None else "a standard halo"
-        return Summary(
-            f"Map of {title} for {halo}: lowest -2 ln L = {np.min(self.neg2_log_l):.4f}",
-            {
-                "parameter": [labelled(name, self.likelihood.wimp) for name in self.names],
-                "best on the grid": ["flat" if x is None else x for x in self.best.values()],
-                "Delta L < 1 from": low,
-                "to": high,
-            },
-            tuple(map(flat_note, self.flat)),
-        )
-
-    @classmethod
-    def _restored(cls, **fields: Any) -> Self:
-        if not np.isfinite(fields["neg2_log_l"].min()):
-            raise ValueError("neg2_log_l has no lowest value")
-        return cls(**fields)
-
-    def _ranges(self) -> list[tuple[float, float]]:
-        near = np.nonzero(np.asarray(self.delta_l) < RISE)
-        values = [np.asarray(axis)[index] for axis, index in zip(self.axes, near, strict=True)]
-        return [(x.min(), x.max()) for x in values]
+    value: Float[Values, "*points"]
+    gap: Float[Values, "*points"]
+    error: Float[Values, "*points"]  #: the table's
+    free: Float[Values, "*points"]  #: the value without any limits
 
 
 def parameter_map(
     likelihood: Likelihood,
-    axes: Mapping[str, Leaf],
+    axes: Mapping[str, ValuesLike],
     *,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    against: Detector | Sequence[Detector] | None = None,
+    cl: Scalar = 0.9,
+    method: str | None = None,
 ) -> ParameterMap:
     """The minimum of −2 ln L over all halo functions, on a grid of one or two parameters.
 
     Args:
         axes: the values of each, such as `{"mass": [...], "fn_fp": [...]}`. A name is "mass",
-            "delta" or a field of the interaction. The others stay as in `likelihood`.
+            "delta", a parameter of the interaction, or a dotted path to one. The others stay as in
+            `likelihood`.
         progress, checkpoint: as for `profile_scan`.
+        against, cl, method: null experiments, as for `compare`. The minimum is then over the halos
+            that none of them excludes, and the map shows which WIMPs survive for any halo.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.parameter_map(lik, {"mass": [3, 5, 9]}).delta_l.round(1)
     """
     require_likelihood(likelihood)
     if not isinstance(axes, Mapping) or not 1 <= len(axes) <= 2:
         raise InputError('a map takes one or two parameters, such as {"mass": [5, 7, 9]}')
-    return profiled_map(likelihood, axes, Monitor(progress, checkpoint))
+    monitor = Monitor(progress, checkpoint)
+    if against is None:
+        if method is not None:
+            raise InputError("method is that of the limits; add against, or remove it")
+        return warn_unless_certified(profiled_map(likelihood, axes, monitor))
+    others = exclusion.null_detectors(against)
+    nulls = exclusion.nulls_of(others, cl, method)
+    found = profiled_map(likelihood, axes, monitor, nulls)
+    found = altered(found, against=others, cl=checks.scalar("cl", cl), method=method)
+    return warn_unless_certified(found) if exclusion.extra_rows(nulls) else found
 
 
 def profiled_map(
-    likelihood: Likelihood, axes: Mapping[str, Leaf], monitor: Monitor
+    likelihood: Likelihood,
+    axes: Mapping[str, ValuesLike],
+    monitor: Monitor,
+    nulls: tuple[exclusion.Null, ...] = (),
 ) -> ParameterMap:
     """`parameter_map` for any number of parameters."""
     names, values = tuple(axes), _checked_axes(likelihood.wimp, axes)
@@ -138,81 +109,112 @@ def profiled_map(
     index = np.indices(shape).reshape(len(shape), -1)
     points = {name: axis[i] for name, axis, i in zip(names, values, index, strict=True)}
 
-    def run(lik: Likelihood) -> ParameterMap:
-        found = run_batch(_profile, lik, points, _POINTS_PER_CHUNK, monitor, "map")
-        lowest, gap = (x.reshape(shape) for x in found)
-        return _possible(ParameterMap(lik, names, values, lowest, gap, halo=None))
+    def run(lik: Likelihood, chosen: Mapping[str, Values]) -> Profile:
+        setup = setup_of(lik)
+        size = batch_size(_point_bytes(setup, nulls), 1, at_most=1024)
+        slots = exclusion.slots_under(lik) if nulls else lik.slots
+        shared = setup, lik.wimp, nulls
+        return run_blocks(_profile, shared, chosen, size, monitor=monitor, label="map", slots=slots)
 
-    return with_enough_slots(likelihood, run)
+    found, tried = run(likelihood, points), likelihood
+    extra = exclusion.extra_rows(nulls)
+    while not tracing():  # only the points that need it get more slots or nodes
+        with np.errstate(invalid="ignore"):
+            share = np.nan_to_num(found.error / table_allowance(found.value - found.value.min()))
+        gap = found.gap if extra or not nulls else np.zeros_like(found.gap)
+        if (better := improved(likelihood, tried, gap, share, extra)) is None:
+            break
+        poor = share > MARGIN if better.slots == tried.slots else ~(gap <= CERTIFIED)
+        again, tried = run(better, {name: x[poor] for name, x in points.items()}), better
+        for whole, part in zip(found, again, strict=True):
+            whole[poor] = part
+
+    value, gap, error, free = (x.reshape(shape) for x in found)
+    result = ParameterMap(likelihood, names, values, value, gap, None, error)
+    result = _possible(altered(result, free_neg2_log_l=free) if nulls else result)
+    if tracing() or not is_compressed(likelihood):
+        return result
+    best = with_parameters(likelihood.wimp, {k: x[value.argmin()] for k, x in points.items()})
+    error = best_fit(remade(likelihood, wimp=best)).compression_error
+    return altered(result, compression_error=error)
 
 
 def cross_section_map(
     likelihood: Likelihood,
     halo: StandardHalo,
-    mass: Leaf,
-    cross_section: Leaf,
+    mass: Float[ValuesLike, " masses"],
+    cross_section: Float[ValuesLike, " cross_sections"],
     *,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> ParameterMap:
-    """−2 ln L for a standard `halo`, on a grid of masses [GeV] and cross sections [cm²]."""
+    """−2 ln L for a standard `halo`, on a grid of masses [GeV] and cross sections [cm²].
+
+    As in `Likelihood.for_halo`, the halo is cut at the likelihood's `v_max`.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.cross_section_map(lik, ehi.StandardHalo(), [9], [1e-42, 1e-41]).neg2_log_l.round(1)
+    """
     require_likelihood(likelihood)
     if not isinstance(halo, StandardHalo):
         raise InputError("halo must be a StandardHalo; for any other use Likelihood.for_halo")
-    mass = checks.axis("mass", mass, "positive")
-    cross_section = checks.axis("cross_section", cross_section, "positive")
-    _require_few(len(mass) * len(cross_section))
-    shared, monitor = (likelihood, halo, cross_section), Monitor(progress, checkpoint)
-    (value,) = run_batch(_standard, shared, mass, _POINTS_PER_CHUNK, monitor, "map")
-    names, axes = ("mass", "cross_section"), (mass, cross_section)
+    masses = checks.axis("mass", mass, "positive")
+    factors = checks.axis("cross_section", cross_section, "positive")
+    _require_few(len(masses) * len(factors))
+    # Cross sections cost little beside a mass, so they go in long rows of one length.
+    width = len(factors) if tracing() else 64
+    place = np.minimum(np.arange(math.ceil(len(factors) / width) * width), len(factors) - 1)
+    rows = namespace(factors).asarray(factors)[place.reshape(-1, width)]
+    which, row = np.indices((len(masses), len(rows))).reshape(2, -1)
+    setup, monitor = setup_of(likelihood, exact=True), Monitor(progress, checkpoint)
+    size = batch_size(_point_bytes(setup, ()) + (1 << 25), 1, at_most=256)
+    items, shared = (masses[which], rows[row]), (setup, likelihood.wimp, halo)
+    value = run_blocks(_standard, shared, items, size, monitor=monitor, label="map")
+    value = value.reshape(len(masses), -1)[:, : len(factors)]
+    names, axes = ("mass", "cross_section"), (masses, factors)
     return _possible(ParameterMap(likelihood, names, axes, value, np.zeros(value.shape), halo))
 
 
-def with_parameters(wimp: Wimp, values: Mapping[str, Leaf]) -> Wimp:
-    """`wimp` with new `values` for fields of its own or of its interaction."""
-    known = []
-
-    def replaced(node: Any) -> Any:
-        changes = {}
-        for field in dataclasses.fields(node):
-            if dataclasses.is_dataclass(old := getattr(node, field.name)):
-                changes[field.name] = replaced(old)
-            elif not field.metadata.get("static"):
-                known.append(field.name)
-                changes[field.name] = values.get(field.name, old)
-        return dataclasses.replace(node, **changes)
-
-    result = replaced(wimp)
-    for name in values:
-        if name not in known:
-            raise unknown("parameter", str(name), known)
-    return result
-
-
-def profiled_minimum(likelihood: Likelihood, values: Mapping[str, Leaf]) -> tuple[Array, Array]:
-    """The minimum for other `values` of the parameters, and its gap."""
-    wimp = with_parameters(likelihood.wimp, values)
-    problem = tabulate(setup_of(likelihood), wimp).problem
-    solution, certificate = exchange.solve(
-        problem, None, exchange.initial(problem, likelihood.slots), 1e-7
+def profiled_minimum(
+    setup: Setup, wimp: Wimp, slots: int, nulls: tuple[exclusion.Null, ...] = ()
+) -> Profile:
+    """Within a program: the minimum over all halos, or over those that the `nulls` allow."""
+    if not nulls:
+        return _free(tabulate(setup, wimp).problem, slots)
+    _, limited = exclusion.limited_table(setup, wimp, nulls)
+    free, found = _free(limited.problem, slots), limited_optimum(limited, slots)
+    possible = jnp.isfinite(free.value)
+    gap, error = (
+        jnp.where(possible, jnp.maximum(a, b), 0.0)
+        for a, b in ((found.gap, free.gap), (found.error, free.error))
     )
-    value = refined_minimum(problem, None, refine(problem, None, solution, 1e-7))
-    return first_order(value), jnp.where(jnp.isinf(value), 0.0, certificate.gap)
+    return Profile(jnp.where(possible, first_order(found.value), jnp.inf), gap, error, free.value)
 
 
-def flat_note(name: str) -> str:
-    """What to say in place of a best value."""
-    return (
-        f"The profile is flat in {name}: Delta L stays below {RISE:g} up to an end of the range,"
-        " so there is no best value."
-    )
+def _free(problem: Problem, slots: int) -> Profile:
+    start = fill(problem, None, initial(problem, slots))
+    best, certificate = exchange.solve(problem, None, start, 1e-7)
+    refined = refine(problem, None, best, 1e-7)
+    possible = jnp.isfinite(best.objective(problem)[0])
+    value = jnp.where(possible, first_order(refined.value[0]), jnp.inf)
+    gap, error = (jnp.where(possible, x[0], 0.0) for x in (certificate.gap, refined.error))
+    return Profile(value, gap, error, value)
 
 
-def _checked_axes(wimp: Wimp, axes: Mapping[str, Leaf]) -> tuple[Leaf, ...]:
+def _point_bytes(setup: Setup, nulls: tuple[exclusion.Null, ...]) -> int:
+    """The memory for one point of a map: a few copies of its table, and the largest tile's work."""
+    kernels = setup.kernel, *(null.kernel for null in nulls)
+    rows = len(setup.unit) + sum(len(null.ceiling.cap) for null in nulls)
+    nuclides = [len(part.nuclei.mass) for kernel in kernels for part in kernel]
+    nodes = 2 * setup.nodes + sum(nuclides) * rows * any(x.smearing is None for x in setup.features)
+    return 8 * nodes * (8 * rows + 2048 * max(nuclides, default=1))
+
+
+def _checked_axes(wimp: Wimp, axes: Mapping[str, ValuesLike]) -> tuple[Values, ...]:
     values = tuple(checks.axis(name, axis, "any") for name, axis in axes.items())
     _require_few(math.prod(map(len, values)))
-    for name, axis in zip(axes, values, strict=True):  # the WIMP checks its own parameters
-        with_parameters(wimp, {name: axis.min()})
+    for end in ("min", "max"):  # the WIMP checks its own parameters
+        with_parameters(wimp, {k: getattr(x, end)() for k, x in zip(axes, values, strict=True)})
     return values
 
 
@@ -227,18 +229,24 @@ def _possible(result: ParameterMap) -> ParameterMap:
     return result
 
 
-@jax.jit
-def _profile(likelihood: Likelihood, points: dict[str, Array]) -> tuple[Array, Array]:
-    return map_devices(profiled_minimum, likelihood, points, batch_size(128 * likelihood.nodes))
+@program(static=("slots",))
+def _profile(
+    shared: tuple[Setup, Wimp, tuple[exclusion.Null, ...]], points: dict[str, Array], slots: int
+) -> Profile:
+    setup, wimp, nulls = shared
+    return jax.vmap(lambda x: profiled_minimum(setup, with_parameters(wimp, x), slots, nulls))(
+        points
+    )
 
 
-@jax.jit
-def _standard(shared: tuple[Likelihood, StandardHalo, Array], masses: Array) -> tuple[Array]:
-    def row(shared: tuple[Likelihood, StandardHalo, Array], mass: Array) -> Array:
-        likelihood, halo, cross_sections = shared
-        wimp = altered(likelihood.wimp, mass=mass)
-        eta = functools.partial(halo.eta, wimp=wimp, cross_section=1.0)
-        sampled = sample_halo(eta, halo.v_earth + halo.v_escape)
-        return halo_likelihood(setup_of(likelihood), wimp, sampled, cross_sections)
+@program
+def _standard(shared: tuple[Setup, Wimp, StandardHalo], block: tuple[Array, Array]) -> Array:
+    setup, wimp, halo = shared
 
-    return (map_devices(row, shared, masses, batch_size(1 << 16)),)
+    def row(mass: Array, cross_sections: Array) -> Array:
+        particle = altered(wimp, mass=mass)
+        eta = functools.partial(halo.eta, wimp=particle, cross_section=1.0)
+        end = jnp.minimum(halo.v_earth + halo.v_escape, setup.speeds[1])
+        return halo_likelihood(setup, particle, sample_halo(eta, end), cross_sections)
+
+    return jax.vmap(row)(*block)

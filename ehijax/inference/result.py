@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import itertools
 import pkgutil
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from ehijax import inference
+from ehijax.core.host import namespace, to_host
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.inference.charts import Chart
@@ -19,6 +21,7 @@ from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.interactions import Wimp
 from ehijax.solvers.certificate import CERTIFIED
+from ehijax.solvers.refinement import TABLE_CERTIFIED
 
 #: For some of a result's axes, the length or else a name for each entry.
 AxisSizes: TypeAlias = Mapping[str, int | Sequence[str]]
@@ -49,7 +52,7 @@ class Result(Pytree):
 
     A kind of result is one subclass, `class Band(Result, kind="band")`, whose fields are declared
     as `ehijax.inference.fields` describes. It defines `_table`, and for its figure either defines
-    `_charts` or names a function of `ehijax.plot` by `plot="band"`. It may define `_axes` and
+    `_charts` or names a function of `ehijax.plot` by `plot="band"`. It may define `_caveats`, `_axes` and
     `_restored`. Other modules use these through the functions below.
     """
 
@@ -73,12 +76,17 @@ class Result(Pytree):
     def summary(self) -> Summary:
         """The result as a title, a table and notes."""
         table = self._table()
-        notes = *table.notes, *_input_notes(self), *_uncertified(self), *_age_notes(self)
+        shared = _all_caveats(self), _input_notes(self), _uncertified(self), _age_notes(self)
+        notes = itertools.chain(table.notes, *shared)
         return table._replace(notes=tuple(dict.fromkeys(notes)))
 
     def _table(self) -> Summary:
         """The title, the table and its own notes. `summary` adds those that any result has."""
         raise NotImplementedError
+
+    def _caveats(self) -> tuple[str, ...]:
+        """Notes that any result which contains this one must repeat."""
+        return ()
 
     def _charts(self) -> Sequence[Chart]:
         """The panels of its figure."""
@@ -101,18 +109,39 @@ class Result(Pytree):
 
 
 class Certified(Result):
-    """A result with a `gap`: an upper bound on its error in −2 ln L, on the table."""
+    """A result with a `gap`, an upper bound on its error in −2 ln L on the table.
+
+    If it has a `table_error`, that is an estimate of what a finer table would change.
+    """
 
     @property
     @derived()
     def certified(self) -> Any:
-        """Whether every `gap` is at most 1e-4."""
-        gap = vars(self)["gap"]
-        return (
-            (gap <= CERTIFIED).all()
-            if is_traced(gap)
-            else bool(np.max(np.asarray(gap)) <= CERTIFIED)
-        )
+        """Whether every `gap` is at most 1e-4, and every `table_error` at most 1e-3.
+
+        Where ΔL is above 10, the table's error may be 1e-4 of it.
+        """
+        within = (to_host(vars(self)["gap"]) <= CERTIFIED, table_share(self) <= 1)
+        xp = namespace(within)
+        found = xp.all(xp.asarray(within[0])) & xp.all(xp.asarray(within[1]))
+        return found if is_traced(found) else bool(found)
+
+    def _height(self) -> Any:
+        """The ΔL of each point, where that can be large."""
+        return 0.0
+
+
+def table_allowance(delta_l: Any) -> Any:
+    """The table's error that is allowed at a point with this ΔL."""
+    return TABLE_CERTIFIED * namespace(delta_l).maximum(delta_l / 10, 1.0)
+
+
+def table_share(result: Certified) -> Any:
+    """The table's error in `result`, in units of what is allowed."""
+    if (error := vars(result := to_host(result)).get("table_error")) is None:
+        return 0.0
+    with np.errstate(invalid="ignore"):  # there is no error where no halo is possible
+        return namespace(result).where(error == 0, 0.0, error / table_allowance(result._height()))
 
 
 def kinds() -> Mapping[str, type[Result]]:
@@ -168,6 +197,12 @@ def _nested(result: Result) -> dict[str, Result]:
     return {name: value for name, value in vars(result).items() if isinstance(value, Result)}
 
 
+def _all_caveats(result: Result) -> Iterator[str]:
+    yield from result._caveats()
+    for inner in _nested(result).values():
+        yield from _all_caveats(inner)
+
+
 def _input_notes(result: Result) -> Iterator[str]:
     for likelihood in parts(result, Likelihood):
         yield from likelihood_notes(likelihood)
@@ -179,9 +214,19 @@ def _input_notes(result: Result) -> Iterator[str]:
 def _uncertified(result: Result) -> Iterator[str]:
     """A note if `result` is not certified, or else on each result in it that is not."""
     if isinstance(result, Certified) and not result.certified:
-        gap = np.asarray(vars(result)["gap"])
-        share = f" at {np.sum(~(gap <= CERTIFIED))} of {gap.size} points" if gap.ndim else ""
-        yield f"Not certified{share}: -2 ln L may be up to {gap.max():.2g} above its minimum."
+        gap, error = (np.asarray(vars(result).get(key)) for key in ("gap", "table_error"))
+        claims = (
+            (~(gap <= CERTIFIED), "-2 ln L may be up to {:.2g} above its minimum", gap),
+            (
+                ~np.less_equal(table_share(result), 1),
+                "more nodes may change -2 ln L by {:.2g}",
+                error,
+            ),
+        )
+        for failed, claim, size in claims:
+            if failed.any():
+                share = f" at {failed.sum()} of {failed.size} points" if failed.ndim else ""
+                yield f"Not certified{share}: {claim.format(size[failed].max())}."
     else:
         for inner in _nested(result).values():
             yield from _uncertified(inner)

@@ -1,44 +1,36 @@
 """The profile likelihood on a grid of pinned points (v*, η*)."""
 
-import functools
-import math
 import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Values
-from ehijax.core.batching import batch_size, map_devices, on_cpu
+from ehijax.core.arrays import Values, ValuesLike
+from ehijax.core.blocks import Monitor, batch_size, run_blocks
+from ehijax.core.host import namespace
 from ehijax.core.numerics import first_order
-from ehijax.core.pytree import Leaf, is_traced, static
+from ehijax.core.programs import program, side_by_side
+from ehijax.core.pytree import constant, is_traced, static
 from ehijax.errors import InputError
-from ehijax.inference.chunks import Monitor, run_batch
+from ehijax.inference.accuracy import until_certified
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column
-from ehijax.inference.fit import Fit, polished_fit
-from ehijax.inference.methods import (
-    multistart_settings,
-    search_of,
-    table_optimum,
-    with_enough_slots,
-)
+from ehijax.inference.fit import Fit, solved
+from ehijax.inference.methods import multistart_settings
 from ehijax.inference.result import Certified, Search
 from ehijax.inference.summary import Summary
-from ehijax.likelihood.model import Likelihood, pin_speeds, table_of
-from ehijax.solvers import exchange, multistart
-from ehijax.solvers.problem import Columns, Problem, Solution, make_pin, minimum
-from ehijax.solvers.refinement import refine, refined_minimum
+from ehijax.likelihood.model import Likelihood, pin_speeds
+from ehijax.solvers import multistart
+from ehijax.solvers.certificate import certify
+from ehijax.solvers.pin import pin_on
+from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.slots import fill, minimum
+from ehijax.solvers.sweeps import Minima, pinned_minima
 
-_TOLERANCE = 1e-7
-#: Neighbouring η* that are solved in turn, each starting from the last, on a CPU and elsewhere.
-_CHAIN = {True: 50, False: 4}
-#: Coarser than for a band, as a scan has far more points.
-_PARTS = 16
 _ETA_RANGE = 1e-80, 1e80
 
 
@@ -50,6 +42,7 @@ class Scan(Certified, kind="scan", plot="scan"):
         delta_l: of shape (len(v), len(eta)): how far the lowest −2 ln L of any halo function
             through that point lies above the best fit's.
         gap: how far, at most, each pinned fit is above its minimum on the table.
+        table_error: an estimate of what a finer table would change in it; None for "multistart".
     """
 
     fit: Fit
@@ -59,6 +52,7 @@ class Scan(Certified, kind="scan", plot="scan"):
     gap: Float[Values, "speeds heights"] = column(infinite=True)
     method: str = static()
     _search: Search | None = static()
+    table_error: Float[Values, "speeds heights"] | None = column(default=None, infinite=True)
 
     def _table(self) -> Summary:
         """The lowest ΔL at each speed."""
@@ -74,11 +68,14 @@ class Scan(Certified, kind="scan", plot="scan"):
             },
         )
 
+    def _height(self) -> Float[Values, "speeds heights"]:
+        return self.delta_l
+
 
 def profile_scan(
     likelihood: Likelihood,
-    v: Leaf,
-    eta: Leaf,
+    v: Float[ValuesLike, " speeds"],
+    eta: Float[ValuesLike, " heights"],
     *,
     method: str = "exchange",
     optimizer: Any = None,
@@ -89,8 +86,8 @@ def profile_scan(
 ) -> Scan:
     """ΔL of the best halo function through each point of the grid `v` × `eta`.
 
-    The grid is one compiled batch, shared among all devices and worked through in blocks, so that
-    only the result grows with it. Both methods measure ΔL from the certified best fit.
+    This is eq. 4.14 of arXiv:1507.03902. The grid is worked through in compiled blocks, which all
+    cores and devices share. Both methods measure ΔL from the certified best fit.
 
     Args:
         method, optimizer: as for `best_fit`. "multistart" has one more step than there are events.
@@ -98,6 +95,9 @@ def profile_scan(
             (1), and the updates in each of three rounds (100).
         progress: show a progress bar.
         checkpoint: a folder that keeps each finished chunk, from which the same call resumes.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.profile_scan(lik, [500.0, 600.0], [1e-26, 1e-25]).delta_l.round(2)
     """
     options = method, optimizer, starts, iterations
     settings = multistart_settings(likelihood, *options, defaults=(1, 100))
@@ -107,50 +107,46 @@ def profile_scan(
     if not is_traced(eta) and not _ETA_RANGE[0] <= eta.min() <= eta.max() <= _ETA_RANGE[1]:
         raise InputError("eta must be from 1e-80 to 1e80; give it in 1/day, such as 1e-26")
 
+    monitor = Monitor(progress, checkpoint)
+
     def run(lik: Likelihood) -> Scan:
-        table = table_of(lik)
-        fit = polished_fit(lik, table)
-        shared = table.problem, table_optimum(table.problem, lik.slots), fit.neg2_log_l, eta
-        pins = table.response.columns(v)
-        cost = len(eta) * (len(table.problem.rows.events) + 4) * (100 if settings else 1)
-        rows, monitor = max(2, 1_000_000 // cost), Monitor(progress, checkpoint)
-        delta_l, gap = run_batch(_scan, shared, pins, rows, monitor, "scan", settings=settings)
-        return Scan(fit, v, eta, delta_l, gap, method, search_of(settings))
+        fit, table, best = solved(lik)
+        pins, search = table.response.columns(v), None
+        if settings is None:
+            found = pinned_minima(table.problem, best, pins, eta, monitor, "scan")
+        else:
+            found = _multistart_minima(table.problem, pins, eta, settings, monitor)
+            search = Search.of(settings.optimizer, settings.starts, settings.iterations)
+        delta_l = namespace(found).maximum(found.value - fit.neg2_log_l, 0.0)
+        return Scan(fit, v, eta, delta_l, found.gap, method, search, found.error)
 
-    return run(likelihood) if settings else with_enough_slots(likelihood, run)
+    return side_by_side(lambda: run(likelihood)) if settings else until_certified(likelihood, run)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _scan(
-    shared: tuple[Problem, Solution, Array, Array],
-    pins: Columns,
-    settings: multistart.Settings | None,
+def _multistart_minima(
+    problem: Problem, pins: Columns, eta: Values, settings: multistart.Settings, monitor: Monitor
+) -> Minima:
+    speed, height = np.indices((len(pins.cost), len(eta))).reshape(2, -1)
+    items = pins.take(speed), namespace(eta).asarray(eta)[height]
+    columns, rows = problem.columns.response.shape
+    runs = settings.starts * (settings.steps + 1)
+    size = batch_size(64 * runs * (columns + 8 * settings.steps * rows), 32, at_most=4096)
+    found = run_blocks(
+        _descend, problem, items, size, monitor=monitor, label="scan", settings=settings
+    )
+    value, gap = (x.reshape(-1, len(eta)) for x in found)
+    return Minima(value, gap, None)
+
+
+@program(static=("settings",))
+def _descend(
+    problem: Problem, block: tuple[Columns, Array], settings: multistart.Settings
 ) -> tuple[Array, Array]:
-    problem, best, lowest, eta = shared
-    chains = len(eta) if settings else math.ceil(len(eta) / _CHAIN[on_cpu()])
-    order = jnp.argsort(eta)
-    links = jnp.pad(eta[order], (0, -len(eta) % chains), mode="edge").reshape(chains, -1)
+    def one(item: tuple[Columns, Array]) -> tuple[Array, Array]:
+        pin = pin_on(problem, *jax.tree.map(lambda x: x[None], item))
+        slots = multistart.solve(problem, pin, settings)
+        found = certify(*constant((problem, pin)), slots)
+        value = minimum(problem, pin, fill(problem, pin, slots.solution), found.slope)
+        return first_order(value[0]), found.gap[0]
 
-    def chain(shared: Any, lane: Array) -> tuple[Array, Array]:
-        problem, best, pins, links = shared
-        pin = make_pin(problem, pins.take(lane // chains), jnp.ones(()))
-
-        def link(last: Solution, eta: Array) -> tuple[Solution, tuple[Array, Array]]:
-            here = pin._replace(eta=eta)
-            if settings:
-                solution, certificate = multistart.solve(problem, here, settings)
-                return last, (minimum(problem, here, solution), certificate.gap)
-            start = exchange.move_to(problem, here, last)
-            solution, certificate = exchange.solve(problem, here, start, _TOLERANCE)
-            value = refined_minimum(
-                problem, here, refine(problem, here, solution, _TOLERANCE, _PARTS)
-            )
-            return solution, (value, certificate.gap)
-
-        return lax.scan(link, best, links[lane % chains])[1]
-
-    work = len(problem.columns.cost) + len(best.weight) * len(problem.rows.events)
-    lanes = jnp.arange(len(pins.cost) * chains)
-    found = map_devices(chain, (problem, best, pins, links), lanes, batch_size(4 * work))
-    value, gap = (x.reshape(len(pins.cost), -1)[:, jnp.argsort(order)] for x in found)
-    return first_order(jnp.maximum(value - lowest, 0.0)), gap
+    return jax.vmap(one)(block)

@@ -117,15 +117,29 @@ def toy_table(likelihood: Likelihood) -> Table:
     return tabulate(setup, likelihood.wimp)
 
 
-def fitted_background(fit: "Fit") -> Float[np.ndarray, " nuisances"]:
-    """The weights of the toy problem's background columns at the best `fit`."""
-    weights, parts = list(np.asarray(fit.background_scale)), []
-    for detector in fit.likelihood.detectors:
+def fitted_expectation(fit: "Fit", toy: Table) -> Float[np.ndarray, " rows"]:
+    """γ of each row of the `toy` table under a best `fit`."""
+    gamma = toy.problem.rows.offset + fit.background_scale @ _backgrounds(fit.likelihood, toy)
+    v, drops = np.append(fit.v, 0.0), -np.diff(fit.eta, append=[0.0, 0.0])
+    return gamma + drops @ toy.response.columns(v).response
+
+
+def as_toy_columns(
+    likelihood: Likelihood, table: Table, toy: Table
+) -> Float[np.ndarray, "columns rows"]:
+    """The response of the `toy` table's rows to each column of the likelihood's own `table`."""
+    steps = table.problem.columns.position[len(table.background.columns.cost) :]
+    return np.vstack([_backgrounds(likelihood, toy), toy.response.columns(steps).response])
+
+
+def _backgrounds(likelihood: Likelihood, toy: Table) -> Float[np.ndarray, "nuisances rows"]:
+    """The `toy` table's response to each background normalisation of `likelihood`."""
+    shared: list[bool] = []
+    for detector in likelihood.detectors:
         _, own = dimensions((detector,))
         # An empty list of events has no column, but the count that stands for it in toys does.
-        parts += weights[:own] or [0.0] * (detector.background is None)
-        del weights[:own]
-    return np.array(parts)
+        shared += [True] * own or [False] * (detector.background is None)
+    return np.asarray(toy.background.columns.response)[np.array(shared, bool)]
 
 
 def checked_seed(seed: Any) -> int:

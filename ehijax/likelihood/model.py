@@ -1,7 +1,8 @@
 """The extended likelihood of a step-shaped halo function."""
 
-import math
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,13 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace, on_host
 from ehijax.core.programs import program, rehearsing, tracing
 from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.core.sizes import size_class
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
-from ehijax.likelihood.setup import Setup, default_nodes, set_up
+from ehijax.likelihood.setup import Setup, default_nodes, padding_rows, set_up
 from ehijax.likelihood.table import Response, Table, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
@@ -29,6 +31,7 @@ from ehijax.response.halo import SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
 from ehijax.solvers.nuisance import profiled
 from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.slots import slots_for
 
 
 class Likelihood(Pytree):
@@ -86,8 +89,7 @@ class Likelihood(Pytree):
         self._set(compress=bool(compress))
 
         data, (rows, spare) = _data(self, exact=False), dimensions(self.detectors)
-        # A solution needs at most rows + 1 columns, and with many rows about their cube root.
-        enough = min(rows + 2, spare + 14 + math.ceil(rows ** (1 / 3)))
+        enough = slots_for(size_class(rows + padding_rows(data)), spare)
         usual = default_nodes(self.detectors, data)
         self._set(
             nodes=usual if nodes is None else checks.count("nodes", nodes, 16, 16384),
@@ -189,6 +191,14 @@ def table_of(likelihood: Likelihood) -> Table:
     if not tracing() and not rehearsing():
         kept["_table"] = table
     return table
+
+
+def remade(likelihood: Likelihood, **changes: Any) -> Likelihood:
+    """A new likelihood with the arguments of this one, but for some `changes`."""
+    fields = {
+        field.name: getattr(likelihood, field.name) for field in dataclasses.fields(likelihood)
+    }  # type: ignore[arg-type]
+    return Likelihood(**fields | changes)
 
 
 def separate_costs(

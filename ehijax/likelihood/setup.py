@@ -59,9 +59,7 @@ def set_up(
     """The setup of `detectors`, each with its `data` as the likelihood takes them."""
     terms = list(map(term_of, data))
     xp, sizes = namespace(terms), [len(term.events) for term in terms]
-    # Room for a whole class of events, so that their number alone decides the class of the rows.
-    spare = sum(max(size_class(0) - len(own), 0) for own in data if own.unbinned)
-    rows = size_class(sum(sizes) + spare)
+    rows = size_class(sum(sizes) + padding_rows(data))
     starts = [0, *itertools.accumulate(sizes)]
 
     def stacked(parts: Any, fill: float = 0) -> Any:
@@ -97,6 +95,11 @@ def set_up(
         to_host(speeds),
         nodes,
     )
+
+
+def padding_rows(data: Sequence[Data]) -> int:
+    """Room for a whole class of events, so that their number alone decides the class of the rows."""
+    return sum(max(size_class(0) - len(own), 0) for own in data if own.unbinned)
 
 
 def default_nodes(detectors: Sequence[Detector], data: Sequence[Data]) -> int:

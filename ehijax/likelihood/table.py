@@ -64,18 +64,20 @@ class Table(NamedTuple):
         return self.response.setup.real_rows
 
 
-def tabulate(setup: Setup, wimp: Wimp) -> Table:
-    """The table for `wimp`. Either argument may be traced."""
+def tabulate(setup: Setup, wimp: Wimp, more: Speeds | None = None) -> Table:
+    """The table for `wimp`, with any `more` nodes. Any argument may be traced."""
     response = Response(setup, wimp)
-    v, starts = _lay_out(setup, wimp)
+    v, starts = _lay_out(setup, wimp, more)
     columns = _joined(setup.background.columns, response.columns(v))
     return Table(setup.background._replace(columns=columns), starts, response, setup.background)
 
 
 @on_host
-def _lay_out(setup: Setup, wimp: Wimp) -> tuple[Speeds, Onsets]:
+def _lay_out(setup: Setup, wimp: Wimp, more: Speeds | None) -> tuple[Speeds, Onsets]:
     starts = onsets(setup.features, wimp)
     v = place_nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
+    if more is not None:
+        v = namespace(v, more).sort(namespace(v, more).concatenate([v, more]))
     columns = len(setup.background.columns.cost) + len(v)
     return padded(v, len(v) + -columns % BLOCK, "edge"), starts
 

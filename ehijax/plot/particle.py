@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 
 from ehijax.core.arrays import ValuesLike
 from ehijax.core.pytree import to_numpy
-from ehijax.inference.band import PAPER_LEVELS
 from ehijax.inference.charts import Contours, Curve, Rule
+from ehijax.inference.levels import PAPER_LEVELS
 from ehijax.inference.parameter_fit import ParameterFit
-from ehijax.inference.parameters import ParameterMap
+from ehijax.inference.parameter_map import ParameterMap, explains_signal
 from ehijax.plot import layers, style, titles
 
 #: The ΔL that holds 68% and 90% of a χ² with two degrees of freedom.
@@ -19,7 +19,8 @@ def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -
     """ΔL along one parameter, or over two with the 68% and 90% regions of Wilks' theorem.
 
     Of a `ParameterFit` it shows the survey, with any third parameter profiled out. The best point
-    is marked unless the profile is flat.
+    is marked unless the profile is flat. With null experiments it shows each WIMP's verdict, at the
+    paper's levels.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.plot.parameter_map(ehi.parameter_map(lik, {"mass": [5, 7, 9]})).get_xlabel()
@@ -31,6 +32,8 @@ def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -
     delta_l = found.delta_l.min(axis=tuple(range(2, len(found.names))))
     halo = "any halo" if found.halo is None else "standard halo"
     title = f"{titles.title_of(found.likelihood, found.names)}, {halo}"
+    if found.against:
+        title += "\nallowed by " + titles.literal(", ".join(d.name for d in found.against))
     labels = [*(titles.axis_label(name, wimp) for name in names), r"$\Delta L$"]
     ax = style.axis(ax, labels[0], labels[1], title)
     for scale, ticks, axis in zip(("xscale", "yscale"), (ax.xaxis, ax.yaxis), axes, strict=False):
@@ -46,8 +49,11 @@ def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -
         ax.margins(x=0)
         best.append(0.0)
     else:
-        layers.contours(ax, Contours(axes[0], axes[1], delta_l, _REGIONS))
-    if flat := " and ".join(titles.symbol(name, wimp) for name in result.flat):
+        levels = dict.fromkeys(PAPER_LEVELS, "") if found.against else _REGIONS
+        layers.contours(ax, Contours(axes[0], axes[1], delta_l, levels))
+    if found.against:
+        _mark_poor_fits(found, ax)
+    elif flat := " and ".join(titles.symbol(name, wimp) for name in result.flat):
         ax.plot([], [], " ", label=f"flat in {flat}: no best value")
     else:
         ax.plot(*np.array(best), "*", color=style.SIGNAL, markersize=10, label="best fit")
@@ -69,6 +75,14 @@ def cross_section_limit(
         style.plain_ticks(ax.xaxis, mass)
     layers.curve(ax, Curve(mass, cross_section, titles.literal(label or ""), limit=True))
     return style.legend(ax)
+
+
+def _mark_poor_fits(found: ParameterMap, ax: Axes) -> None:
+    """A WIMP that cannot give the signal escapes every limit, and that is no survival."""
+    if (poor := ~explains_signal(found)).any():
+        x, *y = (axis[index] for axis, index in zip(found.axes, np.nonzero(poor), strict=True))
+        label = "fits badly even without the limits"
+        ax.plot(x, y[0] if y else 0 * x, "x", color=style.GREY, markersize=3, label=label)
 
 
 def _is_geometric(axis: np.ndarray) -> bool:

@@ -7,11 +7,12 @@ from matplotlib.axes import Axes
 
 from ehijax.core.arrays import Values, ValuesLike
 from ehijax.core.pytree import to_numpy
-from ehijax.inference.band import PAPER_LEVELS, Band, level_names
+from ehijax.inference.band import Band
 from ehijax.inference.charts import AMPLITUDE, ETA, SPEED, Contours, Curve, Markers, Ranges
 from ehijax.inference.comparison import Comparison
 from ehijax.inference.crosses import Crosses
 from ehijax.inference.fit import Fit
+from ehijax.inference.levels import PAPER_LEVELS, level_names
 from ehijax.inference.scan import Scan
 from ehijax.plot import layers, style, titles
 
@@ -70,11 +71,14 @@ def band(result: Band, ax: Axes | None = None) -> Axes:
     _widen(ax, result.v, _band_range(result))
     sources = [rf"$\Delta L$ = {level:.3g}" for level in result.delta_l]
     if result.toys:
-        calibrated = f"calibrated at {result.calibrated.sum()} of {len(result.v)} speeds"
+        calibrated = f"{result.toys} toys"
+        if not result.calibrated.all():  # in older files
+            calibrated += f" at {result.calibrated.sum()} of {len(result.v)} speeds"
         sources = [calibrated] * len(sources)
     names, levels = level_names(result), np.argsort(result.delta_l)
     labels = [f"{names[level]} CL ({sources[level]})" for level in levels]
-    layers.ranges(ax, Ranges(result.v, result.lower[levels], result.upper[levels], labels))
+    v, lower, upper = _outline(result)
+    layers.ranges(ax, Ranges(v, lower[levels], upper[levels], labels))
     return fit(result.fit, ax)
 
 
@@ -161,12 +165,12 @@ def crosses(result: Crosses, ax: Axes | None = None) -> Axes:
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
-    """A band under the limits of other experiments.
+    """The verdict and the best allowed halo, with the band and the limits on single steps.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> band = ehi.confidence_band(lik, np.linspace(200, 1000, 81))
     >>> ax = ehi.plot.comparison(ehi.compare(band, lik.detectors))
-    >>> ax.get_legend_handles_labels()[1][-1]
+    >>> ax.get_legend_handles_labels()[1][-2]
     'CDMS-II-Si, 90% CL'
     """
     style.require(result, Comparison, "compare")
@@ -174,11 +178,42 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     ax = _plane(ax, titles.title_of(result.band.fit.likelihood))
     if len(limits := _closed(result.limits)) and len(ends := _band_range(result.band)):
         low = np.clip(limits.min() / 3, ends[0] / 100, ends[0])
+        if result.halo is not None and len(result.halo.eta):
+            low = np.clip(result.halo.eta.min() / 3, ends[0] / 100, low)
         _widen(ax, result.band.v, np.array([low, ends[1] * 10]))
     band(result.band, ax)
     for detector, eta in zip(result.against, result.limits, strict=True):
         limit(result.band.v, eta, ax, label=f"{detector.name}, {100 * result.cl:.3g}% CL")
-    return ax
+    if result.halo is not None and result.delta_l is not None:
+        label = rf"best allowed halo ($\Delta L$ = {result.delta_l:.2f})"
+        v, eta = result.halo.v, result.halo.eta
+        x, y = np.append(result.halo.likelihood.v_min, v), np.append(eta, style.FLOOR)
+        ax.plot(x, y, drawstyle="steps-post", color="black", lw=1.8, ls="--", label=label, zorder=5)
+        ax.set_title(f"{ax.get_title()}\n{result.verdict.partition(':')[0]}", fontsize="medium")
+    return style.legend(ax)
+
+
+def _outline(result: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The speeds and edges, with more points where a lower edge falls linearly to zero."""
+    order = np.argsort(result.v)
+    v, lower, upper = (np.asarray(x)[..., order] for x in (result.v, result.lower, result.upper))
+    ends = () if result.v_zero is None else enumerate(result.v_zero)
+    falls = {k: (v[lower[k] > 0][-1], end) for k, end in ends if lower[k].any() and end < np.inf}
+    extra = [end - (end - start) * np.geomspace(1e-4, 1, 24) for start, end in falls.values()]
+    fine = np.unique(np.concatenate([v, *extra]))
+
+    def resampled(edges: np.ndarray) -> np.ndarray:
+        logs = np.log(np.clip(edges, style.FLOOR, style.CEILING))
+        found = np.exp([np.interp(fine, v, row) for row in logs])
+        closed = np.array([np.interp(fine, v, row) for row in style.is_closed(edges)]) == 1
+        endless = np.array([np.interp(fine, v, row) for row in np.isinf(edges)]) > 0
+        return np.where(closed, found, np.where(endless, np.inf, 0.0))
+
+    low, high = resampled(lower), resampled(upper)
+    for level, (start, end) in falls.items():
+        falling = (start < fine) & (fine < end)
+        low[level, falling] = lower[level, v == start][0] * (end - fine[falling]) / (end - start)
+    return fine, low, high
 
 
 def _plane(ax: Axes | None, title: str = "") -> Axes:

@@ -1,18 +1,25 @@
 """How far a candidate can be from the minimum, and which column would improve it most.
 
-Let u = −φ′(γ), and let r_k = cost_k − u·response_k + λ·[k is right of the pin] be the reduced
-cost, which is half the paper's q(v). If r_k ≥ −ε·scale_k for every column, with scale = cost on
-the left and cost + 1/η* on the right, then t·u and t·(λ + ε/η*) with t = 1/(1 + ε) are feasible
-in the dual problem. That bounds the minimum from below, whatever produced the candidate.
+With u the pulls of the rows and λ the multiplier of the pin, the reduced cost of a column,
+
+    r = cost − u·response + λa,
+
+is half the paper's q(v) (3.31, 4.22). At the optimum no r is negative. If the worst one is −ε times
+its column's scale, then u/(1 + ε) is feasible in the dual problem, and that bounds the minimum from
+below, whatever produced the candidate. `docs/derivation.md` has the steps.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from ehijax.core.numerics import product
-from ehijax.solvers.problem import Pin, Problem, Solution, expectation, occupants
+from ehijax.solvers import lanes
+from ehijax.solvers.pin import Pin
+from ehijax.solvers.problem import Problem
+from ehijax.solvers.slots import Held, Slots, hold
 
 #: A result is called certified if its gap is at most this.
 CERTIFIED = 1e-4
@@ -21,51 +28,89 @@ _TINY = 1e-200
 _ROUNDING = 1e-12
 
 
+class Duals(NamedTuple):
+    """What a candidate is willing to pay for each row, and for the pin."""
+
+    pull: Float[Array, "rows lanes"]
+    pin: Pin | None
+    multiplier: Float[Array, " lanes"]  #: λ + floor
+
+    def excess(self, cost: Array, gain: Array, coefficient: Array | float) -> Array:
+        """−r / scale of columns whose u·response is `gain`: positive for those that would help."""
+        if self.pin is None:
+            return (gain - cost) / (cost + _TINY)
+        cost -= self.pin.target.floor * coefficient
+        cost = jnp.where(cost > 0, cost, 0.0)
+        scale = cost + self.pin.target.room * coefficient + _TINY
+        return (gain - cost - self.multiplier * coefficient) / scale
+
+
+#: Finds, among some set of columns, the largest excess and the column that has it.
+Pricing = Callable[[Problem, Duals], tuple[Float[Array, " lanes"], Held]]
+
+
 class Certificate(NamedTuple):
-    gap: Array  #: L is at most this far above the minimum
-    noise: Array  #: the part of `gap` that rounding may account for
-    best: Array  #: the column with the most negative scaled reduced cost, or −1 if none is negative
-    slope: Array  #: dL/dη* at the optimum
+    gap: Float[Array, " lanes"]  #: L is at most this far above the minimum
+    noise: Float[Array, " lanes"]  #: the part of `gap` that rounding may account for
+    slope: Float[Array, " lanes"]  #: dL/dvalue at the optimum
+    excess: Float[Array, " lanes"]  #: ε
+    best: Held  #: the column that has it
 
 
-def certify(problem: Problem, pin: Pin | None, solution: Solution) -> Certificate:
-    """The certificate of `solution`, in one pass over the columns."""
-    rows, table = problem.rows, problem.columns
-    held, right = occupants(problem, pin, solution.column)
-    pull, _ = rows.derivatives(expectation(rows, held, solution.weight))
-    gain = table.response @ pull
-    held_gain = product(held.response, pull)
+def price_table(problem: Problem, duals: Duals) -> tuple[Float[Array, " lanes"], Held]:
+    """The pricing of all the table's columns and the pin's own: one pass over q(v)."""
+    table, pin = problem.columns, duals.pin
+    shared = table.response.ndim == 2
+    gain = table.response @ duals.pull if shared else lanes.inner(table.response, duals.pull)
+    a = 0.0 if pin is None else pin.coefficients
+    excess, index = lanes.peak(duals.excess(table.cost[:, None], gain, a))
+    own, side = price_jump(duals)
+    index = jnp.where(own > excess, len(table.cost) + side, index)
+    return jnp.maximum(own, excess), hold(problem, pin, index[None])
 
+
+def price_jump(duals: Duals) -> tuple[Array | float, Array | int]:
+    """The larger excess of the two copies of the pin's own column, and which copy has it."""
+    if duals.pin is None or (jump := duals.pin.jump) is None:
+        return 0.0, 0
+    gain = lanes.total(jump.response * duals.pull)
+    below, above = (duals.excess(jump.cost, gain, a) for a in (0.0, 1.0))
+    return jnp.maximum(below, above), (above > below).astype(int)
+
+
+def duals_of(problem: Problem, pin: Pin | None, slots: Slots) -> tuple[Duals, Array]:
+    """The duals that `slots` suggest, and their slack Σ w·r, which vanishes at the optimum."""
+    held, weight = slots
+    pull, _ = problem.rows.in_lanes().derivatives(slots.expectation(problem.rows))
+    gain = lanes.inner(held.response, pull)
     if pin is None:
-        score = (table.cost - gain) / (table.cost + _TINY)
-        slack = jnp.sum(solution.weight * (held.cost - held_gain))
-        tension = slope = jnp.zeros(())
-    else:
-        terms = solution.weight * (held.cost - jnp.where(right, pin.floor, 0.0) - held_gain)
-        tension = -jnp.sum(jnp.where(right, terms, 0.0))  # λη*
-        slack = jnp.sum(jnp.where(right, 0.0, terms))
-        multiplier, room = tension / pin.eta, 1 / pin.eta
-        slope = 2 * (pin.floor - multiplier)
+        return Duals(pull, pin, jnp.zeros(pull.shape[1])), lanes.total(weight * (held.cost - gain))
+    # The multiplier makes r vanish on average over the slots that move a·w towards the value.
+    terms = weight * (held.cost - pin.target.floor * held.coefficient - gain)
+    part, towards = weight * held.coefficient, held.coefficient * pin.target.sign > 0
+    multiplier = -lanes.total(jnp.where(towards, terms, 0.0)) / lanes.total(towards * part)
+    slack = lanes.total(jnp.where(towards, 0.0, terms + multiplier * part))
+    return Duals(pull, pin, multiplier), slack
 
-        def scaled(cost: Array, gain: Array, right: Array) -> Array:
-            cost = cost - jnp.where(right, pin.floor, 0.0)
-            reduced = cost - gain + jnp.where(right, multiplier, 0.0)
-            return reduced / (cost + jnp.where(right, room, _TINY))
 
-        own = scaled(pin.column.cost, jnp.sum(pin.column.response * pull), jnp.array([False, True]))
-        score = jnp.concatenate(
-            [scaled(table.cost, gain, table.position > pin.column.position), own]
-        )
-
-    best = jnp.argmin(score)
-    excess = jnp.maximum(-score[best], 0.0)
-    best = jnp.where(excess > 0, best, -1)
-    shrink = excess / (1 + excess)  # 1 − t
+def certify(
+    problem: Problem, pin: Pin | None, slots: Slots, price: Pricing = price_table
+) -> Certificate:
+    """The certificate of `slots`, among the columns that `price` looks at."""
+    rows, (duals, slack) = problem.rows.in_lanes(), duals_of(problem, pin, slots)
+    excess, best = price(problem, duals)
+    pull, shrink = duals.pull, excess / (1 + excess)
     # Primal minus dual, with the large terms cancelled by hand.
     terms = rows.events * jnp.log1p(excess) - shrink * pull * rows.offset
-    size = jnp.abs(tension) + rows.events.sum()
-    if rows.quadratic is not None:
-        terms += jnp.where(rows.quadratic, shrink * pull * (1 - pull * (1 - shrink / 2)), 0.0)
-        size += jnp.sum(jnp.where(rows.quadratic, pull**2 + jnp.abs(pull * rows.offset), 0.0))
-    gap = slack + terms.sum() + (0.0 if pin is None else shrink * (1 - tension))
-    return Certificate(2 * jnp.maximum(gap, 0.0), _ROUNDING * size, best, slope)
+    size = rows.events
+    for mask, linear in ((rows.quadratic, 1.0), (rows.ceiling, 0.0)):
+        if mask is not None:
+            terms += jnp.where(mask, shrink * pull * (linear - pull * (1 - shrink / 2)), 0.0)
+            size += jnp.where(mask, pull**2 + jnp.abs(pull * rows.offset), 0.0)
+    gap, slope = slack + lanes.total(terms), duals.multiplier
+    size = jnp.broadcast_to(size.sum(axis=0), gap.shape)
+    if pin is not None:
+        gap += shrink * (pin.target.room - duals.multiplier) * pin.target.value
+        size += jnp.abs(duals.multiplier * pin.target.value)
+        slope = 2 * (pin.target.floor - duals.multiplier)
+    return Certificate(2 * jnp.maximum(gap, 0.0), _ROUNDING * size, slope, excess, best)

@@ -1,11 +1,42 @@
-"""A compiled optax loop."""
+"""Descents over a few parameters: a compiled optax loop, and L-BFGS-B on the host."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
+
+from ehijax.errors import InputError
+
+#: A descent has converged if a fresh one from its end gains less than this, in so many iterations.
+_GAIN, _CHECK = 1e-3, 20
+#: Stands for the loss where it is infinite, which a line search cannot work with.
+_WALL = 1e6
+
+
+class Settled(NamedTuple):
+    value: float
+    place: Float[np.ndarray, " parameters"]
+    converged: bool
+
+
+def checked_optimizer(optimizer: Any) -> Any:
+    """`optimizer`, if it is None or one of optax's that needs only the loss and its gradient."""
+    if optimizer is None:
+        return None
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError("optimizer must be an optax optimizer, such as optax.adam(0.1)")
+    try:
+        jax.eval_shape(lambda x: descend(lambda y: jnp.sum(y**2), x, optimizer, 1), np.ones(2))
+    except Exception as error:  # optax has no error of its own for this
+        raise InputError(
+            f"this optimizer cannot run on a loss and its gradient alone ({error!s:.100}); use one"
+            " such as optax.adam(0.1) or optax.lbfgs()"
+        ) from None
+    return optimizer
 
 
 def descend(
@@ -14,8 +45,8 @@ def descend(
     optimizer: Any,
     iterations: int,
     project: Callable[[Any], Any] = lambda parameters: parameters,
-) -> tuple[Array, Any, Any]:
-    """The lowest `loss` that is met on the way, and the parameters and the gradient there.
+) -> tuple[Array, Any]:
+    """The lowest `loss` that is met on the way, and the parameters there.
 
     `optimizer` may need a line search. None is Adam for parameters whose natural scale is 1.
     """
@@ -30,11 +61,38 @@ def descend(
         parameters, state, best = carry
         value, grad = jax.value_and_grad(loss)(parameters)
         better = value < best[0]
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (value, parameters, grad), best)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (value, parameters), best)
         change, state = optimizer.update(
             grad, state, parameters, value=value, grad=grad, value_fn=loss
         )
         return project(optax.apply_updates(parameters, change)), state, best
 
-    best = jnp.full((), jnp.inf, float), start, jax.tree.map(jnp.zeros_like, start)
+    best = jnp.full((), jnp.inf, float), start
     return lax.fori_loop(0, iterations, update, (start, optimizer.init(start), best))[2]
+
+
+def settle(
+    loss_and_slope: Callable[[np.ndarray], tuple[Array, Array]],
+    start: Float[np.ndarray, " parameters"],
+    bounds: Float[np.ndarray, "parameters 2"],
+    iterations: int,
+) -> Settled:
+    """The minimum within `bounds`. A quasi-Newton method learns the shape of a narrow valley."""
+    from scipy.optimize import minimize  # slow to import, and most runs do not need it
+
+    first = float(loss_and_slope(start)[0])
+    if not np.isfinite(first) or np.all(bounds[:, 0] == bounds[:, 1]):
+        return Settled(first, start, True)
+    best = Settled(first, start, False)
+
+    def finite(place: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        value, slope = jax.device_get(loss_and_slope(place))
+        if value < best.value:
+            best = Settled(float(value), place.copy(), False)
+        return (value - first, slope) if np.isfinite(value + slope.sum()) else (_WALL, 0 * place)
+
+    for budget in (iterations, _CHECK):
+        before, options = best.value, {"maxiter": budget, "ftol": 1e-8, "gtol": 1e-5, "maxls": 12}
+        minimize(finite, best.place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return best._replace(converged=before - best.value < _GAIN)

@@ -1,21 +1,26 @@
-"""The η* at which the pinned minimum has risen by a given ΔL.
+"""The value of a pin at which the minimum has risen by a given ΔL: an edge of a band (4.12, 4.14).
 
-ΔL is convex in η*, and the solver returns its slope. In terms of x, the signal events added above
-the best fit or the e-folds removed below it, ΔL is close to a power law, so Newton's method on
-ln ΔL against ln x takes a few solves. A bracket guards it.
+ΔL is convex in the value, and the solver returns its slope. Let x count how far the value has left
+the best fit's: in the cost that this adds, which is in signal events, or, where it can only shrink
+towards zero, in e-folds. ΔL is close to a power of x, so Newton's method on ln ΔL against ln x
+takes a few solves. A bracket guards it.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ehijax.core.numerics import safe_divide
-from ehijax.solvers import exchange
-from ehijax.solvers.problem import Columns, Pin, Problem, Solution, make_pin, minimum, occupants
-from ehijax.solvers.refinement import refine, refined_minimum
+from ehijax.solvers import exchange, lanes
+from ehijax.solvers.certificate import Certificate
+from ehijax.solvers.pin import Pin
+from ehijax.solvers.problem import Problem
+from ehijax.solvers.refinement import refine
+from ehijax.solvers.slots import Slots, Solution, fill
 
-#: A lower edge is open if even the fastest step of its height would give fewer events than this.
+#: An edge is at zero if no column could give more events than this at the value reached.
 _NO_EVENTS = 1e-15
 _LONGEST_STEP, _LAST_STEP = 2.0, 0.1
 #: A step across more of the bracket than this may be half of a cycle.
@@ -26,61 +31,96 @@ _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
 _MAX_SOLVES = 60
 
 
-class _State(NamedTuple):
+class Edges(NamedTuple):
+    edge: Float[Array, " lanes"]  #: ±inf or 0 where ΔL never reaches the level
+    rise: Float[Array, " lanes"]  #: ΔL there: the level, or less at an open edge
+    gap: Float[Array, " lanes"]
+    error: Float[Array, " lanes"]  #: the table's, in L
+    drift: Float[Array, " lanes"]  #: the relative error of the edge that this causes
+    solution: Solution  #: on the table, at or very near the edge
+    value: Float[Array, " lanes"]  #: of the pin in that solution; tiny at an edge of zero
+
+
+class _Search(NamedTuple):
     log_x: Array
     bracket: tuple[Array, Array]
-    eta: Array
-    solution: Solution
-    slope: Array
-    gap: Array
     found: Array
     open: Array
     solves: Array
 
 
-def find_edge(
-    problem: Problem, best: Solution, lowest: Array, column: Columns, level: Array, upper: Array
-) -> tuple[Array, Array]:
-    """The `upper` or lower edge at the speed of `column`, and the gap in L there.
+def find_edges(
+    problem: Problem,
+    pin: Pin,
+    best: Solution,
+    lowest: Float[Array, ""],
+    level: Float[Array, " lanes"],
+    upper: Bool[Array, " lanes"],
+) -> Edges:
+    """The `upper` or lower edge of each lane's pin, whose own value is ignored.
 
-    An open edge is inf or 0. The search stays on the nodes, where the minimum is at `best`. The
-    last Newton step is taken on the refined ΔL, measured from `lowest`, and carries the derivative
-    that the implicit function theorem gives.
+    The search stays on the nodes, where the minimum is at `best`. The last Newton step is taken on
+    the refined ΔL, measured from `lowest`, and carries the derivative that the implicit function
+    theorem gives.
     """
-    pin = make_pin(problem, column, jnp.ones(()))
-    target = minimum(problem, None, best) + level
-    state = _search(*lax.stop_gradient((problem, best, pin, target, level, upper)))
-    pin = pin._replace(eta=state.eta)
-    refined = refine(problem, pin, state.solution, jnp.where(state.open, jnp.inf, _TOLERANCE))
-    miss = refined_minimum(problem, pin, refined) - lowest - level
-    elasticity = jnp.where(state.open, 1.0, state.eta * refined.slope)
-    step = -jnp.where(state.found & ~state.open, miss, 0.0) / elasticity
+    start = lax.stop_gradient(fill(problem, pin, best))
+    slots, certificate, task = _search(*lax.stop_gradient((problem, pin, start, level, upper)))
+    state, pin = task.memory, pin.at(task.value)
+    refined = refine(problem, pin, slots, _TOLERANCE)
+    searched, closed = state.solves > 0, ~state.open
+    rise = jnp.where(searched, refined.value - lowest, 0.0)
+    miss = jnp.where(closed, rise - level, 0.0)
+
+    # An edge of either sign has no scale of its own; there the distance from the best fit serves.
+    signed = jnp.isfinite(pin.prices).all(axis=0)
+    scale = jnp.where(signed, pin.target.value - start.pinned, pin.target.value)
+    elasticity = jnp.where(closed, scale * refined.slope, 1.0)
+    step = -jnp.where(state.found, miss, 0.0) / elasticity
     # Where ΔL levels off, what the refinement changes could send the step anywhere.
     step += lax.stop_gradient(jnp.clip(step, -_LAST_STEP, _LAST_STEP) - step)
-    gap = jnp.where(state.found, state.gap, state.gap + jnp.abs(lax.stop_gradient(miss)))
-    edge = state.eta * (1 + step)
-    return jnp.where(state.open, jnp.where(upper, jnp.inf, 0.0), edge), gap
+    endless = jnp.isfinite(jnp.where(upper, *pin.prices))
+    beyond = jnp.where(endless, jnp.where(upper, jnp.inf, -jnp.inf), 0.0)
+    gap, error = (jnp.where(searched, x, 0.0) for x in (certificate.gap, refined.error))
+    return Edges(
+        jnp.where(closed, pin.target.value + scale * step, beyond),
+        *lax.stop_gradient(
+            (
+                jnp.where(closed, level, jnp.maximum(rise, 0.0)),
+                jnp.where(state.found, gap, gap + jnp.abs(miss)),
+                error,
+                jnp.where(closed, error / jnp.abs(elasticity), 0.0),
+                Solution(*lanes.choose(searched, slots.solution, start.solution)),
+                jnp.where(searched, pin.target.value, start.pinned),
+            )
+        ),
+    )
 
 
 def _search(
-    problem: Problem, best: Solution, pin: Pin, target: Array, level: Array, upper: Array
-) -> _State:
-    held, right = occupants(problem, pin, best.column)
-    centre = jnp.sum(right * best.weight)
-    deepest = jnp.log(centre * problem.columns.cost.max() / _NO_EVENTS)
-    ceiling = jnp.where(upper, jnp.inf, jnp.log(jnp.maximum(deepest, 1.0)))
+    problem: Problem, pin: Pin, start: Slots, level: Array, upper: Array
+) -> tuple[Slots, Certificate, exchange.Next]:
+    centre, lowest = start.pinned, start.objective(problem)
+    price = jnp.where(upper, *pin.prices)
+    shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
+    size = jnp.abs(pin.coefficients)
+    dearest = safe_divide(problem.columns.cost[:, None], size).max(axis=0)
+    deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * dearest / _NO_EVENTS), 1.0))
+    ceiling = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
+    is_open = jnp.where(shrinks, centre, price) == 0
 
-    def refine(state: _State) -> _State:
-        x = jnp.exp(state.log_x)
-        eta = jnp.where(upper, centre + safe_divide(x, pin.floor), centre * jnp.exp(-x))
-        trial = pin._replace(eta=jnp.where(state.open, 1.0, eta))
-        start = exchange.move_to(problem, trial, state.solution)
-        # A lane of a batch that has finished must not hold up the others.
-        tolerance = jnp.where(state.found, jnp.inf, _TOLERANCE * jnp.minimum(level, 1.0))
-        solution, certificate = exchange.solve(problem, trial, start, tolerance)
-        rise = jnp.maximum(minimum(problem, trial, solution) - target + level, 1e-9 * level)
+    def value_at(log_x: Array) -> Array:
+        x = jnp.exp(log_x)
+        moved = centre + jnp.where(upper, x, -x) / price
+        return jnp.where(is_open, 1.0, jnp.where(shrinks, centre * jnp.exp(-x), moved))
+
+    def route(
+        task: exchange.Next, solved: Array, slots: Slots, certificate: Certificate
+    ) -> exchange.Next:
+        state, value = task.memory, task.value
+        rise = jnp.maximum(slots.objective(problem) - lowest, 1e-9 * level)
         miss = jnp.log(rise / level)
-        power = certificate.slope * jnp.where(upper, eta - centre, -x * eta) / rise
+        lever = jnp.where(shrinks, -jnp.exp(state.log_x) * value, value - centre)
+        power = certificate.slope * lever / rise
 
         low = jnp.where(miss < 0, state.log_x, state.bracket[0])
         high = jnp.where(miss < 0, state.bracket[1], state.log_x)
@@ -90,25 +130,20 @@ def _search(
         log_x = jnp.minimum(state.log_x + step, ceiling)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)
-        is_open = (miss < 0) & (state.log_x >= ceiling)
-        # Where ΔL levels off, a small miss is a long way in η.
-        close = jnp.abs(miss) * rise < _CLOSE * jnp.minimum(rise, jnp.abs(certificate.slope * eta))
-        return _State(
-            log_x,
-            (low, high),
-            trial.eta,
-            solution,
-            certificate.slope,
-            certificate.gap,
-            is_open | close,
-            is_open,
-            state.solves + 1,
+        at_zero = (miss < 0) & (state.log_x >= ceiling)
+        # Where ΔL levels off, a small miss is a long way in the value.
+        reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))
+        found = at_zero | (jnp.abs(miss) * rise < _CLOSE * jnp.minimum(rise, reach))
+        after = _Search(log_x, (low, high), found, at_zero, state.solves + 1)
+        done = found | (after.solves >= _MAX_SOLVES)
+        following = exchange.Next(
+            after, jnp.where(done, value, value_at(log_x)), task.tolerance, done
         )
+        return lanes.choose(solved, following, task)
 
-    events = 1 + jnp.sum(right * best.weight * held.cost)
-    guess = jnp.where(upper, jnp.sqrt(level * events), jnp.sqrt(level / events))
-    is_open = jnp.where(upper, pin.floor, centre) == 0
-    zero, far = jnp.zeros(()), jnp.full((), jnp.inf, float)
-    log_x = jnp.minimum(jnp.log(guess), ceiling)
-    start = _State(log_x, (-far, far), pin.eta, best, zero, zero, is_open, is_open, zero)
-    return lax.while_loop(lambda s: ~s.found & (s.solves < _MAX_SOLVES), refine, start)
+    events = 1 + lanes.total((start.held.coefficient != 0) * start.weight * start.held.cost)
+    guess = jnp.log(level * jnp.where(shrinks, 1 / events, events)) / 2
+    log_x, far = jnp.minimum(guess, ceiling), jnp.full_like(level, jnp.inf)
+    state = _Search(log_x, (-far, far), is_open, is_open, jnp.zeros(level.shape, int))
+    task = exchange.Next(state, value_at(log_x), _TOLERANCE * jnp.minimum(level, 1.0), is_open)
+    return exchange.follow(problem, pin, start, task, route)

@@ -1,141 +1,155 @@
-"""Many data sets drawn for one problem, and solved in padded batches.
+"""Many data sets drawn for one problem, and solved side by side.
 
 A row without events adds nothing beyond the costs, so each data set keeps only its other rows,
-padded to a power of two. A few compiled programs then serve any numbers of events.
+padded to a size class. A few compiled programs then serve any numbers of events.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from ehijax.core.batching import batch_size, map_devices
-from ehijax.core.pytree import Leaf, to_numpy
+from ehijax.core.arrays import Values
+from ehijax.core.blocks import batch_size, run_blocks
+from ehijax.core.host import to_host
+from ehijax.core.programs import program
+from ehijax.core.sizes import padded, size_class
 from ehijax.solvers import exchange
 from ehijax.solvers.certificate import CERTIFIED
-from ehijax.solvers.problem import Columns, Problem, Rows, Solution, make_pin, minimum
+from ehijax.solvers.pin import Quantity, pin_on
+from ehijax.solvers.problem import Columns, Problem, Rows
+from ehijax.solvers.slots import fill, initial, move_to, slots_for
 
-_TOLERANCE = 2e-5
-_FEWEST_ROWS = 8
-#: The most data sets in one call. A CPU takes fewer, so that little is lost to padding.
-_BLOCK = 2048
+_TOLERANCE = 5e-5
 _ATTEMPTS = 3
 
 
 class Draws(NamedTuple):
-    """The counts and offsets of the rows, with one data set along the first axis."""
+    """Data sets, each as the rows of the problem that matter to it, and then inert ones."""
 
-    events: np.ndarray
-    offset: np.ndarray
+    row: Int[np.ndarray, "sets width"]
+    events: Float[np.ndarray, "sets width"]
+    offset: Float[np.ndarray, "sets width"]
+    quadratic: Bool[np.ndarray, "sets width"]
+
+    def only(self, rows: Bool[np.ndarray, " rows"]) -> "Draws":
+        """These data sets with all other `rows` made inert."""
+        kept = rows[self.row]
+        return self._replace(events=self.events * kept, quadratic=self.quadratic & kept)
 
 
 class Pins(NamedTuple):
-    """Points at which each data set is pinned."""
+    """Points at which to pin, and the one for each data set."""
 
-    columns: Columns
-    eta: Leaf
+    quantities: Quantity
+    values: Float[np.ndarray, " points"]
+    point: Int[np.ndarray, " sets"]
 
 
 class Minima(NamedTuple):
-    """For each data set: its minimum up to a constant, ΔL at each pin, and the largest gap."""
+    """For each data set: its minimum up to a constant, ΔL at its pin, and the larger gap."""
 
-    free: Leaf
-    delta_l: Leaf
-    gap: Leaf
-
-
-def draw(rows: Rows, gamma: Leaf, size: int, rng: np.random.Generator) -> Draws:
-    """`size` data sets whose true expectations are `gamma`. Every row must be a bin."""
-    rows, gamma = to_numpy((rows, gamma))
-    if rows.quadratic is None:
-        count = rng.poisson(gamma, (size, len(gamma)))
-        return Draws(count, np.broadcast_to(rows.offset, count.shape))
-    count = rng.poisson(np.where(rows.quadratic, 0.0, gamma), (size, len(gamma)))
-    offset = np.tile(rows.offset, (size, 1))
-    pulls = rng.standard_normal((size, rows.quadratic.sum()))
-    offset[:, rows.quadratic] += pulls - gamma[rows.quadratic]
-    return Draws(count, offset)
+    free: Float[Values, " sets"]
+    delta_l: Float[Values, " sets"]
+    gap: Float[Values, " sets"]
 
 
-def minima(problem: Problem, draws: Draws, pins: Pins | None, nuisances: int) -> Minima:
+def draw(rows: Rows, gamma: Float[Values, " rows"], size: int, rng: np.random.Generator) -> Draws:
+    """`size` data sets whose true expectations are `gamma`. Every row must be a bin.
+
+    With few events, the same random numbers give nearly the same data for nearly the same `gamma`.
+    """
+    offset, gamma = np.asarray(rows.offset), np.asarray(gamma)
+    quadratic = np.zeros(len(gamma), bool) if rows.quadratic is None else np.asarray(rows.quadratic)
+    gaussian, mean = np.flatnonzero(quadratic), np.where(quadratic, 0.0, np.maximum(gamma, 0.0))
+    noise = rng.standard_normal((size, len(gaussian))) - gamma[gaussian]
+    cumulative = np.cumsum(mean)
+    if (total := cumulative[-1]) < np.count_nonzero(mean) / 8:
+        # Events arrive at unit rate along the cumulative expectation, and each gets a row.
+        arrivals = rng.standard_exponential((math.ceil(total + 8 * math.sqrt(total) + 12), size))
+        times = np.cumsum(arrivals, axis=0).T
+        events = times < total
+        row = np.zeros(times.shape, int)
+        row[events] = np.searchsorted(cumulative, times[events], side="right")
+    else:
+        counts = rng.poisson(mean, (size, len(mean)))
+        row = np.argsort(counts == 0, axis=1, kind="stable")
+        events = np.take_along_axis(counts, row, axis=1)
+    width = np.count_nonzero(events, axis=1).max()
+    row = np.hstack([np.broadcast_to(gaussian, noise.shape), row[:, :width]])
+    events = np.hstack([np.zeros(noise.shape), events[:, :width]])
+    marks = np.broadcast_to(np.arange(row.shape[1]) < len(gaussian), row.shape)
+    return Draws(row, events, offset[row] + padded(noise, row.shape[1], axis=1), marks)
+
+
+def joined(parts: list[Draws]) -> Draws:
+    """The data sets of all `parts`."""
+    width = max(part.row.shape[1] for part in parts)
+    return jax.tree.map(lambda *x: np.vstack([padded(y, width, axis=1) for y in x]), *parts)
+
+
+def minima(problem: Problem, draws: Draws, pins: Pins | None = None) -> Minima:
     """The fits to each of the `draws`, which take the place of the problem's own rows."""
-    marks = problem.rows.quadratic
-    live = (draws.events > 0) | (False if marks is None else np.asarray(marks))
-    width = 2 ** np.ceil(np.log2(np.maximum(live.sum(axis=1), _FEWEST_ROWS))).astype(int)
-    total, size = len(live), min(batch_size(1024), _BLOCK)
-    pinned = 0 if pins is None else len(pins.eta)
-    found = Minima(np.zeros(total), np.zeros((total, pinned)), np.full(total, np.inf))
+    table, nuisances = to_host(problem.columns), int(problem.nuisances)
+    live = (draws.events > 0) | draws.quadratic
+    needed = (live * np.arange(1, live.shape[1] + 1)).max(axis=1, initial=0)
+    width = np.array(list(map(size_class, range(needed.max() + 1))))[needed]
+    # A row's responses lie together in this table, so that taking them is a plain copy.
+    shared = table._replace(response=np.ascontiguousarray(table.response.T)), nuisances
+    found = Minima(np.zeros(len(live)), np.zeros(len(live)), np.full(len(live), np.inf))
     for attempt in range(_ATTEMPTS):  # the few that run out of slots get twice as many
         pending = ~(found.gap <= CERTIFIED)
         for rows in np.unique(width[pending]).tolist():
-            slots = (nuisances + min(rows, 12 + math.ceil(1.5 * rows ** (1 / 3)))) * 2**attempt
             chosen = np.flatnonzero(pending & (width == rows))
-            blocks = np.split(chosen, range(size, len(chosen), size))
-            # All blocks are started before the first is read, so packing overlaps with solving.
-            results = [
-                _solve_block(problem, pins, _pack(draws, live, marks, block, (size, rows)), slots)
-                for block in blocks
-            ]
-            for block, result in zip(blocks, results, strict=True):
-                for whole, part in zip(found, result, strict=True):
-                    whole[block] = np.asarray(part)[: len(block)]
+            chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # like with like
+            items = _packed(draws, pins, chosen, rows, problem.rows.quadratic is not None)
+            numbers = rows * len(table.cost)
+            size = batch_size(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)
+            slots = slots_for(rows, nuisances) * 2**attempt
+            part = run_blocks(_solve_block, shared, items, size, label="toys", slots=slots)
+            for whole, values in zip(found, part, strict=True):
+                whole[chosen] = values
     return found
 
 
-def _pack(
-    draws: Draws, live: np.ndarray, marks: Leaf | None, block: np.ndarray, shape: tuple[int, int]
-) -> tuple[np.ndarray, Rows]:
-    """The live rows of a `block` of data sets, and where they stand in the problem."""
-    lane, row = np.nonzero(live[block])
-    place = lane, np.arange(len(lane)) - np.searchsorted(lane, lane)
-
-    def padded(values: np.ndarray) -> np.ndarray:
-        full = np.zeros(shape, values.dtype)
-        full[place] = values
-        return full
-
-    return padded(row), Rows(
-        padded(draws.events[block[lane], row].astype(float)),
-        padded(draws.offset[block[lane], row]),
-        None if marks is None else padded(np.asarray(marks)[row]),
-    )
+Packed = tuple[Int[Values, "sets width"], Rows, tuple[Quantity, Float[Values, " sets"]] | None]
 
 
-@functools.partial(jax.jit, static_argnames="slots")
-def _solve_block(
-    problem: Problem, pins: Pins | None, packed: tuple[Array, Rows], slots: int
-) -> Minima:
-    def one(shared: Any, item: tuple[Array, Rows]) -> Minima:
-        (table, pins), (index, rows) = shared, item
-        # A row's responses lie together in `table`, so that taking them is a plain copy.
-        own = Problem(rows, table._replace(response=table.response[index].T), jnp.zeros(()))
-        best, certificate = exchange.solve(own, None, exchange.initial(own, slots), _TOLERANCE)
-        free = minimum(own, None, best)
-        if pins is None:
-            return Minima(free, jnp.zeros(0), certificate.gap)
-
-        def pinned(pin: Pins) -> tuple[Array, Array]:
-            column = pin.columns._replace(response=pin.columns.response[index])
-            return _pinned_minimum(own, best, column, pin.eta)
-
-        values, gaps = lax.map(pinned, pins)
-        return Minima(
-            free, jnp.maximum(values - free, 0.0), jnp.maximum(gaps.max(), certificate.gap)
+def _packed(
+    draws: Draws, pins: Pins | None, chosen: np.ndarray, width: int, gaussian: bool
+) -> Packed:
+    row, events, offset, quadratic = (padded(x[chosen, :width], width, axis=1) for x in draws)
+    rows = Rows(events, offset, quadratic if gaussian else None)
+    if pins is None:
+        return row, rows, None
+    point, given = pins.point[chosen], pins.quantities
+    if isinstance(given, Columns):
+        own = given.response[point[:, None], row]
+        return (
+            row,
+            rows,
+            (Columns(given.position[point], given.cost[point], own), pins.values[point]),
         )
-
-    table = problem.columns._replace(response=problem.columns.response.T)
-    size = batch_size(len(table.cost) * packed[0].shape[1], at_least=4)
-    return map_devices(one, (table, pins), packed, size)
+    return row, rows, (given[point], pins.values[point])
 
 
-def _pinned_minimum(
-    problem: Problem, best: Solution, column: Columns, eta: Array
-) -> tuple[Array, Array]:
-    pin = make_pin(problem, column, eta)
-    start = exchange.move_to(problem, pin, best)
-    solution, certificate = exchange.solve(problem, pin, start, _TOLERANCE)
-    return minimum(problem, pin, solution), certificate.gap
+@program(static=("slots",))
+def _solve_block(shared: tuple[Columns, Array], block: Packed, slots: int) -> Minima:
+    (table, nuisances), (row, rows, pinned) = shared, block
+    response = jnp.asarray(table.response)[row].transpose(2, 1, 0)
+    rows = jax.tree.map(jnp.transpose, rows)
+    problem = Problem(rows, table._replace(response=response), 0.0, nuisances)
+    start = fill(problem, None, initial(problem, slots))
+    best, certificate = exchange.solve(problem, None, start, _TOLERANCE)
+    free = best.objective(problem)
+    if pinned is None:
+        return Minima(free, jnp.zeros_like(free), certificate.gap)
+    pin = pin_on(problem, *pinned)
+    start = move_to(problem, pin, fill(problem, pin, best.solution))
+    found, second = exchange.solve(problem, pin, start, _TOLERANCE)
+    rise = jnp.maximum(found.objective(problem) - free, 0.0)
+    return Minima(free, rise, jnp.maximum(certificate.gap, second.gap))

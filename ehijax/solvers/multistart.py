@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from ehijax.core.numerics import safe_divide
-from ehijax.solvers.certificate import Certificate, certify
+from ehijax.solvers.certificate import certify
 from ehijax.solvers.descent import descend
-from ehijax.solvers.problem import Pin, Problem, Solution, objective, occupants
+from ehijax.solvers.pin import Pin
+from ehijax.solvers.problem import Problem
+from ehijax.solvers.slots import Slots, hold
 
 _ROUNDS = 3
 #: Radians per unit of a position parameter, which makes it about as stiff as a log-height.
@@ -44,8 +46,11 @@ class _Parameters(NamedTuple):
     log_background: Array
 
 
-def solve(problem: Problem, pin: Pin | None, settings: Settings) -> tuple[Solution, Certificate]:
-    """The best of all starts, as weights on the two nodes round each step. Not differentiable."""
+def solve(problem: Problem, pin: Pin | None, settings: Settings) -> Slots:
+    """The best of all starts, as weights on the two nodes round each step. Not differentiable.
+
+    A `pin` must be a step, in one lane.
+    """
     problem, pin = lax.stop_gradient((problem, pin))
     steps = settings.steps + (pin is not None)
     places = np.full(1, steps) if pin is None else np.arange(steps)
@@ -60,8 +65,7 @@ def solve(problem: Problem, pin: Pin | None, settings: Settings) -> tuple[Soluti
         _position(share), jnp.full(right.shape, size), jnp.zeros((len(right), settings.nuisances))
     )
     values, solutions = jax.vmap(_Search(problem, pin, settings).run)(starts, right)
-    best = jax.tree.map(lambda x: x[jnp.argmin(values)], solutions)
-    return best, certify(problem, pin, best)
+    return jax.tree.map(lambda x: x[jnp.argmin(values)], solutions)
 
 
 class _Search(NamedTuple):
@@ -69,14 +73,14 @@ class _Search(NamedTuple):
     pin: Pin | None
     settings: Settings
 
-    def run(self, start: _Parameters, right: Any) -> tuple[Array, Solution]:
+    def run(self, start: _Parameters, right: Any) -> tuple[Array, Slots]:
         """The lowest value that one start reaches in any round, and its solution."""
 
         def one_round(state: tuple[_Parameters, Array], _: None) -> tuple[Any, Any]:
             parameters, right = state
             loss = functools.partial(self.loss, right=right)
             optimizer, iterations = self.settings.optimizer, self.settings.iterations
-            lowest, parameters = descend(loss, parameters, optimizer, iterations)[:2]
+            lowest, parameters = descend(loss, parameters, optimizer, iterations)
             found = lowest, self.solution(parameters, right)
             return self.reseed(parameters, right), found
 
@@ -87,8 +91,8 @@ class _Search(NamedTuple):
     def reseed(self, parameters: _Parameters, right: Array) -> tuple[_Parameters, Array]:
         """Move the least useful step to the column that the certificate asks for."""
         size = len(self.problem.columns.cost)
-        best = certify(self.problem, self.pin, self.solution(parameters, right)).best
-        side = occupants(self.problem, self.pin, best[None])[1][0]
+        wanted = certify(self.problem, self.pin, self.solution(parameters, right)).best
+        best, side = wanted.column[0, 0], wanted.coefficient[0, 0] > 0
         low, high = self.bounds(side)
         target = jnp.where(best < size, best, jnp.where(side, low, high))
 
@@ -107,17 +111,17 @@ class _Search(NamedTuple):
 
     def bounds(self, right: Array) -> tuple[Array, Array]:
         """The first and last node of each side, where the pin's column ends both."""
-        speed, first = self.problem.columns.position, self.settings.nuisances
-        if self.pin is None:
-            return jnp.full(right.shape, first), jnp.full(right.shape, len(speed) - 1)
-        split = jnp.sum(speed <= self.pin.column.position)
-        return jnp.where(right, split - 1, first), jnp.where(right, len(speed) - 1, split)
+        position, first = self.problem.columns.position, self.settings.nuisances
+        if self.pin is None or self.pin.jump is None:
+            return jnp.full(right.shape, first), jnp.full(right.shape, len(position) - 1)
+        split = jnp.sum(position <= self.pin.jump.position[0])
+        return jnp.where(right, split - 1, first), jnp.where(right, len(position) - 1, split)
 
     def place(self, parameters: _Parameters, right: Array) -> Array:
         low, high = self.bounds(right)
         return low + (high - low) * jnp.sin(_ANGLE * parameters.position) ** 2
 
-    def solution(self, parameters: _Parameters, right: Array) -> Solution:
+    def solution(self, parameters: _Parameters, right: Array) -> Slots:
         (low, high), place = self.bounds(right), self.place(parameters, right)
         below = jnp.clip(jnp.floor(place).astype(int), low, jnp.maximum(high - 1, low))
         index = jnp.concatenate([below, jnp.minimum(below + 1, high)])
@@ -127,25 +131,23 @@ class _Search(NamedTuple):
         if self.pin is not None:
             own = len(self.problem.columns.cost) + right
             index = jnp.where(index == jnp.where(right, low, high), own, index)
-        cost = occupants(self.problem, self.pin, index)[0].cost
+        index = jnp.concatenate([jnp.arange(self.settings.nuisances), index])
+        held = hold(self.problem, self.pin, index[:, None])
+        cost = held.cost[self.settings.nuisances :, 0]
         if self.pin is None:
             weight = safe_divide(amount, cost)
         else:
-            unit = jnp.where(right, cost - self.pin.floor + 1 / self.pin.eta, cost)
-            weight = safe_divide(amount, unit)
+            value, _, floor, room = (x[0] for x in self.pin.target)
+            weight = safe_divide(amount, jnp.where(right, cost - floor + room, cost))
             total = jnp.sum(jnp.where(right, weight, 0.0))
-            weight = jnp.where(right, weight / total * self.pin.eta, weight)
-        return Solution(
-            jnp.concatenate([jnp.arange(self.settings.nuisances), index]),
-            jnp.concatenate([jnp.exp(parameters.log_background), weight]),
-        )
+            weight = jnp.where(right, weight / total * value, weight)
+        return Slots(held, jnp.concatenate([jnp.exp(parameters.log_background), weight])[:, None])
 
     def loss(self, parameters: _Parameters, right: Array) -> Array:
-        index, weight = self.solution(parameters, right)
-        columns, on_right = occupants(self.problem, self.pin, index)
+        held, weight = self.solution(parameters, right)
         if self.pin is not None:
-            columns = columns._replace(cost=columns.cost - on_right * self.pin.floor)
-        return objective(self.problem, columns, weight)
+            held = held._replace(cost=held.cost - held.coefficient * self.pin.target.floor)
+        return Slots(held, weight).objective(self.problem)[0]
 
 
 def _position(share: Any) -> Array:

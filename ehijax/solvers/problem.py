@@ -1,139 +1,116 @@
-"""The convex form of the fit.
+"""The fit as a convex problem. `docs/derivation.md` derives it from eq. (4.9) of arXiv:1507.03902.
 
-With a drop w_k ≥ 0 of the halo function at each tabulated speed,
+A halo function is a sum of candidates, the *columns*, each with a weight w_k ≥ 0. Each datum is a
+*row*, whose expectation γ is linear in the weights:
 
     L/2 = constant + Σ_k w_k cost_k + Σ_r φ_r(γ_r),    γ_r = offset_r + Σ_k w_k response_kr.
 
-An event or a Poisson bin is a row with φ = −events · ln γ. A Gaussian measurement is a row whose γ
-is its pull, with φ = γ²/2 − γ: the missing γ is part of the costs, which keeps them all positive.
-A pin adds the constraint that the drops to the right of v* add up to η*.
+For the steps of the paper, w_k is a drop of η̃, the cost is ξ (3.28), the response is H_a (3.29),
+and γ is γ_a (3.30).
+
+The solvers work on many variants of one problem at once, such as the points of a scan. These are
+the *lanes*. They run along the last axis of every array, where a CPU can vectorise over them.
 """
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from ehijax.core.numerics import product
-from ehijax.core.pytree import Leaf
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace
 
-#: The speed of a column that is a background normalisation, which puts it left of every pin.
+#: The `position` of a column that is no step but a background's normalisation.
 NUISANCE = -1.0
 
 
 class Rows(NamedTuple):
-    """The data. `quadratic` marks the Gaussian rows, and is None if there are none."""
+    """The data. A row is of one of three kinds, by its term φ in L/2:
 
-    events: Leaf
-    offset: Leaf
-    quadratic: Leaf | None
+    - an event or a Poisson bin has φ = −events · ln γ, so a row without events is inert;
+    - a `quadratic` row, a Gaussian measurement, has φ = γ²/2 − γ. With γ the residual in standard
+      deviations, χ²/2 is γ²/2; the other +γ is counted in the costs, which makes them positive;
+    - a `ceiling` has φ = max(γ, 0)²/2: a penalty for breaking the constraint γ ≤ 0.
 
-    def loss(self, gamma: Array) -> Array:
+    A mask is None if there is no row of its kind.
+    """
+
+    events: Float[Values, "rows *lanes"]
+    offset: Float[Values, "rows *lanes"]
+    quadratic: Bool[Values, "rows *lanes"] | None
+    ceiling: Bool[Values, "rows *lanes"] | None = None
+
+    def loss(self, gamma: Float[Array, "rows *lanes"]) -> Float[Array, "*lanes"]:
         """Σ φ(γ)."""
-        terms = -self.events * jnp.log(self._positive(gamma))
+        xp = namespace(self, gamma)
+        terms = -self.events * xp.log(self._positive(gamma))
         if self.quadratic is not None:
-            terms = jnp.where(self.quadratic, gamma**2 / 2 - gamma, terms)
-        return terms.sum()
+            terms = xp.where(self.quadratic, gamma**2 / 2 - gamma, terms)
+        if self.ceiling is not None:
+            terms = xp.where(self.ceiling, xp.maximum(gamma, 0.0) ** 2 / 2, terms)
+        return terms.sum(axis=0)
 
-    def derivatives(self, gamma: Array) -> tuple[Array, Array]:
-        """−φ′ and φ″ of each row."""
-        inverse = 1 / self._positive(gamma)
+    def derivatives(self, gamma: Float[Array, "rows *lanes"]) -> tuple[Array, Array]:
+        """The pull −φ′ and the curvature φ″ of each row. An event pulls with 1/γ."""
+        xp, inverse = namespace(self, gamma), 1 / self._positive(gamma)
         pull, curvature = self.events * inverse, self.events * inverse**2
-        if self.quadratic is None:
-            return pull, curvature
-        return jnp.where(self.quadratic, 1 - gamma, pull), jnp.where(self.quadratic, 1.0, curvature)
+        if self.quadratic is not None:
+            pull = xp.where(self.quadratic, 1 - gamma, pull)
+            curvature = xp.where(self.quadratic, 1.0, curvature)
+        if self.ceiling is not None:
+            pull = xp.where(self.ceiling, -xp.maximum(gamma, 0.0), pull)
+            curvature = xp.where(self.ceiling, self.touches(gamma), curvature)
+        return pull, curvature
+
+    def touches(self, gamma: Float[Array, "rows *lanes"]) -> Bool[Array, "rows *lanes"]:
+        """Whether γ has come up to zero, as far as rounding can tell."""
+        return gamma >= -1e-10 * abs(self.offset)
+
+    def in_lanes(self) -> "Rows":
+        """These rows with an axis for the lanes, of length 1 if all lanes share them."""
+        return jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, self)
 
     def _positive(self, gamma: Array) -> Array:
-        return jnp.where(self.events > 0, gamma, 1.0)
+        return namespace(self, gamma).where(self.events > 0, gamma, 1.0)
 
 
 class Columns(NamedTuple):
-    """Candidate steps: a speed, a cost and a row of responses for each."""
+    """Candidates. Neighbours in `position` are alike, so that one can interpolate between them."""
 
-    position: Array
-    cost: Array
-    response: Array
+    position: Float[Values, " columns"]
+    cost: Float[Values, " columns"]
+    #: Lanes that have rows of their own, such as toys, have responses of their own too.
+    response: Float[Values, "columns rows *lanes"]
 
-    def take(self, index: Array | slice | int) -> "Columns":
+    def take(self, index: Values | slice | int) -> "Columns":
         """The columns at `index`."""
         return jax.tree.map(lambda x: x[index], self)
 
     def join(self, other: "Columns") -> "Columns":
         """These columns followed by `other`."""
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, other)
+        return jax.tree.map(lambda *x: namespace(x).concatenate(x), self, other)
 
 
 class Problem(NamedTuple):
-    """Background normalisations come first among the columns, then speeds in rising order."""
+    """The first `nuisances` columns scale backgrounds. The others follow in rising position."""
 
     rows: Rows
     columns: Columns
-    constant: Array
-    nuisances: Leaf = 0  #: how many of the columns are background normalisations
+    constant: Scalar
+    nuisances: Int[Values, ""] | int = 0
 
 
-class Pin(NamedTuple):
-    """η(v*+) ≤ η* ≤ η(v*−), so the column of v* is a candidate on both sides.
-
-    Its two copies follow the problem's columns: the left one at index J, the right one at J + 1.
-    """
-
-    column: Columns
-    eta: Array
-    #: The lowest cost on the right. Every candidate pays η* times this, so it is set aside:
-    #: otherwise it would swamp the certificate where η* is far too high.
-    floor: Array
+def expectation(
+    rows: Rows, columns: Columns, weight: Float[Values, " columns"]
+) -> Float[Array, " rows"]:
+    """γ of each row, in one lane."""
+    return rows.offset + weight @ columns.response
 
 
-class Solution(NamedTuple):
-    """A fixed number of slots, each a column's index and its weight. A free slot has weight 0."""
-
-    column: Array
-    weight: Array
-
-
-def make_pin(problem: Problem, column: Columns, eta: Array) -> Pin:
-    """The pin at the speed of a single `column`."""
-    table = problem.columns
-    floor = jnp.min(jnp.where(table.position > column.position, table.cost, column.cost))
-    return Pin(column, eta, lax.stop_gradient(jnp.minimum(floor, column.cost)))
-
-
-def occupants(problem: Problem, pin: Pin | None, index: Array) -> tuple[Columns, Array]:
-    """The columns at `index`, and which of them lie right of the pin."""
-    size = len(problem.columns.cost)
-    table = problem.columns.take(jnp.minimum(index, size - 1))
-    if pin is None:
-        return table, jnp.zeros(index.shape, bool)
-    pinned = index >= size
-    columns = Columns(
-        jnp.where(pinned, pin.column.position, table.position),
-        jnp.where(pinned, pin.column.cost, table.cost),
-        jnp.where(pinned[:, None], pin.column.response[None], table.response),
-    )
-    return columns, (index > size) | (columns.position > pin.column.position)
-
-
-def expectation(rows: Rows, columns: Columns, weight: Array) -> Array:
-    """γ of each row."""
-    return rows.offset + product(weight, columns.response)
-
-
-def objective(problem: Problem, columns: Columns, weight: Array) -> Array:
-    """L = −2 ln L with `weight` on any `columns`."""
+def objective(
+    problem: Problem, columns: Columns, weight: Float[Values, " columns"]
+) -> Float[Array, ""]:
+    """L = −2 ln L with `weight` on any `columns`, in one lane."""
     loss = problem.rows.loss(expectation(problem.rows, columns, weight))
-    return 2 * (problem.constant + jnp.sum(weight * columns.cost) + loss)
-
-
-def minimum(problem: Problem, pin: Pin | None, solution: Solution) -> Array:
-    """L at an optimal `solution`, with the derivatives of the minimum itself.
-
-    By the envelope theorem they are the partial derivatives at fixed weights, except that the
-    weights on the right follow η*.
-    """
-    index, weight = lax.stop_gradient(solution)
-    columns, right = occupants(problem, pin, index)
-    if pin is not None:
-        weight = jnp.where(right, weight / lax.stop_gradient(pin.eta) * pin.eta, weight)
-    return objective(problem, columns, weight)
+    return 2 * (problem.constant + weight @ columns.cost + loss)

@@ -1,157 +1,277 @@
-"""Steps moved between the nodes of the table.
+"""Steps moved between the nodes of the table, and the error that the table then leaves.
 
 A step that is held to the nodes misses its place by a share of their spacing h. That costs of
 order h² in L, but of order h in its derivatives. So an optimum on the table is solved once more,
 on columns interpolated round each of its steps. They are offered only where q(v) is close to a
 parabola, for there the interpolation's error in L is far below what it gains.
+
+The five exact columns round a step also tell what is left: the next terms of the interpolation
+where it is used, and elsewhere how deep q(v) can dip between two nodes.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from ehijax.core.numerics import safe_divide
-from ehijax.solvers import exchange
-from ehijax.solvers.problem import (
-    Columns,
-    Pin,
-    Problem,
-    Solution,
-    expectation,
-    make_pin,
-    minimum,
-    occupants,
-)
+from ehijax.core.numerics import safe_divide, safe_sqrt
+from ehijax.solvers import exchange, lanes
+from ehijax.solvers.certificate import Duals, duals_of, price_jump
+from ehijax.solvers.pin import Pin
+from ehijax.solvers.problem import Problem
+from ehijax.solvers.slots import Held, Slots, minimum, nodes, with_jump
 
-#: The numbers in the trial columns, beyond which fewer places are tried. A step with many events is
-#: shared by two neighbouring columns, whose weights already place it well.
-_BUDGET = 1 << 13
+#: A result is called certified only if the table's error in L is at most this.
+TABLE_CERTIFIED = 1e-3
+
 #: Nodes come in close pairs at kinks.
 _UNEVEN = 1e-3
 
 
 class Refined(NamedTuple):
-    solution: Solution
-    shift: Array  #: of each slot from its node, in spacings
-    slope: Array  #: dL/dη*
+    value: Float[Array, " lanes"]  #: L, with the derivatives of the minimum
+    slope: Float[Array, " lanes"]  #: dL/dvalue of the pin
+    error: Float[Array, " lanes"]  #: an estimate of what a finer table would change in L
 
 
-def trial_shifts(parts: int) -> np.ndarray:
-    """Shifts of up to half a spacing either way, in about so many `parts` of one, or in four."""
-    count = max(2, parts // 2)
-    half = np.arange(1, count + 1) / (2 * count)
-    return np.append(half, -half)
+class _Stencil(NamedTuple):
+    """The nodes round each slot, along the first axis.
+
+    What is interpolated is a column with its `growth` divided out, since in a tail that is steep.
+    """
+
+    centre: Float[Array, "slots lanes"]
+    distance: Float[Array, "nodes slots lanes"]
+    growth: Float[Array, "slots lanes"]  #: d ln(cost) / d position
+    cost: Float[Array, "nodes slots lanes"]
+    response: Float[Array, "nodes slots rows lanes"]
+    coefficient: Float[Array, "nodes slots lanes"]
+
+    def middle(self) -> "_Stencil":
+        """The three nodes in the middle of five."""
+        return jax.tree.map(lambda x: x[1:4] if x.ndim > 2 else x, self)
+
+    def gain(self, duals: Duals) -> Float[Array, "nodes slots lanes"]:
+        """u·response."""
+        return lanes.inner(lax.collapse(self.response, 0, 2), duals.pull).reshape(self.cost.shape)
+
+    def reduced(self, duals: Duals, gain: Array) -> Float[Array, "nodes slots lanes"]:
+        """q/2, less the constant that a step pin adds on one side."""
+        if duals.pin is None or duals.pin.jump is not None:
+            return self.cost - gain
+        return self.cost - gain + (duals.multiplier - duals.pin.target.floor) * self.coefficient
+
+    def move(self, shift: Array) -> Array:
+        """The distance that is `shift` spacings from the middle of three nodes."""
+        return shift * jnp.where(shift > 0, self.distance[2], -self.distance[0])
+
+    def weights(self, shift: Array) -> Float[Array, "3 slots lanes"]:
+        """The shares of three nodes in the column at `shift`."""
+        back, ahead, move = -self.distance[0], self.distance[2], self.move(shift)
+        first = safe_divide(move * (move - ahead), back * (back + ahead))
+        last = safe_divide(move * (move + back), ahead * (back + ahead))
+        return jnp.stack([first, 1 - first - last, last]) * jnp.exp(self.growth * move)
+
+    def columns(self, problem: Problem, pin: Pin | None, node: Array, shift: Array) -> Held:
+        """The columns at `shift` from the middle of three nodes."""
+        share = self.weights(shift)
+        response = lanes.total(share[:, :, None] * self.response)
+        response = jnp.where(
+            problem.rows.in_lanes().events > 0, jnp.maximum(response, 0.0), response
+        )
+        coefficient = self.pinned(pin, share, shift)
+        return Held(node, shift, lanes.total(share * self.cost), response, coefficient)
+
+    def pinned(self, pin: Pin | None, share: Array, shift: Array) -> Array:
+        """The pin's coefficient in the columns at `shift`."""
+        if pin is None or pin.jump is None:
+            return lanes.total(share * self.coefficient)
+        return (self.centre + self.move(shift) > pin.jump.position) * 1.0
 
 
 def refine(
-    problem: Problem, pin: Pin | None, optimum: Solution, tolerance: float | Array, parts: int = 64
+    problem: Problem, pin: Pin | None, optimum: Slots, tolerance: Float[Array, " lanes"] | float
 ) -> Refined:
-    """The table's `optimum` with its steps free to leave the nodes. Not differentiable.
-
-    They are placed to within one in so many `parts` of a spacing.
-    """
-    problem, pin, (index, weight) = lax.stop_gradient((problem, pin, optimum))
-    table, slots = problem.columns, len(index)
-    held, right = occupants(problem, pin, index)
-    pull, _ = problem.rows.derivatives(expectation(problem.rows, held, weight))
-    pinned = index >= len(table.cost)
-    node, centre = index, jnp.zeros(slots)
-    if pin is not None:
-        nearest, shift = _place(table.position, pin.column.position)
-        node, centre = jnp.where(pinned, nearest, index), pinned * shift
-
-    parts = min(parts, _BUDGET // (slots * len(pull) + 1))
-    shifts = centre[:, None] + trial_shifts(parts)[None]
-    between = _interpolate(table, node, shifts)
-    offered = ((weight > 0) & _is_smooth(table, node, pull))[:, None]
-    if pin is not None:
-        offered &= (between.position > pin.column.position) == right[:, None]
-    # A column of zeros at rest stands in for the others: it changes nothing, and never enters.
-    between = jax.tree.map(lambda x: lax.collapse(_kept(x, offered), 0, 2), between)
-
-    local = problem._replace(columns=held.join(between))
-    size = len(local.columns.cost)
-    local_pin = None if pin is None else make_pin(local, pin.column, pin.eta)
-    start = Solution(jnp.where(pinned, size + right, jnp.arange(slots)), weight)
-    (chosen, weight), certificate = exchange.solve(local, local_pin, start, tolerance)
-
-    # Among the local columns, a copy of the pin's lies on its left, whichever slot brought it.
-    sides = len(table.cost) + np.arange(2)
-    index = jnp.concatenate([jnp.minimum(index, sides[0]), node.repeat(shifts.shape[1]), sides])
-    shift = jnp.pad(shifts.ravel(), (slots, 2))
-    return Refined(Solution(index[chosen], weight), shift[chosen], certificate.slope)
+    """The minimum near the table's `optimum`, with its steps free to leave the nodes."""
+    slots, slope, missed, error = _search(*lax.stop_gradient((problem, pin, optimum)), tolerance)
+    value = lax.stop_gradient(slots.objective(problem)) + missed
+    return Refined(_with_derivatives(value, problem, pin, slots, slope), slope, error)
 
 
-def refined_minimum(problem: Problem, pin: Pin | None, refined: Refined) -> Array:
-    """`minimum` for a `refined` solution."""
-    (index, weight), shift, _ = refined
-    size, slots = len(problem.columns.cost), len(index)
-    columns = jax.tree.map(lambda x: x[:, 0], _interpolate(problem.columns, index, shift[:, None]))
-    own = jnp.where(index >= size, index - size + slots, jnp.arange(slots))
-    return minimum(problem._replace(columns=columns), pin, Solution(own, weight))
+@jax.custom_jvp
+def _with_derivatives(
+    value: Array, problem: Problem, pin: Pin | None, slots: Slots, slope: Array
+) -> Array:
+    """`value`, which is the minimum at the refined `slots`. Only a derivative costs any work."""
+    return value
 
 
-def _place(speeds: Array, v: Array) -> tuple[Array, Array]:
-    """The node nearest to `v`, and the shift from there."""
-    node = jnp.argmin(jnp.abs(speeds - v))
-    below, here, above = speeds[jnp.clip(node + np.arange(-1, 2), 0, len(speeds) - 1)]
-    return node, safe_divide(v - here, jnp.where(v > here, above - here, here - below))
+@_with_derivatives.defjvp
+def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, problem, pin, slots, slope = primals
+
+    def lagrangian(problem: Problem, pin: Pin | None) -> Array:
+        node, shift = slots.held[:2]
+        held = _stencil(problem, pin, node, 1).columns(problem, pin, node, shift)
+        return minimum(problem, pin, Slots(with_jump(problem, pin, held), slots.weight), slope)
+
+    return value, jax.jvp(lagrangian, (problem, pin), tangents[1:3])[1]
 
 
-def _around(table: Columns, node: Array, reach: int) -> tuple[Columns, Array]:
-    """The columns within `reach` of each `node`, along a new first axis, and d ln(cost)/dv there.
-
-    What is interpolated is a column with that growth divided out, as in a tail it is steep.
-    """
-    nodes = np.arange(-reach, reach + 1)[:, None] + node[None]
-    near = table.take(jnp.clip(nodes, 0, len(table.cost) - 1))
-    speed, cost = (lax.stop_gradient(x[reach - 1 : reach + 2 : 2]) for x in near[:2])
-    ratio = jnp.where(cost.min(axis=0) > 0, cost[1] / cost[0], 1.0)
-    return near, safe_divide(jnp.log(ratio), speed[1] - speed[0])
+def table_error(problem: Problem, pin: Pin | None, optimum: Slots) -> Float[Array, " lanes"]:
+    """An estimate of how much lower than at the table's `optimum` L gets between the nodes."""
+    duals, _ = duals_of(problem, pin, optimum)
+    near = _stencil(problem, pin, _nearest(problem, pin, optimum.held.column), 2)
+    return 2 * lanes.total(optimum.weight * _dip(pin, optimum, near, duals))
 
 
-def _interpolate(table: Columns, node: Array, shifts: Array) -> Columns:
-    """For each `node`, columns at a row of `shifts`, on the parabola through its neighbours."""
-    near, growth = _around(table, node, 1)
-    (speed, cost, response), growth = jax.tree.map(lambda x: x[:, :, None], near), growth[:, None]
-    back, ahead = speed[1] - speed[0], speed[2] - speed[1]
-    move = shifts * jnp.where(shifts > 0, ahead, back)
-    first = safe_divide(move * (move - ahead), back * (back + ahead))
-    last = safe_divide(move * (move + back), ahead * (back + ahead))
-    weights = jnp.stack([first, 1 - first - last, last])
-    weights *= jnp.exp(growth[None] * (speed[1:2] - speed)) * jnp.exp(growth * move)[None]
-    return Columns(
-        speed[1] + move,
-        sum(weights * cost),
-        jnp.maximum(sum(weights[..., None] * response), 0.0),
+def _search(
+    problem: Problem, pin: Pin | None, optimum: Slots, tolerance: Array | float
+) -> tuple[Slots, Array, Array, Array]:
+    """The refined slots, dL/dvalue, what the parabolas miss of L, and the error that is left."""
+    duals, _ = duals_of(problem, pin, optimum)
+    node = _nearest(problem, pin, optimum.held.column)
+    near = _stencil(problem, pin, node, 2)
+    curvature = _differences(near.distance, near.reduced(duals, near.gain(duals)), 2)
+    smooth = _is_smooth(near, curvature) & (optimum.weight > 0)
+    price = functools.partial(_price, near.middle(), node, smooth, optimum.held.coefficient)
+    slots, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
+
+    # The two outer nodes give the cubic and the quartic term of q, at each slot that has moved.
+    held, x = slots.held, near.distance
+    cubic = safe_divide(jnp.diff(curvature, axis=0), x[3:] - x[:2])
+    known = jnp.stack([*x, near.growth, *cubic])
+    seed = lanes.first(lax.collapse(held.column[None] == node[:, None], 1, 3))
+    seed = seed.reshape(len(node), 1, *node.shape)
+    *x, growth, before, after = lanes.total(jnp.where(seed, known.swapaxes(0, 1)[:, :, None], 0.0))
+    move = held.shift * jnp.where(held.shift > 0, x[3], -x[1])
+    factor = 2 * slots.weight * jnp.exp(growth * move) * move * (move - x[1]) * (move - x[3])
+    missed = lanes.total(
+        factor * (before + safe_divide(move - x[0], x[4] - x[0]) * (after - before))
+    )
+    rough = jnp.where(smooth, 0.0, 2 * optimum.weight * _dip(pin, optimum, near, duals))
+    error = lanes.total(jnp.abs(factor * (after - before)) / 2 + rough)
+    return slots, certificate.slope, missed, error + certificate.gap
+
+
+def _price(
+    near: _Stencil,
+    node: Int[Array, "slots lanes"],
+    smooth: Bool[Array, "slots lanes"],
+    side: Float[Array, "slots lanes"],
+    problem: Problem,
+    duals: Duals,
+) -> tuple[Array, Held]:
+    """The pricing of one column for each slot: at the lowest q within a spacing of its node."""
+    gain, x, g, pin = near.gain(duals), near.distance, near.growth, duals.pin
+    y = near.reduced(duals, gain)
+    (bend,), tilt = _differences(x, y, 2), safe_divide(y[2] - y[1], x[2])
+    tilt -= bend * x[2]
+    # q = exp(gx) (y + tilt·x + bend·x²) is lowest where ax² + bx + c passes upwards through zero.
+    a, b, c = g * bend, g * tilt + 2 * bend, g * y[1] + tilt
+    denominator = b + safe_sqrt(b**2 - 4 * a * c)
+    move = jnp.where(denominator > 0, -2 * c / denominator, jnp.where(c > 0, x[0], x[2]))
+    shift = jnp.clip(safe_divide(move, jnp.where(move > 0, x[2], -x[0])), -1.0, 1.0)
+    shift = jnp.where(smooth, shift, 0.0)
+    share = near.weights(shift)
+    coefficient = near.pinned(pin, share, shift)
+    excess = duals.excess(lanes.total(share * near.cost), lanes.total(share * gain), coefficient)
+    if pin is not None and pin.jump is not None:  # at the jump, its own exact column serves
+        excess = jnp.where(coefficient == side, excess, 0.0)
+    excess, slot = lanes.peak(excess)
+
+    chosen = lanes.at(slot, len(node))
+
+    def pick(x: Array, axis: int = 0) -> Array:
+        mask = chosen.reshape(len(node), *(1,) * (x.ndim - 2), -1)
+        return jnp.expand_dims(lanes.total(jnp.where(mask, x.swapaxes(0, axis), 0)), axis)
+
+    one = jax.tree.map(lambda x: pick(x, int(x.ndim > 2)), near)
+    own, copy = price_jump(duals)
+    best = one.columns(problem, pin, pick(node), jnp.where(own > excess, 0.0, pick(shift)))
+    index = jnp.where(own > excess, len(problem.columns.cost) + copy, best.column)
+    return jnp.maximum(own, excess), with_jump(problem, pin, best._replace(column=index))
+
+
+def _nearest(problem: Problem, pin: Pin | None, index: Array) -> Array:
+    """`index`, with the nearest node in place of the pin's own column."""
+    if pin is None or pin.jump is None:
+        return index
+    position = jnp.asarray(problem.columns.position)
+    above = jnp.searchsorted(position, pin.jump.position)
+    closer = pin.jump.position - position[above - 1] < position[above] - pin.jump.position
+    return jnp.where(index < len(position), index, jnp.minimum(above - closer, len(position) - 1))
+
+
+def _stencil(problem: Problem, pin: Pin | None, node: Array, reach: int) -> _Stencil:
+    """The columns within `reach` of each `node`."""
+    index = jnp.clip(
+        np.arange(-reach, reach + 1)[:, None, None] + node[None], 0, len(problem.columns.cost) - 1
+    )
+    linear = None if pin is None or pin.jump is not None else pin
+    near = nodes(problem, linear, lax.collapse(index, 0, 2))
+    cost, response, a = (x.reshape(*index.shape[:2], *x.shape[1:]) for x in near[2:])
+    position = jnp.asarray(problem.columns.position)[index]
+    distance = position - position[reach]
+    before, after = lax.stop_gradient((cost[reach - 1], cost[reach + 1]))
+    ratio = jnp.where((before > 0) & (after > 0), after / before, 1.0)
+    width = lax.stop_gradient(distance[reach + 1] - distance[reach - 1])
+    growth = safe_divide(jnp.log(ratio), width)
+    level = jnp.exp(jnp.clip(-growth * distance, -300.0, 300.0))
+    return _Stencil(
+        position[reach], distance, growth, level * cost, level[:, :, None] * response, level * a
     )
 
 
-def _is_smooth(table: Columns, node: Array, pull: Array) -> Array:
-    """Whether a parabola describes q(v) across the five nodes round each `node`.
+def _differences(x: Array, y: Array, order: int) -> Array:
+    """Newton's divided differences along the first axis."""
+    for k in range(1, order + 1):
+        y = safe_divide(y[1:] - y[:-1], x[k:] - x[:-k])
+    return y
+
+
+def _is_smooth(near: _Stencil, curvature: Array) -> Array:
+    """Whether a parabola describes q across the five nodes round each slot.
 
     If its curvature changes by less than itself, the parabola's error is under half the table's.
     """
-    (speed, cost, response), growth = _around(table, node, 2)
-    reduced = cost - jnp.sum(response * pull[None, None], axis=2)
-    level, spacing = jnp.exp(growth[None] * (speed[2:3] - speed)), jnp.diff(speed, axis=0)
-
-    def curvature(y: Array) -> Array:
-        return jnp.diff(jnp.diff(y, axis=0) / spacing, axis=0) / (speed[2:] - speed[:-2])
+    spacing, cost = jnp.diff(near.distance, axis=0), near.cost
+    # That of q itself, and not of q with the growth divided out, sets the table's error.
+    bend = jnp.maximum(curvature[1], 0.0)
 
     def within(y: Array, scale: Array) -> Array:
-        return jnp.all(jnp.abs(y - y[1:2]) < scale[None], axis=0)
+        return jnp.maximum(jnp.abs(y[0] - y[1]), jnp.abs(y[2] - y[1])) < scale
 
     return (
-        (speed[0] > 0)
+        (near.centre + near.distance[0] > 0)
         & (spacing.min(axis=0) > _UNEVEN * spacing.max(axis=0))
-        & within((level * cost)[1:4], cost[2] / 2)
-        & within(curvature(level * reduced), curvature(reduced)[1])
+        & within(cost[1:4], cost[2] / 2)
+        & within(curvature, bend)
     )
 
 
-def _kept(x: Array, mask: Array) -> Array:
-    return jnp.where(mask.reshape(mask.shape + (1,) * (x.ndim - 2)), x, 0.0)
+def _dip(pin: Pin | None, optimum: Slots, near: _Stencil, duals: Duals) -> Array:
+    """How far q/2 can fall below its value at each slot, on the way to a neighbouring node.
+
+    Each interval takes the lesser curvature of its two ends, so that a kink counts for nothing.
+    """
+    x = near.distance
+    y = near.reduced(duals, near.gain(duals)) * jnp.exp(jnp.clip(near.growth * x, -300.0, 300.0))
+    curvature = _differences(x, y, 2)
+    bend = jnp.maximum(jnp.minimum(curvature[::2], curvature[1:2]), 0.0)
+    end = jnp.stack([x[1], x[3]])
+    tilt = safe_divide((jnp.stack([y[1], y[3]]) - y[2]) * jnp.sign(end), jnp.abs(end)) - bend * end
+    low, high, here = jnp.minimum(end, 0.0), jnp.maximum(end, 0.0), jnp.zeros_like(end)
+    open_ = near.centre + x[0] > 0
+    if pin is not None and pin.jump is not None:  # a slot stays on its side of the jump
+        jump, above = pin.jump.position - near.centre, optimum.held.coefficient > 0
+        low = jnp.where(above, jnp.maximum(low, jump), low)
+        high = jnp.where(above, high, jnp.minimum(high, jump))
+        here += jnp.where(optimum.held.column >= len(pin.coefficients), jump, 0.0)
+    lowest = jnp.clip(-safe_divide(tilt, 2 * bend), low, high)
+    fall = (here - lowest) * (tilt + bend * (here + lowest))
+    return jnp.where(open_ & (low < high) & (bend > 0), jnp.maximum(fall, 0.0), 0.0).max(axis=0)

@@ -48,7 +48,12 @@ def maximum_gap_limit(
     gaps = gaps if tracing() else np.asarray(gaps)
     widest = largest(jnp.asarray(gaps)) if tracing() else gaps.max(axis=-1)
     with np.errstate(invalid="ignore"):  # without any signal, as in a rehearsal, there is no limit
-        return elementwise(_limit, widest / gaps.sum(axis=-1), cl)
+        return share_limit(widest / gaps.sum(axis=-1), cl)
+
+
+def share_limit(share: Float[Values, " *signals"], cl: Scalar) -> Float[Values, " *signals"]:
+    """The limit on the signal events, if the widest gap holds this `share` of them."""
+    return elementwise(_limit, share, cl)
 
 
 @program

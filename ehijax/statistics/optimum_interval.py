@@ -40,6 +40,16 @@ def optimum_interval_limit(
     7.7
     """
     events = gaps.shape[-1] - 1 if events is None else events
+    table, size = table_for(cl, events), _size(events)
+    shared, gaps = (float(cl), table), gaps[..., : events + 1]
+    if tracing():
+        return _limit(shared, gaps)
+    padded = np.pad(np.asarray(gaps, float).reshape(-1, events + 1), ((0, 0), (0, size - events)))
+    return run_blocks(_limit, shared, padded, _BLOCK).reshape(gaps.shape[:-1])
+
+
+def table_for(cl: Scalar, events: int) -> Table:
+    """The simulated table that serves so many `events`."""
     if is_traced(cl) or not LOWEST_CL <= cl <= HIGHEST_CL:
         raise InputError(
             f"the optimum interval is simulated for a plain number cl from {LOWEST_CL} to"
@@ -50,12 +60,11 @@ def optimum_interval_limit(
             f"the optimum interval is simulated for up to {MAX_EVENTS:,} events, not {events:,};"
             ' narrow the window, or use method="maximum-gap"'
         )
-    size = 1 << (max(events, _FEWEST) - 1).bit_length()
-    shared, gaps = (float(cl), critical_table(float(cl), size)), gaps[..., : events + 1]
-    if tracing():
-        return _limit(shared, gaps)
-    padded = np.pad(np.asarray(gaps, float).reshape(-1, events + 1), ((0, 0), (0, size - events)))
-    return run_blocks(_limit, shared, padded, _BLOCK).reshape(gaps.shape[:-1])
+    return critical_table(float(cl), _size(events))
+
+
+def _size(events: int) -> int:
+    return 1 << (max(events, _FEWEST) - 1).bit_length()
 
 
 @program

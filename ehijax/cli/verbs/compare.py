@@ -4,39 +4,27 @@ import contextlib
 from argparse import Namespace
 
 from ehijax.cli import analysis
-from ehijax.cli.options import bands, halo
-from ehijax.cli.parsing import Parser, add_flag, add_number, one_of
-from ehijax.core import checks
-from ehijax.detectors.model import LIMIT_METHODS
+from ehijax.cli.options import bands, halo, nulls
+from ehijax.cli.parsing import Parser, add_flag
 from ehijax.errors import InputError
 from ehijax.inference.comparison import compare
 from ehijax.inference.crosses import crosses
-from ehijax.inference.limits import limit_method
-from ehijax.io.detectors.loader import load_detector
 from ehijax.io.results.results import Record
 
-HELP = "a band against others' limits, with a verdict"
+HELP = "whether any halo fits the signal and escapes null experiments"
 
 
 def add_options(parser: Parser) -> None:
     """The other experiments and their limits, and the options of any band."""
     with analysis.options(parser):
-        help = "the experiments whose limits are laid over the band"
-        parser.add_argument("--against", nargs="+", required=True, metavar="DETECTOR", help=help)
-        add_number(parser, "--limit-cl", "P", "the limits' confidence level", default=0.9)
-        help = "of the limits (default: each one's own)"
-        parser.add_argument("--method", **one_of(*LIMIT_METHODS), help=help)
+        nulls.add_options(parser, "the null experiments", required=True)
         add_flag(parser, "--no-crosses", "leave out the binned crosses")
         bands.add_options(parser)
 
 
 def run(args: Namespace) -> None:
-    """Find the band and the limits. What is wrong with a limit is refused before the band."""
-    checks.confidence_level(args.limit_cl)
-    against = tuple(map(load_detector, args.against))
-    for detector in against:
-        limit_method(detector, args.method)
-    analysis.run(args, _compare, others=against)
+    """Find the band, the limits and the verdict."""
+    analysis.run(args, _compare, others=nulls.detectors_of(args))
 
 
 def _compare(job: analysis.Job) -> Record:

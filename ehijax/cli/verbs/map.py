@@ -4,7 +4,7 @@ import argparse
 from argparse import Namespace
 
 from ehijax.cli import analysis
-from ehijax.cli.options import halo, particle, speeds, steps
+from ehijax.cli.options import halo, nulls, particle, speeds, steps
 from ehijax.cli.parsing import Parser, add_flag, add_number, check_range, number, refuse, whole
 from ehijax.errors import InputError, unknown
 from ehijax.inference.parameter_fit import fit_parameters
@@ -32,6 +32,7 @@ def add_options(parser: Parser) -> None:
         mode = parser.add_mutually_exclusive_group()
         add_flag(mode, "--fit", "fit up to three parameters with optax, from a coarse map")
         add_flag(mode, "--standard-halo", "map mass and cross-section for a standard halo")
+        nulls.add_options(parser, "map only the halos that these experiments allow")
         parser.rule(_read_ranges)
         parser.rule(_check_mode)
         steps.add_options(parser)
@@ -43,7 +44,7 @@ def run(args: Namespace) -> None:
     if args.standard_halo:
         analysis.run(args, _for_standard_halo, ranges={"mass": args.vary["mass"]})
     else:
-        analysis.run(args, _for_any_halo, ranges=args.vary)
+        analysis.run(args, _for_any_halo, ranges=args.vary, others=nulls.detectors_of(args))
 
 
 def _dashed(name: str) -> str:
@@ -69,6 +70,8 @@ def _read_ranges(args: Namespace) -> None:
 
 
 def _check_mode(args: Namespace) -> None:
+    if args.fit or args.standard_halo:
+        refuse(args, ("against",), "is for a map over any halo; remove --fit and --standard-halo")
     if args.standard_halo:
         refuse(args, ("nodes", "slots"), "is about steps, which a standard halo lacks; remove it")
         if len(args.vary) < 2:
@@ -93,7 +96,10 @@ def _for_any_halo(job: analysis.Job) -> Record:
         name: speeds.spaced(ends, args.points, log=declared(name, job.wimp).log)
         for name, ends in args.vary.items()
     }
-    return Record(parameter_map(likelihood, axes, progress=job.progress, checkpoint=job.checkpoint))
+    limits = {"against": job.others or None, "cl": args.limit_cl, "method": args.method}
+    return Record(
+        parameter_map(likelihood, axes, progress=job.progress, checkpoint=job.checkpoint, **limits)
+    )
 
 
 def _for_standard_halo(job: analysis.Job) -> Record:

@@ -15,7 +15,7 @@ from ehijax.cli import output
 from ehijax.cli.options import bands, files, halo, running
 from ehijax.cli.parsing import Parser
 from ehijax.inference.band import confidence_band
-from ehijax.inference.comparison import compare
+from ehijax.inference.comparison import compare, pointwise_test
 from ehijax.inference.crosses import crosses
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.io.detectors.catalogue import catalogue_text
@@ -70,7 +70,7 @@ def run(args: Namespace) -> None:
         files.require_writable(args.out)
     # Figures at other levels must not replace the usual ones.
     levels = "".join(f"_{key}{x:g}" for key in ("delta_l", "cl") for x in vars(args)[key] or ())
-    paths, verdicts = [], {}
+    paths, verdicts, pointwise = [], {}, {}
     hidden = not (sys.stderr.isatty() and output.is_leader())
     for name, figure, record in tqdm(_figures(args), "figures", _FIGURES, False, disable=hidden):
         if not output.is_leader():
@@ -78,12 +78,13 @@ def run(args: Namespace) -> None:
         names = output.Names(args.out, f"figure-{name}{levels if record else ''}")
         if record:
             verdicts[names.stem] = record.result.verdict
+            pointwise[names.stem] = pointwise_test(record.result)
             for path in map(names.path, ("json", "csv")):
                 save_record(record, path)
         paths += figures.save(figure, *names, args.format)
     if output.is_leader():
-        lines = "\n".join(f"{name}: {verdict}" for name, verdict in verdicts.items())
-        listing = {"files": sorted(map(str, paths)), "verdicts": verdicts}
+        lines = "\n".join(f"{name}: {verdicts[name]}\n  {pointwise[name]}" for name in verdicts)
+        listing = {"files": sorted(map(str, paths)), "verdicts": verdicts, "pointwise": pointwise}
         print(json.dumps(listing) if args.json else lines)
         files.announce(args, sorted(paths))
 

@@ -1,0 +1,214 @@
+"""The minimum over the weights that some upper limits allow.
+
+A limit caps linear signals x·w, each by a concave function of their total. Every tangent of that
+function is a linear constraint, a *cut*. The solver gets a fixed number of cuts as `ceiling` rows,
+and between solves the worst violation replaces an idle cut. The rows' offsets carry the multipliers
+of an augmented Lagrangian, so that the cuts end up met exactly, and not just nearly.
+
+Leaving constraints out can only lower the minimum, so every round gives a lower bound. Scaling the
+weights down until every limit allows them gives an upper bound.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ehijax.core.arrays import Values
+from ehijax.core.numerics import root, safe_divide
+from ehijax.solvers import exchange
+from ehijax.solvers.problem import Problem, Rows
+from ehijax.solvers.refinement import table_error
+from ehijax.solvers.slots import Slots, Solution, fill, initial, minimum
+
+T = TypeVar("T")
+
+#: The penalty's curvature for each event. Stiffer needs fewer rounds, but rounds off more.
+_STIFFNESS = 300.0
+#: A column that only the limits see costs nothing, and no certificate can price it. So the largest
+#: total that a limit allows is given this much cost, which the lower bound then gives back.
+_TOLL = 2e-6
+_TOLERANCE = 2e-6
+
+
+class Ceiling(NamedTuple):
+    """One limit: any `width` adjacent intervals may hold at most `cap` times `curve`(total)."""
+
+    cap: Float[Values, " intervals"]
+    width: Int[Values, " orders"]
+    total: Float[Values, " points"]  #: rising from zero; no larger total is allowed
+    curve: Float[Values, "orders points"]
+    hull: Float[Values, "orders points"]  #: the least concave function that is nowhere below it
+
+    def sums(self, signal: Float[Array, " intervals"]) -> Float[Array, "orders intervals"]:
+        """The signal in the run of intervals that starts at each, in units of its `cap`."""
+        below = jnp.concatenate([jnp.zeros(1), jnp.cumsum(signal)])
+        stop = jnp.minimum(jnp.arange(len(signal))[None] + self.width[:, None], len(signal))
+        return (below[stop] - below[None, :-1]) / self.cap[None]
+
+    def headroom(self, signal: Float[Array, " intervals"]) -> Float[Array, ""]:
+        """The largest factor up to 2 by which `signal` may be multiplied."""
+        total, fullest = signal.sum(), self.sums(signal).max(axis=1)
+
+        def excess(factor: Array) -> Array:
+            allowed = jax.vmap(lambda y: jnp.interp(factor * total, self.total, y))(self.curve)
+            return jnp.max(factor * fullest - allowed * (1 + 1e-12))
+
+        return root(
+            excess, jnp.zeros(()), self.total[-1] / jnp.maximum(total, self.total[-1] / 2), 44
+        )
+
+    def worst_cut(self, signal: Float[Array, " intervals"]) -> tuple[Array, Array]:
+        """The cut c·x ≤ 1 that `signal` breaks most, and by how much."""
+        total, sums = signal.sum(), self.sums(signal)
+        piece = jnp.clip(jnp.sum(self.total <= total), 1, len(self.total) - 1)
+        left, right = jnp.asarray(self.hull)[:, piece - 1], jnp.asarray(self.hull)[:, piece]
+        start, stop = jnp.asarray(self.total)[piece - 1], jnp.asarray(self.total)[piece]
+        slope = (right - left) / (stop - start)
+        intercept = left - slope * start
+        # Where a run may hold the whole signal, its tangent passes through zero and cuts nothing.
+        scale = jnp.where(intercept > 1e-9 * right, safe_divide(1.0, intercept), 0.0)
+        load = (sums - (slope * total)[:, None]) * scale[:, None]
+        order, first = jnp.unravel_index(jnp.argmax(load), load.shape)
+        place = jnp.arange(len(signal))
+        inside = (place >= first) & (place < first + jnp.asarray(self.width)[order])
+        cut = (inside / jnp.asarray(self.cap)[first] - slope[order]) * scale[order]
+        whole = total / self.total[-1]
+        cut = jnp.where(whole > load[order, first], 1 / self.total[-1], cut)
+        return cut, jnp.maximum(whole, load[order, first]) - 1
+
+
+#: Each column's signal in the intervals of each limit.
+Signals = tuple[Float[Values, "columns intervals"], ...]
+
+
+class Cuts(NamedTuple):
+    """The cuts in use, over the intervals of all limits in turn."""
+
+    coefficients: Float[Array, "cuts intervals"]
+    multiplier: Float[Array, " cuts"]
+    age: Int[Array, " cuts"]  #: rounds since it last bound
+
+
+class Limited(NamedTuple):
+    """A problem, and the limits on it."""
+
+    problem: Problem
+    ceilings: tuple[Ceiling, ...]
+    signals: Signals
+
+    @property
+    def _stiffness(self) -> Array:
+        return _STIFFNESS * (1 + lax.stop_gradient(self.problem.rows.events).sum())
+
+    def no_cuts(self, count: int) -> Cuts:
+        """Room for `count` cuts."""
+        intervals = sum(signal.shape[1] for signal in self.signals)
+        return Cuts(jnp.zeros((count, intervals)), jnp.zeros(count), jnp.ones(count, int))
+
+    def relaxed(self, cuts: Cuts) -> Problem:
+        """The problem with `cuts` as rows, whose L is nowhere above the true one where allowed."""
+        (rows, table, constant, nuisances), steep = self.problem, jnp.sqrt(self._stiffness)
+        pairs = zip(self.signals, self.ceilings, strict=True)
+        toll = _TOLL * sum(signal.sum(axis=1) / ceiling.total[-1] for signal, ceiling in pairs)
+        response = steep * jnp.concatenate(self.signals, axis=1) @ cuts.coefficients.T
+        count = len(cuts.multiplier)
+        rows = Rows(
+            jnp.pad(rows.events, (0, count)),
+            jnp.concatenate([rows.offset, cuts.multiplier / steep - steep]),
+            None if rows.quadratic is None else jnp.pad(rows.quadratic, (0, count)),
+            jnp.arange(len(rows.events) + count) >= len(rows.events),
+        )
+        table = table._replace(
+            cost=table.cost + toll, response=jnp.concatenate([table.response, response], axis=1)
+        )
+        refund = _TOLL * len(self.ceilings) + jnp.sum(cuts.multiplier**2) / (2 * self._stiffness)
+        return Problem(rows, table, constant - refund, nuisances)
+
+    def amounts(self, solution: Solution) -> list[Float[Array, " intervals"]]:
+        """The signal of `solution` in each limit's intervals."""
+        index, weight = solution.column[:, 0], solution.weight[:, 0]
+        return [weight @ jnp.asarray(signal)[index] for signal in self.signals]
+
+    def allowed(self, solution: Solution) -> tuple[Solution, Float[Array, " limits"]]:
+        """`solution` with its signal scaled down as far as needed, and each limit's headroom."""
+        pairs = zip(self.ceilings, self.amounts(solution), strict=True)
+        room = jnp.stack([ceiling.headroom(amount) for ceiling, amount in pairs])
+        factor = jnp.minimum(room.min(), 1.0)
+        scale = jnp.where(solution.column < self.problem.nuisances, 1.0, factor)
+        return solution._replace(weight=solution.weight * scale), room / factor
+
+    def renewed(self, cuts: Cuts, solution: Solution) -> tuple[Cuts, Float[Array, ""]]:
+        """The cuts for the round after `solution`, and about how far in L it is from the end."""
+        amounts = self.amounts(solution)
+        load = cuts.coefficients @ jnp.concatenate(amounts) - 1
+        multiplier = jnp.maximum(cuts.multiplier + self._stiffness * load, 0.0)
+        unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
+        cuts = Cuts(cuts.coefficients, multiplier, jnp.where(multiplier > 0, 0, cuts.age + 1))
+        start, worst = 0, jnp.zeros(())
+        for ceiling, amount in zip(self.ceilings, amounts, strict=True):
+            cut, excess = ceiling.worst_cut(amount)
+            cut = jnp.zeros(cuts.coefficients.shape[1]).at[start : start + len(cut)].set(cut)
+            known = jnp.any(jnp.all(cuts.coefficients == cut[None], axis=1))
+            taken = jnp.arange(len(load)) == jnp.argmax(cuts.age)
+            taken &= (excess > 0) & ~known & (cuts.age > 0)
+            coefficients = jnp.where(taken[:, None], cut[None], cuts.coefficients)
+            cuts = Cuts(coefficients, multiplier, jnp.where(taken, 0, cuts.age))
+            start, worst = start + len(amount), jnp.maximum(worst, excess)
+        return cuts, 2 * (unsettled + worst * (1 + multiplier.sum()))
+
+    def settle(
+        self, cuts: Cuts, solve: Callable[[Problem, T], tuple[Solution, T]], memory: T
+    ) -> tuple[Cuts, T, Float[Array, ""]]:
+        """Alternate `solve`, for the relaxed problem in one lane, with renewing the cuts.
+
+        Returns the cuts of the last solve, what that left in `memory`, and how unsettled it was.
+        """
+        held = lax.stop_gradient(self)
+
+        def one_round(state: Any) -> Any:
+            _, cuts, memory, _, rounds = state
+            solution, memory = solve(held.relaxed(cuts), memory)
+            renewed, unsettled = held.renewed(cuts, solution)
+            return cuts, renewed, memory, unsettled, rounds + 1
+
+        def unfinished(state: Any) -> Array:
+            return (state[3] > _TOLERANCE) & (state[4] < 40 + 6 * len(cuts.age))
+
+        state = lax.stop_gradient((cuts, cuts, memory, jnp.full((), jnp.inf, float), 0))
+        cuts, _, memory, unsettled, _ = lax.while_loop(unfinished, one_round, state)
+        return cuts, memory, unsettled
+
+
+class LimitedOptimum(NamedTuple):
+    solution: Solution  #: which every limit allows
+    value: Float[Array, ""]  #: its L, with the derivatives of the minimum
+    gap: Float[Array, ""]  #: it is large where a limit's curve is not concave, and binds
+    error: Float[Array, ""]  #: the table's
+    headroom: Float[Array, " limits"]  #: the factor by which each limit would let the signal grow
+    cuts: Cuts
+
+
+def limited_optimum(limited: Limited, slots: int) -> LimitedOptimum:
+    """The minimum that all limits allow, with as many cuts as `slots`."""
+
+    def solve(problem: Problem, last: tuple[Solution, Array]) -> tuple[Solution, Any]:
+        start = fill(problem, None, last[0])
+        found, certificate = exchange.solve(problem, None, start, _TOLERANCE)
+        return found.solution, (found.solution, certificate.gap)
+
+    start = initial(limited.problem, slots), jnp.zeros(1)
+    cuts, (solution, gap), _ = limited.settle(limited.no_cuts(slots), solve, start)
+    relaxed = limited.relaxed(cuts)
+    held: Slots = fill(relaxed, None, solution)
+    lower = minimum(relaxed, None, held, jnp.zeros(1))[0]
+    fixed = lax.stop_gradient(limited)
+    allowed, headroom = fixed.allowed(solution)
+    upper = fill(fixed.problem, None, allowed).objective(fixed.problem)[0]
+    distance = lax.stop_gradient(upper - lower)
+    error = table_error(*lax.stop_gradient((relaxed, None, held)))[0]
+    gap = jnp.maximum(distance + gap[0], 0.0)
+    return LimitedOptimum(allowed, lower + distance, gap, error, headroom, cuts)

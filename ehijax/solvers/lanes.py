@@ -1,0 +1,90 @@
+"""Arithmetic on arrays whose last axis runs over lanes, in the forms that XLA makes fast."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+T = TypeVar("T")
+
+#: With more rows than this, a library's matrix product beats a loop over the slots in use.
+_FEW_ROWS = 32
+
+
+def total(x: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
+    """The sum over the first axis."""
+    return x.sum(axis=0)
+
+
+def inner(
+    a: Float[Array, "n rows lanes"], b: Float[Array, "rows lanes"]
+) -> Float[Array, "n lanes"]:
+    """Σ_r a_nr b_r in each lane."""
+    return (a * b[None]).sum(axis=1)
+
+
+def peak(x: Float[Array, "n lanes"]) -> tuple[Float[Array, " lanes"], Int[Array, " lanes"]]:
+    """The largest of max(x, 0) along the first axis, to about ten digits, and where it is.
+
+    Positive floats are ordered as their bits are. So the index can ride in the last bits through an
+    integer maximum, which a CPU takes five times faster than `argmax`.
+    """
+    mask = (1 << len(x).bit_length()) - 1
+    bits = lax.bitcast_convert_type(jnp.where(x > 0, x, 0.0), jnp.int64)
+    top = jnp.max(bits & ~mask | lax.broadcasted_iota(jnp.int64, x.shape, 0), axis=0)
+    return lax.bitcast_convert_type(top & ~mask, jnp.float64), top & mask
+
+
+def at(index: Int[Array, " lanes"], length: int) -> Bool[Array, "length lanes"]:
+    """A mask that is true at each lane's `index`."""
+    return lax.broadcasted_iota(index.dtype, (length, len(index)), 0) == index[None]
+
+
+def first(mask: Bool[Array, "n lanes"]) -> Bool[Array, "n lanes"]:
+    """`mask` with only the first true entry of each lane kept."""
+    place = lax.broadcasted_iota(jnp.int64, mask.shape, 0)
+    return at(jnp.min(jnp.where(mask, place, len(mask)), axis=0), len(mask))
+
+
+def choose(mask: Bool[Array, "*n lanes"], a: T, b: T) -> T:
+    """The tree `a` where `mask` is true, and else `b`. Leaves may have more axes before lanes."""
+
+    def leaf(x: Array, y: Array) -> Array:
+        extra = (1,) * (max(jnp.ndim(x), jnp.ndim(y)) - mask.ndim)
+        return jnp.where(mask.reshape(*mask.shape[:-1], *extra, -1), x, y)
+
+    return jax.tree.map(leaf, a, b)
+
+
+def solve_normal(
+    a: Float[Array, "n rows lanes"],
+    weight: Float[Array, "rows lanes"],
+    ridge: Float[Array, "n lanes"],
+    vector: Float[Array, "n lanes"],
+    size: Int[Array, ""],
+) -> Float[Array, "n lanes"]:
+    """Solve (a·weight·aᵀ + ridge) x = vector, where `a` and `vector` are zero beyond `size`.
+
+    The loops end there, so slots that no lane uses cost little. Gauss–Jordan elimination
+    vectorises over the lanes on any back end, which LAPACK does not.
+    """
+    place = lax.broadcasted_iota(size.dtype, (len(a), 1, 1), 0)
+
+    def multiply(k: Array, matrix: Array) -> Array:
+        row = inner(a, lax.dynamic_index_in_dim(a, k, keepdims=False) * weight)
+        return lax.dynamic_update_index_in_dim(matrix, row, k, 0)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        row = lax.dynamic_index_in_dim(rows, k)
+        row *= 1 / lax.dynamic_index_in_dim(row, k, axis=1)
+        return jnp.where(place == k, row, rows - lax.dynamic_index_in_dim(rows, k, axis=1) * row)
+
+    if len(weight) > _FEW_ROWS:
+        matrix = jnp.einsum("mrl,nrl->mnl", a * weight[None], a)
+    else:
+        matrix = lax.fori_loop(0, size, multiply, jnp.zeros((len(a), *vector.shape)))
+    matrix += jnp.where(place == place.swapaxes(0, 1), ridge[None], 0.0)
+    rows = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    return lax.fori_loop(0, size, eliminate, rows)[:, -1]

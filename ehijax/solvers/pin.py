@@ -1,0 +1,74 @@
+"""The pin: one linear condition on the weights, a·w = value, in each lane.
+
+The paper's η̃(v*) = η̃* (4.13) is the pin whose a is 0 below v* and 1 above. The events in another
+detector, or a modulation amplitude, are pins with other a, of either sign.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ehijax.core.arrays import Values
+from ehijax.solvers.problem import Columns, Problem
+
+
+class Target(NamedTuple):
+    """The value of a pin, and what the solver derives from it."""
+
+    value: Float[Array, " lanes"]
+    sign: Float[Array, " lanes"]
+    #: The cost for each unit of the value that no candidate can avoid. The certificate sets it
+    #: aside, as it would swamp all else where the value is far too high.
+    floor: Float[Array, " lanes"]
+    #: About 1/value, but small enough to keep every cost + (room − floor)·a positive.
+    room: Float[Array, " lanes"]
+
+
+class Pin(NamedTuple):
+    """Made by `pin_on`."""
+
+    coefficients: Float[Array, "columns lanes"]
+    #: For a step, the column at which a jumps, with the lanes last. It is a candidate on both
+    #: sides, as the halo function may itself drop there: as column J with a = 0 and J + 1 with 1.
+    jump: Columns | None
+    #: The least cost of raising a·w by one, and of lowering it; inf where no column can.
+    prices: Float[Array, "2 lanes"]
+    #: For both directions, a column that moves a·w that way.
+    movers: Int[Array, "2 lanes"]
+    target: Target
+
+    def at(self, value: Float[Array, " lanes"]) -> "Pin":
+        """This pin with another value, which may be tiny but not zero."""
+        return self._replace(target=_target(self.prices, value))
+
+
+#: What is pinned in each lane: the sum of the weights beyond the position of a column, or the
+#: product with any coefficients that vary smoothly along the table.
+Quantity = Columns | Float[Values, "lanes columns"]
+
+
+def pin_on(
+    problem: Problem, quantity: Quantity, value: Float[Array, " lanes"] | float = 1.0
+) -> Pin:
+    """The pin that holds `quantity` at `value`."""
+    cost = lax.stop_gradient(problem.columns.cost)[:, None]
+    if isinstance(quantity, Columns):
+        a = (problem.columns.position[:, None] > quantity.position[None]) * 1.0
+        jump = quantity._replace(response=quantity.response.T)
+        price = jnp.minimum(jnp.where(a > 0, cost, jnp.inf).min(axis=0), jump.cost)
+        prices = jnp.stack([lax.stop_gradient(price), jnp.full_like(price, jnp.inf)])
+        movers = jnp.full(prices.shape, len(cost) + 1)
+    else:
+        a, jump = jnp.asarray(quantity).T, None
+        both = lax.stop_gradient(jnp.stack([a, -a]))
+        each = jnp.where(both > 0, cost / both, jnp.inf)
+        prices, movers = each.min(axis=1), each.argmin(axis=1)
+    return Pin(a, jump, prices, movers, _target(prices, value * jnp.ones(a.shape[1])))
+
+
+def _target(prices: Array, value: Array) -> Target:
+    sign = jnp.where(value < 0, -1.0, 1.0)
+    room = jnp.minimum(1 / jnp.abs(lax.stop_gradient(value)), (prices[0] + prices[1]) / 2)
+    return Target(value, sign, jnp.where(value < 0, -prices[1], prices[0]), sign * room)

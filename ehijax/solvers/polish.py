@@ -1,0 +1,99 @@
+"""From weights on a table's nodes to steps: solved again on exact columns round them, and merged.
+
+A step between two nodes shows as weight on both. Places are counted in nodes, so that a step keeps
+its place among them as they move with the parameters.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core.arrays import Values
+from ehijax.core.host import namespace
+from ehijax.core.numerics import safe_divide
+from ehijax.core.programs import tracing
+from ehijax.core.pytree import constant
+from ehijax.core.sizes import padded
+from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.slots import Solution
+from ehijax.solvers.sweeps import Optimum, table_optimum
+
+#: The polish tries this many places on either side of each node in use, up to half a spacing away.
+_TRIALS = 12
+
+
+class Steps(NamedTuple):
+    """Steps in rising order. Unused slots follow, at the last node and without any cost."""
+
+    position: Float[Values, " slots"]
+    cost: Float[Values, " slots"]  #: weight times cost: the signal events of each
+    background: Float[Values, " nuisances"]  #: the weights of the nuisance columns
+
+
+def polished(
+    problem: Problem, nuisances: int, coarse: Optimum, exact: Callable[[Values], Columns]
+) -> tuple[Steps, Optimum]:
+    """The steps of the `coarse` optimum, and the finer optimum; `exact` gives any column."""
+    table, (index, weight) = constant(problem.columns), (x[:, 0] for x in coarse.solution)
+    xp, size, slots = namespace(table, weight), len(table.cost), len(index)
+    trials = min(_TRIALS, ((size - nuisances) // slots - 1) // 2)
+    if trials < 1:  # the table is too short to hold the trials
+        return merged(problem, nuisances, index * 1.0, weight * table.cost[index], 1.01), coarse
+
+    used = (weight > 0) & (index >= nuisances)
+    shifts = np.arange(-trials, trials + 1) / (2 * trials)
+    place = xp.where(used[:, None], index[:, None] + shifts[None], size).ravel()
+    place = xp.sort(xp.clip(place, nuisances, size - 1))
+    if not tracing():  # the unused slots all stand at the last node
+        place = place[: max(used.sum(), 1) * len(shifts)]
+    # With the shape of the table, the finer problem needs no program of its own.
+    fine = table.take(slice(nuisances)).join(exact(_along(table.position, place)))
+    fine = jax.tree.map(lambda x: padded(x, size, "edge"), fine)
+    place = padded(xp.concatenate([np.arange(nuisances), place]), size, "edge")
+    start = xp.minimum(xp.searchsorted(place, index * 1.0), size - 1)
+    found = table_optimum(
+        problem._replace(columns=fine), slots, Solution(start[:, None], weight[:, None])
+    )
+    index, weight = (x[:, 0] for x in found.solution)
+    cost = weight * fine.cost[index]
+    return merged(problem, nuisances, place[index], cost, 1.01 / (2 * trials)), found
+
+
+def merged(
+    problem: Problem,
+    nuisances: int,
+    place: Float[Values, " slots"],
+    cost: Float[Values, " slots"],
+    reach: float,
+    least: float = 1e-7,
+) -> Steps:
+    """One step for each run of slots within `reach` nodes, if its `cost` adds up to `least`."""
+    table = problem.columns
+    xp, last = namespace(table, place, cost), len(table.cost) - 1.0
+    background = (np.arange(nuisances)[:, None] == place[None]) @ cost
+    background = safe_divide(background, constant(table.cost[:nuisances]))
+
+    def in_order(kept: Values, place: Values, cost: Values) -> tuple[Values, Values]:
+        place = xp.where(kept, place, last + 2)
+        order = xp.argsort(place)
+        return place[order], xp.where(kept, cost, 0.0)[order]
+
+    place, cost = in_order((cost > 0) & (place >= nuisances), place, cost)
+    run = xp.cumsum(xp.diff(place, prepend=place[0]) > reach)
+    member = run[None] == np.arange(len(run))[:, None]
+    total = member @ cost
+    first = xp.min(xp.where(member, place[None], last + 2), axis=1)
+    centre = first + safe_divide(member * (place[None] - first[:, None]) @ cost, total)
+    centre, total = in_order(total > least, centre, total)
+    return Steps(_along(table.position, xp.minimum(centre, last)), total, background)
+
+
+def _along(position: Float[Values, " columns"], place: Values) -> Values:
+    """The position at a fractional index."""
+    xp = namespace(position, place)
+    below = xp.minimum(place.astype(int), len(position) - 2)
+    low, high = xp.asarray(position)[below], xp.asarray(position)[below + 1]
+    return low + (place - below) * (high - low)

@@ -1,0 +1,174 @@
+"""The solver's programs, and running them over any number of pins.
+
+A program takes a table, whatever detectors and WIMP made it, and one block of lanes. So it is
+compiled once for each size class of table. Here the lanes are the first axis, as callers have them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.blocks import Monitor, batch_size, on_cpu, run_blocks
+from ehijax.core.host import namespace, to_host
+from ehijax.core.ledger import UNMONITORED
+from ehijax.core.numerics import first_order
+from ehijax.core.programs import program, tracing
+from ehijax.solvers import exchange
+from ehijax.solvers.certificate import Certificate
+from ehijax.solvers.edges import Edges, find_edges
+from ehijax.solvers.pin import Pin, Quantity, pin_on
+from ehijax.solvers.problem import Problem
+from ehijax.solvers.refinement import refine, table_error
+from ehijax.solvers.slots import Slots, Solution, fill, initial
+
+_TOLERANCE = 1e-7
+#: Coarser than for a band, as a scan has far more points.
+_REFINED = 1e-6
+#: The most values that one lane solves in turn, each from the last: on a CPU, and elsewhere.
+_LINKS = {True: 32, False: 4}
+
+
+class Optimum(NamedTuple):
+    """The best weights on a table's own nodes, from which every other search starts."""
+
+    solution: Solution
+    value: Float[Values, ""]
+    gap: Float[Values, ""]
+    error: Float[Values, ""]  #: the table's
+
+
+class Minima(NamedTuple):
+    value: Float[Values, "pins values"]
+    gap: Float[Values, "pins values"]
+    error: Float[Values, "pins values"] | None  #: the table's
+
+
+def table_optimum(problem: Problem, slots: int, start: Solution | None = None) -> Optimum:
+    """The minimum without a pin. Not differentiable."""
+    return to_host(_optimum(problem, start or initial(problem, slots)))
+
+
+def pinned_edges(
+    problem: Problem,
+    best: Solution,
+    lowest: Scalar,
+    quantities: Quantity,
+    level: Float[Values, "*levels pins"],
+    upper: Bool[Values, "*levels pins"] | bool,
+    monitor: Monitor = UNMONITORED,
+    label: str = "",
+) -> Edges:
+    """`find_edges` for each of the `quantities`, which run along the last axis of `level`."""
+    xp, shape = namespace(level, upper), np.broadcast_shapes(np.shape(level), np.shape(upper))
+    which = np.broadcast_to(np.arange(shape[-1]), shape).ravel()
+    level, upper = (xp.broadcast_to(x, shape).ravel() for x in (level, upper))
+    items = jax.tree.map(lambda x: x[which], to_host(quantities)), level, upper
+    size = lanes_for(problem, len(best.weight))
+    found = run_blocks(_edges, (problem, best, lowest), items, size, monitor=monitor, label=label)
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
+
+
+def pinned_minima(
+    problem: Problem,
+    best: Solution,
+    quantities: Quantity,
+    values: Float[Values, " values"],
+    monitor: Monitor = UNMONITORED,
+    label: str = "",
+) -> Minima:
+    """The minimum with each of the `quantities` pinned at each of the `values`."""
+    xp, pins = namespace(values), len(jax.tree.leaves(quantities)[0])
+    size, links = lanes_for(problem, len(best.weight)), _LINKS[on_cpu()]
+
+    def cost(chains: int) -> int:  # a chain's first link takes about as long as three others
+        return math.ceil(pins * chains / size) * (math.ceil(len(values) / chains) + 3)
+
+    fewest = math.ceil(len(values) / links)
+    chains = min(range(fewest, min(len(values), fewest + size) + 1), key=cost)
+    count = math.ceil(len(values) / chains)
+    links = count if tracing() else links
+    order = xp.argsort(values)
+    place = np.arange(chains)[:, None] * count + np.minimum(np.arange(links), count - 1)[None]
+    chain, which = np.indices((chains, pins)).reshape(2, -1)
+    ladders = xp.asarray(values)[order][np.minimum(place, len(values) - 1)]
+    items = jax.tree.map(lambda x: x[which], to_host(quantities)), ladders[chain]
+    found = run_blocks(_minima, (problem, best, count), items, size, monitor=monitor, label=label)
+
+    def by_value(x: Any) -> Any:
+        x = x[:, :count].reshape(chains, pins, count).swapaxes(0, 1).reshape(pins, -1)
+        return namespace(x, order).take(x, xp.argsort(order), axis=1)
+
+    return jax.tree.map(by_value, found)
+
+
+def lanes_for(problem: Problem, slots: int) -> int:
+    """How many lanes to solve at once. On a CPU, as many as its cache holds."""
+    columns, rows = problem.columns.response.shape[:2]
+    numbers = 4 * columns + 16 * slots * (rows + slots)
+    cpu = min(max(1 << (400_000 // numbers).bit_length() - 1, 8), 64) if numbers < 400_000 else 4
+    return batch_size(16 * numbers, cpu, at_most=4096)
+
+
+@program
+def _optimum(problem: Problem, start: Solution) -> Optimum:
+    problem = lax.stop_gradient(problem)
+    slots, certificate = exchange.solve(problem, None, fill(problem, None, start), 1e-9)
+    found = slots.objective(problem), certificate.gap, table_error(problem, None, slots)
+    return Optimum(slots.solution, *(x[0] for x in found))
+
+
+@program
+def _edges(shared: tuple[Problem, Solution, Array], block: tuple[Quantity, Array, Array]) -> Edges:
+    (problem, best, lowest), (quantity, level, upper) = shared, block
+    found = find_edges(problem, pin_on(problem, quantity), best, lowest, level, upper)
+    return jax.tree.map(jnp.transpose, found._replace(edge=first_order(found.edge)))
+
+
+@program
+def _minima(
+    shared: tuple[Problem, Solution, Int[Array, ""]], block: tuple[Quantity, Array]
+) -> Minima:
+    (problem, best, count), values = shared, block[1].T
+    pin = pin_on(problem, block[0])
+    solutions, gaps = _walk(problem, pin, best, values, count)
+
+    def refined(value: Array, solution: Solution) -> tuple[Array, Array]:
+        here = pin.at(value)
+        found = refine(problem, here, fill(problem, here, solution), _REFINED)
+        return found.value, found.error
+
+    def link(item: tuple[Array, Array, Solution]) -> tuple[Array, Array]:
+        return lax.cond(item[0] < count, refined, lambda value, _: (value, value), *item[1:])
+
+    value, error = lax.map(link, (jnp.arange(len(values)), values, solutions))
+    return Minima(first_order(value.T), gaps.T, lax.stop_gradient(error.T))
+
+
+def _walk(
+    problem: Problem, pin: Pin, best: Solution, values: Float[Array, "links lanes"], count: Array
+) -> tuple[Solution, Float[Array, "links lanes"]]:
+    """The optimum on the table, and its gap, at each of the first `count` values of each lane."""
+    values, lane = lax.stop_gradient(values), jnp.arange(values.shape[1])
+
+    def route(
+        task: exchange.Next, solved: Array, slots: Slots, certificate: Certificate
+    ) -> exchange.Next:
+        link, record = task.memory
+        now = jnp.concatenate([slots.held.column, slots.weight, certificate.gap[None]]).T
+        record = record.at[link, lane].set(now, mode="drop", unique_indices=True)
+        link += solved
+        value = values[jnp.minimum(link, count - 1), lane]
+        return exchange.Next((link, record), value, task.tolerance, link >= count)
+
+    size = len(best.weight)
+    memory = jnp.zeros_like(lane), jnp.zeros((*values.shape, 2 * size + 1))
+    task = exchange.Next(memory, values[0], jnp.full(lane.shape, _TOLERANCE), lane < 0)
+    _, record = exchange.follow(problem, pin, fill(problem, pin, best), task, route)[2].memory
+    record = record.swapaxes(1, 2)
+    return Solution(record[:, :size].astype(int), record[:, size:-1]), record[:, -1]

@@ -96,7 +96,7 @@ def test_a_response_that_never_ends_is_refused():
         (dataclasses.replace(SILICON, cross_edges=None), 9, {}, "no default bins"),
         (DAMA, 9, {"edges": [2, 3.2]}, "3.2 keVee is not a bin edge"),
         (DAMA, 9, {"subtract_background": True}, "no exactly known background"),
-        (ehi.load_detector("lz-2022"), 9, {}, "no energies to bin"),
+        (ehi.load_detector("xenon1t-2018"), 9, {}, "no energies to bin"),
     ],
 )
 def test_refusals(detector, mass, options, message):

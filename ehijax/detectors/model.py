@@ -97,6 +97,8 @@ class Detector(Pytree):
             or the resolution is traced. Then it sizes the quadrature, and results are NaN if it
             is far too small.
         notes: what every result from this detector must say, such as that events were dropped.
+        needs_shell_model: whether its data lie where a simple form factor, such as Helm's, fails.
+            Using one then gives a warning.
 
     >>> import dataclasses
     >>> detector = ehi.load_detector("cdms-ii-si")
@@ -121,6 +123,7 @@ class Detector(Pytree):
     caveats: tuple[str, ...] = static(default=())
     span: int = static(default=0, repr=False)
     notes: tuple[str, ...] = static(default=())
+    needs_shell_model: bool = static(default=False)
     _original: dataclasses.InitVar[Any] = Itself()
 
     def __post_init__(self, original: "Detector | None") -> None:

@@ -45,6 +45,7 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
         citation=document.citation,
         caveats=tuple(document.caveats),
         notes=tuple(document.notes),
+        needs_shell_model=document.needs_shell_model,
     )
     given = document.background
     listed, densities = _inline_events(document), None

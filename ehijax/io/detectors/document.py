@@ -41,6 +41,7 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "crosses": None if detector.cross_edges is None else {"edges": detector.cross_edges},
         "limit_method": detector.limit_method,
         "notes": detector.notes or None,
+        "needs_shell_model": detector.needs_shell_model or None,
         "verbatim": _is_worked_over(detector) or None,
     }
     return plain(_given(document))

@@ -199,6 +199,7 @@ class Document(Response):
     citation: str = ""
     caveats: list[str] = []
     notes: list[str] = []
+    needs_shell_model: bool = False
     verbatim: bool = False
 
 

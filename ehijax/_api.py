@@ -25,6 +25,7 @@ from ehijax.physics.interactions.anapole import Anapole
 from ehijax.physics.interactions.dipole import MagneticDipole
 from ehijax.physics.interactions.mediator import FiniteMediator
 from ehijax.physics.interactions.millicharge import Millicharge
+from ehijax.physics.interactions.operators import Operators
 from ehijax.physics.interactions.spin_dependent import SpinDependent
 from ehijax.physics.interactions.spin_independent import SpinIndependent
 
@@ -44,6 +45,7 @@ __all__ = [
     "Likelihood",
     "MagneticDipole",
     "Millicharge",
+    "Operators",
     "ParameterFit",
     "ParameterMap",
     "Scan",

@@ -95,9 +95,9 @@ def parameter(*, default: Any = dataclasses.MISSING, **about: Any) -> Any:
     return dataclasses.field(default=default, metadata={"kind": Parameter(**about)})
 
 
-def choice(*among: str | float, help: str = "") -> Any:
+def choice(*among: str | float, help: str = "", **options: Any) -> Any:
     """A static field that is a `Choice`. The command takes `spin` as `--spin`."""
-    return static(default=among[0], metadata={"kind": Choice(among, help)})
+    return static(default=among[0], metadata={"kind": Choice(among, help)}, **options)
 
 
 def couplings(keys: Iterable[Hashable], *, name: str, label: str = "", help: str = "") -> Any:

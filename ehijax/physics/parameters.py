@@ -6,10 +6,13 @@ or "interaction.terms.0.fn_fp". Its name is that path, or any tail of it that no
 
 import copy
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ehijax.core.arrays import Scalar
+import numpy as np
+
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import altered, is_static
 from ehijax.errors import InputError, unknown
 from ehijax.physics.fields import Couplings, Kind, Parameter, kinds_of
@@ -72,6 +75,18 @@ def with_parameters(wimp: Wimp, values: Mapping[str, Scalar]) -> Wimp:
             raise InputError(f"{first!r} and {name!r} are the same parameter; keep one")
     changes = {keys: values[name] for keys, name in names.items()}
     return _replaced(wimp, changes, dataclasses.replace)
+
+
+def extremes(wimp: Wimp, axes: Mapping[str, Values]) -> Iterator[Wimp]:
+    """The WIMPs that stand for a grid: each parameter at both its ends, and where nearest to 0.
+
+    A name that `wimp` lacks is passed over, as a result file holds no user's interaction.
+    """
+    known = addresses(wimp)
+    ranges = {x.keys: np.asarray(axes[name]) for name in axes for x in _matches(known, name)}
+    picks = (np.unique([x.min(), x.max(), x[np.abs(x).argmin()]]) for x in ranges.values())
+    for values in itertools.product(*picks):
+        yield _replaced(wimp, dict(zip(ranges, values, strict=True)), altered)
 
 
 def without(wimp: Wimp, varied: Iterable[str]) -> Wimp:

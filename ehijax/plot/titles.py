@@ -51,9 +51,8 @@ def _words(owner: type, settings: dict[str, Any]) -> list[str]:
     """The numbers, choices and interactions among the `settings` of a dataclass."""
     found, kinds, parameters = [], kinds_of(owner), parameters_of(owner)
     for name, value in settings.items():
-        if isinstance(kind := kinds.get(name), Choice):
-            if value != kind.among[0]:
-                found.append(literal(f"{name.replace('_', ' ')} {spelling(value)}"))
+        if isinstance(kinds.get(name), Choice):
+            found.append(literal(f"{name.replace('_', ' ')} {spelling(value)}"))
         elif _is_number(value):
             about = parameters.get(name) or declared(name)
             number = f"${float(value):.4g}$ {_unit(about)}".rstrip()

@@ -15,11 +15,13 @@ Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
 
 def check_pair(detector: Detector, wimp: Wimp) -> None:
-    """Refuse anything but one detector and one WIMP."""
+    """Refuse anything but one detector and one WIMP, or a target that lacks the nuclear data."""
     if not isinstance(detector, Detector):
         raise InputError(f"give one detector, from load_detector, not {detector!r:.40}")
     if not isinstance(wimp, Wimp):
         raise InputError(f"wimp must be a Wimp, such as Wimp(mass=9.0), not {wimp!r:.40}")
+    for element in detector.elements:
+        wimp.interaction.require_data(element.nuclei)
 
 
 def non_relativistic(name: str, v: Speeds) -> Speeds:

@@ -62,7 +62,7 @@ def wimp_of(args: Namespace, ranges: Mapping[str, Sequence[float]] | None = None
     """The WIMP. A parameter that has only a range takes the end that is easiest to detect."""
     values: dict[str, Any] = {}
     for path, (low, high) in (ranges or {}).items():
-        values[path.rpartition(".")[2]] = low if path == "delta" else high
+        values[path.rpartition(".")[2]] = low if path == "delta" else high or low
     values |= given(args, [*parameters_of(Wimp), *_options()]) | _given_couplings(args)
     if "mass" not in values:
         raise InputError("the WIMP's mass is missing; give it in GeV, such as --mass 9")
@@ -74,6 +74,11 @@ def wimp_of(args: Namespace, ranges: Mapping[str, Sequence[float]] | None = None
                 f"the interaction {args.interaction} has no {option}; remove it, or use"
                 f" --interaction {_users(name)}"
             )
+    if (own := [x for x in _couplings() if x in _names(chosen)]) and not values.keys() & own:
+        raise InputError(
+            f"the interaction {args.interaction} has no coupling yet; give one or more, such as"
+            f" --coupling {own[0]}=1"
+        )
     interaction = _built(chosen, values)
     for wrapper in _wrappers(chosen):
         if values.keys() & _names(wrapper):

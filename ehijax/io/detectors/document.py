@@ -7,6 +7,7 @@ import numpy as np
 from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Detector, Element
+from ehijax.io.detectors.nuclides import write_nuclides
 from ehijax.io.detectors.schema import FORMAT, plain
 from ehijax.io.detectors.thinning import is_long
 
@@ -29,11 +30,7 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "window": detector.window,
         "resolution": detector.resolution.settings(),
         "elements": {element.name: _response(element) for element in elements},
-        "nuclides": {
-            name: data._asdict()
-            for element in elements
-            for name, data in element.nuclei.known_spins().items()
-        },
+        "nuclides": write_nuclides(element.nuclei for element in elements),
         "events": detector.events,
         "count": detector.count,
         "bins": bins and _given(vars(bins)),

@@ -10,15 +10,18 @@ from ehijax.io.detectors import coverage, points, schema, thinning
 from ehijax.io.detectors.context import Context
 from ehijax.io.detectors.coverage import Window
 from ehijax.io.detectors.curves import read_curve
+from ehijax.io.detectors.nuclides import read_nuclei
 from ehijax.io.detectors.schema import Document
-from ehijax.physics.nuclei import Nuclei, SpinData, isotopes, target_fractions
 
 
 def read_elements(
     document: Document, context: Context, window: Window, resolution: Resolution
 ) -> tuple[Element, ...]:
     """The elements, with what the file gives for all of them and for each one combined."""
-    nuclei = _nuclei(document)
+    nuclei = read_nuclei(document)
+    for name in document.elements:
+        if name not in nuclei:
+            raise unknown("element of the target", name, nuclei)
     sections = {name: document.elements.get(name, schema.Response()) for name in nuclei}
     common_mean = _mean(document, "", document, context)
     means = {}
@@ -50,18 +53,6 @@ def read_elements(
         true, observed = (_combined(common.get(key), own.get(key)) for key in ("true", "observed"))
         elements.append(Element(name, nuclei[name], means[name], true, observed))
     return tuple(elements)
-
-
-def _nuclei(document: Document) -> dict[str, Nuclei]:
-    fractions = target_fractions(document.target)
-    spins = {name: SpinData(**dict(data)) for name, data in document.nuclides.items()}
-    nuclei = {name: isotopes(name, share, spins) for name, share in fractions.items()}
-    names = [name for group in nuclei.values() for name in group.names]
-    for kind, given, known in (("element", document.elements, nuclei), ("nuclide", spins, names)):
-        for name in given:
-            if name not in known:
-                raise unknown(f"{kind} of the target", name, known)
-    return nuclei
 
 
 def _combined(common: Curve | None, own: Curve | None) -> Curve:

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 from ehijax.detectors.model import BIN_KINDS, LIMIT_METHODS
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import species
+from ehijax.physics.nuclei.tables import RESPONSES
 
 FORMAT = 1
 UNITS = ("keV", "keVnr", "keVee", "PE", "phd")
@@ -110,6 +111,8 @@ _Terms = Annotated[
     list[_Amount], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 ]
 _BY_SYMBOL = BeforeValidator(lambda table: _respelt(table, lambda key: species(key) or key))
+_RESPONSES = {name.lower(): name for name in RESPONSES}
+_BY_RESPONSE = BeforeValidator(lambda x: _respelt(x, lambda key: _RESPONSES.get(key.lower(), key)))
 
 
 class Resolution(_Section):
@@ -153,10 +156,15 @@ class Crosses(_Section):
 
 
 class Nuclide(_Section):
-    spin: Annotated[float, Field(gt=0, multiple_of=0.5)]
-    proton_spin: float
-    neutron_spin: float
-    magnetic_moment: float
+    """Spin data for the simple form factors, shell-model responses, or both."""
+
+    spin: Annotated[float, Field(ge=0, multiple_of=0.5)]
+    proton_spin: float | None = None
+    neutron_spin: float | None = None
+    magnetic_moment: float | None = None
+    responses: Annotated[dict[str, dict[str, list[float]]], _BY_RESPONSE] | None = None
+    oscillator_length: Annotated[float, Field(ge=0, le=10)] | None = None
+    source: str = ""
 
 
 class Background(_Section):

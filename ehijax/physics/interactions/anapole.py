@@ -1,7 +1,7 @@
 """Scattering of a WIMP with an anapole moment."""
 
 from ehijax.physics.constants import GEV_PER_KEV
-from ehijax.physics.interactions import factors
+from ehijax.physics.interactions import factors, nuclear
 from ehijax.physics.interactions.base import Declaration, Grid, Interaction
 from ehijax.physics.interactions.wimp import Wimp
 from ehijax.physics.nuclei import Nuclei
@@ -23,6 +23,7 @@ class Anapole(Interaction):
         word="anapole",
         label="anapole",
         sigma_ref="2 mu_p^2 alpha g^2 / Lambda^4",
+        nuclear_model="helm",
     )
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
@@ -32,3 +33,7 @@ class Anapole(Interaction):
         electric = nuclei.z**2 * (factors.transverse_squared(recoil, v, nuclei, wimp) + along)
         magnetic = GEV_PER_KEV * nuclei.mass * recoil * factors.magnetic_squared(nuclei)
         return 2 * (electric + magnetic) * nuclei.helm(recoil) * factors.contact(v, nuclei, wimp)
+
+    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+        """Where Helm's form factor is poor."""
+        return nuclear.helm_notes(nuclei, recoils)

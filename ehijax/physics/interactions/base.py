@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.core.snapshot import Snapshot
 from ehijax.errors import InputError
-from ehijax.physics.fields import Couplings, Inner, defaults_of, kinds_of
+from ehijax.physics.fields import Choice, Couplings, Inner, defaults_of, kinds_of
 from ehijax.physics.nuclei import Nuclei
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ class Declaration:
         name: in result files.
         label: in the titles of plots.
         sigma_ref: what σ_ref stands for, in plain text.
+        nuclear_model: its form factor, unless it has a field of that name.
         word: after `--interaction`. One that wraps another interaction has none: the command puts
             it round a contact interaction when one of its parameters is given.
         is_contact: whether it can be wrapped so, as by a mediator.
@@ -43,6 +44,18 @@ class Declaration:
     sigma_ref: str = ""
     word: str | None = None
     is_contact: bool = False
+    nuclear_model: str = ""
+
+
+class Conventions(NamedTuple):
+    """What a reader must know to compare a result with another."""
+
+    sigma_ref: str
+    nuclear_model: str
+
+    def text(self) -> str:
+        """Both in one line."""
+        return f"sigma_ref: {self.sigma_ref}. Nuclear model: {self.nuclear_model}."
 
 
 class Interaction(Pytree):
@@ -75,10 +88,31 @@ class Interaction(Pytree):
         name = type(self).__name__
         return vars(type(self)).get("declaration") or Declaration(name=name, label=name)
 
-    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
-        """What a result should say of this model, for one element and a range of recoils [keV].
+    def conventions(self) -> Conventions:
+        """What σ_ref stands for, and the nuclear model. Every result states them.
 
-        By default, whatever the interactions inside this one have to say.
+        >>> ehi.SpinIndependent().conventions().text()
+        'sigma_ref: the WIMP-proton cross section. Nuclear model: helm.'
+        """
+        declared = self.declared()
+        own = f"as {declared.name} defines it"
+        chosen = getattr(self, "nuclear_model", "") if declared.sigma_ref else ""
+        return Conventions(declared.sigma_ref or own, chosen or declared.nuclear_model or own)
+
+    def require_data(self, nuclei: Nuclei) -> None:
+        """Refuse an element that lacks the nuclear data which these very couplings need.
+
+        This is asked before any rate is compiled, since a program cannot look at its couplings. By
+        default the interactions inside this one are asked.
+        """
+        for part in self._parts():
+            part.require_data(nuclei)
+
+    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+        """What a result should say of this model, for one element.
+
+        `recoils` [keV] are the ends of those that the WIMP can give and the detector counts. They
+        are equal if there are none. By default the notes are those of the interactions inside.
         """
         notes = (note for part in self._parts() for note in part.model_notes(nuclei, recoils))
         return tuple(dict.fromkeys(notes))
@@ -86,7 +120,8 @@ class Interaction(Pytree):
     def settings(self) -> dict[str, Any]:
         """Its fields, with the couplings that are not 0 under their own names.
 
-        A field that is None is left out: it is unused, or a map varies it.
+        A field that is None is left out: it is unused, or a map varies it. So is a choice that is
+        at its default.
         """
         found: dict[str, Any] = {}
         kinds = kinds_of(self)
@@ -94,7 +129,7 @@ class Interaction(Pytree):
             value, kind = getattr(self, field.name), kinds.get(field.name)
             if isinstance(kind, Couplings):
                 found |= {kind.names()[key]: x for key, x in _non_zero(value).items()}
-            else:
+            elif not _is_usual(kind, value):
                 found[field.name] = value
         return {name: value for name, value in found.items() if value is not None}
 
@@ -109,15 +144,16 @@ class Interaction(Pytree):
         return filter(is_part, jax.tree.leaves(self, is_leaf=is_part))
 
     def _shown(self) -> dict[str, Any]:
-        """All fields, but a declared interaction prints as its shortest call."""
-        shown = super()._shown()
+        """All fields but the usual choices. A declared interaction prints as its shortest call."""
+        shown, kinds = super()._shown(), kinds_of(self)
+        shown = {name: x for name, x in shown.items() if not _is_usual(kinds.get(name), x)}
         if "declaration" not in vars(type(self)):
             return shown
         defaults = defaults_of(self)
-        for name, kind in kinds_of(self).items():
-            if isinstance(kind, Couplings):
+        for name in list(shown):
+            if isinstance(kinds.get(name), Couplings):
                 shown[name] = _non_zero(shown[name])
-            elif name in defaults and _equals(shown[name], defaults[name]):
+            elif name in kinds and name in defaults and _equals(shown[name], defaults[name]):
                 del shown[name]
         return shown
 
@@ -215,6 +251,10 @@ def _name_of(function: Any) -> str:
 
 def _equals(value: Any, usual: Any) -> bool:
     return not is_traced(value) and np.ndim(value) == 0 and bool(value == usual)
+
+
+def _is_usual(kind: Any, value: Any) -> bool:
+    return isinstance(kind, Choice) and value == kind.among[0]
 
 
 def _non_zero(couplings: dict[Any, Any]) -> dict[Any, Any]:

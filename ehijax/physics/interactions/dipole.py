@@ -1,7 +1,7 @@
 """Scattering of a WIMP with a magnetic dipole moment."""
 
 from ehijax.physics.constants import GEV_PER_KEV, LIGHT_SPEED
-from ehijax.physics.interactions import factors
+from ehijax.physics.interactions import factors, nuclear
 from ehijax.physics.interactions.base import Declaration, Grid, Interaction
 from ehijax.physics.interactions.wimp import Wimp
 from ehijax.physics.nuclei import Nuclei
@@ -23,6 +23,7 @@ class MagneticDipole(Interaction):
         word="dipole",
         label="magnetic dipole",
         sigma_ref="alpha lambda^2",
+        nuclear_model="helm",
     )
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
@@ -30,3 +31,7 @@ class MagneticDipole(Interaction):
         electric += GEV_PER_KEV * nuclei.mass / (2 * wimp.mass**2)
         magnetic = GEV_PER_KEV * nuclei.mass * factors.magnetic_squared(nuclei)
         return (nuclei.z**2 * electric + magnetic) * nuclei.helm(recoil) * (LIGHT_SPEED / v) ** 2
+
+    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+        """Where Helm's form factor is poor."""
+        return nuclear.helm_notes(nuclei, recoils)

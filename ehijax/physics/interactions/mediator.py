@@ -3,7 +3,7 @@
 from ehijax.core.arrays import Scalar
 from ehijax.physics import kinematics
 from ehijax.physics.fields import inner, parameter
-from ehijax.physics.interactions.base import Declaration, Grid, Interaction
+from ehijax.physics.interactions.base import Conventions, Declaration, Grid, Interaction
 from ehijax.physics.interactions.spin_independent import SpinIndependent
 from ehijax.physics.interactions.wimp import Wimp
 from ehijax.physics.nuclei import Nuclei
@@ -33,3 +33,8 @@ class FiniteMediator(Interaction):
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
         q = kinematics.momentum_transfer(recoil, nuclei.mass)
         return self.contact(recoil, v, nuclei, wimp) / (1 + (q / self.mediator_mass) ** 2) ** 2
+
+    def conventions(self) -> Conventions:
+        """Those of the contact interaction, at q = 0."""
+        inside = self.contact.conventions()
+        return inside._replace(sigma_ref=f"{inside.sigma_ref}, at q = 0")

@@ -1,6 +1,7 @@
 """Scattering of a WIMP with a small electric charge."""
 
 from ehijax.physics.constants import GEV_PER_KEV, LIGHT_SPEED, PROTON_MASS
+from ehijax.physics.interactions import nuclear
 from ehijax.physics.interactions.base import Declaration, Grid, Interaction
 from ehijax.physics.interactions.wimp import Wimp
 from ehijax.physics.nuclei import Nuclei
@@ -22,8 +23,13 @@ class Millicharge(Interaction):
         word="millicharge",
         label="millicharge",
         sigma_ref="2 pi alpha^2 epsilon^2 / m_p^2",
+        nuclear_model="helm",
     )
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
         coulomb = (PROTON_MASS * nuclei.z / recoil) ** 2 / (nuclei.mass * GEV_PER_KEV)
         return coulomb * nuclei.helm(recoil) * (LIGHT_SPEED / v) ** 2
+
+    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+        """Where Helm's form factor is poor."""
+        return nuclear.helm_notes(nuclei, recoils)

@@ -1,26 +1,42 @@
 """Spin-dependent contact scattering."""
 
-import jax.numpy as jnp
+from typing import Any
+
+import numpy as np
 
 from ehijax.core.arrays import Scalar
-from ehijax.physics import kinematics
-from ehijax.physics.constants import HBAR_C
-from ehijax.physics.fields import parameter
-from ehijax.physics.interactions import factors
-from ehijax.physics.interactions.base import Declaration, Grid, Interaction
+from ehijax.core.pytree import is_traced
+from ehijax.errors import InputError
+from ehijax.physics.fields import choice, parameter
+from ehijax.physics.interactions import factors, nuclear
+from ehijax.physics.interactions.base import Conventions, Declaration, Grid, Interaction
 from ehijax.physics.interactions.wimp import Wimp
-from ehijax.physics.nuclei import Nuclei
+from ehijax.physics.nuclei import Nuclei, SpinData
+from ehijax.physics.nuclei.responses import lacking, tables_of
+from ehijax.physics.nuclei.tables import SPIN_RESPONSES, built_in_table
+
+#: Their spin is a neutron's, which a proton coupling reaches mostly through two-body currents.
+_ODD_NEUTRON = ("Ge-73", "Xe-129", "Xe-131")
+#: Up to this |a_n/a_p|, a coupling counts as one to protons.
+_MOSTLY_PROTONS = 0.5
 
 
 class SpinDependent(Interaction):
     """Contact scattering off the nuclear spin; σ_ref is the WIMP–proton cross section.
 
-    dσ/dE = σ_p m_T / (2μ_p²v²) · 4(J + 1)/3J · (⟨S_p⟩ + ⟨S_n⟩ a_n/a_p)² F², with the Gaussian form
-    factor F² = exp(−q²R²/4), R = 0.92 A^⅓ + 2.68 − 0.78 √((A^⅓ − 3.8)² + 0.2) fm, as in
-    CoddsDM (github.com/Andreea-G/Codds_DarkMatter).
+    dσ/dE = σ_p m_T / (2μ_p²v²) · 4π/3(2J + 1) · S_A(q). Without two-body currents the structure
+    factor starts at S_A(0) = (2J + 1)(J + 1)/πJ · (⟨S_p⟩ + ⟨S_n⟩ a_n/a_p)².
+
+    Attributes:
+        nuclear_model: "gaussian" for S_A(0) times a Gaussian; "klos" for the shell model with
+            two-body currents (arXiv:1304.7684); or "anand" and "gcn", shell models without them.
+        nucleons: "both", or "neutrons" for a coupling to them alone. Then σ_ref is the
+            WIMP–neutron cross section.
 
     >>> ehi.Wimp(9.0, interaction=ehi.SpinDependent(an_ap=0.0)).interaction  # protons alone
     SpinDependent(an_ap=0.0)
+    >>> ehi.SpinDependent(nuclear_model="klos", nucleons="neutrons").conventions().sigma_ref
+    'the WIMP-neutron cross section'
     """
 
     declaration = Declaration(
@@ -32,12 +48,68 @@ class SpinDependent(Interaction):
     )
 
     an_ap: Scalar = parameter(default=1.0, label="$a_n/a_p$", help="neutron over proton coupling")
+    # A subclass takes these by keyword, so that its own fields come straight after an_ap.
+    nuclear_model: str = nuclear.nuclear_model("gaussian", "klos", "anand", "gcn", kw_only=True)
+    nucleons: str = choice("both", "neutrons", help="what the WIMP couples to", kw_only=True)
+
+    def __init__(
+        self, an_ap: Scalar = 1.0, nuclear_model: str = "gaussian", nucleons: str = "both"
+    ) -> None:
+        self._set(an_ap=an_ap, nuclear_model=nuclear_model, nucleons=nucleons)
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nucleons == "neutrons" and not is_traced(self.an_ap) and self.an_ap != 1:
+            raise InputError("a coupling to neutrons alone has no ratio an_ap; remove one of them")
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
-        data = nuclei.spin_data
-        coupling = data.proton_spin + self.an_ap * data.neutron_spin
-        spin = 4 * factors.spin_factor(nuclei) * coupling**2
-        size = jnp.cbrt(nuclei.a)
-        radius = 0.92 * size + 2.68 - 0.78 * jnp.sqrt((size - 3.8) ** 2 + 0.2)
-        q = kinematics.momentum_transfer(recoil, nuclei.mass) / HBAR_C
-        return spin * jnp.exp(-((q * radius) ** 2) / 4) * factors.contact(v, nuclei, wimp)
+        proton, neutron = (0.0, 1.0) if self.nucleons == "neutrons" else (1.0, self.an_ap)
+        if (model := self.nuclear_model) == "gaussian":
+            data = _spin_data(nuclei)
+            coupling = proton * data.proton_spin + neutron * data.neutron_spin
+            spin = 4 * factors.spin_factor(nuclei) * coupling**2 * nuclei.gaussian(recoil)
+        else:
+            sums = nuclear.summed_responses(nuclei, model, SPIN_RESPONSES, proton, neutron, recoil)
+            spin = sums / 3
+        return spin * factors.contact(v, nuclei, wimp)
+
+    def conventions(self) -> Conventions:
+        """For neutrons alone, σ_ref is their cross section."""
+        usual = super().conventions()
+        if self.nucleons == "both":
+            return usual
+        return usual._replace(sigma_ref=usual.sigma_ref.replace("proton", "neutron"))
+
+    def settings(self) -> dict[str, Any]:
+        """Neutrons alone have no a_n/a_p."""
+        found = super().settings()
+        return {name: x for name, x in found.items() if name != "an_ap" or self.nucleons == "both"}
+
+    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+        """Where two-body currents are missing and matter, and which isotopes have no table."""
+        model, notes = self.nuclear_model, list[str]()
+        if model != "gaussian":
+            notes += nuclear.table_notes(nuclei, model, SPIN_RESPONSES, recoils)
+        if model == "klos":
+            spinning = [x for x, table in tables_of(nuclei, model).items() if table and table.spin]
+            if names := ", ".join(x for x in spinning if not built_in_table(x, model)):
+                notes.append(f"Klos et al. have no fit for {names}: it lacks two-body currents.")
+            return tuple(notes)
+        names = " and ".join(x for x in nuclei.names if x in _ODD_NEUTRON)
+        if names and np.abs(self.an_ap) <= _MOSTLY_PROTONS and recoils[1] > recoils[0]:
+            notes.append(
+                f"The {model} model has no two-body currents, and so is poor for a coupling to"
+                f' protons on {names}; use nuclear_model="klos".'
+            )
+        return tuple(notes)
+
+
+def _spin_data(nuclei: Nuclei) -> SpinData:
+    """The spin data. Their refusal gets a second remedy if a shell model can do without them."""
+    try:
+        return nuclei.spin_data
+    except InputError as error:
+        if lacking(nuclei, "klos", SPIN_RESPONSES, traces=False):
+            raise
+        raise InputError(f'{error}, or use nuclear_model="klos"') from None

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ehijax.core.arrays import Scalar
 from ehijax.physics.fields import parameter
-from ehijax.physics.interactions import factors
+from ehijax.physics.interactions import factors, nuclear
 from ehijax.physics.interactions.base import Declaration, Grid, Interaction
 from ehijax.physics.nuclei import Nuclei
 
@@ -17,8 +17,11 @@ if TYPE_CHECKING:
 class SpinIndependent(Interaction):
     """Contact scattering off all nucleons coherently; σ_ref is the WIMP–proton cross section.
 
-    dσ/dE = σ_p m_T / (2μ_p²v²) · [Z + (A − Z) f_n/f_p]² F², with the Helm form factor
-    (arXiv:1507.03902, eq. 2.19).
+    dσ/dE = σ_p m_T / (2μ_p²v²) · [Z + (A − Z) f_n/f_p]² F² (arXiv:1507.03902, eq. 2.19).
+
+    Attributes:
+        nuclear_model: "helm" for that form factor, or the shell models "anand" and "gcn", in which
+            protons and neutrons each have their own.
 
     >>> ehi.Wimp(9.0, interaction=ehi.SpinIndependent(fn_fp=-0.7)).interaction
     SpinIndependent(fn_fp=-0.7)
@@ -33,7 +36,23 @@ class SpinIndependent(Interaction):
     )
 
     fn_fp: Scalar = parameter(default=1.0, label="$f_n/f_p$", help="neutron over proton coupling")
+    # A subclass takes it by keyword, so that its own fields come straight after fn_fp.
+    nuclear_model: str = nuclear.nuclear_model("helm", "anand", "gcn", kw_only=True)
+
+    def __init__(self, fn_fp: Scalar = 1.0, nuclear_model: str = "helm") -> None:
+        self._set(fn_fp=fn_fp, nuclear_model=nuclear_model)
+        self.__post_init__()
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
-        charge = nuclei.z + (nuclei.a - nuclei.z) * self.fn_fp
-        return charge**2 * nuclei.helm(recoil) * factors.contact(v, nuclei, wimp)
+        if (model := self.nuclear_model) == "helm":
+            charge = nuclei.z + (nuclei.a - nuclei.z) * self.fn_fp
+            coherent = charge**2 * nuclei.helm(recoil)
+        else:
+            coherent = nuclear.summed_responses(nuclei, model, ["M"], 1.0, self.fn_fp, recoil)
+        return coherent * factors.contact(v, nuclei, wimp)
+
+    def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+        """Where Helm's form factor is poor, or stands in for a table."""
+        if self.nuclear_model == "helm":
+            return nuclear.helm_notes(nuclei, recoils, 'nuclear_model="gcn"')
+        return tuple(nuclear.table_notes(nuclei, self.nuclear_model, ["M"], recoils))

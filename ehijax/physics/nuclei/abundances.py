@@ -1,6 +1,6 @@
 """The isotopes of each element, with their masses and natural abundances."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import periodictable
@@ -9,14 +9,20 @@ from ehijax.errors import InputError, unknown
 from ehijax.physics.constants import ATOMIC_MASS_UNIT
 from ehijax.physics.nuclei.model import Nuclei
 from ehijax.physics.nuclei.spins import SPIN_DATA, SpinData
+from ehijax.physics.nuclei.tables import Table
 
 ELEMENTS = {element.symbol: element for element in periodictable.elements if element.number}
+#: An isotope that is rarer than this in nature, in percent of the atoms, is a trace.
+_TRACE = 1.0
 
 
-def isotopes(name: str, fraction: float, extra: Mapping[str, SpinData]) -> Nuclei:
+def isotopes(
+    name: str, fraction: float, extra: Mapping[str, SpinData], tables: Iterable[Table] = ()
+) -> Nuclei:
     """The natural isotopes of an element ("Ge"), or one isotope ("Ge-73").
 
-    `fraction` is their share of the target's mass, and `extra` adds to or overrides `SPIN_DATA`.
+    `fraction` is their share of the target's mass. `extra` adds to or overrides `SPIN_DATA`, and
+    `tables` the built-in nuclear responses.
 
     >>> isotopes("Si", 1.0, {}).fraction.round(2)
     array([0.92, 0.05, 0.03])
@@ -36,7 +42,6 @@ def isotopes(name: str, fraction: float, extra: Mapping[str, SpinData]) -> Nucle
     mass = np.array([isotope.mass for isotope in chosen]) * ATOMIC_MASS_UNIT
     share = mass * list(chosen.values())
     known = SPIN_DATA | dict(extra)
-    has_spin = (a % 2 == 1) | (element.number % 2 == 1)
     return Nuclei(
         z=np.full_like(a, element.number),
         a=a,
@@ -44,5 +49,23 @@ def isotopes(name: str, fraction: float, extra: Mapping[str, SpinData]) -> Nucle
         fraction=fraction * share / share.sum(),
         _spin_data=SpinData(*np.array([known.get(n, (0.0,) * 4) for n in names], float).T),
         names=names,
-        missing=tuple(n for n, odd in zip(names, has_spin, strict=True) if odd and n not in known),
+        missing=tuple(n for n in names if has_spin(n) and n not in known),
+        tables=tuple(table for table in tables if table.nuclide in names),
     )
+
+
+def nucleons(nuclide: str) -> tuple[int, int]:
+    """The protons and the neutrons in a nuclide such as "Ge-73"."""
+    symbol, _, number = nuclide.partition("-")
+    return ELEMENTS[symbol].number, int(number) - ELEMENTS[symbol].number
+
+
+def has_spin(nuclide: str) -> bool:
+    """Whether it has an unpaired nucleon."""
+    return any(count % 2 for count in nucleons(nuclide))
+
+
+def is_trace(nuclide: str, among: Nuclei) -> bool:
+    """Whether it is a rare isotope that came with a natural element, and was not asked for."""
+    symbol, _, number = nuclide.partition("-")
+    return len(among.names) > 1 and ELEMENTS[symbol][int(number)].abundance < _TRACE

@@ -1,16 +1,19 @@
-"""The nuclei of one element, and their Helm form factor."""
+"""The nuclei of one element, and their simple form factors."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
+from ehijax.core.host import namespace
 from ehijax.core.pytree import Pytree, static
 from ehijax.errors import InputError
-from ehijax.physics.constants import HBAR_C
+from ehijax.physics.constants import GEV_PER_KEV, HBAR_C
 from ehijax.physics.kinematics import momentum_transfer
 from ehijax.physics.nuclei.spins import SpinData
+from ehijax.physics.nuclei.tables import Table
+
+_SKIN = 0.9  # fm; Helm's s
+_FIRST_ROOT = 4.4934  # of j₁
 
 
 class Nuclei(Pytree):
@@ -24,6 +27,7 @@ class Nuclei(Pytree):
         fraction: share of the whole target's mass.
         names: such as "Xe-131".
         missing: the isotopes that have a spin but no data on it.
+        tables: the nuclear responses that the detector file gives.
 
     >>> ehi.load_detector("cdms-ii-si").elements[0].nuclei.names
     ('Si-28', 'Si-29', 'Si-30')
@@ -36,6 +40,7 @@ class Nuclei(Pytree):
     _spin_data: SpinData
     names: tuple[str, ...] = static()
     missing: tuple[str, ...] = static()
+    tables: tuple[Table, ...] = static(default=())
 
     @property
     def spin_data(self) -> SpinData:
@@ -48,20 +53,45 @@ class Nuclei(Pytree):
             )
         return self._spin_data
 
+    @property
+    def spin_data_or_zero(self) -> SpinData:
+        """The same with zeros for the `missing` isotopes, for a caller that accounts for them."""
+        return self._spin_data
+
     def known_spins(self) -> dict[str, SpinData]:
         """The data of each isotope that has a spin and is not `missing`."""
         rows = zip(self.names, np.transpose(self._spin_data), strict=True)
         return {name: SpinData(*row) for name, row in rows if row[0] > 0}
 
-    def helm(self, recoil: Float[Values, "..."]) -> Float[Array, "..."]:
+    def helm(self, recoil: Float[Values, "..."]) -> Float[Values, "..."]:
         """The squared Helm form factor at a recoil energy [keV].
 
         F = 3 j₁(qr)/(qr) · exp(−q²s²/2) with r² = c² + 7π²a²/3 − 5s², c = 1.23 A^⅓ − 0.6 fm,
         a = 0.52 fm and s = 0.9 fm (Lewin and Smith, Astropart. Phys. 6 (1996) 87).
         """
-        q = momentum_transfer(recoil, self.mass) / HBAR_C
-        c, a, s = 1.23 * jnp.cbrt(self.a) - 0.6, 0.52, 0.9
-        x = q * jnp.sqrt(jnp.maximum(c**2 + 7 / 3 * (np.pi * a) ** 2 - 5 * s**2, 0.0))
-        wide = jnp.maximum(x, 0.01)
-        sphere = 3 * (jnp.sin(wide) - wide * jnp.cos(wide)) / wide**3
-        return jnp.where(x < 0.01, 1 - x**2 / 10, sphere) ** 2 * jnp.exp(-((q * s) ** 2))
+        xp, q = namespace(self, recoil), momentum_transfer(recoil, self.mass) / HBAR_C
+        x = q * self._helm_radius()
+        wide = xp.maximum(x, 0.01)
+        sphere = 3 * (xp.sin(wide) - wide * xp.cos(wide)) / wide**3
+        return xp.where(x < 0.01, 1 - x**2 / 10, sphere) ** 2 * xp.exp(-((q * _SKIN) ** 2))
+
+    def helm_zero(self) -> Float[Values, "*isotopes"]:
+        """The lowest recoil energy [keV] at which the Helm form factor vanishes; inf if none."""
+        with np.errstate(divide="ignore"):
+            return (_FIRST_ROOT * HBAR_C / self._helm_radius()) ** 2 / (2 * GEV_PER_KEV * self.mass)
+
+    def gaussian(self, recoil: Float[Values, "..."]) -> Float[Values, "..."]:
+        """The squared Gaussian form factor of the spin, at a recoil energy [keV].
+
+        F² = exp(−q²R²/4) with R = 0.92 A^⅓ + 2.68 − 0.78 √((A^⅓ − 3.8)² + 0.2) fm, as in CoddsDM
+        (github.com/Andreea-G/Codds_DarkMatter).
+        """
+        xp, q = namespace(self, recoil), momentum_transfer(recoil, self.mass) / HBAR_C
+        size = xp.cbrt(self.a)
+        radius = 0.92 * size + 2.68 - 0.78 * xp.sqrt((size - 3.8) ** 2 + 0.2)
+        return xp.exp(-((q * radius) ** 2) / 4)
+
+    def _helm_radius(self) -> Float[Values, "*isotopes"]:
+        xp = namespace(self.a)
+        c, a = 1.23 * xp.cbrt(self.a) - 0.6, 0.52
+        return xp.sqrt(xp.maximum(c**2 + 7 / 3 * (np.pi * a) ** 2 - 5 * _SKIN**2, 0.0))

@@ -1,0 +1,68 @@
+"""What the effective operators cost: `python -m benchmarks.operators`."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import ehijax as ehi
+from ehijax.physics.interactions.operators import OPERATORS
+
+
+class NewMass(NamedTuple):
+    """The median CPU seconds for one new mass."""
+
+    spin_independent: float
+    operators: float
+
+
+def all_operators() -> ehi.Operators:
+    """Every operator, on protons and on neutrons."""
+    proton, neutron = np.random.default_rng(0).uniform(-1, 1, (2, len(OPERATORS)))
+    return ehi.Operators(*(dict(zip(OPERATORS, c, strict=True)) for c in (proton, neutron)))
+
+
+def xenon() -> ehi.Detector:
+    """Natural xenon with five events, in a window that takes in both shell-model minima."""
+    return ehi.detector_from_dict(
+        {
+            "format": 1,
+            "name": "xenon",
+            "target": "Xe",
+            "exposure_kg_day": 1e4,
+            "window": [5.0, 300.0],
+            "resolution": {"kind": "gaussian", "variance": [0.0, 0.1]},
+            "events": [8.0, 21.0, 47.0, 130.0, 248.0],
+            "background": {"total": 1.0},
+        }
+    )
+
+
+def new_mass(work: Callable[[ehi.Likelihood], object] = ehi.best_fit, repeats: int = 15) -> NewMass:
+    """The time to build the likelihood for another mass and do `work` on it, once compiled."""
+    detector, models = xenon(), (ehi.SpinIndependent(), all_operators())
+
+    def seconds(mass: float, model: ehi.Interaction) -> float:
+        start = time.process_time()
+        jax.block_until_ready(work(ehi.Likelihood(detector, ehi.Wimp(mass, interaction=model))))
+        return time.process_time() - start
+
+    # The two take turns, so that both meet the same load. The first mass compiles.
+    times = [[seconds(mass, x) for x in models] for mass in np.linspace(100, 200, repeats + 1)]
+    return NewMass(*map(float, np.median(times[1:], axis=0)))
+
+
+def main() -> None:
+    """Print both times and their ratio, for the table alone and with its fit."""
+    for name, found in (("table", new_mass(lambda _: None)), ("table and fit", new_mass())):
+        print(
+            f"A new mass on xenon, {name}: {1e3 * found.spin_independent:.1f} ms spin-independent,"
+            f" {1e3 * found.operators:.1f} ms with all operators;"
+            f" ratio {found.operators / found.spin_independent:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -35,7 +35,7 @@ def xenon() -> ehi.Detector:
             "window": [5.0, 300.0],
             "resolution": {"kind": "gaussian", "variance": [0.0, 0.1]},
             "events": [8.0, 21.0, 47.0, 130.0, 248.0],
-            "background": {"total": 1.0},
+            "background": {"total": 1.0, "spectrum": [[5.0, 1 / 295], [300.0, 1 / 295]]},
         }
     )
 

@@ -110,8 +110,11 @@ def test_the_interaction_is_told_the_recoils_that_each_element_gives():
             return ()
 
     found = saved("crosses")  # DAMA, with quenching factors of 0.3 for Na and 0.09 for I
-    altered(found, wimp=ehi.Wimp(9.0, interaction=Curious())).summary()
+    altered(found, wimp=ehi.Wimp(1e3, interaction=Curious())).summary()
     np.testing.assert_allclose(asked, np.outer([1 / 0.3, 1 / 0.09], found.detector.window))
+    # At 1000 km/s a WIMP of 9 GeV gives sodium up to 2 μ²v²/m_T = 41.7 keV, and iodine 13 keV.
+    altered(found, wimp=ehi.Wimp(9.0, interaction=Curious())).summary()
+    np.testing.assert_allclose(asked[2:], [[2 / 0.3, 41.7], [2 / 0.09] * 2], rtol=1e-3)
 
 
 def test_limits_say_if_their_halo_was_cut_or_if_their_file_does_not_tell(tmp_path):

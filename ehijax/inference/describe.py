@@ -1,14 +1,18 @@
 """The inputs of a result in words: for its title, and for its notes."""
 
 import numpy as np
+from jaxtyping import Float
 
-from ehijax.core.arrays import Scalar
-from ehijax.core.pytree import to_numpy
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import to_host
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.kinematics import recoil_range
 from ehijax.physics.parameters import without
+from ehijax.response.grid import Channel, prepared
+from ehijax.response.halo import USUAL_V_MAX
 
 
 def describe_wimp(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
@@ -22,12 +26,14 @@ def describe_inputs(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str
     return f"{names} ({describe_wimp(likelihood.wimp, varied)})"
 
 
-def detector_notes(detector: Detector, wimp: Wimp) -> tuple[str, ...]:
-    """What every result must say that uses this `detector` for this `wimp`."""
+def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) -> tuple[str, ...]:
+    """What every result must say that uses this `detector` for this `wimp`, up to `v_max`."""
     of_model = (
         note
         for element in detector.elements
-        for note in wimp.interaction.model_notes(element.nuclei, _recoils(detector, element))
+        for note in wimp.interaction.model_notes(
+            element.nuclei, _recoils(detector, element, wimp, v_max)
+        )
     )
     return *detector.notes, *of_model
 
@@ -50,7 +56,18 @@ def cut_note(halo: StandardHalo, v_max: Scalar | None) -> tuple[str, ...]:
     return (f"The standard halo is cut at v_max = {v_max:g} km/s, below its end at {end:g} km/s.",)
 
 
-def _recoils(detector: Detector, element: Element) -> tuple[float, float]:
-    """The recoil energies [keV] whose mean observables are the ends of the window."""
-    low, high = to_numpy(element.mean).inverse(np.asarray(detector.window))
-    return max(float(low), 0.0), max(float(high), 0.0)
+def _recoils(
+    detector: Detector, element: Element, wimp: Wimp, v_max: Scalar
+) -> tuple[float, float]:
+    """The ends of the recoils [keV] that the WIMP can give and that, unsmeared, are counted."""
+    counted = prepared(_counted, detector, element)
+    mass, delta, nuclei, v_max = to_host((wimp.mass, wimp.delta, element.nuclei, v_max))
+    lows, highs = recoil_range(v_max, mass, nuclei.mass, delta)
+    if not (reached := highs > lows).any():
+        return float(counted[0]), float(counted[0])
+    low, high = np.clip([lows[reached].min(), highs[reached].max()], *counted)
+    return float(low), float(high)
+
+
+def _counted(channel: Channel) -> Float[Values, " 2"]:
+    return channel.visible_ranges(0.0)[:, 0]

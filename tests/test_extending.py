@@ -112,7 +112,7 @@ def test_the_command_has_its_options(capsys):
         (f"{FIT} --shape pointy", "did you mean 'point'"),
         (f"{FIT} --fn-fp 1", "mom has no --fn-fp; remove it, or use --interaction si"),
         ("fit cdms-ii-si --mass 9 --coupling M0p=1", "si has no coupling M0p"),
-        ("fit cdms-ii-si --mass 9 --spin 0", "use --interaction mom"),
+        ("fit cdms-ii-si --mass 9 --spin 0", "use --interaction operators or mom"),
     ],
 )
 def test_the_command_refuses_what_does_not_belong(capsys, command, cause):

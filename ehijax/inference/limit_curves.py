@@ -77,6 +77,9 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
     limits: Float[Values, "detectors masses"] = column("cm^2", infinite=True)
     v_max: Scalar | None = option("km/s", default=None)
 
+    def _varied(self) -> dict[str, Values]:
+        return {"mass": self.mass}
+
     def _table(self) -> Summary:
         title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for a standard halo"
         return Summary(

@@ -78,6 +78,9 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
             for name, axis, index in zip(self.names, self.axes, point, strict=True)
         }
 
+    def _varied(self) -> dict[str, Values]:
+        return dict(zip(self.names, self.axes, strict=True))
+
     def _table(self) -> Summary:
         """The best point, and the range in which each parameter's profile is below 1."""
         title = describe_inputs(self.likelihood, varied=self.names)

@@ -39,6 +39,7 @@ from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import with_parameters
+from ehijax.response.arguments import check_pair
 from ehijax.response.halo import sample_halo
 from ehijax.solvers import exchange
 from ehijax.solvers.ceilings import limited_optimum
@@ -91,6 +92,7 @@ def parameter_map(
             raise InputError("method is that of the limits; add against, or remove it")
         return warn_unless_certified(profiled_map(likelihood, axes, monitor))
     others = exclusion.null_detectors(against)
+    _checked_axes(likelihood.wimp, axes, others)
     nulls = exclusion.nulls_of(others, cl, method)
     found = profiled_map(likelihood, axes, monitor, nulls)
     found = altered(found, against=others, cl=checks.scalar("cl", cl), method=method)
@@ -104,7 +106,7 @@ def profiled_map(
     nulls: tuple[exclusion.Null, ...] = (),
 ) -> ParameterMap:
     """`parameter_map` for any number of parameters."""
-    names, values = tuple(axes), _checked_axes(likelihood.wimp, axes)
+    names, values = tuple(axes), _checked_axes(likelihood.wimp, axes, likelihood.detectors)
     shape = tuple(map(len, values))
     index = np.indices(shape).reshape(len(shape), -1)
     points = {name: axis[i] for name, axis, i in zip(names, values, index, strict=True)}
@@ -210,11 +212,15 @@ def _point_bytes(setup: Setup, nulls: tuple[exclusion.Null, ...]) -> int:
     return 8 * nodes * (8 * rows + 2048 * max(nuclides, default=1))
 
 
-def _checked_axes(wimp: Wimp, axes: Mapping[str, ValuesLike]) -> tuple[Values, ...]:
+def _checked_axes(
+    wimp: Wimp, axes: Mapping[str, ValuesLike], detectors: Sequence[Detector]
+) -> tuple[Values, ...]:
     values = tuple(checks.axis(name, axis, "any") for name, axis in axes.items())
     _require_few(math.prod(map(len, values)))
     for end in ("min", "max"):  # the WIMP checks its own parameters
-        with_parameters(wimp, {k: getattr(x, end)() for k, x in zip(axes, values, strict=True)})
+        ends = {k: getattr(x, end)() for k, x in zip(axes, values, strict=True)}
+        for detector in detectors:
+            check_pair(detector, with_parameters(wimp, ends))
     return values
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ehijax import inference
+from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
@@ -20,6 +21,8 @@ from ehijax.inference.fields import column, derived, option, stored
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import extremes
+from ehijax.response.halo import USUAL_V_MAX
 from ehijax.solvers.certificate import CERTIFIED
 from ehijax.solvers.refinement import TABLE_CERTIFIED
 
@@ -78,7 +81,8 @@ class Result(Pytree):
         table = self._table()
         shared = _all_caveats(self), _input_notes(self), _uncertified(self), _age_notes(self)
         notes = itertools.chain(table.notes, *shared)
-        return table._replace(notes=tuple(dict.fromkeys(notes)))
+        stated = next((wimp.interaction.conventions() for wimp in parts(self, Wimp)), None)
+        return table._replace(notes=tuple(dict.fromkeys(notes)), conventions=stated)
 
     def _table(self) -> Summary:
         """The title, the table and its own notes. `summary` adds those that any result has."""
@@ -87,6 +91,10 @@ class Result(Pytree):
     def _caveats(self) -> tuple[str, ...]:
         """Notes that any result which contains this one must repeat."""
         return ()
+
+    def _varied(self) -> Mapping[str, Values]:
+        """The values of each parameter of its WIMP that it runs over. The notes cover them all."""
+        return {name: x for inner in _nested(self).values() for name, x in inner._varied().items()}
 
     def _charts(self) -> Sequence[Chart]:
         """The panels of its figure."""
@@ -206,9 +214,11 @@ def _all_caveats(result: Result) -> Iterator[str]:
 def _input_notes(result: Result) -> Iterator[str]:
     for likelihood in parts(result, Likelihood):
         yield from likelihood_notes(likelihood)
+    v_max = max((float(x.v_max) for x in parts(result, Likelihood)), default=USUAL_V_MAX)
+    detectors = {id(detector): detector for detector in parts(result, Detector)}.values()
     for wimp in parts(result, Wimp)[:1]:
-        for detector in parts(result, Detector):
-            yield from detector_notes(detector, wimp)
+        for detector, each in itertools.product(detectors, extremes(wimp, result._varied())):
+            yield from detector_notes(detector, each, v_max)
 
 
 def _uncertified(result: Result) -> Iterator[str]:

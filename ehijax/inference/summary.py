@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ehijax.physics.interactions.base import Conventions
+
 _SHOWN_ROWS = 17
 
 
@@ -17,6 +19,7 @@ class Summary(NamedTuple):
     columns: Mapping[str, Any]
     notes: tuple[str, ...] = ()
     thin: bool = True  #: whether a sample of the rows is enough to show
+    conventions: Conventions | None = None
 
     def text(self) -> str:
         """The table in plain text."""
@@ -44,7 +47,8 @@ class Summary(NamedTuple):
         shown = range(0, total, math.ceil(total / _SHOWN_ROWS) if self.thin and total else 1)
         rows = [[cell(column[row]) for column in columns] for row in shown]
         thinned = (f"({len(shown)} of {total} rows)",) if len(shown) < total else ()
-        return [list(self.columns), *rows], thinned + self.notes
+        stated = (self.conventions.text(),) if self.conventions else ()
+        return [list(self.columns), *rows], thinned + self.notes + stated
 
 
 def cell(value: Any) -> str:

@@ -80,7 +80,8 @@ class Likelihood(Pytree):
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
         validation.check_detectors(group)
-        check_pair(group[0], wimp)
+        for detector in group:
+            check_pair(detector, wimp)
         v_max = non_relativistic("v_max", checks.scalar("v_max", v_max))
         v_min = checks.scalar("v_min", v_min)
         if not is_traced(v_max, v_min) and v_max <= max(v_min, SLOWEST_NODE):

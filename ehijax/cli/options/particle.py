@@ -74,12 +74,12 @@ def wimp_of(args: Namespace, ranges: Mapping[str, Sequence[float]] | None = None
                 f"the interaction {args.interaction} has no {option}; remove it, or use"
                 f" --interaction {_users(name)}"
             )
+    interaction = _built(chosen, values)
     if (own := [x for x in _couplings() if x in _names(chosen)]) and not values.keys() & own:
         raise InputError(
             f"the interaction {args.interaction} has no coupling yet; give one or more, such as"
             f" --coupling {own[0]}=1"
         )
-    interaction = _built(chosen, values)
     for wrapper in _wrappers(chosen):
         if values.keys() & _names(wrapper):
             interaction = _built(wrapper, values, interaction)
@@ -155,7 +155,7 @@ def _coupling(word: str) -> tuple[str, float]:
     name, equals, value = word.partition("=")
     known = {x.lower(): x for x in _couplings()}
     if not equals:
-        example = next(iter(known.values()))
+        example = known.get(name.lower(), next(iter(known.values())))
         raise argparse.ArgumentTypeError(f"{word!r} has no value; write it like {example}=1")
     if name.lower() not in known:
         raise argparse.ArgumentTypeError(str(unknown("coupling", name, known.values())))

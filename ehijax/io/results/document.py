@@ -34,6 +34,7 @@ def write_document(record: Record) -> dict[str, Any]:
         "kind": kind_of(result),
         "title": summary.title,
         "notes": summary.notes,
+        "conventions": summary.conventions and summary.conventions._asdict(),
         "units": write_units(result),
         **write_keys(result),
         "inputs": write_inputs(result),

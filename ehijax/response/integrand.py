@@ -9,6 +9,7 @@ probability in the window it is ξ(v). Each such K is a row. The kernel ε·K do
 WIMP, so it is tabulated once, in pieces of a fixed shape that one program can serve.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 from ehijax.core.numerics import gauss_legendre, safe_divide
+from ehijax.core.sizes import padded
 from ehijax.detectors.resolution import LOG_ZERO
 from ehijax.physics.constants import KG_PER_GEV, LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
@@ -31,8 +33,48 @@ ORDER = 4
 SAMPLES = np.concatenate([[1e-8], (1 + np.polynomial.legendre.leggauss(ORDER)[0]) / 2, [1 - 1e-8]])
 
 _SLOWEST = 1e-6  # km/s; keeps 1/v² finite
-_OTHER_SAMPLES = np.array([np.delete(SAMPLES, j) for j in range(len(SAMPLES))])
-_LAGRANGE_SCALE = 1 / np.prod(SAMPLES[:, None] - _OTHER_SAMPLES, axis=1)
+#: From values at the samples to the coefficients of their polynomial in the share less a half.
+_TO_COEFFICIENTS = np.linalg.inv(np.vander(SAMPLES - 0.5, increasing=True))
+
+
+class Interpolant(NamedTuple):
+    """K within each cell, to about one part in a million.
+
+    In a narrow cell ln K is nearly a parabola, however far out in a Gaussian tail, so a polynomial
+    through it keeps K positive and H/ξ accurate. A wide cell is far from any event, edge or knot.
+    There K is zero, or the efficiency at the mean, which is a straight line.
+    """
+
+    coefficients: Float[Values, "samples *cells rows"]
+    logarithmic: Bool[Values, "*cells rows"]
+
+    @classmethod
+    def through(
+        cls, logs: Float[Values, "samples cells rows"], narrow: Bool[Values, " cells"]
+    ) -> "Interpolant":
+        """The interpolant through ln K at the `SAMPLES` of each cell."""
+        xp = namespace(logs)
+        logarithmic = narrow[:, None] & (logs.min(axis=0) > LOG_ZERO)
+        first, last = xp.exp(logs[:: len(SAMPLES) - 1])
+        line = padded(xp.stack([(first + last) / 2, last - first]), len(SAMPLES))
+        curve = xp.tensordot(_TO_COEFFICIENTS, logs, 1)
+        return cls(xp.where(logarithmic[None], curve, line), logarithmic)
+
+    def of(self, cell: Int[Values, "*parts"]) -> "Interpolant":
+        """The interpolant of each `cell`."""
+        return Interpolant(self.coefficients[:, cell], self.logarithmic[cell])
+
+    def __call__(
+        self, share: Float[Values, "points *#cells"]
+    ) -> Float[Values, "points *cells rows"]:
+        xp, x = namespace(self, share), (share - 0.5)[..., None]
+        value = self.coefficients[-1][None]
+        for k in reversed(range(len(SAMPLES) - 1)):
+            value = value * x + self.coefficients[k][None]
+        logarithmic = self.logarithmic[None]
+        # A straight line may be large enough to overflow the exponential, and so its derivative.
+        curve = xp.exp(xp.where(logarithmic, value, 0.0))
+        return xp.where(logarithmic, curve, xp.where(value < 0, 0.0, value))
 
 
 class Tile(NamedTuple):
@@ -40,8 +82,7 @@ class Tile(NamedTuple):
 
     cells: Float[Values, " cells+1"]  #: their edges [keV]
     efficiency: Float[Values, "2 cells"]  #: ε_T at both ends of each; it is linear between them
-    log_kernel: Float[Values, "samples cells rows"]
-    narrow: Bool[Values, " cells"]  #: at most a few standard deviations wide
+    kernel: Interpolant
     row: Int[Values, " rows"]  #: where each row's rate belongs; −1 for padding
 
     def energies(self) -> tuple[Scalar, Scalar]:
@@ -60,8 +101,7 @@ class Tile(NamedTuple):
         start, width = self.cells[cell][None], jnp.diff(self.cells)[cell][None]
         share = jnp.clip(safe_divide(energy - start, width), 0.0, 1.0)
         weight *= strength * along(self.efficiency[:, cell], share)
-        kernel = interpolate(self.log_kernel[:, cell], self.narrow[cell], share)
-        return jnp.sum(weight[..., None] * kernel, axis=0)
+        return total(weight[..., None] * self.kernel.of(cell)(share))
 
 
 class Lines(NamedTuple):
@@ -94,24 +134,6 @@ def along(ends: Float[Values, "2 *parts"], share: Float[Values, "points *parts"]
     return ends[:1] * (1 - share) + ends[1:] * share
 
 
-def interpolate(
-    log_kernel: Float[Values, "samples *parts rows"],
-    narrow: Bool[Values, "*parts"],
-    share: Float[Values, "points *parts"],
-) -> Float[Values, "points *parts rows"]:
-    """K at a `share` of the way through each cell, to about one part in a million.
-
-    In a narrow cell ln K is nearly a parabola, however far out in a Gaussian tail, so a polynomial
-    through it keeps K positive and H/ξ accurate. A wide cell is far from any event, edge or knot.
-    There K is zero, or the efficiency at the mean, which is a straight line.
-    """
-    xp = namespace(log_kernel, share)
-    curved = narrow[..., None] & (log_kernel.min(axis=0) > LOG_ZERO)
-    logs = xp.where(curved[None], log_kernel, 0.0)
-    distance = [share - sample for sample in SAMPLES]
-    polynomial = 0.0
-    for j, scale in enumerate(_LAGRANGE_SCALE):
-        a, b, c, d, e = distance[:j] + distance[j + 1 :]
-        polynomial += (scale * a * b * c * d * e)[..., None] * logs[j][None]
-    straight = along(xp.exp(log_kernel[:: len(SAMPLES) - 1]), share[..., None])
-    return xp.where(curved[None], xp.exp(polynomial), straight)
+def total(terms: Float[Array, "few *rest"]) -> Float[Array, "*rest"]:
+    """The sum along a short first axis. Written out, it fuses with the loop that makes them."""
+    return functools.reduce(jnp.add, terms)

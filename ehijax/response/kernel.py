@@ -21,7 +21,7 @@ from ehijax.detectors.model import Detector
 from ehijax.detectors.resolution import LOG_ZERO, logarithm
 from ehijax.physics.nuclei import Nuclei
 from ehijax.response.grid import Channel, between, cell_edges, prepared
-from ehijax.response.integrand import SAMPLES, Lines, Piece, Tile, interpolate
+from ehijax.response.integrand import SAMPLES, Interpolant, Lines, Piece, Tile
 
 #: The cells and rows of a tile: for a detector with that few rows, and for any other.
 _TALL, _WIDE = (384, 10), (128, 32)
@@ -43,7 +43,8 @@ class Part(NamedTuple):
 
     def each(self) -> list[Piece]:
         """The pieces, one by one."""
-        return [type(self.pieces)(*leaves) for leaves in zip(*self.pieces, strict=True)]
+        leaves, structure = jax.tree.flatten(self.pieces)
+        return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
 
     def moved(self, rows: Int[np.ndarray, " rows"]) -> "Part":
         """This part with its row r put at `rows[r]`."""
@@ -125,8 +126,10 @@ def _pieces(channel: Channel, points: Points, edges: Edges) -> list[Piece]:
     stack = Tile(
         np.zeros((len(plan), height + 1)),
         np.zeros((len(plan), 2, height)),
-        np.full((len(plan), len(SAMPLES), height, width), LOG_ZERO),
-        np.zeros((len(plan), height), bool),
+        Interpolant(
+            np.zeros((len(plan), len(SAMPLES), height, width)),
+            np.zeros((len(plan), height, width), bool),
+        ),
         np.full((len(plan), width), -1),
     )
     for number, (own, rows) in enumerate(plan):
@@ -136,7 +139,7 @@ def _pieces(channel: Channel, points: Points, edges: Edges) -> list[Piece]:
         at = points[rows[rows < first_interval]]
         tile = _tile(channel, own, None if few else parents, at, bounds, rows)
         stack.cells[number] = own[-1]  # the cells that are left over have no width
-        for whole, part in zip(stack, tile, strict=True):
+        for whole, part in zip(jax.tree.leaves(stack), jax.tree.leaves(tile), strict=True):
             whole[number][tuple(map(slice, part.shape))] = part
     return [*stacks, stack]
 
@@ -156,12 +159,13 @@ def _tile(
     ends = xp.stack([value - slope * half, value + slope * half])
     efficiency = xp.where(~true.covers(middle)[None] | (ends < 0), 0.0, ends)
     if parents is None:
-        return Tile(cells, efficiency, *_log_kernel(channel, cells, points, edges), rows)
+        kernel = Interpolant.through(*_log_kernel(channel, cells, points, edges))
+        return Tile(cells, efficiency, kernel, rows)
     logs, narrow = _log_kernel(channel, parents, points, edges)
     parent = xp.clip(locate(parents, middle) - 1, 0, len(parents) - 2)
     share = safe_divide(_samples(cells) - parents[parent][None], xp.diff(parents)[parent][None])
-    kernel = interpolate(logs[:, parent], narrow[parent], share)
-    return Tile(cells, efficiency, logarithm(kernel), narrow[parent], rows)
+    divided = logarithm(Interpolant.through(logs, narrow).of(parent)(share))
+    return Tile(cells, efficiency, Interpolant.through(divided, narrow[parent]), rows)
 
 
 def _log_kernel(

@@ -31,8 +31,9 @@ TAIL_START = 3.0
 # Where nodes gather, in standard deviations: round an event, and below the window.
 _BEFORE, _AFTER = 1.0, 4.0
 _TAIL_DENSITY = 0.1
-# The shares of the nodes that are spread evenly, and through the rise of the first signal.
-_EVEN_SHARE, _FIRST_SHARE = 0.16, 0.16
+# The shares of the nodes that are spread evenly, through the rise of the first signal, and through
+# that of each nuclide.
+_EVEN_SHARE, _FIRST_SHARE, _LATER_SHARE = 0.12, 0.12, 0.14
 #: Shares of the window at which the resolution is tabulated, on a logarithmic scale.
 _RULER = np.linspace(0.0, 1.0, 32)
 #: Shares of the range above a threshold, at which the square root that starts there is followed.
@@ -121,7 +122,7 @@ def place_nodes(
     # The share of all nodes below a speed is nearly linear between these, so it is easily inverted.
     threshold = starts.threshold[:, None]
     curved = threshold + (v_max - threshold) * _ABOVE_THRESHOLD[None]
-    v = within(curved, earliest.risen, *(measure.knots() for measure in measures))
+    v = within(curved, starts.risen, starts.visible, *(measure.knots() for measure in measures))
     even = safe_divide(v - first, v_max - first)
 
     def excess(measure: Any) -> Any:
@@ -131,8 +132,16 @@ def place_nodes(
 
     # Where ξ rises through many decades, a pinned step can trade its height against its place.
     rise = safe_sqrt(xp.minimum(v, earliest.risen) ** 2 - earliest.threshold**2)
+    # So it can at each nuclide's threshold. The higher it may be, the closer to that it sits, so
+    # a further square root crowds the nodes there.
+    ends = xp.stack([starts.visible, starts.risen], axis=1)
+    passed = xp.clip(v[None], ends[:, :1], ends[:, 1:])
+    y, y_ends = (safe_sqrt(x**2 - threshold**2) for x in (passed, ends))
+    risen = safe_divide(y - y_ends[:, :1], y_ends[:, 1:] - y_ends[:, :1])
+    later = xp.sqrt(risen + 1e-4).sum(axis=0)
     gathered = sum((measure(v) for measure in measures), xp.zeros_like(v))
-    share = even + _FIRST_SHARE * excess(rise) + (1 - _EVEN_SHARE - _FIRST_SHARE) * excess(gathered)
+    share = even + _FIRST_SHARE * excess(rise) + _LATER_SHARE * excess(later)
+    share += (1 - _EVEN_SHARE - _FIRST_SHARE - _LATER_SHARE) * excess(gathered)
     return within(xp.interp(np.arange(1, count - 1) / (count - 1), share, v), *kinks)
 
 

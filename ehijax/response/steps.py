@@ -20,7 +20,7 @@ from ehijax.detectors.model import Detector
 from ehijax.physics import kinematics
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import Nuclei
-from ehijax.response.integrand import ORDER, SAMPLES, Lines, Piece, Tile, along, strength
+from ehijax.response.integrand import ORDER, SAMPLES, Lines, Piece, Tile, along, strength, total
 from ehijax.response.kernel import Edges, Kernel, Points, Rates, kernel_of, traced_sum
 
 #: Speeds in one call on a CPU, whose cache then holds the work.
@@ -50,13 +50,13 @@ def step_rows(kernel: Kernel, rows: int, wimp: Wimp, v: Speeds) -> Float[Values,
     if tracing():
         return _traced_rows(kernel, rows, wimp, v)
     kernel, particle, v = to_host((kernel, (wimp.mass, wimp.delta), np.asarray(v, float)))
-    total = np.zeros((len(v), rows + 1))  # the last takes the padding
+    found = np.zeros((len(v), rows + 1))  # the last takes the padding
     started: collections.deque[Any] = collections.deque()
 
     def collect(until: int) -> None:
         while len(started) > until:
             speeds, row, exposure, rates = started.popleft()
-            total[speeds[:, None], row] += exposure * np.asarray(rates)[: len(speeds)]
+            found[speeds[:, None], row] += exposure * np.asarray(rates)[: len(speeds)]
 
     for part in kernel:
         for piece in part.each():
@@ -69,7 +69,7 @@ def step_rows(kernel: Kernel, rows: int, wimp: Wimp, v: Speeds) -> Float[Values,
                 started.append((speeds, piece.row, part.exposure, rates))
                 collect(_AHEAD)
     collect(0)
-    return total[:, :-1]
+    return found[:, :-1]
 
 
 def slowest_speed(nuclei: Nuclei, mass: Scalar, delta: Scalar, low: Scalar, high: Scalar) -> Scalar:
@@ -115,8 +115,8 @@ def _step(nuclei: Nuclei, wimp: Wimp, piece: Piece, v: Array) -> Float[Array, "s
     lows, highs = jnp.stack([low, stop], axis=1), jnp.stack([start, high], axis=1)
     energy = gauss_legendre(lows, highs, ORDER)[0].swapaxes(0, 1)
     values = strength(nuclei, wimp, energy, v[None, None, None]).swapaxes(0, 1)
-    parts = piece.integrate(values, cell.swapaxes(0, 1), lows, highs).sum(axis=(0, 1))
-    return parts + _whole_cells(nuclei, wimp, piece, v, start, stop)
+    parts = piece.integrate(values, cell.swapaxes(0, 1), lows, highs)
+    return total(total(parts)) + _whole_cells(nuclei, wimp, piece, v, start, stop)
 
 
 def _whole_cells(
@@ -130,9 +130,9 @@ def _whole_cells(
     cells = jnp.asarray(tile.cells)
     energy, weight = gauss_legendre(cells[:-1], cells[1:], ORDER)
     weight *= along(tile.efficiency, SAMPLES[1:-1, None])
-    kernel = (weight[..., None] * jnp.exp(tile.log_kernel[1:-1])).reshape(energy.size, -1)
+    kernel = (weight[..., None] * tile.kernel(SAMPLES[1:-1, None])).reshape(energy.size, -1)
     # With speeds innermost and the few nuclides unrolled, this is one vectorised loop.
     grid = energy.reshape(1, -1, 1)
     inside = (grid > start[:, None]) & (grid < stop[:, None])
     values = jnp.where(inside, strength(nuclei, wimp, grid, v[None, None]), 0.0)
-    return jnp.einsum("ev,er->vr", functools.reduce(jnp.add, values), kernel)
+    return jnp.einsum("ev,er->vr", total(values), kernel)

@@ -113,5 +113,5 @@ def default_nodes(detectors: Sequence[Detector], data: Sequence[Data]) -> int:
     if sum(marks) > 2048:
         return 488
     if features <= 8:
-        return 488 if nuclides <= 5 else 1000
+        return 488 if nuclides <= 3 else 1000
     return 1000 if nuclides <= 5 else 1960

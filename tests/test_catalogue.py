@@ -6,8 +6,10 @@ import sys
 import numpy as np
 import pytest
 
+import ehijax as ehi
 from ehijax.errors import InputError
 from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
+from ehijax.io.detectors.document import to_document
 from ehijax.io.detectors.loader import load_detector
 
 # Exposure [kg day]; events, count or bins; background total; default limit.
@@ -17,12 +19,16 @@ ENTRIES = {
     "dama-libra-1kev": (485450, 14, None, None),
     "dama-libra-2kev": (485450, 36, None, None),
     "darkside-50-2018": (19646, 0, 0.09, "poisson"),
+    "deap-3600-2019": (758000, 0, None, "poisson"),
     "lux-2013-five": (10091, 5, None, "maximum-gap"),
     "lux-2013-many": (10091, 24, None, "maximum-gap"),
     "lux-2013-one": (10091, 1, None, "maximum-gap"),
     "lux-2013-three": (10091, 3, None, "maximum-gap"),
     "lux-2013-zero": (10091, 0, None, "maximum-gap"),
-    "lz-2022": (165000, 0, None, "poisson"),
+    "lz-2022": (165000, 4, None, "maximum-gap"),
+    "lz-2024": (770000, 9, None, "maximum-gap"),
+    "lz-2026": (1036200, 1, 0.034, None),
+    "lz-2026-low": (1036200, 2, 8.4, "cls"),
     "pandax-4t-2021": (115000, 6, 9.8, "cls"),
     "pico-60-2019": (2571, 3, None, "poisson"),
     "supercdms-2014": (577, 11, None, "maximum-gap"),
@@ -56,6 +62,23 @@ def test_selections_of_one_exposure_share_a_dataset(family):
     assert {load_detector(name).dataset for name in ENTRIES if family in name} == {family}
 
 
+def test_only_the_disjoint_selections_of_lz_can_be_combined():
+    shared = {name for name in ENTRIES if load_detector(name).dataset == "lz-low-energy"}
+    assert shared == {"lz-2022", "lz-2024", "lz-2026-low"}
+
+
+def test_a_simple_form_factor_warns_where_the_file_asks_for_a_shell_model():
+    document = to_document(load_detector("cdms-ii-si")) | {"needs_shell_model": True}
+    flagged, plain = ehi.detector_from_dict(document), load_detector("supercdms-2014")
+    assert load_detector("lz-2026").needs_shell_model
+    assert to_document(flagged)["needs_shell_model"]
+    with pytest.warns(ehi.InputWarning, match="CDMS-II-Si needs a shell-model response"):
+        ehi.Likelihood([plain, flagged], ehi.Wimp(9.0))
+    with pytest.warns(ehi.InputWarning, match="Helm"):
+        fit = ehi.best_fit(ehi.Likelihood(flagged, ehi.Wimp(9.0)))
+    assert "needs a shell-model response" in repr(fit)
+
+
 def test_the_lux_entries_differ_only_in_their_events():
     def response(name):
         text = catalogue_text(name)
@@ -64,11 +87,12 @@ def test_the_lux_entries_differ_only_in_their_events():
     assert len({response(name) for name in ENTRIES if "lux" in name}) == 1
 
 
-def test_the_stand_in_spectrum_agrees_with_what_is_known():
-    detector = load_detector("cdms-ii-si")
+@pytest.mark.parametrize("name", ["cdms-ii-si", "lz-2026"])
+def test_the_stand_in_spectrum_agrees_with_what_is_known(name):
+    detector = load_detector(name)
     x, y = detector.background.spectrum.x, detector.background.spectrum.y
     assert np.interp(detector.events, x, y) == pytest.approx(detector.background.at_events)
-    assert np.trapezoid(y, x) == pytest.approx(0.7, rel=2e-3)
+    assert np.trapezoid(y, x) == pytest.approx(detector.background.total, rel=2e-3)
     assert "stand-in" in detector.caveats[0]
 
 
@@ -81,7 +105,7 @@ def test_the_cdmslite_window_in_recoil_energy():
 def test_a_results_folder_does_not_hide_an_entry(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "lz-2022").mkdir()
-    assert load_detector("lz-2022").count == 0
+    assert load_detector("lz-2022").name == "LZ 2022"
 
 
 def test_listing_does_not_import_jax():

@@ -11,6 +11,7 @@ from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.kinematics import recoil_range
 from ehijax.physics.parameters import without
+from ehijax.response.arguments import form_factor_notes
 from ehijax.response.grid import Channel, prepared
 from ehijax.response.halo import USUAL_V_MAX
 
@@ -35,7 +36,7 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
             element.nuclei, _recoils(detector, element, wimp, v_max)
         )
     )
-    return *detector.notes, *of_model
+    return *detector.notes, *form_factor_notes(detector, wimp), *of_model
 
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Checks on the arguments of any rate."""
 
+import warnings
 from typing import TypeVar
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import is_traced
 from ehijax.detectors.model import Detector
-from ehijax.errors import InputError
+from ehijax.errors import InputError, InputWarning
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
 
@@ -15,13 +16,28 @@ Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
 
 def check_pair(detector: Detector, wimp: Wimp) -> None:
-    """Refuse anything but one detector and one WIMP, or a target that lacks the nuclear data."""
+    """Refuse all but one detector and one WIMP with the nuclear data; warn of a poor model."""
     if not isinstance(detector, Detector):
         raise InputError(f"give one detector, from load_detector, not {detector!r:.40}")
     if not isinstance(wimp, Wimp):
         raise InputError(f"wimp must be a Wimp, such as Wimp(mass=9.0), not {wimp!r:.40}")
     for element in detector.elements:
         wimp.interaction.require_data(element.nuclei)
+    for note in form_factor_notes(detector, wimp):
+        warnings.warn(note, InputWarning, stacklevel=3)
+
+
+def form_factor_notes(detector: Detector, wimp: Wimp) -> tuple[str, ...]:
+    """A note if `detector` needs a shell-model response, and `wimp` has a simple form factor."""
+    if not detector.needs_shell_model:
+        return ()
+    if (model := wimp.interaction.conventions().nuclear_model) not in ("helm", "gaussian"):
+        return ()
+    return (
+        f"{detector.name} needs a shell-model response: the {model.capitalize()} form factor can"
+        ' be wrong severalfold at its energies; use nuclear_model="gcn" with an interaction that'
+        " has it.",
+    )
 
 
 def non_relativistic(name: str, v: Speeds) -> Speeds:

@@ -9,6 +9,7 @@ from ehijax.inference.comparison import Comparison, compare
 from ehijax.inference.compatibility import Compatibility, compatibility
 from ehijax.inference.crosses import Crosses, crosses
 from ehijax.inference.fit import Fit, best_fit
+from ehijax.inference.interval import Interval, cross_section_interval
 from ehijax.inference.limits import cross_section_limit, upper_limit
 from ehijax.inference.parameter_fit import ParameterFit, fit_parameters
 from ehijax.inference.parameter_map import ParameterMap
@@ -42,6 +43,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Interaction",
+    "Interval",
     "Likelihood",
     "MagneticDipole",
     "Millicharge",
@@ -58,6 +60,7 @@ __all__ = [
     "compatibility",
     "confidence_band",
     "configure",
+    "cross_section_interval",
     "cross_section_limit",
     "cross_section_map",
     "crosses",

@@ -19,7 +19,7 @@ from ehijax.errors import InputError, unknown
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import check_pair, non_relativistic
-from ehijax.response.halo import USUAL_V_MAX, halo_rates, sample_halo
+from ehijax.response.halo import USUAL_V_MAX, SampledHalo, halo_rates, sample_halo
 from ehijax.response.steps import step_rates
 from ehijax.statistics.counting import gaussian_limit, poisson_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit
@@ -89,17 +89,23 @@ def cross_section_limit(
     7.21e-41
     """
     check_pair(detector, wimp)
-    if isinstance(halo, StandardHalo):
-        eta: HaloFunction = functools.partial(halo.eta, wimp=wimp, cross_section=1.0)
-        end = halo.v_escape + halo.v_earth
-    else:
-        eta, end = halo, USUAL_V_MAX
-    sampled = sample_halo(eta, end if v_max is None else v_max)
+    sampled = unit_halo(halo, wimp, v_max)
 
     def signal(edges: Edges) -> Signal:
         return halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts
 
     return _limit(detector, signal, cl, method)
+
+
+def unit_halo(halo: StandardHalo | HaloFunction, wimp: Wimp, v_max: Scalar | None) -> SampledHalo:
+    """The `halo` for a cross section of 1 cm², up to its own end or a lower `v_max`."""
+    if not isinstance(halo, StandardHalo):
+        return sample_halo(halo, USUAL_V_MAX if v_max is None else v_max)
+    end = halo.v_escape + halo.v_earth
+    if v_max is not None:
+        v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
+        end = namespace(end, v_max).minimum(end, v_max)
+    return sample_halo(functools.partial(halo.eta, wimp=wimp, cross_section=1.0), end)
 
 
 def limit_method(detector: Detector, method: str | None = None) -> str:

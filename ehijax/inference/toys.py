@@ -4,13 +4,14 @@ Energies are drawn in fine bins, under half the resolution wide. For fits the bi
 gives all toys of a detector one table.
 """
 
+import math
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Scalar
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import to_host
 from ehijax.core.pytree import altered, is_traced
 from ehijax.detectors.data import Binned, Bins, Count, Data
@@ -18,12 +19,13 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.spectra import expected_events
 from ehijax.likelihood.model import Likelihood, has_default_nodes
-from ehijax.likelihood.setup import set_up
+from ehijax.likelihood.setup import Setup, set_up
 from ehijax.likelihood.table import Table, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import check_pair
+from ehijax.solvers.problem import Problem
 
 if TYPE_CHECKING:
     from ehijax.inference.fit import Fit
@@ -109,17 +111,21 @@ def finely_binned(detector: Detector) -> Data:
     return Binned(data.name, data.unit, model, empty.edges, empty, detector.exposure)
 
 
-def toy_table(likelihood: Likelihood) -> Table:
-    """The table of `likelihood` for finely binned data."""
+def toy_setup(likelihood: Likelihood) -> Setup:
+    """The setup of `likelihood` for finely binned data."""
     detectors, speeds = likelihood.detectors, (likelihood.v_min, likelihood.v_max)
     nodes = _NODES if has_default_nodes(likelihood) else likelihood.nodes
-    setup = set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes)
-    return tabulate(setup, likelihood.wimp)
+    return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes)
+
+
+def toy_table(likelihood: Likelihood) -> Table:
+    """The table of `likelihood` for finely binned data."""
+    return tabulate(toy_setup(likelihood), likelihood.wimp)
 
 
 def fitted_expectation(fit: "Fit", toy: Table) -> Float[np.ndarray, " rows"]:
     """γ of each row of the `toy` table under a best `fit`."""
-    gamma = toy.problem.rows.offset + fit.background_scale @ _backgrounds(fit.likelihood, toy)
+    gamma = background_expectation(fit.likelihood, toy.background, fit.background_scale)
     v, drops = np.append(fit.v, 0.0), -np.diff(fit.eta, append=[0.0, 0.0])
     return gamma + drops @ toy.response.columns(v).response
 
@@ -129,22 +135,41 @@ def as_toy_columns(
 ) -> Float[np.ndarray, "columns rows"]:
     """The response of the `toy` table's rows to each column of the likelihood's own `table`."""
     steps = table.problem.columns.position[len(table.background.columns.cost) :]
-    return np.vstack([_backgrounds(likelihood, toy), toy.response.columns(steps).response])
+    backgrounds = _backgrounds(likelihood, toy.background)
+    return np.vstack([backgrounds, toy.response.columns(steps).response])
 
 
-def _backgrounds(likelihood: Likelihood, toy: Table) -> Float[np.ndarray, "nuisances rows"]:
-    """The `toy` table's response to each background normalisation of `likelihood`."""
+def background_expectation(
+    likelihood: Likelihood, toy: Problem, scales: Float[Values, " nuisances"]
+) -> Float[np.ndarray, " rows"]:
+    """γ of each row of the `toy` background without a signal, at these normalisations."""
+    return toy.rows.offset + np.asarray(scales) @ _backgrounds(likelihood, toy)
+
+
+def _backgrounds(likelihood: Likelihood, toy: Problem) -> Float[np.ndarray, "nuisances rows"]:
+    """The `toy` rows' response to each background normalisation of `likelihood`."""
     shared: list[bool] = []
     for detector in likelihood.detectors:
         _, own = dimensions((detector,))
         # An empty list of events has no column, but the count that stands for it in toys does.
         shared += [True] * own or [False] * (detector.background is None)
-    return np.asarray(toy.background.columns.response)[np.array(shared, bool)]
+    return np.asarray(toy.columns.response)[np.array(shared, bool)]
 
 
 def checked_seed(seed: Any) -> int:
     """`seed` as a whole number."""
     return checks.count("seed", seed, 0, 2**63 - 1)
+
+
+def checked_toys(name: str, toys: Any, quantile: Scalar) -> int:
+    """`toys` as a whole number: none, or enough for five of them to lie beyond a `quantile`."""
+    if count := checks.count(name, toys, 0, MAX_TOYS):
+        require_concrete(quantile)
+        if count < (least := math.ceil(5 / (1 - quantile) - 1e-9)):
+            raise InputError(
+                f"{count} toys cannot give a {quantile:.2%} quantile; use at least {least}"
+            )
+    return count
 
 
 def require_concrete(*inputs: Any) -> None:

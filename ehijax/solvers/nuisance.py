@@ -8,13 +8,19 @@ from ehijax.solvers.problem import Columns, Problem, expectation, objective
 
 
 def profiled(problem: Problem, signal: Columns, weight: Array) -> Array:
-    """L with `weight` on the `signal`, minimised over the weights of the problem's own columns.
+    """L with `weight` on the `signal`, minimised over the weights of the problem's own columns."""
+    own = best_weights(problem, signal, weight)
+    return objective(problem, problem.columns.join(signal), jnp.concatenate([own, weight]))
 
-    No two of those touch the same row, so each is a root in one dimension.
+
+def best_weights(problem: Problem, signal: Columns, weight: Array) -> Array:
+    """The best weights of the problem's own columns, with `weight` on the `signal`.
+
+    No two of them touch the same row, so each is a root in one dimension.
     """
     rows, own = problem.rows, problem.columns
     if not len(own.cost):
-        return objective(problem, signal, weight)
+        return jnp.zeros(0)
     with_signal = rows._replace(offset=expectation(rows, signal, weight))
 
     def optimality(scale: Array) -> Array:
@@ -27,5 +33,4 @@ def profiled(problem: Problem, signal: Columns, weight: Array) -> Array:
         poisson = own.cost - own.response @ rows.quadratic.astype(float)
     shortfall = safe_divide(-with_signal.offset[None], own.response).max(axis=1, initial=0.0)
     enough = safe_divide((own.response > 0) @ rows.events, poisson) + shortfall
-    scale = root(optimality, jnp.zeros_like(enough), enough + 1)
-    return objective(problem, own.join(signal), jnp.concatenate([scale, weight]))
+    return root(optimality, jnp.zeros_like(enough), enough + 1)

@@ -5,15 +5,38 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message is one line with the cause and the remedy."""
+    """Input that cannot be used. The message is one line with the cause and the remedy.
+
+    >>> ehi.load_detector("cdms-2-si")
+    Traceback (most recent call last):
+    ehijax.errors.InputError: ...did you mean 'cdms-ii-si'?...
+    """
 
 
 class InputWarning(UserWarning):
-    """An input that was read as documented, but looks like a slip."""
+    """An input that was read as documented, but looks like a slip.
+
+    >>> import warnings
+    >>> argon = {"format": 1, "name": "Argon", "target": "Ar", "exposure_kg_day": 1, "count": 0}
+    >>> short = {"window": [5, 40], "efficiency": {"observed": [[5, 0.5], [20, 0.5]]}}
+    >>> with warnings.catch_warnings(action="error", category=ehi.InputWarning):
+    ...     ehi.detector_from_dict(argon | short)  # the curve stops inside the window
+    Traceback (most recent call last):
+    ehijax.errors.InputWarning: ...
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result that is not certified to the usual accuracy. The message names the remedy."""
+    """A result that is not certified to the usual accuracy. The message names the remedy.
+
+    To stop at any such result:
+
+    >>> import warnings
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> with warnings.catch_warnings(action="error", category=ehi.AccuracyWarning):
+    ...     ehi.best_fit(lik).certified
+    True
+    """
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -55,6 +55,7 @@ class Band(Certified, kind="band", plot="band"):
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.confidence_band(lik, np.linspace(400, 700, 4)).v_zero.round()
+    array([566., 558.])
     """
 
     fit: Fit
@@ -138,6 +139,7 @@ def confidence_band(
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> band = ehi.confidence_band(lik, [500.0], cl=0.9)
     >>> print(f"{band.lower[0, 0]:.2g} to {band.upper[0, 0]:.2g}")
+    2.4e-27 to 3.3e-25
     """
     speeds = pin_speeds(likelihood, v)
     levels, shares = checked_levels(delta_l, cl)

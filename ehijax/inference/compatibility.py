@@ -37,6 +37,11 @@ class Compatibility(Certified, kind="compatibility", plot="compatibility"):
         toy_statistics: the same for each toy.
         p_value: (1 + toys with at least that statistic) / (1 + toys).
         p_error: its Monte Carlo standard deviation.
+
+    >>> detectors = [ehi.load_detector(name) for name in ("cdms-ii-si", "supercdms-2014")]
+    >>> found = ehi.compatibility(ehi.Likelihood(detectors, ehi.Wimp(9.0)), toys=200)
+    >>> print(found.separate.round(1), found.p_value < 0.1)
+    [10.8  4.3] True
     """
 
     fit: Fit
@@ -81,6 +86,7 @@ def compatibility(
     >>> detectors = [ehi.load_detector(name) for name in ("cdms-ii-si", "supercdms-2014")]
     >>> found = ehi.compatibility(ehi.Likelihood(detectors, ehi.Wimp(9.0)), toys=200)
     >>> print(f"{found.statistic:.1f}")
+    6.9
     """
     toys, seed = checks.count("toys", toys, 1, simulation.MAX_TOYS), simulation.checked_seed(seed)
     simulation.require_concrete(likelihood)

@@ -43,6 +43,10 @@ class Crosses(Result, kind="crosses", plot="crosses"):
         eta: the average, weighted by the response [1/day].
         lower, upper: its central interval at the level `cl` [1/day].
         detector, wimp, v_max, element, subtract_background: as given to `crosses`.
+
+    >>> found = ehi.crosses(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> found.edges.tolist(), found.modulation
+    ([7.0, 9.0, 11.0, 13.0], False)
     """
 
     name: str = static()

@@ -65,6 +65,7 @@ class Fit(Certified, kind="fit", plot="fit"):
 
     >>> fit = ehi.best_fit(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0)))
     >>> fit.v.round(), fit.signal_events.round(1), fit.certified
+    (array([507., 580.]), array([1.2, 1.7]), True)
     """
 
     method: str = static()
@@ -202,6 +203,7 @@ def best_fit(
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> print(f"{ehi.best_fit(lik).neg2_log_l:.3f}")
+    10.754
     """
     options = method, optimizer, starts, iterations
     if settings := multistart_settings(likelihood, *options, defaults=(8, 300)):

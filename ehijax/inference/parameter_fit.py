@@ -42,6 +42,11 @@ class ParameterFit(Result, kind="parameter-fit", plot="parameter_map"):
         delta_l_at_bounds: of shape (parameters, 2): the lowest ΔL found with a parameter held at
             its lower or upper bound, and the others fitted.
         converged: whether a fresh descent from there gains less than 0.001 in −2 ln L.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> found = ehi.fit_parameters(lik, {"mass": (5, 50)})
+    >>> found.best, found.converged
+    ({'mass': None}, True)
     """
 
     fit: Fit

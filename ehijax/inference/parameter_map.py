@@ -33,6 +33,10 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
         gap, table_error, compression_error: as for a `Fit`; the last is taken at the best point.
         against, cl, method: the null experiments, if `neg2_log_l` is over the halos they allow.
         free_neg2_log_l: then, the minimum over all halos.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.parameter_map(lik, {"mass": [7, 9, 12]}).best  # one element cannot measure the mass
+    {'mass': None}
     """
 
     likelihood: Likelihood

@@ -82,6 +82,7 @@ def parameter_map(
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.parameter_map(lik, {"mass": [3, 5, 9]}).delta_l.round(1)
+    array([14.1,  0. ,  0. ])
     """
     require_likelihood(likelihood)
     if not isinstance(axes, Mapping) or not 1 <= len(axes) <= 2:
@@ -156,6 +157,7 @@ def cross_section_map(
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.cross_section_map(lik, ehi.StandardHalo(), [9], [1e-42, 1e-41]).neg2_log_l.round(1)
+    array([[19.9, 12.8]])
     """
     require_likelihood(likelihood)
     if not isinstance(halo, StandardHalo):

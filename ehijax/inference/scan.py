@@ -43,6 +43,11 @@ class Scan(Certified, kind="scan", plot="scan"):
             through that point lies above the best fit's.
         gap: how far, at most, each pinned fit is above its minimum on the table.
         table_error: an estimate of what a finer table would change in it; None for "multistart".
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> scan = ehi.profile_scan(lik, [500.0], [1e-27, 1e-25, 1e-23])
+    >>> scan.delta_l < 2.7, scan.certified
+    (array([[False,  True, False]]), True)
     """
 
     fit: Fit
@@ -98,6 +103,8 @@ def profile_scan(
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.profile_scan(lik, [500.0, 600.0], [1e-26, 1e-25]).delta_l.round(2)
+    array([[1.22, 0.01],
+           [0.12, 2.53]])
     """
     options = method, optimizer, starts, iterations
     settings = multistart_settings(likelihood, *options, defaults=(1, 100))

@@ -23,10 +23,10 @@ _AT_ROOT = {
 
 #: The reference's heading for each package. Any other package comes under the last.
 _SECTIONS = {
-    "physics": "WIMPs and halos",
-    "detectors": "Detectors",
     "likelihood": "The likelihood",
     "inference": "Analyses and their results",
+    "physics": "WIMPs and halos",
+    "detectors": "Detectors",
     "io": "Files",
     "plot": "Plots",
     "": "Settings and errors",
@@ -83,8 +83,10 @@ def _reference() -> str:
         things = {name: getattr(module, name) for name in module.__all__}
         for name in sorted(things, key=lambda name: inspect.isclass(things[name])):
             home, label = things[name].__module__, prefix + name
-            entries.get(home.split(".")[1], entries[""]).append(
-                f"::: {home}.{name}\n    options: {{heading: {label}, toc_label: {label}}}"
-            )
+            options = f"heading: {label}, toc_label: {label}"
+            if ehi.Interaction in getattr(things[name], "__mro__", ())[1:]:
+                options += ", members: false"  # they are described once, under Interaction
+            entry = f"::: {home}.{name}\n    options: {{{options}}}"
+            entries.get(home.split(".")[1], entries[""]).append(entry)
     sections = ("\n\n".join([f"## {_SECTIONS[key]}", *found]) for key, found in entries.items())
     return "\n\n".join([_PREFACE, *sections])

@@ -137,9 +137,9 @@ def confidence_band(
         progress, checkpoint: as for `profile_scan`.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
-    >>> band = ehi.confidence_band(lik, [500.0], cl=0.9)
+    >>> band = ehi.confidence_band(lik, [500.0], delta_l=2.7)
     >>> print(f"{band.lower[0, 0]:.2g} to {band.upper[0, 0]:.2g}")
-    2.4e-27 to 3.3e-25
+    2.5e-27 to 3.3e-25
     """
     speeds = pin_speeds(likelihood, v)
     levels, shares = checked_levels(delta_l, cl)

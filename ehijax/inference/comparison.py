@@ -62,8 +62,9 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         binding: the names of the experiments that keep it from fitting better.
 
     >>> wimp = ehi.Wimp(20.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
-    >>> band = ehi.confidence_band(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp), [300, 400])
-    >>> found = ehi.compare(band, [ehi.load_detector(x) for x in ("supercdms-2014", "lux-2013-zero")])
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp)
+    >>> nulls = [ehi.load_detector(name) for name in ("supercdms-2014", "lux-2013-zero")]
+    >>> found = ehi.compare(ehi.confidence_band(lik, [300, 400]), nulls)
     >>> found.allowed, found.compatible
     (array([False, False]), array([False,  True]))
     """

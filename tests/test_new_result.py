@@ -175,9 +175,10 @@ def test_its_file_is_checked_against_the_declaration(forecast, change, cause, tm
 
 def test_it_prints_with_the_notes_that_any_result_has(forecast):
     noted = altered(forecast, gap=0.5, target=altered(forecast.target, notes=("Read by eye.",)))
-    *table, own, detector, gap = repr(noted).splitlines()
+    *table, own, detector, gap, conventions = repr(noted).splitlines()
     assert [line.split() for line in table[-2:]] == [["10", "2"], ["20", "5"]]
     assert (own, detector) == ("Mine.", "Read by eye.")
+    assert conventions.startswith("sigma_ref: ")
     assert gap.startswith("Not certified: -2 ln L may be up to 0.5 above")
     assert "Not certified" in repr(altered(forecast, rival=altered(forecast.rival, gap=0.5)))
 

@@ -221,8 +221,8 @@ def test_every_result_states_its_conventions_and_an_old_file_has_the_defaults(pa
         (
             "--interaction operators --coupling O4p=1 O6n=-0.5 --nuclear-model gcn --spin 0"
             " --mediator-mass 2",
-            "FiniteMediator(mediator_mass=2.0, contact=Operators(proton={4: 1.0}, neutron={6: -0.5},"
-            " spin=0.0, nuclear_model='gcn'))",
+            "FiniteMediator(mediator_mass=2.0, contact=Operators(proton={4: 1.0},"
+            " neutron={6: -0.5}, spin=0.0, nuclear_model='gcn'))",
             ["c_ref^2 mu_p^2 / pi, with the couplings in units of c_ref, at q = 0", "gcn"],
         ),
         (

@@ -17,6 +17,7 @@ nav:
       - Detector format: detector-format.md
       - Catalogue: catalogue.md
       - Interactions: interactions.md
+      - Operators: operators.md
       - Limits: limits.md
       - Result files and plots: result-files.md
       - Running: running.md

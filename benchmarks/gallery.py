@@ -48,12 +48,13 @@ def figure(found: Verdicts) -> Figure:
     axes = page.subplot_mosaic([list(map(str, places[i : i + 4])) for i in range(0, 16, 4)])
     for number, verdict in zip(OPERATORS, found["isoscalar"], strict=True):
         ax = ehi.plot.comparison(verdict, axes[str(number)])
-        entries = ax.get_legend_handles_labels()
+        handles, labels = ax.get_legend_handles_labels()
         ax.get_legend().remove()
         ax.set_title(f"O{number}: least $\\Delta L$ = {verdict.delta_l:.1f}")
         if OPERATORS.index(number) % 4:
             ax.set_ylabel("")
-    page.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+    shared = [x.partition(" (")[0] if "halo" in x else x for x in labels]  # without its ΔL
+    page.legend(handles, shared, loc="outside lower center", ncols=4, frameon=False)
     page.suptitle(f"CDMS-II-Si against SuperCDMS and LUX: $m$ = {MASS:g} GeV, $c_p = c_n$")
     _overview(found, axes["all"])
     return page

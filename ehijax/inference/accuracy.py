@@ -25,7 +25,9 @@ _LARGEST_TABLE = 20_000_000
 Kind = TypeVar("Kind", bound=Certified)
 
 
-def until_certified(likelihood: Likelihood, run: Callable[[Likelihood], Kind]) -> Kind:
+def until_certified(
+    likelihood: Likelihood, run: Callable[[Likelihood], Kind], extra_rows: int = 0
+) -> Kind:
     """`run(likelihood)`, again with more slots or nodes for as long as they may help."""
     if tracing():
         return run(likelihood)
@@ -33,7 +35,7 @@ def until_certified(likelihood: Likelihood, run: Callable[[Likelihood], Kind]) -
     while tried is not None:
         result = side_by_side(lambda tried=tried: run(tried))  # type: ignore[misc]
         share = np.maximum(table_share(result), vars(result).get("edge_error", 0.0) / _EDGE_ERROR)
-        tried = improved(likelihood, tried, vars(result)["gap"], share)
+        tried = improved(likelihood, tried, vars(result)["gap"], share, extra_rows)
     return warn_unless_certified(result)
 
 

@@ -15,11 +15,11 @@ from ehijax.errors import InputError
 from ehijax.inference.accuracy import warn_unless_certified
 from ehijax.inference.band import Band
 from ehijax.inference.describe import describe_inputs
-from ehijax.inference.exclusion import INEXACT, best_allowed, null_detectors
+from ehijax.inference.exclusion import best_allowed, is_inexact, null_detectors
 from ehijax.inference.fields import column, derived, stored
 from ehijax.inference.fit import Fit, boundary_notes
 from ehijax.inference.levels import level_names
-from ehijax.inference.limits import limit_method, upper_limit
+from ehijax.inference.limits import upper_limit
 from ehijax.inference.result import AxisSizes, Result
 from ehijax.inference.summary import Summary
 from ehijax.solvers.certificate import CERTIFIED
@@ -182,7 +182,7 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         notes = [*steps, *notes, _SEPARATE]
         if self.band.toys:
             notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
-        if _is_inexact(self.against, self.method) and not self.halo.certified:
+        if is_inexact(self.against, self.method) and not self.halo.certified:
             notes.append('The optimum interval gives only bounds; method="maximum-gap" is exact.')
         return Summary(f"{title}\n{self.verdict}", halo.columns, tuple(notes), thin=False)
 
@@ -223,7 +223,7 @@ def compare(
         return Comparison(band, others, np.stack(limits), level, method, halo, binding)
 
     found = side_by_side(run)
-    if found.halo and not _is_inexact(others, method):
+    if found.halo and not is_inexact(others, method):
         warn_unless_certified(found.halo)
     return found
 
@@ -236,10 +236,6 @@ def pointwise_test(found: Comparison) -> str:
     parts = [f"no limit cuts the band at {kept}"] * bool(kept)
     parts += [f"the band at {cut.replace(' or ', ' and ')} is cut by {culprits}"] * bool(cut)
     return f"The paper's pointwise test: {'; '.join(parts)}."
-
-
-def _is_inexact(against: tuple[Detector, ...], method: str | None) -> bool:
-    return any(limit_method(detector, method) == INEXACT for detector in against)
 
 
 def _ranges_above(v: np.ndarray, floor: np.ndarray, limit: np.ndarray) -> list[tuple[float, float]]:

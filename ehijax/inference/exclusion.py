@@ -16,7 +16,6 @@ from jaxtyping import Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, on_host
-from ehijax.core.programs import program
 from ehijax.core.pytree import is_traced
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.model import Detector
@@ -31,7 +30,7 @@ from ehijax.physics.interactions import Wimp
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of, onsets, place_nodes
 from ehijax.response.steps import step_rows
-from ehijax.solvers.ceilings import Ceiling, Limited, LimitedOptimum, limited_optimum
+from ehijax.solvers.ceilings import Ceiling, Limited, limited_optimum
 from ehijax.solvers.refinement import TABLE_CERTIFIED
 from ehijax.statistics.critical_curves import critical_curves
 
@@ -74,18 +73,32 @@ def null_detectors(against: Detector | Sequence[Detector]) -> tuple[Detector, ..
 def nulls_of(against: Sequence[Detector], cl: Scalar, method: str | None) -> tuple[Null, ...]:
     """The limits of the detectors at the level `cl`, by `method` or else each by its own."""
     level = float(checks.scalar("cl", checks.confidence_level(cl)))
-    return tuple(_null(detector, level, limit_method(detector, method)) for detector in against)
+    with jax.ensure_compile_time_eval():  # the limits are known, even if the WIMP is traced
+        return tuple(_null(other, level, limit_method(other, method)) for other in against)
 
 
-def limited_table(setup: Setup, wimp: Wimp, nulls: tuple[Null, ...]) -> tuple[Table, Limited]:
-    """The table with further nodes where the `nulls` need them, and the limits on it."""
-    table = tabulate(setup, wimp, _nodes(setup, wimp, tuple(null.features for null in nulls)))
+def limited_table(
+    setup: Setup, wimp: Wimp, nulls: tuple[Null, ...], more: tuple[Features, ...] = ()
+) -> tuple[Table, Limited]:
+    """The table with further nodes for the `nulls` and any `more` features, and its limits."""
+    table = tabulate(setup, wimp, _nodes(setup, wimp, (*(null.features for null in nulls), more)))
+    signals = (signals_on(table, x.kernel, x.features, len(x.ceiling.cap)) for x in nulls)
+    return table, Limited(table.problem, tuple(null.ceiling for null in nulls), tuple(signals))
+
+
+def signals_on(
+    table: Table, kernel: Kernel, features: tuple[Features, ...], rows: int
+) -> Float[Values, "columns rows"]:
+    """The signal that each column of `table` gives in another detector. A background gives none."""
     nuisances = len(table.background.columns.cost)
     v = table.problem.columns.position[nuisances:]
-    signals = (step_rows(null.kernel, len(null.ceiling.cap), wimp, v) for null in nulls)
-    padding = (nuisances, 0), (0, 0)
-    signals = (namespace(signal).pad(signal, padding) for signal in signals)
-    return table, Limited(table.problem, tuple(null.ceiling for null in nulls), tuple(signals))
+    signal = step_rows(kernel, rows, table.response.wimp, v)
+    return namespace(signal).pad(signal, ((nuisances, 0), (0, 0)))
+
+
+def is_inexact(against: Sequence[Detector], method: str | None) -> bool:
+    """Whether any of the limits gives only bounds."""
+    return any(limit_method(detector, method) == INEXACT for detector in against)
 
 
 def slots_under(likelihood: Likelihood) -> int:
@@ -106,7 +119,7 @@ def best_allowed(
     nulls, tried = nulls_of(against, cl, method), likelihood
     while True:
         table, limited = limited_table(setup_of(tried), tried.wimp, nulls)
-        found = jax.device_get(_optimum(limited, slots_under(tried)))
+        found = jax.device_get(limited_optimum(limited, slots_under(tried)))
         share = found.error / TABLE_CERTIFIED
         if (better := improved(likelihood, tried, found.gap, share, extra_rows(nulls))) is None:
             break
@@ -127,11 +140,6 @@ def best_allowed(
     bound = found.value - found.gap
     fit = fit_of(tried, table, v, background, bound, found.error, "limited", drops=drops)
     return Allowed(fit, tuple(bool(x) for x in room < _BINDING * factor))
-
-
-@program(static=("slots",))
-def _optimum(limited: Limited, slots: int) -> LimitedOptimum:
-    return limited_optimum(limited, slots)
 
 
 @on_host

@@ -211,9 +211,9 @@ def best_fit(
     return until_certified(likelihood, lambda lik: solved(lik).fit)
 
 
-def solved(likelihood: Likelihood) -> Solved:
-    """The optimum on the table, and the fit that polishing it gives."""
-    table = table_of(likelihood)
+def solved(likelihood: Likelihood, table: Table | None = None) -> Solved:
+    """The optimum on its own or another `table`, and the fit that polishing it gives."""
+    table = table or table_of(likelihood)
     coarse = table_optimum(table.problem, likelihood.slots)
     nuisances, exact = len(table.background.columns.cost), constant(table.response).columns
     steps, fine = polished(table.problem, nuisances, coarse, exact)

@@ -19,6 +19,7 @@ from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.numerics import root, safe_divide
+from ehijax.core.programs import program
 from ehijax.solvers import exchange
 from ehijax.solvers.problem import Problem, Rows
 from ehijax.solvers.refinement import table_error
@@ -32,6 +33,8 @@ _STIFFNESS = 300.0
 #: total that a limit allows is given this much cost, which the lower bound then gives back.
 _TOLL = 2e-6
 _TOLERANCE = 2e-6
+#: Multipliers beyond this are taken to grow without end, and cuts are then met to `_MET` alone.
+_ENDLESS, _MET = 5e3, 2e-5
 
 
 class Ceiling(NamedTuple):
@@ -100,9 +103,14 @@ class Limited(NamedTuple):
     ceilings: tuple[Ceiling, ...]
     signals: Signals
 
-    @property
-    def _stiffness(self) -> Array:
-        return _STIFFNESS * (1 + lax.stop_gradient(self.problem.rows.events).sum())
+    def _stiffness(self, cuts: Cuts) -> Array:
+        """At a minimum, the multipliers add up to less than the events.
+
+        At an edge that the limits alone set they grow without end, and a curvature that follows
+        their square makes them do so in a few rounds.
+        """
+        events = 1 + lax.stop_gradient(self.problem.rows.events).sum()
+        return _STIFFNESS * events + 10 * jnp.maximum(cuts.multiplier.sum() - events, 0.0) ** 2
 
     def no_cuts(self, count: int) -> Cuts:
         """Room for `count` cuts."""
@@ -111,7 +119,7 @@ class Limited(NamedTuple):
 
     def relaxed(self, cuts: Cuts) -> Problem:
         """The problem with `cuts` as rows, whose L is nowhere above the true one where allowed."""
-        (rows, table, constant, nuisances), steep = self.problem, jnp.sqrt(self._stiffness)
+        (rows, table, constant, nuisances), steep = self.problem, jnp.sqrt(self._stiffness(cuts))
         pairs = zip(self.signals, self.ceilings, strict=True)
         toll = _TOLL * sum(signal.sum(axis=1) / ceiling.total[-1] for signal, ceiling in pairs)
         response = steep * jnp.concatenate(self.signals, axis=1) @ cuts.coefficients.T
@@ -125,7 +133,7 @@ class Limited(NamedTuple):
         table = table._replace(
             cost=table.cost + toll, response=jnp.concatenate([table.response, response], axis=1)
         )
-        refund = _TOLL * len(self.ceilings) + jnp.sum(cuts.multiplier**2) / (2 * self._stiffness)
+        refund = _TOLL * len(self.ceilings) + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
         return Problem(rows, table, constant - refund, nuisances)
 
     def amounts(self, solution: Solution) -> list[Float[Array, " intervals"]]:
@@ -145,7 +153,7 @@ class Limited(NamedTuple):
         """The cuts for the round after `solution`, and about how far in L it is from the end."""
         amounts = self.amounts(solution)
         load = cuts.coefficients @ jnp.concatenate(amounts) - 1
-        multiplier = jnp.maximum(cuts.multiplier + self._stiffness * load, 0.0)
+        multiplier = jnp.maximum(cuts.multiplier + self._stiffness(cuts) * load, 0.0)
         unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
         cuts = Cuts(cuts.coefficients, multiplier, jnp.where(multiplier > 0, 0, cuts.age + 1))
         start, worst = 0, jnp.zeros(())
@@ -158,7 +166,9 @@ class Limited(NamedTuple):
             coefficients = jnp.where(taken[:, None], cut[None], cuts.coefficients)
             cuts = Cuts(coefficients, multiplier, jnp.where(taken, 0, cuts.age))
             start, worst = start + len(amount), jnp.maximum(worst, excess)
-        return cuts, 2 * (unsettled + worst * (1 + multiplier.sum()))
+        total = multiplier.sum()
+        met = (total > _ENDLESS) & (unsettled < _MET * total) & (worst < _MET)
+        return cuts, jnp.where(met, 0.0, 2 * (unsettled + worst * (1 + total)))
 
     def settle(
         self, cuts: Cuts, solve: Callable[[Problem, T], tuple[Solution, T]], memory: T
@@ -190,8 +200,10 @@ class LimitedOptimum(NamedTuple):
     error: Float[Array, ""]  #: the table's
     headroom: Float[Array, " limits"]  #: the factor by which each limit would let the signal grow
     cuts: Cuts
+    relaxed: Solution  #: the minimum with these cuts, which was scaled down to `solution`
 
 
+@program(static=("slots",))
 def limited_optimum(limited: Limited, slots: int) -> LimitedOptimum:
     """The minimum that all limits allow, with as many cuts as `slots`."""
 
@@ -211,4 +223,4 @@ def limited_optimum(limited: Limited, slots: int) -> LimitedOptimum:
     distance = lax.stop_gradient(upper - lower)
     error = table_error(*lax.stop_gradient((relaxed, None, held)))[0]
     gap = jnp.maximum(distance + gap[0], 0.0)
-    return LimitedOptimum(allowed, lower + distance, gap, error, headroom, cuts)
+    return LimitedOptimum(allowed, lower + distance, gap, error, headroom, cuts, solution)

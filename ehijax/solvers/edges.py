@@ -49,6 +49,15 @@ class _Search(NamedTuple):
     solves: Array
 
 
+class Reached(NamedTuple):
+    """Where a search on the table has got to. Another search can go on from there."""
+
+    solution: Solution
+    gap: Float[Array, " lanes"]
+    value: Float[Array, " lanes"]  #: of the pin
+    state: _Search
+
+
 def find_edges(
     problem: Problem,
     pin: Pin,
@@ -64,8 +73,33 @@ def find_edges(
     theorem gives.
     """
     start = lax.stop_gradient(fill(problem, pin, best))
-    slots, certificate, task = _search(*lax.stop_gradient((problem, pin, start, level, upper)))
-    state, pin = task.memory, pin.at(task.value)
+    origin, first = start.objective(problem), outset(pin, start, level, upper)
+    reached = search(problem, pin, start.pinned, origin, level, upper, first)
+    return edges_at(problem, pin, start, reached, lowest, level, upper)
+
+
+def outset(pin: Pin, best: Slots, level: Array, upper: Array) -> Reached:
+    """A search that has yet to leave the `best` slots, with a first guess of how far to go."""
+    pin, best, level = lax.stop_gradient((pin, best, level))
+    shrinks = jnp.isinf(jnp.where(upper, *pin.prices))
+    events = 1 + lanes.total((best.held.coefficient != 0) * best.weight * best.held.cost)
+    log_x, no = jnp.log(level * jnp.where(shrinks, 1 / events, events)) / 2, level < 0
+    state = _Search(log_x, (log_x, log_x), no, no, jnp.zeros(level.shape, int))
+    return Reached(best.solution, jnp.zeros_like(level), best.pinned, state)
+
+
+def edges_at(
+    problem: Problem,
+    pin: Pin,
+    start: Slots,
+    reached: Reached,
+    lowest: Float[Array, ""],
+    level: Float[Array, " lanes"],
+    upper: Bool[Array, " lanes"],
+) -> Edges:
+    """The edges that a search from `start` has `reached`, after the last Newton step."""
+    state, pin = reached.state, pin.at(reached.value)
+    slots = lax.stop_gradient(fill(problem, pin, reached.solution))
     refined = refine(problem, pin, slots, _TOLERANCE)
     searched, closed = state.solves > 0, ~state.open
     rise = jnp.where(searched, refined.value - lowest, 0.0)
@@ -80,7 +114,7 @@ def find_edges(
     step += lax.stop_gradient(jnp.clip(step, -_LAST_STEP, _LAST_STEP) - step)
     endless = jnp.isfinite(jnp.where(upper, *pin.prices))
     beyond = jnp.where(endless, jnp.where(upper, jnp.inf, -jnp.inf), 0.0)
-    gap, error = (jnp.where(searched, x, 0.0) for x in (certificate.gap, refined.error))
+    gap, error = (jnp.where(searched, x, 0.0) for x in (reached.gap, refined.error))
     return Edges(
         jnp.where(closed, pin.target.value + scale * step, beyond),
         *lax.stop_gradient(
@@ -96,10 +130,22 @@ def find_edges(
     )
 
 
-def _search(
-    problem: Problem, pin: Pin, start: Slots, level: Array, upper: Array
-) -> tuple[Slots, Certificate, exchange.Next]:
-    centre, lowest = start.pinned, start.objective(problem)
+def search(
+    problem: Problem,
+    pin: Pin,
+    centre: Float[Array, " lanes"],
+    lowest: Float[Array, " lanes"],
+    level: Float[Array, " lanes"],
+    upper: Bool[Array, " lanes"],
+    last: Reached,
+    close: float = _CLOSE,
+) -> Reached:
+    """Move the pin away from `centre`, where L is at most `lowest`, until L is `level` above that.
+
+    It goes on from the `last` search, and ends `close` to the level. Not differentiable.
+    """
+    arguments = problem, pin, centre, lowest, level, last
+    problem, pin, centre, lowest, level, last = lax.stop_gradient(arguments)
     price = jnp.where(upper, *pin.prices)
     shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
     size = jnp.abs(pin.coefficients)
@@ -133,7 +179,7 @@ def _search(
         at_zero = (miss < 0) & (state.log_x >= ceiling)
         # Where ΔL levels off, a small miss is a long way in the value.
         reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))
-        found = at_zero | (jnp.abs(miss) * rise < _CLOSE * jnp.minimum(rise, reach))
+        found = at_zero | (jnp.abs(miss) * rise < close * jnp.minimum(rise, reach))
         after = _Search(log_x, (low, high), found, at_zero, state.solves + 1)
         done = found | (after.solves >= _MAX_SOLVES)
         following = exchange.Next(
@@ -141,9 +187,9 @@ def _search(
         )
         return lanes.choose(solved, following, task)
 
-    events = 1 + lanes.total((start.held.coefficient != 0) * start.weight * start.held.cost)
-    guess = jnp.log(level * jnp.where(shrinks, 1 / events, events)) / 2
-    log_x, far = jnp.minimum(guess, ceiling), jnp.full_like(level, jnp.inf)
+    log_x, far = jnp.minimum(last.state.log_x, ceiling), jnp.full_like(level, jnp.inf)
     state = _Search(log_x, (-far, far), is_open, is_open, jnp.zeros(level.shape, int))
     task = exchange.Next(state, value_at(log_x), _TOLERANCE * jnp.minimum(level, 1.0), is_open)
-    return exchange.follow(problem, pin, start, task, route)
+    start = fill(problem, pin, last.solution)
+    slots, certificate, task = exchange.follow(problem, pin, start, task, route)
+    return Reached(slots.solution, certificate.gap, task.value, task.memory)

@@ -11,6 +11,7 @@ from support import approx, cdms, compilations, small_detector, wimp
 import ehijax as ehi
 from ehijax.core.sizes import size_class
 from ehijax.detectors.curve import Curve
+from ehijax.detectors.resolution import Gaussian
 from ehijax.inference.toys import toy_table
 from ehijax.likelihood.model import table_of
 from ehijax.response.steps import step_rates
@@ -165,3 +166,28 @@ def test_a_halo_that_is_cut_at_the_default_speed_says_so(recwarn):
     assert not recwarn
     with pytest.warns(ehi.InputWarning, match="beyond v_max = 1000"):
         assert ehi.cross_section_limit(cdms(), light, function) > 1.5 * whole
+
+
+@pytest.mark.slow
+def test_a_traced_resolution_that_outgrows_its_cells_gives_nan_not_a_wrong_number():
+    base = small_detector(events=np.linspace(6, 24, 12))
+
+    def counts(factor):
+        detector = dataclasses.replace(base, resolution=Gaussian(sigma=0.8 * factor))
+        return step_rates(detector, wimp(15), base.events, base.window, np.array([600.0])).density
+
+    traced = jax.jit(counts)
+    np.testing.assert_allclose(traced(0.5), counts(0.5), rtol=1e-5, atol=1e-9 * counts(0.5).max())
+    assert np.isnan(traced(0.05)).any()
+
+
+@pytest.mark.slow
+def test_a_gap_limit_has_the_gradient_by_the_events_that_bound_the_gap():
+    base = small_detector(events=[8.0, 11.0], resolution={"kind": "perfect"})
+
+    def limit(events):
+        return 1e26 * ehi.upper_limit(dataclasses.replace(base, events=events), wimp(30), 900)[0]
+
+    expected = [(limit(base.events + h) - limit(base.events - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    assert expected[1] > 0
+    np.testing.assert_allclose(jax.jit(jax.grad(limit))(base.events), expected, 1e-4, 1e-9)

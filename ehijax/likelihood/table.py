@@ -68,7 +68,9 @@ def tabulate(setup: Setup, wimp: Wimp, more: Speeds | None = None) -> Table:
     """The table for `wimp`, with any `more` nodes. Any argument may be traced."""
     response = Response(setup, wimp)
     v, starts = _lay_out(setup, wimp, more)
-    columns = _joined(setup.background.columns, response.columns(v))
+    columns = response.columns(v)
+    if len(setup.background.columns.cost):
+        columns = _joined(setup.background.columns, columns)
     return Table(setup.background._replace(columns=columns), starts, response, setup.background)
 
 
@@ -85,12 +87,12 @@ def _lay_out(setup: Setup, wimp: Wimp, more: Speeds | None) -> tuple[Speeds, Ons
 @on_host
 def _as_columns(unit: Values, binned: Values, signals: Values, v: Speeds) -> Columns:
     xp = namespace(signals)
-    response = signals[:, :-1] * unit[None]
-    cost = signals[:, -1] + xp.where(binned[None], response, 0.0).sum(axis=1)
+    cost = signals @ xp.append(xp.where(binned, unit, 0.0), 1.0)
     # NaN counts as visible, so that it is refused or shown rather than taken for no signal.
     visible = ~(abs(cost) <= _INVISIBLE)
-    cost, response = xp.where(visible, cost, 0.0), xp.where(visible[:, None], response, 0.0)
-    return Columns(xp.asarray(v, float), cost, response)
+    response = signals[:, :-1] * unit[None]
+    response *= visible[:, None]  # in place, as the table may be large
+    return Columns(xp.asarray(v, float), cost * visible, response)
 
 
 @on_host

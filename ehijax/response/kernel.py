@@ -25,6 +25,8 @@ from ehijax.response.integrand import SAMPLES, Interpolant, Lines, Piece, Tile
 
 #: The cells and rows of a tile: for a detector with that few rows, and for any other.
 _TALL, _WIDE = (384, 10), (128, 32)
+#: Lines cost far less than the rows of a tile, so a piece of many events holds this many.
+_MANY_LINES = 256
 #: A cell is narrow if its means span at most this many standard deviations.
 _NARROW = 4.0
 #: The knots of a longer true efficiency only divide cells whose kernel is already known.
@@ -94,7 +96,8 @@ def _pieces(channel: Channel, points: Points, edges: Edges) -> list[Piece]:
     known = namespace(channel, points, edges) is np
     knots = channel.true_efficiency.x
     few = len(knots) <= _FEW_KNOTS
-    coarse = cell_edges(channel, _joined(points, edges), knots if few else knots[:0])
+    marks = edges if channel.resolution.sharp else _joined(points, edges)
+    coarse = cell_edges(channel, marks, knots if few else knots[:0])
     if len(coarse) < 2:  # the element is never counted
         return []
     cells = coarse if few else between(coarse[0], coarse[-1], _joined(coarse, knots))
@@ -102,7 +105,8 @@ def _pieces(channel: Channel, points: Points, edges: Edges) -> list[Piece]:
     index, first_interval = np.arange(len(points)), len(points)
     stacks: list[Piece] = []
     if channel.resolution.sharp:
-        stacks = [_lines(channel, points, width if known else len(points))] if len(points) else []
+        lines = width if len(points) <= _MANY_LINES else _MANY_LINES
+        stacks = [_lines(channel, points, lines if known else len(points))] if len(points) else []
         index = index[:0]
     if not known:  # which rows a cell reaches cannot be told, so one tile holds everything
         rows = np.append(index, first_interval + np.arange(len(edges) - 1))

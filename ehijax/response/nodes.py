@@ -31,6 +31,7 @@ TAIL_START = 3.0
 # Where nodes gather, in standard deviations: round an event, and below the window.
 _BEFORE, _AFTER = 1.0, 4.0
 _TAIL_DENSITY = 0.1
+_FEW_MARKS = 256
 # The shares of the nodes that are spread evenly, through the rise of the first signal, and through
 # that of each nuclide.
 _EVEN_SHARE, _FIRST_SHARE, _LATER_SHARE = 0.12, 0.12, 0.14
@@ -208,7 +209,9 @@ def _features(
     ruler = Curve(across, smearing(across))
     if not len(marks):  # the window's lower edge then stands for an event
         marks, multiplicity = window[:1], np.ones(1)
-    length = size_class(len(marks))
+    # With perfect resolution every mark adds nodes, so padding many would swell the table.
+    exact = channel.resolution.sharp and len(marks) > _FEW_MARKS
+    length = len(marks) if exact else size_class(len(marks))
     recoil = padded(channel.recoil_energy(marks), length, "edge")
     if channel.resolution.sharp:
         return ranges, recoil, ruler, None

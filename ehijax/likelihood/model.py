@@ -90,6 +90,7 @@ class Likelihood(Pytree):
         self._set(compress=bool(compress))
 
         data, (rows, spare) = _data(self, exact=False), dimensions(self.detectors)
+        rows -= sum(map(len, _data(self, exact=True))) - sum(map(len, data))  # compressed away
         enough = slots_for(size_class(rows + padding_rows(data)), spare)
         usual = default_nodes(self.detectors, data)
         self._set(

@@ -98,7 +98,7 @@ def set_up(
 
 
 def padding_rows(data: Sequence[Data]) -> int:
-    """Room for a whole class of events, so that their number alone decides the class of the rows."""
+    """Room for a whole class of events, so that a few more never change the rows' class."""
     return sum(max(size_class(0) - len(own), 0) for own in data if own.unbinned)
 
 

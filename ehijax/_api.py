@@ -29,6 +29,7 @@ from ehijax.physics.interactions.millicharge import Millicharge
 from ehijax.physics.interactions.operators import Operators
 from ehijax.physics.interactions.spin_dependent import SpinDependent
 from ehijax.physics.interactions.spin_independent import SpinIndependent
+from ehijax.response.shells import GalacticShells
 
 __all__ = [
     "AccuracyWarning",
@@ -40,6 +41,7 @@ __all__ = [
     "Detector",
     "FiniteMediator",
     "Fit",
+    "GalacticShells",
     "InputError",
     "InputWarning",
     "Interaction",

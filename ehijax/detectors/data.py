@@ -108,6 +108,11 @@ class Data(abc.ABC):
         """The events that one unit of a datum's value stands for."""
         return 1.0
 
+    @property
+    def modulated(self) -> bool:
+        """Whether the data are amplitudes of the annual modulation, and not averages."""
+        return False
+
     @abc.abstractmethod
     def histogram(self) -> Histogram:
         """The data in their own bins, or else in the window as one bin."""
@@ -280,6 +285,18 @@ class Binned(Data):
         if self.bins.kind == "poisson":
             return 1.0
         return self.exposure * (self.edges[1:] - self.edges[:-1])
+
+    @property
+    def modulated(self) -> bool:
+        return self.bins.kind == "modulation"
+
+    def for_likelihood(self) -> Data:
+        # An unknown background is taken to be steady, so that it has no amplitude.
+        if self.modulated and self.background is None:
+            return dataclasses.replace(
+                self, background=Background(0.0, per_bin=np.zeros(len(self)))
+            )
+        return self
 
     def histogram(self) -> Histogram:
         size, errors = self.events_per_value, self.bins.errors

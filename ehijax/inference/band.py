@@ -51,6 +51,8 @@ class Band(Certified, kind="band", plot="band"):
         gap: how far, at most, the fit pinned at either edge is from its minimum on the table.
         table_error: an estimate of what a finer table would change in its ΔL.
         edge_error: the same for either edge, relative to it.
+        quantity: "average" for η̃c², or "modulation" for its amplitude η̃¹c². The edges of that may
+            be negative; they are ±inf where open, and `v_zero` is None.
         toys, seed: of the calibration; 0 toys without one.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
@@ -62,7 +64,7 @@ class Band(Certified, kind="band", plot="band"):
     v: Float[Values, " speeds"] = column("km/s")
     delta_l: Float[Values, " levels"]
     cl: Float[Values, " levels"]
-    lower: Edge = column("1/day")
+    lower: Edge = column("1/day", infinite=True)
     upper: Edge = column("1/day", infinite=True)
     critical: Edge = column()
     gap: Edge = column(infinite=True)
@@ -75,6 +77,7 @@ class Band(Certified, kind="band", plot="band"):
     critical_lower: Edge | None = column(default=None)
     lower_error: Edge | None = column("1/day", default=None)
     upper_error: Edge | None = column("1/day", default=None)
+    quantity: str = stored(default="average", static=True, implied=True)
 
     def _table(self) -> Summary:
         """The edges at each speed."""
@@ -84,11 +87,12 @@ class Band(Certified, kind="band", plot="band"):
                 columns[f"{name} {side}"] = getattr(self, side)[level]
                 if (error := getattr(self, f"{side}_error")) is not None:
                     columns[f"{name} {side} +-"] = error[level]
-        notes = [f"{self._source()}. 0 and inf are open edges."]
+        what, least = ("eta", 0) if self.quantity == "average" else ("the amplitude eta^1", "-inf")
+        notes = [f"{self._source()}. {least} and inf are open edges."]
         ends = () if self.v_zero is None else zip(names, self.v_zero, strict=True)
         if closing := [f"{v:.1f} km/s at {name}" for name, v in ends if self.v.min() < v < np.inf]:
             notes.append(f"The lower edge is zero from {' and '.join(closing)}.")
-        title = f"Band on eta [1/day] for {describe_inputs(self.fit.likelihood)}"
+        title = f"Band on {what} [1/day] for {describe_inputs(self.fit.likelihood)}"
         return Summary(title, columns, tuple(notes))
 
     def _source(self) -> str:
@@ -124,6 +128,7 @@ def confidence_band(
     seed: int = 0,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    quantity: str = "average",
 ) -> Band:
     """The pointwise confidence band at speeds `v` (arXiv:1507.03902, eqs. 4.12 to 4.14).
 
@@ -135,6 +140,7 @@ def confidence_band(
         calibrate: a number of toys for each point tested, whose quantiles of ΔL then replace those
             of χ².
         progress, checkpoint: as for `profile_scan`.
+        quantity: with shells, "modulation" gives the band on the amplitude η̃¹c².
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> band = ehi.confidence_band(lik, [500.0], delta_l=2.7)
@@ -142,6 +148,7 @@ def confidence_band(
     2.5e-27 to 3.3e-25
     """
     speeds = pin_speeds(likelihood, v)
+    quantity = likelihood.basis.checked_quantity(quantity)
     levels, shares = checked_levels(delta_l, cl)
     toys, seed = checks.count("calibrate", calibrate, 0, MAX_TOYS), checked_seed(seed)
     if toys:
@@ -155,16 +162,19 @@ def confidence_band(
 
     def at(critical: Float[Values, "2 levels speeds"], lik: Likelihood) -> Band:
         fit, table, best = found = solved(lik)
-        pins = table.response.columns(speeds)
+        pins = table.pins(speeds, quantity)
         edges = pinned_edges(
             table.problem, best, fit.neg2_log_l, pins, critical, _SIDES, monitor, "band"
         )
         lower, upper = edges.edge
         gap, *errors = (x.max(axis=0) for x in (edges.gap, edges.error, edges.drift))
-        closing = None if tracing() else _closing_speeds(found, speeds, lower, critical[0])
+        closing = None
+        if quantity == "average" and not tracing():
+            closing = _closing_speeds(found, speeds, lower, critical[0])
         return Band(
             *(fit, speeds, levels, shares, lower, upper, critical[1], gap),
             *(np.zeros(len(speeds), bool), 0, seed, *errors, closing),
+            quantity=quantity,
         )
 
     band = until_certified(likelihood, lambda lik: at(plain, lik))
@@ -174,9 +184,9 @@ def confidence_band(
     from ehijax.inference import calibration  # most runs do not need it
 
     fit, table, best = found = solved(band.fit.likelihood)
-    pins = table.response.columns(speeds)
+    pins = table.pins(speeds, quantity)
     critical, gap = calibration.calibrate(
-        likelihood, found, pins, shares, levels, toys, seed, monitor
+        likelihood, found, speeds, quantity, shares, levels, toys, seed, monitor
     )
     ends = pinned_edges(table.problem, best, fit.neg2_log_l, pins, critical[::2], _SIDES).edge
     errors = np.abs(np.diff(np.where(np.isfinite(ends), ends, 0.0), axis=0))[0] / 2
@@ -209,7 +219,7 @@ def _closing_speeds(
     low, high, row = v[last[inside]], v[last[inside] + 1], np.arange(len(inside))
     while True:
         trials = np.linspace(low, high, _PARTS + 1, axis=1)
-        pins, level = table.response.columns(trials.ravel()), np.full(trials.size, _UNREACHABLE)
+        pins, level = table.pins(trials.ravel()), np.full(trials.size, _UNREACHABLE)
         rise = pinned_edges(table.problem, best, fit.neg2_log_l, pins, level, False).rise
         limits = [np.interp(x, v, y) for x, y in zip(trials, critical[inside], strict=True)]
         excess = rise.reshape(trials.shape) - limits

@@ -10,6 +10,7 @@ It is smooth even where few events make the critical value jump. All points shar
 numbers, which keeps the edges smooth too.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from ehijax.inference.fit import Solved
 from ehijax.likelihood.model import Likelihood
 from ehijax.solvers import ensemble
 from ehijax.solvers.pin import Quantity
-from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.problem import Problem
 from ehijax.solvers.sweeps import pinned_edges
 
 _RUNGS = 0.25 * 2.0 ** np.arange(9)
@@ -51,7 +52,8 @@ class Calibration(NamedTuple):
 def calibrate(
     given: Likelihood,
     solved: Solved,
-    pins: Columns,
+    speeds: Float[np.ndarray, " speeds"],
+    quantity: str,
     cl: Float[np.ndarray, " levels"],
     delta_l: Float[np.ndarray, " levels"],
     count: int,
@@ -60,16 +62,19 @@ def calibrate(
 ) -> Calibration:
     """The ΔL at each edge from `count` toys. An edge that is open at any level keeps `delta_l`."""
     (fit, table, best), toy = solved, toys.toy_table(given)
-    level = np.broadcast_to(_RUNGS[:, None, None], (len(_RUNGS), 2, len(pins.cost)))
+    level = np.broadcast_to(_RUNGS[:, None, None], (len(_RUNGS), 2, len(speeds)))
     sides = np.array([[False], [True]])
-    rungs = pinned_edges(table.problem, best, fit.neg2_log_l, pins, level, sides)
+    rungs = pinned_edges(
+        table.problem, best, fit.neg2_log_l, table.pins(speeds, quantity), level, sides
+    )
     # Past the first rung at which the halo function is zero, all are the same point.
     top = np.minimum(np.sum(rungs.rise == level, axis=0), len(_RUNGS) - 1)
     needed = np.isfinite(rungs.edge[0]) & (rungs.rise[0] > _TIE)
     start = np.clip(np.log2(np.array([delta_l.min(), delta_l.max()]) / _RUNGS[0]), 0, None)
     low, high = np.minimum(int(start[0]), top), np.minimum(int(np.ceil(start[1])), top)
 
-    own = toy.response.columns(pins.position)
+    # Beyond the table's columns comes a pin's own, if it has one: the step at its speed.
+    own, pins = toy.response.columns(speeds), toy.pins(speeds, quantity)
     candidates = toys.as_toy_columns(given, table, toy)
     rung = np.arange(len(_RUNGS))[:, None, None]
     p, gap = np.full(level.shape, np.nan), 0.0
@@ -81,8 +86,9 @@ def calibrate(
             candidates.take(index[..., 0], axis=0, mode="clip"),
             own.response[speed, None],
         )
-        gamma = toy.problem.rows.offset + np.sum(weight * response, axis=1)
-        tested = own.take(speed), rungs.value[wanted], rungs.rise[wanted], np.full(len(speed), seed)
+        gamma = toy.baseline + np.sum(weight * response, axis=1)
+        held = jax.tree.map(operator.itemgetter(speed), pins)
+        tested = held, rungs.value[wanted], rungs.rise[wanted], np.full(len(speed), seed)
         p[wanted], gaps = p_values(toy.problem, Points(gamma, *tested), count, monitor)
         gap = max(gap, gaps.max())
         low = np.maximum(low - (_at(p, low) <= 1 - cl.min()), 0)

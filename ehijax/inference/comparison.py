@@ -207,6 +207,8 @@ def compare(
     """
     if not isinstance(band, Band):
         raise InputError("compare takes the result of confidence_band, then one or more detectors")
+    if band.quantity != "average":
+        raise InputError("limits bound the average halo function; compare takes the band of that")
     if is_traced(band, against):
         raise InputError("a verdict cannot be traced; use upper_limit under jit, vmap or grad")
     others, level, likelihood = (

@@ -102,8 +102,7 @@ def compatibility(
         draws = ensemble.draw(problem.rows, gamma, size, rng)
         excess, _, gap = ensemble.minima(problem, draws)
         for own in _ownership(toy):
-            # Every row of a toy is a bin, so a column's cost is the sum of its responses.
-            columns = problem.columns._replace(cost=problem.columns.response @ own)
+            columns = problem.columns._replace(cost=_cost_in(toy, own))
             found = ensemble.minima(problem._replace(columns=columns), draws.only(own))
             excess, gap = excess - found.free, np.maximum(gap, found.gap)
         return np.maximum(excess, 0.0), gap
@@ -117,6 +116,12 @@ def compatibility(
     )
 
 
+def _cost_in(toy: Table, own: Bool[np.ndarray, " rows"]) -> Float[np.ndarray, " columns"]:
+    """Every row of a toy is a bin, so a cost is a sum of responses; amplitudes pay their toll."""
+    response, modulated = toy.problem.columns.response, toy.response.setup.modulated
+    return response @ own if modulated is None else response @ (own & ~modulated) + toy.problem.toll
+
+
 def _ownership(table: Table) -> Bool[np.ndarray, "detectors rows"]:
     return table.owner == np.arange(len(table.response.setup.constants))[:, None]
 
@@ -124,7 +129,7 @@ def _ownership(table: Table) -> Bool[np.ndarray, "detectors rows"]:
 def _separate(likelihood: Likelihood) -> Float[np.ndarray, "2 detectors"]:
     """Each detector's own minimum on the nodes of the joint table, and its gap."""
     table = table_of(likelihood)
-    rows, columns, _, nuisances = table.problem
+    rows, columns, _, nuisances, toll = table.problem
     costs = separate_costs(likelihood, columns.position[nuisances:])
     found = []
     for own, cost, constant in zip(
@@ -137,6 +142,7 @@ def _separate(likelihood: Likelihood) -> Float[np.ndarray, "2 detectors"]:
             columns._replace(cost=cost, response=columns.response * own[None]),
             constant,
             nuisances,
+            toll,
         )
         found.append(table_optimum(alone, likelihood.slots)[1:3])
     return np.transpose(found)

@@ -41,11 +41,11 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
     """What every result must say of how this `likelihood` treats the data."""
-    return tuple(
+    return likelihood.basis.notes() + tuple(
         f"{detector.name} has no background model: its events are treated conservatively, as an"
         " upper bound on the signal."
         for detector in likelihood.detectors
-        if detector.background is None and (detector.events is None or len(detector.events))
+        if (data := detector.data.for_likelihood()).background is None and len(data)
     )
 
 

@@ -29,8 +29,8 @@ from ehijax.likelihood.table import Table, tabulate
 from ehijax.physics.interactions import Wimp
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of, onsets, place_nodes
-from ehijax.response.steps import step_rows
 from ehijax.solvers.ceilings import Ceiling, Limited, limited_optimum
+from ehijax.solvers.problem import TOLL
 from ehijax.solvers.refinement import TABLE_CERTIFIED
 from ehijax.statistics.critical_curves import critical_curves
 
@@ -92,7 +92,7 @@ def signals_on(
     """The signal that each column of `table` gives in another detector. A background gives none."""
     nuisances = len(table.background.columns.cost)
     v = table.problem.columns.position[nuisances:]
-    signal = step_rows(kernel, rows, table.response.wimp, v)
+    signal = table.response.rates(kernel, features, rows, v)
     return namespace(signal).pad(signal, ((nuisances, 0), (0, 0)))
 
 
@@ -127,7 +127,8 @@ def best_allowed(
 
     # The solver knows each method as a table of curves. The last word is the method's own.
     index, weight = (x[:, 0] for x in found.solution)
-    parts = [table.problem.columns.cost[:, None], *limited.signals]
+    unmodulated = 0.0 if table.problem.toll is None else table.problem.toll / TOLL
+    parts = [(table.problem.columns.cost + unmodulated)[:, None], *limited.signals]
     events = weight * sum(x[index].sum(axis=1) for x in parts)
     weight = np.where(events > _CRUMB, weight, 0.0)
     triples = zip(against, nulls, limited.signals, strict=True)

@@ -25,6 +25,7 @@ class Options(TypedDict, total=False):
         along: for a tuple of texts, the name of its axis.
         names: for the tuple of a map's axes, the field that names the parameter along each. Other
             arrays have these axes as "*grid".
+        implied: whether a file without it means its default, so that an older one lacks nothing.
         static: whether it is no array, as for `ehijax.core.pytree.static`.
     """
 
@@ -33,6 +34,7 @@ class Options(TypedDict, total=False):
     empty: bool
     along: str
     names: str
+    implied: bool
     static: bool
 
 
@@ -62,6 +64,7 @@ class Entry(NamedTuple):
     empty: bool = False
     along: str = ""
     names: str = ""
+    implied: bool = False
 
 
 def stored(unit: str = "", *, default: Any = dataclasses.MISSING, **more: Unpack[Options]) -> Any:

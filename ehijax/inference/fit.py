@@ -22,8 +22,7 @@ from ehijax.inference.summary import Summary
 from ehijax.likelihood import fitted
 from ehijax.likelihood.model import Likelihood, setup_of, table_of
 from ehijax.likelihood.table import Response, Table
-from ehijax.response.grid import TAIL_CUT
-from ehijax.response.nodes import SLOWEST_NODE, Onsets
+from ehijax.response.basis import BOUNDARIES
 from ehijax.solvers import multistart, sensitivity
 from ehijax.solvers.certificate import certify
 from ehijax.solvers.polish import merged, polished
@@ -31,24 +30,16 @@ from ehijax.solvers.problem import Problem, expectation, objective
 from ehijax.solvers.slots import Solution
 from ehijax.solvers.sweeps import table_optimum
 
-#: Where a step can sit other than in the interior, and what that means.
-BOUNDARIES = {
-    "": "",
-    "v_min": "is on the boundary, at the lowest speed allowed; its number of events is meaningful,"
-    " but its height depends on v_min",
-    "v_max": "is on the boundary, at v_max; the data would prefer a faster one",
-    "threshold": "is on the boundary, at a nuclide's endothermic threshold; its number of events"
-    " is meaningful, but its height is not",
-    "tail": f"reaches the window only through the resolution's tail, which is cut at {TAIL_CUT:g}"
-    " standard deviations; its height, and the fit, depend on that tail",
-}
-
 #: The distance over which the response is differenced, as a share of a step's speed.
 _NUDGE = 3e-5
 
 
 class Fit(Certified, kind="fit", plot="fit"):
     """The best fit, eq. 4.3: η̃c² is `eta[a]` from `v[a − 1]` to `v[a]`, and zero beyond.
+
+    On the basis `GalacticShells`, each entry of `v` is a shell's speed in the Galaxy, `weights` are
+    the shells' and `eta[a]` is what those from `a` on give at v = 0. `eta_at` and `modulation_at`
+    give the halo function.
 
     Under `jit`, `vmap` or `grad`, and in what `vmap` returns, the steps are padded to a fixed
     number with steps of height zero at `v_max`. `neg2_log_l` and `eta_at` have derivatives. Those
@@ -93,23 +84,30 @@ class Fit(Certified, kind="fit", plot="fit"):
         return self._steps(self._eta)
 
     @property
+    def weights(self) -> Float[Values, " steps"]:
+        """The drop at the end of each step [1/day], or each shell's ρσc²/m [km/s/day]."""
+        return self._steps(self.likelihood.basis.weights(*to_host((self._v, self._eta))))
+
+    @property
     def signal_events(self) -> Float[Values, " steps"]:
         """The expected events from the drop at the end of each step."""
         return self._steps(self._signal_events)
 
     @property
     def boundary(self) -> tuple[str, ...]:
-        """For each step: "" in the interior, or "v_min", "v_max", "threshold" or "tail"."""
+        """For each step: "" in the interior, or "v_min", "v_max", "threshold" or "tail".
+
+        A shell has "rest" and "v_escape" in place of the first two.
+        """
         return tuple(list(BOUNDARIES)[code] for code in self._steps(self._boundary).astype(int))
 
     def eta_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
         """The best-fit η̃c² at speeds `v` of any shape: a halo function for `simulate`."""
-        speeds, (ends, heights) = checks.numbers("v", v), to_host((self._v, self._eta))
-        if is_traced(self.likelihood):
-            heights = self._moving_heights()
-        xp = namespace(speeds, ends, heights)
-        step = xp.sum(xp.asarray(speeds)[..., None] > ends, axis=-1)
-        return jax.device_put(xp.append(heights, 0.0)[step])
+        return self._halo(v, "average")
+
+    def modulation_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
+        """For shells, the amplitude η̃¹c² of its annual modulation, which peaks on 2 June."""
+        return self._halo(v, self.likelihood.basis.checked_quantity("modulation"))
 
     def q(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
         """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day], eq. 3.31: never negative, and zero at each step."""
@@ -125,7 +123,8 @@ class Fit(Certified, kind="fit", plot="fit"):
         title = f"{what} to {describe_inputs(self.likelihood)}"
         return Summary(
             f"{title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}",
-            {"v [km/s]": self.v, "eta [1/day]": self.eta, "signal events": self.signal_events},
+            self.likelihood.basis.table(self.v, self.weights)
+            | {"signal events": self.signal_events},
             tuple(notes),
         )
 
@@ -156,24 +155,32 @@ class Fit(Certified, kind="fit", plot="fit"):
         values = np.asarray(padded)
         return values[np.asarray(self._eta) > 0] if values.ndim == 1 else values
 
-    def _moving_heights(self) -> Float[Array, " slots"]:
-        """The heights with their derivatives: q(v) stays zero, and flat, at every step."""
-        xp, setup = jax.numpy, setup_of(self.likelihood)
-        speeds = self._v[None] + _NUDGE * constant(self._v)[None] * sensitivity.STENCIL[:, None]
+    def _halo(self, v: Float[ValuesLike, "*speeds"], quantity: str) -> Float[Array, "*speeds"]:
+        basis, (positions, heights) = self.likelihood.basis, to_host((self._v, self._eta))
+        weights = basis.weights(positions, heights)
+        if is_traced(self.likelihood):
+            positions, weights = self._moving(weights)
+        speeds = checks.numbers("v", v)
+        each = basis.halo(namespace(speeds).asarray(speeds), positions, quantity)
+        return jax.device_put(each @ weights)
+
+    def _moving(self, weights: Float[Values, " slots"]) -> tuple[Array, Array]:
+        """The positions and `weights` with derivatives: q(v) stays zero, and flat, at each."""
+        setup, nudge = setup_of(self.likelihood), _NUDGE * constant(self._v)
+        speeds = self._v[None] + nudge[None] * sensitivity.STENCIL[:, None]
         near = Response(setup, self.likelihood.wimp).columns(speeds.ravel())
         # A step in the tail can move; one on any other boundary cannot.
         fixed = (self._boundary > 0) & (self._boundary != list(BOUNDARIES).index("tail"))
-        drops = -xp.diff(self._eta, append=0.0)
-        drops = sensitivity.moving_weights(
-            setup.background, self.background_scale, near, drops, fixed
+        weights, shifts = sensitivity.moving_weights(
+            setup.background, self.background_scale, near, weights, fixed
         )
-        return xp.cumsum(drops[::-1])[::-1]
+        return self._v + nudge * shifts, weights
 
 
 def boundary_notes(fit: Fit, chosen: Bool[np.ndarray, " steps"]) -> list[str]:
     """A note on each of the `chosen` steps that sits on a boundary."""
-    steps = zip(fit.v, fit.boundary, chosen, strict=True)
-    return [f"The step at {v:.5g} km/s {BOUNDARIES[x]}." for v, x, shown in steps if x and shown]
+    steps, noun = zip(fit.v, fit.boundary, chosen, strict=True), fit.likelihood.basis.noun
+    return [f"The {noun} at {v:.5g} km/s {BOUNDARIES[x]}." for v, x, shown in steps if x and shown]
 
 
 class Solved(NamedTuple):
@@ -249,28 +256,24 @@ def fit_of(
         value = objective(empty, held, weight)
         pull, _ = empty.rows.derivatives(constant(expectation(empty.rows, held, weight)))
         gap = xp.where(xp.isinf(value), 0.0, xp.maximum(constant(value) - bound, 0.0))[()]
-    heights, compression = xp.cumsum(drops[::-1])[::-1], None
+    heights, compression = table.response.setup.basis.heights(v, drops), None
     if not (tracing() or rehearsing()) and fitted.is_compressed(likelihood):
         steps = fitted.FittedSteps(v, heights, background)
         compression = np.float64(fitted.compression_error(likelihood, steps))
-    where = _boundaries(likelihood, constant(table.onsets), constant(v))
+    where, events = _boundaries(table, v), drops * constant(table.response.events(v, cost))
     return Fit(
         *(method, search, likelihood, first_order(value), gap, background),
-        *(v, heights, drops * cost, where, pull[: table.real_rows], error, compression),
+        *(v, heights, events, where, pull[: table.real_rows], error, compression),
     )
 
 
-def _boundaries(likelihood: Likelihood, onsets: Onsets, v: Values) -> Float[Values, " slots"]:
+def _boundaries(table: Table, v: Values) -> Float[Values, " slots"]:
     """For each step, its index in `BOUNDARIES`."""
-    v_min, v_max = to_host(constant((likelihood.v_min, likelihood.v_max)))
-    xp, near, threshold = namespace(v, onsets, v_min, v_max), 1 + 1e-6, onsets.threshold[None]
-    places = [
-        v < xp.maximum(v_min, SLOWEST_NODE) * near,
-        v * near > v_max,
-        ((v[:, None] >= threshold) & (v[:, None] < threshold * near)).any(axis=1),
-        v * near < onsets.core.min(),
-    ]
-    return xp.select(places, [1.0, 2.0, 3.0, 4.0], 0.0)
+    setup = table.response.setup
+    basis, *arguments = constant((setup.basis, v, table.onsets, setup.speeds))
+    places = basis.boundaries(*arguments)
+    codes = [float(list(BOUNDARIES).index(name)) for name in places]
+    return namespace(places).select(list(places.values()), codes, 0.0)
 
 
 def _multistart_fit(likelihood: Likelihood, settings: multistart.Settings) -> Fit:

@@ -31,6 +31,8 @@ def multistart_settings(
         if any(option is not None for option in (optimizer, starts, iterations)):
             raise InputError('optimizer, starts and iterations need method="multistart"')
         return None
+    if likelihood.basis.modulates:
+        raise InputError('method="multistart" fits the steps of the paper; for shells remove it')
     rows, nuisances = terms.dimensions(likelihood.detectors)
     return multistart.Settings(
         steps=min(max(rows, 1), _MAX_STEPS),

@@ -18,7 +18,7 @@ from ehijax.core.pytree import constant, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import until_certified
 from ehijax.inference.describe import describe_inputs
-from ehijax.inference.fields import column
+from ehijax.inference.fields import column, stored
 from ehijax.inference.fit import Fit, solved
 from ehijax.inference.methods import multistart_settings
 from ehijax.inference.result import Certified, Search
@@ -43,6 +43,7 @@ class Scan(Certified, kind="scan", plot="scan"):
             through that point lies above the best fit's.
         gap: how far, at most, each pinned fit is above its minimum on the table.
         table_error: an estimate of what a finer table would change in it; None for "multistart".
+        quantity: what `eta` is: the "average" η̃c², or the amplitude of its "modulation".
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> scan = ehi.profile_scan(lik, [500.0], [1e-27, 1e-25, 1e-23])
@@ -58,6 +59,7 @@ class Scan(Certified, kind="scan", plot="scan"):
     method: str = static()
     _search: Search | None = static()
     table_error: Float[Values, "speeds heights"] | None = column(default=None, infinite=True)
+    quantity: str = stored(default="average", static=True, implied=True)
 
     def _table(self) -> Summary:
         """The lowest ΔL at each speed."""
@@ -68,7 +70,9 @@ class Scan(Certified, kind="scan", plot="scan"):
             f" {np.max(self.gap):.1g}",
             {
                 "v [km/s]": self.v,
-                "best eta [1/day]": np.asarray(self.eta)[delta_l.argmin(axis=1)],
+                f"best eta{'^1' * (self.quantity == 'modulation')} [1/day]": np.asarray(self.eta)[
+                    delta_l.argmin(axis=1)
+                ],
                 "its delta_l": delta_l.min(axis=1),
             },
         )
@@ -88,6 +92,7 @@ def profile_scan(
     iterations: int | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    quantity: str = "average",
 ) -> Scan:
     """ΔL of the best halo function through each point of the grid `v` × `eta`.
 
@@ -100,6 +105,7 @@ def profile_scan(
             (1), and the updates in each of three rounds (100).
         progress: show a progress bar.
         checkpoint: a folder that keeps each finished chunk, from which the same call resumes.
+        quantity: with shells, "modulation" pins the amplitude η̃¹c², which may have either sign.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.profile_scan(lik, [500.0, 600.0], [1e-26, 1e-25]).delta_l.round(2)
@@ -108,24 +114,28 @@ def profile_scan(
     """
     options = method, optimizer, starts, iterations
     settings = multistart_settings(likelihood, *options, defaults=(1, 100))
-    v, eta = pin_speeds(likelihood, v), checks.axis("eta", eta, "positive")
+    signed = likelihood.basis.checked_quantity(quantity) == "modulation"
+    v, eta = pin_speeds(likelihood, v), checks.axis("eta", eta, "any" if signed else "positive")
+    values = namespace(eta).where(eta == 0, _ETA_RANGE[0], eta)  # a pin is never exactly zero
     if len(v) * len(eta) > checks.MAX_GRID:
         raise InputError(f"the grid has more than {checks.MAX_GRID:,} points; scan it in parts")
-    if not is_traced(eta) and not _ETA_RANGE[0] <= eta.min() <= eta.max() <= _ETA_RANGE[1]:
+    if not is_traced(eta) and np.any(np.clip(abs(values), *_ETA_RANGE) != abs(values)):
         raise InputError("eta must be from 1e-80 to 1e80; give it in 1/day, such as 1e-26")
 
     monitor = Monitor(progress, checkpoint)
 
     def run(lik: Likelihood) -> Scan:
         fit, table, best = solved(lik)
-        pins, search = table.response.columns(v), None
+        pins, search = table.pins(v, quantity), None
         if settings is None:
-            found = pinned_minima(table.problem, best, pins, eta, monitor, "scan")
+            found = pinned_minima(table.problem, best, pins, values, monitor, "scan")
         else:
-            found = _multistart_minima(table.problem, pins, eta, settings, monitor)
+            found = _multistart_minima(
+                table.problem, table.response.columns(v), eta, settings, monitor
+            )
             search = Search.of(settings.optimizer, settings.starts, settings.iterations)
         delta_l = namespace(found).maximum(found.value - fit.neg2_log_l, 0.0)
-        return Scan(fit, v, eta, delta_l, found.gap, method, search, found.error)
+        return Scan(fit, v, eta, delta_l, found.gap, method, search, found.error, quantity)
 
     return side_by_side(lambda: run(likelihood)) if settings else until_certified(likelihood, run)
 

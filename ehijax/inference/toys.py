@@ -71,7 +71,7 @@ def simulate(
     count = 1 if size is None else checks.count("size", size, 1, MAX_TOYS)
     require_concrete(detector, wimp)
     check_pair(detector, wimp)
-    if detector.background is None:
+    if detector.data.for_likelihood().background is None:
         raise InputError(
             f"{detector.name} has no background model to draw from; give it a [background]"
             " (total = 0 for none)"
@@ -89,7 +89,7 @@ def finely_binned(detector: Detector) -> Data:
     """The data with empty bins in place of events, or a count if the background is unknown."""
     data = detector.data
     if not data.unbinned:
-        return data
+        return data.for_likelihood()
     if (model := data.background) is None:
         return Count(data.name, data.unit, None, data.edges, np.float64(0))
     (low, high), resolution = data.edges, to_host(detector.resolution)
@@ -115,7 +115,7 @@ def toy_setup(likelihood: Likelihood) -> Setup:
     """The setup of `likelihood` for finely binned data."""
     detectors, speeds = likelihood.detectors, (likelihood.v_min, likelihood.v_max)
     nodes = _NODES if has_default_nodes(likelihood) else likelihood.nodes
-    return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes)
+    return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes, likelihood.basis)
 
 
 def toy_table(likelihood: Likelihood) -> Table:
@@ -124,9 +124,9 @@ def toy_table(likelihood: Likelihood) -> Table:
 
 
 def fitted_expectation(fit: "Fit", toy: Table) -> Float[np.ndarray, " rows"]:
-    """γ of each row of the `toy` table under a best `fit`."""
+    """What each row of the `toy` table expects under a best `fit`, as `ensemble.draw` takes it."""
     gamma = background_expectation(fit.likelihood, toy.background, fit.background_scale)
-    v, drops = np.append(fit.v, 0.0), -np.diff(fit.eta, append=[0.0, 0.0])
+    v, drops = np.append(fit.v, 0.0), np.append(fit.weights, 0.0)
     return gamma + drops @ toy.response.columns(v).response
 
 
@@ -152,7 +152,7 @@ def _backgrounds(likelihood: Likelihood, toy: Problem) -> Float[np.ndarray, "nui
     for detector in likelihood.detectors:
         _, own = dimensions((detector,))
         # An empty list of events has no column, but the count that stands for it in toys does.
-        shared += [True] * own or [False] * (detector.background is None)
+        shared += [True] * own or [False] * (detector.data.for_likelihood().background is None)
     return np.asarray(toy.columns.response)[np.array(shared, bool)]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import namespace, to_host
+from ehijax.core.host import to_host
 from ehijax.core.programs import program
 from ehijax.core.sizes import padded
 from ehijax.likelihood.compression import FEW_EVENTS, compressed
@@ -66,7 +66,8 @@ def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
     if not is_compressed(likelihood):
         return 0.0
     usual, detectors = setup_of(likelihood), likelihood.detectors
-    finer = set_up(detectors, [compressed(d, 1) for d in detectors], usual.speeds, usual.nodes)
+    data = [compressed(detector, 1) for detector in detectors]
+    finer = set_up(detectors, data, usual.speeds, usual.nodes, usual.basis)
 
     def half(setup: Setup) -> float:
         cost, gamma = _expected(setup, likelihood.wimp, steps)
@@ -87,8 +88,8 @@ def compression_note(error: float) -> str:
 
 def _expected(setup: Setup, wimp: Wimp, steps: FittedSteps) -> tuple[float, Float[Values, " rows"]]:
     """The summed cost of the `steps`, and γ in each row."""
-    v, eta, scale = steps = to_host(steps)
-    drops = -namespace(steps).diff(eta, append=0.0)
+    v, eta, scale = to_host(steps)
+    drops = setup.basis.weights(v, eta)
     signal, (rows, background, *_) = Response(setup, wimp).columns(v), setup.background
     gamma = rows.offset + scale @ background.response + drops @ signal.response
     return scale @ background.cost + drops @ signal.cost, gamma

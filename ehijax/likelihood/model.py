@@ -1,4 +1,4 @@
-"""The extended likelihood of a step-shaped halo function."""
+"""The extended likelihood of a halo function that is a sum of steps, or of shells."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace, on_host
 from ehijax.core.programs import program, rehearsing, tracing
-from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.core.sizes import size_class
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
@@ -22,11 +22,12 @@ from ehijax.errors import InputError
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
 from ehijax.likelihood.setup import Setup, default_nodes, padding_rows, set_up
-from ehijax.likelihood.table import Response, Table, tabulate
+from ehijax.likelihood.table import Response, Table, halo_column, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import check_pair, non_relativistic
+from ehijax.response.basis import Basis, Steps
 from ehijax.response.halo import SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
 from ehijax.solvers.nuisance import profiled
@@ -53,6 +54,8 @@ class Likelihood(Pytree):
             `vmap` or `grad`.
         compress: whether fits may replace over 500 events of a detector by fewer weighted ones.
             Their results then state the error. The methods of this class always take every event.
+        basis: `GalacticShells()` for halos that are isotropic in the Galaxy's frame, which can fit
+            modulation amplitudes too. Wherever a method speaks of a step, it then means a shell.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> print(f"{lik([500.0, 600.0], np.log([1e-25, 4e-26])):.2f}")
@@ -66,6 +69,7 @@ class Likelihood(Pytree):
     nodes: int = static()
     slots: int = static()
     compress: bool = static(default=True)
+    basis: Basis = Steps()
 
     def __init__(
         self,
@@ -77,17 +81,20 @@ class Likelihood(Pytree):
         nodes: int | None = None,
         slots: int | None = None,
         compress: bool = True,
+        basis: Basis | None = None,
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
-        validation.check_detectors(group)
+        basis = Steps() if basis is None else basis
+        validation.check_detectors(group, basis)
         for detector in group:
             check_pair(detector, wimp)
         v_max = non_relativistic("v_max", checks.scalar("v_max", v_max))
         v_min = checks.scalar("v_min", v_min)
         if not is_traced(v_max, v_min) and v_max <= max(v_min, SLOWEST_NODE):
             raise InputError(f"v_max must be above v_min, not {v_max:g} km/s")
+        v_min, v_max = basis.speeds(v_min, v_max)
         self._set(detectors=group, wimp=wimp.frozen(), v_max=v_max, v_min=v_min)
-        self._set(compress=bool(compress))
+        self._set(compress=bool(compress), basis=basis)
 
         data, (rows, spare) = _data(self, exact=False), dimensions(self.detectors)
         rows -= sum(map(len, _data(self, exact=True))) - sum(map(len, data))  # compressed away
@@ -98,7 +105,7 @@ class Likelihood(Pytree):
             slots=enough if slots is None else checks.count("slots", slots, spare + 2, 1024),
         )
         if not tracing():
-            self._set(_setup=set_up(self.detectors, data, (v_min, v_max), self.nodes))
+            self._set(_setup=set_up(self.detectors, data, (v_min, v_max), self.nodes, basis))
             table = table_of(self)
             if not rehearsing():
                 validation.check_table(data, self.detectors, self.wimp, table)
@@ -116,7 +123,7 @@ class Likelihood(Pytree):
         setup = setup_of(self, exact=True)
         # A step at rest closes the list, so that an empty one is no special case.
         columns = Response(setup, self.wimp).columns(namespace(v_steps).append(v_steps, 0.0))
-        return _profiled(setup.background, _superposed(columns, log_eta), 1.0)
+        return _profiled(setup.background, _superposed(setup.basis, columns, log_eta), 1.0)
 
     def matrices(
         self, v_steps: Float[ValuesLike, " steps"]
@@ -131,7 +138,7 @@ class Likelihood(Pytree):
     def xi(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
         """ξ(v) of eq. 3.28: the signal events in all detectors for η̃c² = 1/day up to `v`."""
         setup = setup_of(self)
-        signals = Response(setup, self.wimp).signals(checks.axis("v", v))
+        signals = Response(setup, self.wimp).source(checks.axis("v", v)).average
         return jax.device_put(_events(setup, signals))
 
     def h(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, "data speeds"]:
@@ -144,12 +151,13 @@ class Likelihood(Pytree):
     def for_halo(self, eta: HaloFunction) -> Float[Array, ""]:
         """−2 ln L for any halo function, such as `lambda v: halo.eta(v, wimp, 1e-41)`."""
         setup = setup_of(self, exact=True)
-        column = Response(setup, self.wimp).halo_column(sample_halo(eta, self.v_max))
+        column = halo_column(setup, self.wimp, sample_halo(eta, self.v_max))
         return _profiled(setup.background, column, 1.0)
 
     def __repr__(self) -> str:
         names = [detector.name for detector in self.detectors]
-        text = f"Likelihood({names}, {self.wimp}, v_max={self.v_max}, v_min={self.v_min})"
+        text = f"Likelihood({names}, {self.wimp}, v_max={self.v_max}, v_min={self.v_min}"
+        text += f", basis={self.basis})" if self.basis.modulates else ")"
         setup, (rows, _) = vars(self).get("_setup"), dimensions(self.detectors)
         if setup is not None and setup.real_rows < rows:
             return f"{text}, with {rows:,} rows compressed to {setup.real_rows:,}"
@@ -158,12 +166,13 @@ class Likelihood(Pytree):
     def _signals(self, v: Values) -> tuple[Float[Values, " speeds"], Float[Values, "speeds data"]]:
         """ξ, and the expected value of each datum in its own unit."""
         setup = setup_of(self, exact=True)
-        signals, parts = Response(setup, self.wimp).signals(v), []
+        signals, parts = Response(setup, self.wimp).source(v), []
         for index, data in enumerate(_data(self, exact=True)):
             start = np.sum((setup.owner >= 0) & (setup.owner < index))
             size = namespace(data.events_per_value).reshape(data.events_per_value, (1, -1))
-            parts.append(signals[:, start : start + len(data)] / size)
-        return _events(setup, signals), namespace(parts).concatenate(parts, axis=1)
+            own = signals.modulation if data.modulated else signals.average
+            parts.append(own[:, start : start + len(data)] / size)
+        return _events(setup, signals.average), namespace(parts).concatenate(parts, axis=1)
 
 
 def setup_of(likelihood: Likelihood, *, exact: bool = False) -> Setup:
@@ -178,7 +187,8 @@ def setup_of(likelihood: Likelihood, *, exact: bool = False) -> Setup:
     if "_setup" in kept and kept["_setup"].real_rows == dimensions(likelihood.detectors)[0]:
         return kept["_setup"]
     speeds = likelihood.v_min, likelihood.v_max
-    setup = set_up(likelihood.detectors, _data(likelihood, exact), speeds, likelihood.nodes)
+    data = _data(likelihood, exact)
+    setup = set_up(likelihood.detectors, data, speeds, likelihood.nodes, likelihood.basis)
     if not is_traced(setup):
         kept[name] = setup
     return setup
@@ -207,10 +217,13 @@ def separate_costs(
     likelihood: Likelihood, v: Float[Values, " speeds"]
 ) -> Float[np.ndarray, "detectors speeds"]:
     """Each detector's share of the cost of a step at each speed."""
-    speeds, data = (likelihood.v_min, likelihood.v_max), _data(likelihood, exact=False)
-    pairs = zip(likelihood.detectors, data, strict=True)
-    alone = (set_up([detector], [own], speeds, likelihood.nodes) for detector, own in pairs)
-    return np.stack([Response(setup, likelihood.wimp).columns(v).cost for setup in alone])
+    joint, costs = setup_of(likelihood), []
+    for detector, own in zip(likelihood.detectors, _data(likelihood, exact=False), strict=True):
+        alone = set_up([detector], [own], joint.speeds, joint.nodes, joint.basis)
+        # With the joint features, any integral over speed is the one that gave the responses.
+        alone = altered(alone, features=joint.features)
+        costs.append(Response(alone, likelihood.wimp).columns(v).cost)
+    return np.stack(costs)
 
 
 def has_default_nodes(likelihood: Likelihood) -> bool:
@@ -222,7 +235,7 @@ def halo_likelihood(
     setup: Setup, wimp: Wimp, halo: SampledHalo, factors: Float[Values, " factors"]
 ) -> Float[Array, " factors"]:
     """Within a program: −2 ln L for the `halo` function times each of the `factors`."""
-    column = Response(setup, wimp).halo_column(halo)
+    column = halo_column(setup, wimp, halo)
     return jax.vmap(lambda factor: _profiled(setup.background, column, factor))(factors)
 
 
@@ -264,10 +277,10 @@ def _events(setup: Setup, signals: Float[Values, "speeds rows+1"]) -> Float[Valu
 
 
 @on_host
-def _superposed(columns: Columns, log_eta: Float[Values, " steps"]) -> Columns:
+def _superposed(basis: Basis, columns: Columns, log_eta: Float[Values, " steps"]) -> Columns:
     """One column for all steps together. The last of `columns` has no height."""
-    xp = namespace(columns)
-    drops = -xp.diff(xp.exp(log_eta), append=xp.zeros(2))[None]
+    xp = namespace(columns, log_eta)
+    drops = xp.append(basis.weights(columns.position[:-1], xp.exp(log_eta)), 0.0)[None]
     return Columns(xp.zeros(1), drops @ columns.cost, drops @ columns.response)
 
 

@@ -18,6 +18,7 @@ from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
 from ehijax.likelihood.terms import Term, term_of
+from ehijax.response.basis import Basis
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, Rows
@@ -30,6 +31,7 @@ class Setup(Pytree):
         kernel: gives the signal in each row, and in one more the events of all unbinned data.
         unit: what one signal event adds to each row's γ.
         binned: the rows whose signal is a number of events, and so part of a column's cost.
+        modulated: those of them whose datum is an amplitude instead; None if there is none.
         background: the problem whose only columns are the background normalisations.
         owner: the index of each row's detector, and −1 for the padding.
         constants: each detector's share of the problem's constant.
@@ -40,12 +42,14 @@ class Setup(Pytree):
     kernel: Kernel
     unit: Float[Values, " rows"]
     binned: Bool[Values, " rows"]
+    modulated: Bool[Values, " rows"] | None
     background: Problem
     owner: Int[Values, " rows"]
     constants: Float[Values, " detectors"]
     features: tuple[Features, ...]
     speeds: tuple[Scalar, Scalar]
     nodes: int = static()
+    basis: Basis
 
     @property
     def real_rows(self) -> int:
@@ -54,7 +58,11 @@ class Setup(Pytree):
 
 
 def set_up(
-    detectors: Sequence[Detector], data: Sequence[Data], speeds: tuple[Scalar, Scalar], nodes: int
+    detectors: Sequence[Detector],
+    data: Sequence[Data],
+    speeds: tuple[Scalar, Scalar],
+    nodes: int,
+    basis: Basis,
 ) -> Setup:
     """The setup of `detectors`, each with its `data` as the likelihood takes them."""
     terms = list(map(term_of, data))
@@ -84,16 +92,19 @@ def set_up(
         constants.sum(),
         np.array(len(cost)),
     )
+    modulated = stacked(np.full(size, own.modulated) for size, own in zip(sizes, data, strict=True))
     return Setup(
         tuple(kernel),
         stacked(joint.unit),
         stacked(np.full(size, not own.unbinned) for size, own in zip(sizes, data, strict=True)),
+        modulated if modulated.any() else None,
         background,
         stacked((np.full(size, index) for index, size in enumerate(sizes)), -1),
         constants,
         tuple(itertools.chain(*map(features_of, detectors, data))),
         to_host(speeds),
         nodes,
+        to_host(basis),
     )
 
 

@@ -1,4 +1,4 @@
-"""The likelihood tabulated at the speeds where steps are tried."""
+"""The likelihood tabulated at the speeds where candidates are tried."""
 
 from typing import NamedTuple
 
@@ -8,42 +8,72 @@ from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, on_host
+from ehijax.core.pytree import Pytree
 from ehijax.core.sizes import padded
+from ehijax.errors import InputError
 from ehijax.likelihood.setup import Setup
 from ehijax.physics.interactions import Wimp
+from ehijax.response.basis import Signals, Source, StepSignal
 from ehijax.response.halo import SampledHalo, halo_rows
-from ehijax.response.nodes import Onsets, onsets, place_nodes
-from ehijax.response.steps import BLOCK, Speeds, step_rows
-from ehijax.solvers.problem import Columns, Problem
+from ehijax.response.kernel import Kernel
+from ehijax.response.nodes import Features, Onsets, onsets
+from ehijax.response.steps import BLOCK, Speeds
+from ehijax.solvers.pin import Quantity
+from ehijax.solvers.problem import TOLL, Columns, Problem
 
 #: A step that gives fewer events than this per unit of η gives none.
 _INVISIBLE = 1e-100
 
 
-class Response(NamedTuple):
-    """The source of a table's columns. Nothing else knows that they stand for steps."""
+class Response(Pytree):
+    """The source of a table's columns: the candidates of the setup's basis, at any positions."""
 
     setup: Setup
     wimp: Wimp
+    source: Source
 
-    def signals(self, v: Speeds) -> Float[Values, "speeds rows+1"]:
-        """The signal of a unit step at each speed, as the setup's kernel orders it."""
-        return step_rows(self.setup.kernel, len(self.setup.unit) + 1, self.wimp, v)
+    def __init__(self, setup: Setup, wimp: Wimp) -> None:
+        self._set(setup=setup, wimp=wimp)
+        self._set(source=self.source_for(setup.kernel, setup.features, len(setup.unit) + 1))
+
+    def source_for(self, kernel: Kernel, features: tuple[Features, ...], rows: int) -> Source:
+        """The signal of the same candidates in the `rows` of any other detector's `kernel`."""
+        steps, setup = StepSignal(kernel, features, self.wimp, rows), self.setup
+        return setup.basis.source(steps, setup.speeds, setup.nodes)
+
+    def rates(
+        self, kernel: Kernel, features: tuple[Features, ...], rows: int, v: Speeds
+    ) -> Float[Values, "speeds rows"]:
+        """The yearly average of that signal, for the candidates at `v`."""
+        return self.source_for(kernel, features, rows)(v).average
 
     def columns(self, v: Speeds) -> Columns:
-        """The exact column of a step at each speed: in NumPy, unless under a transformation."""
-        return _as_columns(self.setup.unit, self.setup.binned, self.signals(v), v)
+        """The exact column of each candidate: in NumPy, unless under a transformation."""
+        return _as_columns(*_roles(self.setup), self.source(v), v)[0]
 
-    def halo_column(self, halo: SampledHalo) -> Columns:
-        """One column for a whole `halo` function."""
-        signal = halo_rows(self.setup.kernel, len(self.setup.unit) + 1, self.wimp, halo)
-        return _as_columns(self.setup.unit, self.setup.binned, signal[None], np.zeros(1))
+    def events(self, v: Speeds, cost: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
+        """The `cost` of each candidate, with the unmodulated events in place of their toll."""
+        unit, _, modulated = _roles(self.setup)
+        if modulated is None:
+            return cost
+        return cost + self.source(v).average[:, :-1] @ (modulated * (1 - TOLL * unit))
+
+
+def halo_column(setup: Setup, wimp: Wimp, halo: SampledHalo) -> Columns:
+    """One column for a whole `halo` function."""
+    if setup.modulated is not None:
+        raise InputError(
+            "modulation amplitudes cannot be tested against one given halo function; fit them by"
+            " best_fit or parameter_map, or leave them out"
+        )
+    signal = halo_rows(setup.kernel, len(setup.unit) + 1, wimp, halo)
+    return _as_columns(*_roles(setup), Signals(signal[None], None), np.zeros(1))[0]
 
 
 class Table(NamedTuple):
     """What the solvers work on, where the signal sets in, and the source of further columns.
 
-    The problem's first columns are the background normalisations. Steps follow in rising order,
+    The problem's first columns are the background normalisations. Candidates follow in rising order,
     and the last is repeated up to a whole number of blocks.
     """
 
@@ -63,36 +93,63 @@ class Table(NamedTuple):
         """How many rows are not inert: fewer than the data, if events were compressed."""
         return self.response.setup.real_rows
 
+    @property
+    def baseline(self) -> Float[Values, " rows"]:
+        """Each row without signal and fitted backgrounds: its events, or a Gaussian's residual."""
+        offset, modulated = self.problem.rows.offset, self.response.setup.modulated
+        return offset if modulated is None else offset - modulated
+
+    def pins(self, v: Speeds, quantity: str = "average") -> Quantity:
+        """What pins the halo function's `quantity` at each of the speeds `v`."""
+        positions = self.problem.columns.position
+        return self.response.setup.basis.pins(v, quantity, positions, self.response.columns)
+
 
 def tabulate(setup: Setup, wimp: Wimp, more: Speeds | None = None) -> Table:
-    """The table for `wimp`, with any `more` nodes. Any argument may be traced."""
+    """The table for `wimp`, with nodes for any `more` speeds on Earth. Any argument may be traced."""
     response = Response(setup, wimp)
     v, starts = _lay_out(setup, wimp, more)
-    columns = response.columns(v)
-    if len(setup.background.columns.cost):
+    columns, toll = _as_columns(*_roles(setup), response.source(v), v)
+    if nuisances := len(setup.background.columns.cost):
         columns = _joined(setup.background.columns, columns)
-    return Table(setup.background._replace(columns=columns), starts, response, setup.background)
+        toll = None if toll is None else namespace(toll).pad(toll, (nuisances, 0))
+    problem = setup.background._replace(columns=columns, toll=toll)
+    return Table(problem, starts, response, setup.background)
+
+
+def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
+    return setup.unit, setup.binned, setup.modulated
 
 
 @on_host
 def _lay_out(setup: Setup, wimp: Wimp, more: Speeds | None) -> tuple[Speeds, Onsets]:
     starts = onsets(setup.features, wimp)
-    v = place_nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
+    v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
     if more is not None:
-        v = namespace(v, more).sort(namespace(v, more).concatenate([v, more]))
+        v = namespace(v, more).sort(
+            namespace(v, more).concatenate([v, setup.basis.positions(more)])
+        )
     columns = len(setup.background.columns.cost) + len(v)
     return padded(v, len(v) + -columns % BLOCK, "edge"), starts
 
 
 @on_host
-def _as_columns(unit: Values, binned: Values, signals: Values, v: Speeds) -> Columns:
-    xp = namespace(signals)
-    cost = signals @ xp.append(xp.where(binned, unit, 0.0), 1.0)
+def _as_columns(
+    unit: Values, binned: Values, modulated: Values | None, signals: Signals, v: Speeds
+) -> tuple[Columns, Float[Values, " speeds"] | None]:
+    """The columns, and the toll in their cost: that of the unmodulated signal under amplitudes."""
+    xp, toll = namespace(signals), None
+    price, seen = xp.where(binned, unit, 0.0), signals.average[:, :-1]
+    if modulated is not None and signals.modulation is not None:
+        price = xp.where(modulated, TOLL * unit, price)
+        toll = seen @ xp.where(modulated, price, 0.0)
+        seen = xp.where(modulated[None], signals.modulation[:, :-1], seen)
+    cost = signals.average @ xp.append(price, 1.0)
     # NaN counts as visible, so that it is refused or shown rather than taken for no signal.
     visible = ~(abs(cost) <= _INVISIBLE)
-    response = signals[:, :-1] * unit[None]
+    response = seen * unit[None]
     response *= visible[:, None]  # in place, as the table may be large
-    return Columns(xp.asarray(v, float), cost * visible, response)
+    return Columns(xp.asarray(v, float), cost * visible, response), toll
 
 
 @on_host

@@ -40,6 +40,10 @@ def term_of(data: Data) -> Term:
 
     expected = data.background_at_data() * unit
     total = model.scale * model.total if data.unbinned else expected.sum()
+    if data.modulated:
+        # An amplitude has either sign, so it cannot be a cost. With γ the residual plus 1, the
+        # row's γ²/2 − γ is already χ²/2 − 1/2.
+        offset, constant, total = offset + 1, size / 2, 0.0
     if not model.profiled:
         no_columns = np.zeros(0), np.zeros((0, size))
         return Term(events, offset + expected, quadratic, unit, constant + total, *no_columns)
@@ -56,7 +60,8 @@ def dimensions(detectors: tuple[Detector, ...]) -> tuple[int, int]:
     """The number of rows before any compression, and of background normalisations."""
     rows = nuisances = 0
     for detector in detectors:
-        size, model = len(detector.data.for_likelihood()), detector.background
+        data = detector.data.for_likelihood()
+        size, model = len(data), data.background
         rows += size + (model is not None and model.uncertainty is not None)
         nuisances += size if model is None else model.profiled
     return rows, nuisances

@@ -11,6 +11,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood.table import Table
 from ehijax.physics.interactions import Wimp
+from ehijax.response.basis import USE_SHELLS, Basis
 from ehijax.response.grid import TAIL_CUT
 
 #: With perfect resolution every event and nuclide adds a node, so the table grows as the square.
@@ -21,8 +22,10 @@ _LINE = 1e7
 _TAIL = np.exp(-(TAIL_CUT**2) / 2)
 
 
-def check_detectors(detectors: tuple[Detector, ...]) -> None:
-    """Refuse `detectors` that cannot stand in one likelihood."""
+def check_detectors(detectors: tuple[Detector, ...], basis: Basis) -> None:
+    """Refuse `detectors` that cannot stand in one likelihood on this `basis`."""
+    if not isinstance(basis, Basis):
+        raise InputError(f"basis must be GalacticShells(), or None for steps, not {basis!r:.40}")
     if not detectors or not all(isinstance(detector, Detector) for detector in detectors):
         raise InputError("give one detector or a list of them, each from load_detector")
     for a, b in itertools.combinations(detectors, 2):
@@ -33,10 +36,15 @@ def check_detectors(detectors: tuple[Detector, ...]) -> None:
                 f"{a.name} and {b.name} come from one exposure and are not independent; keep one"
             )
     for detector in detectors:
-        if detector.is_modulation:
+        if detector.is_modulation and not basis.modulates:
             raise InputError(
                 f"{detector.name} holds modulation amplitudes, which need not fall with speed and"
-                " cannot be fitted by steps; draw its crosses instead"
+                f" cannot be fitted by steps; {USE_SHELLS} or draw its crosses"
+            )
+        if detector.is_modulation and detector.background and detector.background.profiled:
+            raise InputError(
+                f"the background of {detector.name} is an amplitude too, and cannot be fitted;"
+                " remove it, or its uncertainty"
             )
         if detector.resolution.sharp:
             events = detector.data.for_likelihood().energies
@@ -46,7 +54,7 @@ def check_detectors(detectors: tuple[Detector, ...]) -> None:
                     f"{detector.name} has too many events for perfect resolution; give it a"
                     " Gaussian resolution, or bin them"
                 )
-    if all(d.background is None for d in detectors):
+    if all(d.background is None and not d.is_modulation for d in detectors):
         for detector in detectors:
             if len(detector.data.energies):
                 raise InputError(
@@ -62,7 +70,9 @@ def check_table(
     rows, columns, *_ = to_numpy(table.problem)
     steps = slice(table.problem.nuisances, None)
     finite = np.isfinite(columns.cost).all() and np.isfinite(columns.response).all()
-    if not finite or columns.response.min(initial=0.0) < 0:
+    setup = table.response.setup
+    averages = columns.response[:, slice(None) if setup.modulated is None else ~setup.modulated]
+    if not finite or averages.min(initial=0.0) < 0:
         raise InputError(
             "the interaction gives a cross section that is negative or not finite; make it finite"
             " at every recoil energy and speed"
@@ -70,8 +80,8 @@ def check_table(
     if not columns.cost[steps].any():
         raise InputError(
             f"{' and '.join(d.name for d in detectors)} cannot see a WIMP of {wimp.mass:g} GeV with"
-            f" delta = {wimp.delta:g} keV below {columns.position[-1]:g} km/s; change the mass,"
-            " delta, couplings or v_max"
+            f" delta = {wimp.delta:g} keV below {setup.basis.reach(columns.position[-1]):g} km/s;"
+            f" change the mass, delta, couplings or {setup.basis.top}"
         )
     reached = (columns.response > _TAIL * columns.cost[:, None]).any(axis=0)
     impossible = (rows.events > 0) & (rows.offset <= 0) & ~reached
@@ -81,7 +91,7 @@ def check_table(
             raise InputError(
                 f"neither this WIMP nor the background of {detector.name} can produce"
                 f" {seen.describe(int(impossible[own].argmax()))}; add a background there, or"
-                " change the WIMP or v_max"
+                f" change the WIMP or {setup.basis.top}"
             )
         if seen.unbinned and detector.resolution.sharp:
             density = columns.response[steps, own] * seen.energies

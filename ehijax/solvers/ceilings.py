@@ -119,7 +119,7 @@ class Limited(NamedTuple):
 
     def relaxed(self, cuts: Cuts) -> Problem:
         """The problem with `cuts` as rows, whose L is nowhere above the true one where allowed."""
-        (rows, table, constant, nuisances), steep = self.problem, jnp.sqrt(self._stiffness(cuts))
+        (rows, table, constant, *_), steep = self.problem, jnp.sqrt(self._stiffness(cuts))
         pairs = zip(self.signals, self.ceilings, strict=True)
         toll = _TOLL * sum(signal.sum(axis=1) / ceiling.total[-1] for signal, ceiling in pairs)
         response = steep * jnp.concatenate(self.signals, axis=1) @ cuts.coefficients.T
@@ -134,7 +134,7 @@ class Limited(NamedTuple):
             cost=table.cost + toll, response=jnp.concatenate([table.response, response], axis=1)
         )
         refund = _TOLL * len(self.ceilings) + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
-        return Problem(rows, table, constant - refund, nuisances)
+        return self.problem._replace(rows=rows, columns=table, constant=constant - refund)
 
     def amounts(self, solution: Solution) -> list[Float[Array, " intervals"]]:
         """The signal of `solution` in each limit's intervals."""

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange, lanes
-from ehijax.solvers.certificate import Certificate
+from ehijax.solvers.certificate import CERTIFIED, Certificate
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 from ehijax.solvers.refinement import refine
@@ -29,6 +29,8 @@ _FLAT = 1e-3
 _TOLERANCE = 1e-7
 _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
 _MAX_SOLVES = 60
+#: Weights whose toll is higher than this in L/2 count as unbounded, and their edge as open.
+_HIGHEST_TOLL = CERTIFIED / 2
 
 
 class Edges(NamedTuple):
@@ -130,6 +132,14 @@ def edges_at(
     )
 
 
+def _worth(problem: Problem) -> Float[Array, " columns"]:
+    """About how much a unit weight matters to L: its cost, unless that is a mere toll."""
+    table, rows = problem.columns, problem.rows
+    if problem.toll is None:
+        return table.cost
+    return table.cost + jnp.abs(table.response) @ rows.quadratic + problem.toll / _HIGHEST_TOLL
+
+
 def search(
     problem: Problem,
     pin: Pin,
@@ -148,8 +158,11 @@ def search(
     problem, pin, centre, lowest, level, last = lax.stop_gradient(arguments)
     price = jnp.where(upper, *pin.prices)
     shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
-    size = jnp.abs(pin.coefficients)
-    dearest = safe_divide(problem.columns.cost[:, None], size).max(axis=0)
+    size, worth = jnp.abs(pin.coefficients), _worth(problem)[:, None]
+    if problem.toll is not None and pin.jump is None:
+        towards = jnp.where(upper, pin.coefficients, -pin.coefficients)
+        price = jnp.where(towards > 0, worth / size, jnp.inf).min(axis=0)
+    dearest = safe_divide(worth, size).max(axis=0)
     deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * dearest / _NO_EVENTS), 1.0))
     ceiling = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
     is_open = jnp.where(shrinks, centre, price) == 0
@@ -176,11 +189,15 @@ def search(
         log_x = jnp.minimum(state.log_x + step, ceiling)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)
-        at_zero = (miss < 0) & (state.log_x >= ceiling)
+        never = (miss < 0) & (state.log_x >= ceiling)
+        if problem.toll is not None:
+            toll = jnp.asarray(problem.toll).take(slots.held.column, mode="clip")
+            paid = lanes.total(slots.weight * toll)
+            never |= ~shrinks & (miss < _CLOSE) & (paid > _HIGHEST_TOLL)
         # Where ΔL levels off, a small miss is a long way in the value.
         reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))
-        found = at_zero | (jnp.abs(miss) * rise < close * jnp.minimum(rise, reach))
-        after = _Search(log_x, (low, high), found, at_zero, state.solves + 1)
+        found = never | (jnp.abs(miss) * rise < close * jnp.minimum(rise, reach))
+        after = _Search(log_x, (low, high), found, never, state.solves + 1)
         done = found | (after.solves >= _MAX_SOLVES)
         following = exchange.Next(
             after, jnp.where(done, value, value_at(log_x)), task.tolerance, done

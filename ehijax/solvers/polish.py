@@ -17,7 +17,7 @@ from ehijax.core.numerics import safe_divide
 from ehijax.core.programs import tracing
 from ehijax.core.pytree import constant
 from ehijax.core.sizes import padded
-from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.problem import TOLL, Columns, Problem
 from ehijax.solvers.slots import Solution
 from ehijax.solvers.sweeps import Optimum, table_optimum
 
@@ -73,6 +73,7 @@ def merged(
     """One step for each run of slots within `reach` nodes, if its `cost` adds up to `least`."""
     table = problem.columns
     xp, last = namespace(table, place, cost), len(table.cost) - 1.0
+    least *= 1.0 if problem.toll is None else TOLL
     background = (np.arange(nuisances)[:, None] == place[None]) @ cost
     background = safe_divide(background, constant(table.cost[:nuisances]))
 

@@ -24,6 +24,10 @@ from ehijax.core.host import namespace
 #: The `position` of a column that is no step but a background's normalisation.
 NUISANCE = -1.0
 
+#: The cost of a signal that no datum measures, for each standard error of its size. Without any
+#: cost, no certificate could price a column whose responses have either sign.
+TOLL = 1e-10
+
 
 class Rows(NamedTuple):
     """The data. A row is of one of three kinds, by its term φ in L/2:
@@ -99,6 +103,8 @@ class Problem(NamedTuple):
     columns: Columns
     constant: Scalar
     nuisances: Int[Values, ""] | int = 0
+    #: The part of each cost that is a `TOLL`, and so no part of the likelihood; None if none is.
+    toll: Float[Values, " columns"] | None = None
 
 
 def expectation(

@@ -19,8 +19,10 @@ def moving_weights(
     near: Columns,
     weight: Float[Array, " steps"],
     fixed: Bool[Array, " steps"],
-) -> Float[Array, " steps"]:
-    """The optimal `weight` of some steps, with its derivatives.
+) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
+    """The optimal `weight` of some steps, and their shift of zero, each with its derivatives.
+
+    The shift is in units of the stencil's distance.
 
     Args:
         background, scale: the problem without steps, and the optimal weights of its columns.
@@ -49,4 +51,4 @@ def moving_weights(
     slope = jnp.where(free, jax.grad(loss)(zero, background, near), 0.0)
     hessian = jnp.where(free[:, None] & free[None], jax.hessian(loss)(zero, *held), jnp.diag(~free))
     change = -jnp.linalg.solve(hessian, slope - lax.stop_gradient(slope))
-    return first_order((start * (1 + change[:count]))[len(scale) :])
+    return first_order((start * (1 + change[:count]))[len(scale) :]), first_order(change[count:])

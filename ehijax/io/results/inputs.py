@@ -22,10 +22,13 @@ from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp, built_in
 from ehijax.physics.interactions.base import Declaration, Function, Grid, called
 from ehijax.physics.nuclei import Nuclei
+from ehijax.response.basis import Basis, Steps
+from ehijax.response.shells import GalacticShells
 
 T = TypeVar("T")
 
 _HALO_KEYS = tuple(kinds_of(StandardHalo))
+_BASES = {f"{kind.noun}s": kind for kind in (Steps, GalacticShells)}
 
 
 class UserInteraction(Interaction):
@@ -83,6 +86,8 @@ def write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
     options = {key: getattr(likelihood, key) for key in ("v_min", "v_max", "nodes", "slots")}
     if not likelihood.compress:
         options["compress"] = False
+    if (basis := likelihood.basis).modulates:
+        options["basis"] = {"kind": f"{basis.noun}s"} | _write_declared(basis)
     return write_setup(likelihood.detectors, likelihood.wimp, options=options)
 
 
@@ -93,6 +98,7 @@ def read_likelihood(inputs: Section) -> Likelihood:
         object.__new__(Likelihood),
         detectors=read_detectors(inputs),
         wimp=read_wimp(inputs),
+        basis=_read_basis(options.section("basis")) if options.has("basis") else Steps(),
         compress=options.get("compress", bool) if options.has("compress") else True,
         **{key: checks.scalar(key, options.array(key)) for key in ("v_min", "v_max")},
         **{key: checks.count(key, options.get(key, int), 1, 16384) for key in ("nodes", "slots")},
@@ -107,6 +113,12 @@ def write_halo(halo: StandardHalo) -> dict[str, Any]:
 def read_halo(parent: Section, key: str = "halo") -> StandardHalo:
     """The standard halo under a `key`."""
     return StandardHalo(**{name: parent.section(key).array(name) for name in _HALO_KEYS})
+
+
+def _read_basis(record: Section) -> Basis:
+    if (kind := record.get("kind", str)) not in _BASES:
+        raise InputError(f"the basis {kind!r:.40} is not known here; upgrade ehijax")
+    return _read_declared(_BASES[kind], record)
 
 
 def _write(interaction: Interaction) -> dict[str, Any]:
@@ -127,7 +139,7 @@ def _read(record: Section) -> Interaction:
     return _read_declared(built_in()[kind], record)
 
 
-def _write_declared(owner: Wimp | Interaction) -> dict[str, Any]:
+def _write_declared(owner: Wimp | Interaction | Basis) -> dict[str, Any]:
     def written(kind: Kind, value: Any) -> Any:
         if isinstance(kind, Couplings):
             return {kind.names()[key]: number for key, number in value.items() if number}

@@ -25,7 +25,7 @@ def read_result(kind: type[Kind], own: Section, inputs: Section) -> Kind:
         if entry.role == "option":
             section = inputs.section("options") if inputs.has("options") else Section({}, "options")
         if entry.added and entry.key not in section.table:
-            lacks.append(entry.key)
+            lacks += [] if entry.implied else [entry.key]
         elif key.optional and not section.has(entry.key):
             fields[entry.name] = None
         elif key.form is Form.RESULT:

@@ -1,0 +1,192 @@
+"""The candidates of which a halo function is a sum: the paper's steps, or anything made of them.
+
+A candidate is named by one speed, its *position*. All that the likelihood and the inference know
+of a basis is the interface here.
+"""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace
+from ehijax.core.pytree import Pytree, static
+from ehijax.errors import InputError, unknown
+from ehijax.physics.interactions import Wimp
+from ehijax.response.grid import TAIL_CUT
+from ehijax.response.kernel import Kernel
+from ehijax.response.nodes import SLOWEST_NODE, Features, Onsets, place_nodes
+from ehijax.response.steps import Speeds, step_rows
+from ehijax.solvers.pin import Quantity
+from ehijax.solvers.problem import Columns
+
+#: The yearly average η̃⁰ of the halo function, and the amplitude η̃¹ of its modulation.
+QUANTITIES = ("average", "modulation")
+
+#: Where a candidate can sit other than in the interior, and what that means.
+BOUNDARIES = {
+    "": "",
+    "v_min": "is on the boundary, at the lowest speed allowed; its number of events is meaningful,"
+    " but its height depends on v_min",
+    "v_max": "is on the boundary, at v_max; the data would prefer a faster one",
+    "threshold": "is on the boundary, at a nuclide's endothermic threshold; its number of events"
+    " is meaningful, but its height is not",
+    "tail": f"reaches the window only through the resolution's tail, which is cut at {TAIL_CUT:g}"
+    " standard deviations; its height, and the fit, depend on that tail",
+    "v_escape": "is on the boundary, at v_escape; the data would prefer a faster one",
+    "rest": "is on the boundary, at rest in the Galaxy",
+}
+
+#: A position within this factor of a boundary is on it.
+NEAR = 1 + 1e-6
+
+Range = tuple[Scalar, Scalar]
+Places = Mapping[str, Bool[Values, " candidates"]]
+
+
+class StepSignal(Pytree):
+    """The signal of a unit step in each of some `rows`, and where it changes."""
+
+    kernel: Kernel
+    features: tuple[Features, ...]
+    wimp: Wimp
+    rows: int = static()
+
+    def __call__(self, v: Speeds) -> "Signals":
+        return Signals(step_rows(self.kernel, self.rows, self.wimp, v), None)
+
+
+class Signals(NamedTuple):
+    """The signal of each candidate: its yearly average, and its amplitude if the basis has one."""
+
+    average: Float[Values, "candidates rows"]
+    modulation: Float[Values, "candidates rows"] | None
+
+
+#: The signals at any positions. It is a pytree, and holds whatever they share.
+Source = Callable[[Speeds], Signals]
+
+
+class Basis(Pytree, abc.ABC):
+    """A family of halo functions, each of unit weight, whose sums the likelihood is fitted by."""
+
+    #: What a candidate is called. In the plural, it names the basis in files and in the command.
+    noun: ClassVar[str]
+    #: The argument that sets the highest position.
+    top: ClassVar[str]
+    #: Whether it ties the annual modulation to the average.
+    modulates: ClassVar[bool]
+
+    @abc.abstractmethod
+    def speeds(self, v_min: Scalar, v_max: Scalar) -> Range:
+        """The range of speeds on Earth [km/s], given the one that was asked for."""
+
+    @abc.abstractmethod
+    def nodes(
+        self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
+    ) -> Speeds:
+        """About `count` positions to try, in rising order."""
+
+    def reach(self, positions: Speeds) -> Speeds:
+        """The speed on Earth of each candidate's fastest WIMPs."""
+        return positions
+
+    def positions(self, v: Speeds) -> Speeds:
+        """The candidates whose `reach` is nearest to the speeds `v`."""
+        return v
+
+    @abc.abstractmethod
+    def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
+        """The signal of the candidates from that of `steps`, as exact as suits so many `nodes`."""
+
+    @abc.abstractmethod
+    def halo(
+        self, v: Float[Values, "*speeds"], positions: Speeds, quantity: str = "average"
+    ) -> Float[Values, "*speeds candidates"]:
+        """The `quantity` of each candidate at the speeds `v`."""
+
+    def pins(
+        self, v: Speeds, quantity: str, positions: Speeds, columns: Callable[[Speeds], Columns]
+    ) -> Quantity:
+        """What holds the `quantity` at each speed, on a table with these `positions`.
+
+        A background has a negative position. `columns` gives any further column of the table.
+        """
+        xp = namespace(v, positions, self)
+        own = xp.where(positions > 0, positions, 1.0)
+        return xp.where(positions[None] > 0, self.halo(v, own, quantity), 0.0)
+
+    @abc.abstractmethod
+    def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
+        """Which candidates sit on each of the `BOUNDARIES`. The first that applies counts."""
+
+    def table(self, positions: Speeds, weights: Speeds) -> dict[str, Any]:
+        """The columns with which a fit prints its candidates."""
+        return {"v [km/s]": positions, "eta [1/day]": self.heights(positions, weights)}
+
+    def notes(self) -> tuple[str, ...]:
+        """What every result on this basis must say."""
+        return ()
+
+    def heights(self, positions: Speeds, weights: Speeds) -> Speeds:
+        """η̃c² at v = 0 from each candidate and all that follow it [1/day]."""
+        parts = weights * self.halo(np.zeros(()), positions)
+        return namespace(parts).cumsum(parts[::-1])[::-1]
+
+    def weights(self, positions: Speeds, heights: Speeds) -> Speeds:
+        """The inverse of `heights`."""
+        drops = -namespace(heights).diff(heights, append=0.0)
+        return drops / self.halo(np.zeros(()), positions)
+
+    def checked_quantity(self, quantity: str) -> str:
+        """`quantity`, if this basis has it."""
+        if quantity not in QUANTITIES:
+            raise unknown("quantity", str(quantity), QUANTITIES)
+        if quantity == "modulation" and not self.modulates:
+            raise InputError(f"{self.noun}s say nothing about the modulation; {USE_SHELLS}")
+        return quantity
+
+
+USE_SHELLS = "use Likelihood(basis=GalacticShells())"
+
+
+class Steps(Basis):
+    """The steps of arXiv:1507.03902, eq. 4.3: η̃c² is 1/day up to a speed, and zero beyond."""
+
+    noun: ClassVar[str] = "step"
+    top: ClassVar[str] = "v_max"
+    modulates: ClassVar[bool] = False
+
+    def speeds(self, v_min: Scalar, v_max: Scalar) -> Range:
+        return v_min, v_max
+
+    def nodes(
+        self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
+    ) -> Speeds:
+        return place_nodes(features, wimp, starts, speeds, count)
+
+    def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
+        return steps
+
+    def halo(
+        self, v: Float[Values, "*speeds"], positions: Speeds, quantity: str = "average"
+    ) -> Float[Values, "*speeds candidates"]:
+        return 1.0 * (v[..., None] <= positions.reshape((1,) * v.ndim + (-1,)))
+
+    def pins(
+        self, v: Speeds, quantity: str, positions: Speeds, columns: Callable[[Speeds], Columns]
+    ) -> Quantity:
+        """The halo function may drop at the pinned speed itself, so that step joins the table."""
+        return columns(v)
+
+    def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
+        v, threshold = positions, starts.threshold[None]
+        return {
+            "v_min": v < namespace(speeds).maximum(speeds[0], SLOWEST_NODE) * NEAR,
+            "v_max": v * NEAR > speeds[1],
+            "threshold": ((v[:, None] >= threshold) & (v[:, None] < threshold * NEAR)).any(axis=1),
+            "tail": v * NEAR < starts.core.min(),
+        }

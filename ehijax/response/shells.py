@@ -1,0 +1,209 @@
+"""Isotropic shells in the Galaxy's frame as a basis. `docs/modulation.md` has the method.
+
+A shell of speed u, seen at speed s, is an even mixture of the steps from |u − s| to u + s. So with
+X the integral of any step signal over speed, the shell's signal is
+
+    [X(u + s) − X(|u − s|)] / (2us),
+
+whatever the interaction, and its harmonics are sums over the days of the year.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.blocks import map_blocks
+from ehijax.core.host import namespace, on_host, to_host
+from ehijax.core.numerics import gauss_legendre, locate, safe_divide
+from ehijax.core.programs import tracing
+from ehijax.core.pytree import Pytree, is_traced
+from ehijax.errors import InputError
+from ehijax.physics.fields import parameter
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.shells import shell_function
+from ehijax.response.arguments import non_relativistic
+from ehijax.response.basis import NEAR, Basis, Places, Range, Signals, Source, StepSignal
+from ehijax.response.halo import USUAL_V_MAX
+from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
+from ehijax.response.steps import Speeds
+
+#: The shell that stands for WIMPs at rest in the Galaxy [km/s].
+_SLOWEST = 0.1
+#: Nodes among the shells that no detector sees. They only open a band's edges.
+_UNSEEN = 24
+#: The share of the nodes that follows the rise of the first signal.
+_FIRST_SHARE = 0.25
+#: A shell that gets less far than this above an endothermic threshold is on it [km/s].
+_AT_THRESHOLD = 1.0
+
+#: cos φ on days spread evenly over half a year, which the other half mirrors.
+_COSINES = np.cos((np.arange(32) + 0.5) * np.pi / 32)
+#: In each cell of speed, the step signal is the parabola through three Gauss points. This turns
+#: their values into its integral's coefficients of t, t² and t³, where t runs from 0 to 1.
+_POINTS = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
+_INTEGRATED = np.linalg.inv(np.vander(_POINTS, increasing=True)) / np.arange(1, 4)[:, None]
+#: The numbers that are gathered at a time, which a CPU's cache holds.
+_AT_ONCE = 1 << 17
+
+
+class GalacticShells(Basis):
+    """A basis for halos that are steady and isotropic in the Galaxy's frame (arXiv:1707.07019).
+
+    Such a halo is a sum of shells, each of one speed. It ties the annual modulation to the average
+    rate, so that a `Likelihood` with this `basis` takes amplitudes, events, counts and bins
+    together. The detector's speed in the Galaxy is v_earth + v_orbit cos ω(t − t₀), with t₀ on
+    2 June.
+
+    Attributes:
+        v_earth, v_orbit: [km/s].
+        v_escape: the speed of the fastest shell [km/s].
+
+    >>> dama = ehi.load_detector("dama-libra-2021")
+    >>> fit = ehi.best_fit(ehi.Likelihood(dama, ehi.Wimp(50.0), basis=ehi.GalacticShells()))
+    >>> print(f"{fit.neg2_log_l:.0f}")
+    """
+
+    noun: ClassVar[str] = "shell"
+    top: ClassVar[str] = "v_escape"
+    modulates: ClassVar[bool] = True
+
+    v_earth: Scalar = parameter(default=232.0, unit="km/s", help="the Earth's mean speed")
+    v_orbit: Scalar = parameter(default=14.6, unit="km/s", help="the yearly swing of that speed")
+    v_escape: Scalar = parameter(default=544.0, unit="km/s", help="the fastest shell's speed")
+
+    def __post_init__(self) -> None:
+        self._set(**{name: checks.scalar(name, x, "positive") for name, x in vars(self).items()})
+        if is_traced(self):
+            return
+        non_relativistic("v_escape + v_earth", self.v_escape + self.v_earth)
+        if self.v_orbit >= self.v_earth or self.v_escape <= 10 * _SLOWEST:
+            raise InputError(
+                "shells need a v_orbit below v_earth and a v_escape above 1; give each in km/s"
+            )
+
+    @property
+    def _june(self) -> Scalar:
+        """The detector's highest speed."""
+        return self.v_earth + self.v_orbit
+
+    def speeds(self, v_min: Scalar, v_max: Scalar) -> Range:
+        end = self.reach(self.v_escape)
+        if not is_traced(v_min, v_max, end) and (v_min > 0 or v_max < min(end, USUAL_V_MAX)):
+            raise InputError(
+                f"shells reach every speed from 0 to {end:g} km/s, which v_min and v_max cannot cut;"
+                " remove them, and change v_escape instead"
+            )
+        return v_min, namespace(v_max, end).maximum(v_max, end)
+
+    def nodes(
+        self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
+    ) -> Speeds:
+        """Nearly even, as a shell smooths each feature of the response over hundreds of km/s."""
+        xp, top, unseen = namespace(self, starts), self.v_escape, min(_UNSEEN, count // 4)
+        earliest = xp.argmin(starts.visible)
+        first = self.positions(starts.visible[earliest] * (1 - 1e-12))
+        risen = self.positions(starts.risen[earliest] + self.v_orbit)
+        # The rise gets its share only as far as it lies among the shells.
+        extra = _FIRST_SHARE * safe_divide(risen - first, risen - first + self.v_orbit)
+        knee = extra + (1 - extra) * safe_divide(risen - first, top - first)
+        share = np.linspace(0.0, 1.0, count - unseen)
+        seen = xp.interp(share, xp.stack([0.0, knee, 1.0]), xp.stack([first, risen, top]))
+        return xp.concatenate([_SLOWEST + (first - _SLOWEST) * np.arange(unseen) / unseen, seen])
+
+    def reach(self, positions: Speeds) -> Speeds:
+        return positions + self._june
+
+    def positions(self, v: Speeds) -> Speeds:
+        return namespace(self, v).clip(v - self._june, _SLOWEST, self.v_escape)
+
+    def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
+        end = self.reach(self.v_escape)
+        edges, points = _cells(steps.features, steps.wimp, end, np.zeros(min(nodes // 3, 2048)))
+        return _Integral(self, edges, _cubics(edges, steps(points).average))
+
+    def halo(
+        self, v: Float[Values, "*speeds"], positions: Speeds, quantity: str = "average"
+    ) -> Float[Values, "*speeds candidates"]:
+        v, u, orbit = to_host((v[..., None], positions, (self.v_earth, self.v_orbit)))
+        return getattr(shell_function(v, u.reshape((1,) * (v.ndim - 1) + (-1,)), *orbit), quantity)
+
+    def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
+        reach = self.reach(positions)
+        above = reach[:, None] - starts.threshold[None]
+        return {
+            "v_escape": positions * NEAR > self.v_escape,
+            "rest": positions < _SLOWEST * NEAR,
+            "threshold": ((above >= 0) & (above < _AT_THRESHOLD)).any(axis=1),
+            "tail": reach < starts.core.min(),
+        }
+
+    def table(self, positions: Speeds, weights: Speeds) -> dict[str, Any]:
+        return {
+            "shell [km/s]": positions,
+            "weight [km/s/day]": weights,
+            "share of the density": weights / weights.sum(),
+        }
+
+    def notes(self) -> tuple[str, ...]:
+        return (
+            "The halo is assumed isotropic in the Galaxy's frame, so without streams or discs:"
+            f" shells up to {self.v_escape:g} km/s, seen at {self.v_earth:g} +- {self.v_orbit:g}"
+            " km/s over the year.",
+        )
+
+
+class _Integral(Pytree):
+    """X as a cubic in each cell of speed, and from it the signal of any shell."""
+
+    shells: GalacticShells
+    edges: Float[Values, " cells+1"]
+    cubics: Float[Values, "cells 4 rows"]
+
+    def __call__(self, u: Speeds) -> Signals:
+        size = max(_AT_ONCE // (2 * len(_COSINES) * self.cubics[0].size), 1)
+        if tracing():
+            both = map_blocks(self._harmonics, u, size)
+        else:
+            own, u = to_host(self), np.asarray(u, float)
+            both = np.vstack([own._harmonics(u[i : i + size]) for i in range(0, len(u), size)])
+        # Deep in the resolution's tail a parabola can dip below zero.
+        xp = namespace(both)
+        average = xp.maximum(both[:, 0], 0.0)
+        return Signals(average, xp.clip(both[:, 1], -2 * average, 2 * average))
+
+    def _harmonics(self, u: Speeds) -> Float[Values, "shells 2 rows"]:
+        xp, u = namespace(self, u), u[:, None]
+        edges, cubics = xp.asarray(self.edges), xp.asarray(self.cubics)
+        s = self.shells.v_earth + self.shells.v_orbit * _COSINES[None]
+        ends = xp.clip(xp.concatenate([u + s, xp.abs(u - s)], axis=1), edges[0], edges[-1])
+        cell = xp.minimum(locate(edges, ends) - 1, len(edges) - 2)
+        t = safe_divide(ends - edges[cell], edges[cell + 1] - edges[cell])
+        powers = xp.stack([xp.ones_like(t), t, t * t, t * t * t], axis=2).reshape(len(u), 1, -1)
+        day = xp.concatenate([xp.ones_like(s), 2 * _COSINES[None]]) / (2 * len(_COSINES) * s)
+        days = xp.repeat(xp.concatenate([day, -day], axis=1), 4, axis=1)
+        gathered = xp.take(cubics, cell, axis=0).reshape(len(u), days.shape[1], -1)
+        return (days[None] * powers) @ gathered * safe_divide(1.0, u)[:, None]
+
+
+@on_host
+def _cells(
+    features: tuple[Features, ...], wimp: Wimp, end: Scalar, count: Float[Values, " cells"]
+) -> tuple[Speeds, Speeds]:
+    """Cells that end on the step signal's kinks, about as many as `count` is long; their points."""
+    edges = place_nodes(features, wimp, onsets(features, wimp), (0.0, end), len(count))
+    if namespace(edges) is np:
+        edges = np.append(np.unique(edges), end)
+    return edges, gauss_legendre(edges[:-1], edges[1:], len(_POINTS))[0].T.ravel()
+
+
+@on_host
+def _cubics(edges: Speeds, signal: Float[Values, "points rows"]) -> Float[Values, "cells 4 rows"]:
+    xp = namespace(edges, signal)
+    values = signal.reshape(len(edges) - 1, len(_POINTS), -1) * xp.diff(edges)[:, None, None]
+    powers = _INTEGRATED[None] @ values
+    whole = powers.sum(axis=1, keepdims=True)
+    below = xp.concatenate([0 * whole[:1], xp.cumsum(whole[:-1], axis=0)])
+    return xp.concatenate([below, powers], axis=1)

@@ -86,7 +86,7 @@ def calibrate(
             candidates.take(index[..., 0], axis=0, mode="clip"),
             own.response[speed, None],
         )
-        gamma = toy.baseline + np.sum(weight * response, axis=1)
+        gamma = toy.response.setup.baseline + np.sum(weight * response, axis=1)
         held = jax.tree.map(operator.itemgetter(speed), pins)
         tested = held, rungs.value[wanted], rungs.rise[wanted], np.full(len(speed), seed)
         p[wanted], gaps = p_values(toy.problem, Points(gamma, *tested), count, monitor)

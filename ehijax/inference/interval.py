@@ -27,7 +27,7 @@ from ehijax.inference.significance import LOCAL
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import checked_seed, checked_toys, require_concrete
 from ehijax.likelihood.model import Likelihood, require_likelihood, setup_of
-from ehijax.likelihood.table import Response
+from ehijax.likelihood.table import halo_column
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import declared, labelled, with_parameters
@@ -206,7 +206,7 @@ def _from_chi2(
     likelihood: Likelihood, wimp: Wimp, halo: SampledHalo, level: Scalar
 ) -> dict[str, Any]:
     setup = setup_of(likelihood, exact=True)
-    line = to_host(line_of(setup.background, Response(setup, wimp).halo_column(halo), level))
+    line = to_host(line_of(setup.background, halo_column(setup, wimp, halo), level))
     if not is_traced(line) and not math.isfinite(line.lowest):
         raise InputError(
             f"with this halo, neither the WIMP ({describe_wimp(wimp)}) nor the background can"

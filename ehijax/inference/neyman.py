@@ -19,7 +19,7 @@ from ehijax.core.sizes import padded, size_class
 from ehijax.inference import toys
 from ehijax.inference.significance import SignalTest, p_value_at, signal_test
 from ehijax.likelihood.model import Likelihood, setup_of
-from ehijax.likelihood.table import Response
+from ehijax.likelihood.table import halo_column
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import SampledHalo
 from ehijax.solvers.line import backgrounds_at, line_of
@@ -51,7 +51,7 @@ def calibrated(
 ) -> Calibrated:
     """The interval from `count` toys at each cross section tried, for a `halo` of 1 cm²."""
     setup, binned = setup_of(likelihood), toys.toy_setup(likelihood)
-    signal, own = (Response(x, wimp).halo_column(halo) for x in (setup, binned))
+    signal, own = (halo_column(x, wimp, halo) for x in (setup, binned))
     background = binned.background
     columns = background.columns.join(own)
     columns = jax.tree.map(lambda x: padded(x, size_class(len(x)), "edge"), columns)

@@ -142,8 +142,10 @@ def as_toy_columns(
 def background_expectation(
     likelihood: Likelihood, toy: Problem, scales: Float[Values, " nuisances"]
 ) -> Float[np.ndarray, " rows"]:
-    """γ of each row of the `toy` background without a signal, at these normalisations."""
-    return toy.rows.offset + np.asarray(scales) @ _backgrounds(likelihood, toy)
+    """What each row of the `toy` background expects without a signal, at these normalisations."""
+    amplitudes = any(detector.is_modulation for detector in likelihood.detectors)
+    baseline = toy_setup(likelihood).baseline if amplitudes else toy.rows.offset
+    return baseline + np.asarray(scales) @ _backgrounds(likelihood, toy)
 
 
 def _backgrounds(likelihood: Likelihood, toy: Problem) -> Float[np.ndarray, "nuisances rows"]:

@@ -56,6 +56,12 @@ class Setup(Pytree):
         """How many rows come before the padding. A program that is passed a setup cannot know."""
         return int(np.sum(np.asarray(self.owner) >= 0))
 
+    @property
+    def baseline(self) -> Float[Values, " rows"]:
+        """Each row without signal and fitted backgrounds: its events, or a Gaussian's residual."""
+        offset = self.background.rows.offset
+        return offset if self.modulated is None else offset - self.modulated
+
 
 def set_up(
     detectors: Sequence[Detector],

@@ -73,8 +73,8 @@ def halo_column(setup: Setup, wimp: Wimp, halo: SampledHalo) -> Columns:
 class Table(NamedTuple):
     """What the solvers work on, where the signal sets in, and the source of further columns.
 
-    The problem's first columns are the background normalisations. Candidates follow in rising order,
-    and the last is repeated up to a whole number of blocks.
+    The problem's first columns are the background normalisations. Candidates follow in rising
+    order, and the last is repeated up to a whole number of blocks.
     """
 
     problem: Problem
@@ -93,12 +93,6 @@ class Table(NamedTuple):
         """How many rows are not inert: fewer than the data, if events were compressed."""
         return self.response.setup.real_rows
 
-    @property
-    def baseline(self) -> Float[Values, " rows"]:
-        """Each row without signal and fitted backgrounds: its events, or a Gaussian's residual."""
-        offset, modulated = self.problem.rows.offset, self.response.setup.modulated
-        return offset if modulated is None else offset - modulated
-
     def pins(self, v: Speeds, quantity: str = "average") -> Quantity:
         """What pins the halo function's `quantity` at each of the speeds `v`."""
         positions = self.problem.columns.position
@@ -106,7 +100,7 @@ class Table(NamedTuple):
 
 
 def tabulate(setup: Setup, wimp: Wimp, more: Speeds | None = None) -> Table:
-    """The table for `wimp`, with nodes for any `more` speeds on Earth. Any argument may be traced."""
+    """The table for `wimp`, with nodes for any `more` speeds on Earth. All may be traced."""
     response = Response(setup, wimp)
     v, starts = _lay_out(setup, wimp, more)
     columns, toll = _as_columns(*_roles(setup), response.source(v), v)

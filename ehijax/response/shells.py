@@ -93,8 +93,8 @@ class GalacticShells(Basis):
         end = self.reach(self.v_escape)
         if not is_traced(v_min, v_max, end) and (v_min > 0 or v_max < min(end, USUAL_V_MAX)):
             raise InputError(
-                f"shells reach every speed from 0 to {end:g} km/s, which v_min and v_max cannot cut;"
-                " remove them, and change v_escape instead"
+                f"shells reach every speed from 0 to {end:g} km/s, which v_min and v_max cannot"
+                " cut; remove them, and change v_escape instead"
             )
         return v_min, namespace(v_max, end).maximum(v_max, end)
 

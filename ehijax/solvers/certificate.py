@@ -45,8 +45,16 @@ class Duals(NamedTuple):
         return (gain - cost - self.multiplier * coefficient) / scale
 
 
-#: Finds, among some set of columns, the largest excess and the column that has it.
-Pricing = Callable[[Problem, Duals], tuple[Float[Array, " lanes"], Held]]
+class Offer(NamedTuple):
+    """The largest excess among some set of columns, and the column that has it."""
+
+    excess: Float[Array, " lanes"]
+    best: Held
+    #: An estimate of what L/2 can gain, to stand for the gap where no proof is needed.
+    estimate: Float[Array, " lanes"] | None = None
+
+
+Pricing = Callable[[Problem, Duals], Offer]
 
 
 class Certificate(NamedTuple):
@@ -57,7 +65,7 @@ class Certificate(NamedTuple):
     best: Held  #: the column that has it
 
 
-def price_table(problem: Problem, duals: Duals) -> tuple[Float[Array, " lanes"], Held]:
+def price_table(problem: Problem, duals: Duals) -> Offer:
     """The pricing of all the table's columns and the pin's own: one pass over q(v)."""
     table, pin = problem.columns, duals.pin
     shared = table.response.ndim == 2
@@ -66,7 +74,7 @@ def price_table(problem: Problem, duals: Duals) -> tuple[Float[Array, " lanes"],
     excess, index = lanes.peak(duals.excess(table.cost[:, None], gain, a))
     own, side = price_jump(duals)
     index = jnp.where(own > excess, len(table.cost) + side, index)
-    return jnp.maximum(own, excess), hold(problem, pin, index[None])
+    return Offer(jnp.maximum(own, excess), hold(problem, pin, index[None]))
 
 
 def price_jump(duals: Duals) -> tuple[Array | float, Array | int]:
@@ -98,7 +106,7 @@ def certify(
 ) -> Certificate:
     """The certificate of `slots`, among the columns that `price` looks at."""
     rows, (duals, slack) = problem.rows.in_lanes(), duals_of(problem, pin, slots)
-    excess, best = price(problem, duals)
+    excess, best, estimate = price(problem, duals)
     pull, shrink = duals.pull, excess / (1 + excess)
     # Primal minus dual, with the large terms cancelled by hand.
     terms = rows.events * jnp.log1p(excess) - shrink * pull * rows.offset
@@ -113,4 +121,6 @@ def certify(
         gap += shrink * (pin.target.room - duals.multiplier) * pin.target.value
         size += jnp.abs(duals.multiplier * pin.target.value)
         slope = 2 * (pin.target.floor - duals.multiplier)
+    if estimate is not None:
+        gap = estimate + jnp.abs(slack)
     return Certificate(2 * jnp.maximum(gap, 0.0), _ROUNDING * size, slope, excess, best)

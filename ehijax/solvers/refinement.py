@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float, Int
 
 from ehijax.core.numerics import safe_divide, safe_sqrt
 from ehijax.solvers import exchange, lanes
-from ehijax.solvers.certificate import Duals, duals_of, price_jump
+from ehijax.solvers.certificate import Duals, Offer, duals_of, price_jump
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 from ehijax.solvers.slots import Held, Slots, minimum, nodes, with_jump
@@ -138,7 +138,7 @@ def _search(
     near = _stencil(problem, pin, node, 2)
     curvature = _differences(near.distance, near.reduced(duals, near.gain(duals)), 2)
     smooth = _is_smooth(near, curvature) & (optimum.weight > 0)
-    price = functools.partial(_price, near.middle(), node, smooth, optimum.held.coefficient)
+    price = functools.partial(_price, near.middle(), node, smooth, optimum)
     slots, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
 
     # The two outer nodes give the cubic and the quartic term of q, at each slot that has moved.
@@ -162,10 +162,10 @@ def _price(
     near: _Stencil,
     node: Int[Array, "slots lanes"],
     smooth: Bool[Array, "slots lanes"],
-    side: Float[Array, "slots lanes"],
+    optimum: Slots,
     problem: Problem,
     duals: Duals,
-) -> tuple[Array, Held]:
+) -> Offer:
     """The pricing of one column for each slot: at the lowest q within a spacing of its node."""
     gain, x, g, pin = near.gain(duals), near.distance, near.growth, duals.pin
     y = near.reduced(duals, gain)
@@ -181,7 +181,11 @@ def _price(
     coefficient = near.pinned(pin, share, shift)
     excess = duals.excess(lanes.total(share * near.cost), lanes.total(share * gain), coefficient)
     if pin is not None and pin.jump is not None:  # at the jump, its own exact column serves
-        excess = jnp.where(coefficient == side, excess, 0.0)
+        excess = jnp.where(coefficient == optimum.held.coefficient, excess, 0.0)
+    if problem.toll is not None:
+        # Against a mere toll, a proof needs q to fourteen digits, which no search between nodes
+        # reaches. What counts instead is the gain from moving each slot's weight.
+        excess = jnp.where(excess > 0, -optimum.weight * lanes.total(share * y), 0.0)
     excess, slot = lanes.peak(excess)
 
     chosen = lanes.at(slot, len(node))
@@ -194,7 +198,8 @@ def _price(
     own, copy = price_jump(duals)
     best = one.columns(problem, pin, pick(node), jnp.where(own > excess, 0.0, pick(shift)))
     index = jnp.where(own > excess, len(problem.columns.cost) + copy, best.column)
-    return jnp.maximum(own, excess), with_jump(problem, pin, best._replace(column=index))
+    best = with_jump(problem, pin, best._replace(column=index))
+    return Offer(jnp.maximum(own, excess), best, None if problem.toll is None else excess)
 
 
 def _nearest(problem: Problem, pin: Pin | None, index: Array) -> Array:

@@ -8,6 +8,7 @@ from ehijax.inference.band import Band, confidence_band
 from ehijax.inference.comparison import Comparison, compare
 from ehijax.inference.compatibility import Compatibility, compatibility
 from ehijax.inference.crosses import Crosses, crosses
+from ehijax.inference.expected import ExpectedLimit, expected_limit
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.interval import Interval, cross_section_interval
 from ehijax.inference.limits import cross_section_limit, upper_limit
@@ -39,6 +40,7 @@ __all__ = [
     "Compatibility",
     "Crosses",
     "Detector",
+    "ExpectedLimit",
     "FiniteMediator",
     "Fit",
     "GalacticShells",
@@ -68,6 +70,7 @@ __all__ = [
     "crosses",
     "detector_from_dict",
     "expected_events",
+    "expected_limit",
     "expected_spectrum",
     "fit_parameters",
     "load_detector",

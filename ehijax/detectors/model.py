@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import to_host
-from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve, checked_curve, require_length
 from ehijax.detectors.data import (
@@ -26,6 +26,7 @@ from ehijax.detectors.data import (
     checked_edges,
     require_whole,
 )
+from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.resolution import Resolution
 from ehijax.detectors.variation import Itself, carried_over
 from ehijax.errors import InputError, unknown
@@ -44,7 +45,7 @@ __all__ = [
 #: Stands for "no upper end" in windows and tables [keV]. No halo WIMP comes near it.
 HIGHEST_ENERGY = 1e5
 
-LIMIT_METHODS = ("maximum-gap", "optimum-interval", "poisson", "cls")
+LIMIT_METHODS = ("maximum-gap", "optimum-interval", "poisson", "cls", "likelihood-ratio")
 
 _UNKNOWN_SPAN = 1024
 
@@ -97,6 +98,7 @@ class Detector(Pytree):
             or the resolution is traced. Then it sizes the quadrature, and results are NaN if it
             is far too small.
         notes: what every result from this detector must say, such as that events were dropped.
+        energy_scale: its systematic error, if one is stated. See `with_energy_scale`.
         needs_shell_model: whether its data lie where a simple form factor, such as Helm's, fails.
             Using one then gives a warning.
 
@@ -124,6 +126,7 @@ class Detector(Pytree):
     span: int = static(default=0, repr=False)
     notes: tuple[str, ...] = static(default=())
     needs_shell_model: bool = static(default=False)
+    energy_scale: EnergyScale | None = static(default=None)
     _original: dataclasses.InitVar[Any] = Itself()
 
     def __post_init__(self, original: "Detector | None") -> None:
@@ -146,6 +149,10 @@ class Detector(Pytree):
             raise InputError("give exactly one of events, count and bins (events = [] for none)")
         if self.limit_method not in (None, *LIMIT_METHODS):
             raise unknown("limit method", str(self.limit_method), LIMIT_METHODS)
+        if self.energy_scale is not None:
+            if not isinstance(self.energy_scale, EnergyScale):
+                raise InputError("set the energy scale's error by with_energy_scale(0.05)")
+            self._set(energy_scale=self.energy_scale.checked())
         if self.events is not None:
             self._set(events=checks.numbers("event energies", self.events).reshape(-1))
             if len(self.events) > checks.MAX_EVENTS:
@@ -201,6 +208,53 @@ class Detector(Pytree):
         method = self.limit_method if self.events is not None else None
         data: dict[str, Any] = {"events": events, "count": None, "bins": None}
         return dataclasses.replace(self, **data, background=background, limit_method=method)
+
+    def with_energy_scale(self, uncertainty: float | None = None, **settings: Any) -> "Detector":
+        """This detector with its energy scale as a nuisance parameter, which analyses profile out.
+
+        Args:
+            uncertainty: relative, such as 0.05. By default it is the one that the detector states,
+                and 0 switches the scale off.
+            settings: `shared`, a name that detectors with one scale have in common; the grid's
+                `reach` in standard deviations (3), and its number of `points` (25).
+
+        >>> print(ehi.load_detector("lz-2026").with_energy_scale().energy_scale.uncertainty)
+        0.0927
+        """
+        known = "shared", "reach", "points"
+        for name in settings.keys() - known:
+            raise unknown("setting of the energy scale", name, known)
+        stated = self.energy_scale
+        if uncertainty is None:
+            if stated is None:
+                raise InputError(
+                    f"{self.name} states no error on its energy scale; give one, such as 0.05"
+                )
+            uncertainty = stated.uncertainty
+        if is_traced(uncertainty):
+            raise InputError("the energy scale's uncertainty cannot be traced; use rescaled")
+        if not checks.scalar("the energy scale's uncertainty", uncertainty):
+            return altered(self, energy_scale=stated and stated._replace(profile=False))
+        scale = (stated or EnergyScale(uncertainty))._replace(uncertainty=uncertainty, profile=True)
+        return altered(self, energy_scale=scale._replace(**settings).checked())
+
+    def rescaled(self, scale: Scalar) -> "Detector":
+        """This detector at a fixed energy `scale`: it sees a recoil as it did one of `scale` × E.
+
+        >>> silicon = ehi.load_detector("cdms-ii-si").rescaled(1.1)
+        >>> print(f"{silicon.elements[0].mean(10.0):.1f}")
+        11.0
+        """
+        scale = checks.scalar("the energy scale", scale, "positive")
+
+        def moved(curve: Curve) -> Curve:
+            return Curve(curve.x / scale, curve.y)
+
+        elements = tuple(
+            altered(x, mean=moved(x.mean), true_efficiency=moved(x.true_efficiency))
+            for x in self.elements
+        )
+        return altered(self, elements=elements, energy_scale=None)
 
     def require_in_window(self, what: str, values: Float[Values, " values"]) -> None:
         """Refuse `values` of the observable that lie outside the window."""

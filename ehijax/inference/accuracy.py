@@ -8,6 +8,7 @@ import numpy as np
 
 from ehijax.core.programs import rehearsing, side_by_side, tracing
 from ehijax.core.pytree import altered
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import AccuracyWarning
 from ehijax.inference.result import Certified, table_share
 from ehijax.likelihood.model import Likelihood, has_default_nodes, remade, setup_of
@@ -29,6 +30,7 @@ def until_certified(
     likelihood: Likelihood, run: Callable[[Likelihood], Kind], extra_rows: int = 0
 ) -> Kind:
     """`run(likelihood)`, again with more slots or nodes for as long as they may help."""
+    require_fixed_scale(likelihood.detectors, "this analysis")
     if tracing():
         return run(likelihood)
     tried: Likelihood | None = likelihood

@@ -1,25 +1,26 @@
 """The pointwise confidence band round the best fit."""
 
-import math
+import functools
 import os
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ehijax.core import checks
 from ehijax.core.arrays import Values, ValuesLike
 from ehijax.core.blocks import Monitor
 from ehijax.core.programs import tracing
 from ehijax.core.pytree import altered, static
-from ehijax.errors import InputError
-from ehijax.inference.accuracy import until_certified
+from ehijax.detectors.energy_scale import require_fixed_scale
+from ehijax.inference.accuracy import until_certified, warn_unless_certified
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
-from ehijax.inference.fit import Fit, Solved, solved
+from ehijax.inference.fit import Fit, Solved, best_fit, solved
 from ehijax.inference.levels import checked_levels, level_headers, level_names
+from ehijax.inference.over_scales import has_free_scale, union
 from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
-from ehijax.inference.toys import MAX_TOYS, checked_seed, require_concrete
+from ehijax.inference.toys import checked_seed, checked_toys, require_concrete
 from ehijax.likelihood.model import Likelihood, pin_speeds
 from ehijax.solvers.sweeps import pinned_edges
 
@@ -150,14 +151,15 @@ def confidence_band(
     speeds = pin_speeds(likelihood, v)
     quantity = likelihood.basis.checked_quantity(quantity)
     levels, shares = checked_levels(delta_l, cl)
-    toys, seed = checks.count("calibrate", calibrate, 0, MAX_TOYS), checked_seed(seed)
-    if toys:
-        require_concrete(likelihood, speeds, shares)
-        if toys * (1 - shares.max()) < 5:
-            raise InputError(
-                f"{toys} toys cannot give a {shares.max():.2%} quantile; use at least"
-                f" {math.ceil(5 / (1 - shares.max()))}"
-            )
+    seed = checked_seed(seed)
+    if toys := checked_toys("calibrate", calibrate, shares.max()):
+        require_concrete(likelihood, speeds)
+        require_fixed_scale(likelihood.detectors, "toys")
+    if has_free_scale(likelihood):
+        options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
+        fixed = functools.partial(confidence_band, quantity=quantity, **options)
+        band = union(likelihood, best_fit, levels, lambda lik, own: fixed(lik, speeds, own))
+        return warn_unless_certified(altered(band, cl=shares))
     monitor, plain = Monitor(progress, checkpoint), levels[:, None] * np.ones((2, 1, len(speeds)))
 
     def at(critical: Float[Values, "2 levels speeds"], lik: Likelihood) -> Band:

@@ -28,7 +28,7 @@ from ehijax.solvers.sweeps import pinned_edges
 
 _RUNGS = 0.25 * 2.0 ** np.arange(9)
 #: A toy whose ΔL is this close to the data's counts as equal, as one with the same events is.
-_TIE = 2e-3
+TIE = 2e-3
 #: Toys that are drawn together, and that are solved together between two checkpoints.
 _BATCH, _CHUNK = 2048, 32768
 
@@ -69,7 +69,7 @@ def calibrate(
     )
     # Past the first rung at which the halo function is zero, all are the same point.
     top = np.minimum(np.sum(rungs.rise == level, axis=0), len(_RUNGS) - 1)
-    needed = np.isfinite(rungs.edge[0]) & (rungs.rise[0] > _TIE)
+    needed = np.isfinite(rungs.edge[0]) & (rungs.rise[0] > TIE)
     start = np.clip(np.log2(np.array([delta_l.min(), delta_l.max()]) / _RUNGS[0]), 0, None)
     low, high = np.minimum(int(start[0]), top), np.minimum(int(np.ceil(start[1])), top)
 
@@ -113,7 +113,7 @@ def p_values(
         starts = range(0, count, _BATCH)
         found = [_toys(problem, part, start, min(_BATCH, count - start)) for start in starts]
         rises, gaps = (np.hstack(x) for x in zip(*found, strict=True))
-        above = np.sum(rises >= part.delta_l[:, None] - _TIE, axis=1)
+        above = np.sum(rises >= part.delta_l[:, None] - TIE, axis=1)
         return (1 + above) / (1 + count), gaps.max(axis=1)
 
     size, inputs = max(_CHUNK // count, 1), (problem, points, count)

@@ -19,7 +19,7 @@ from ehijax.inference.exclusion import best_allowed, is_inexact, null_detectors
 from ehijax.inference.fields import column, derived, stored
 from ehijax.inference.fit import Fit, boundary_notes
 from ehijax.inference.levels import level_names
-from ehijax.inference.limits import upper_limit
+from ehijax.inference.limits import null_method, upper_limit
 from ehijax.inference.result import AxisSizes, Result
 from ehijax.inference.summary import Summary
 from ehijax.solvers.certificate import CERTIFIED
@@ -216,6 +216,9 @@ def compare(
         checks.scalar("cl", cl),
         band.fit.likelihood,
     )
+
+    for detector in others:
+        null_method(detector, method)
 
     def run() -> Comparison:
         limits = [upper_limit(d, likelihood.wimp, band.v, level, method=method) for d in others]

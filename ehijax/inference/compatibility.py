@@ -9,6 +9,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.blocks import Monitor, run_toys
 from ehijax.core.pytree import static
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import InputError
 from ehijax.inference import toys as simulation
 from ehijax.inference.accuracy import warn_unless_certified
@@ -17,7 +18,7 @@ from ehijax.inference.fields import column, stored
 from ehijax.inference.fit import Fit, best_fit
 from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
-from ehijax.likelihood.model import Likelihood, separate_costs, table_of
+from ehijax.likelihood.model import Likelihood, require_likelihood, separate_costs, table_of
 from ehijax.likelihood.table import Table
 from ehijax.solvers import ensemble
 from ehijax.solvers.problem import Problem, Rows
@@ -90,6 +91,8 @@ def compatibility(
     """
     toys, seed = checks.count("toys", toys, 1, simulation.MAX_TOYS), simulation.checked_seed(seed)
     simulation.require_concrete(likelihood)
+    require_likelihood(likelihood)
+    require_fixed_scale(likelihood.detectors, "toys")
     fit = best_fit(likelihood)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")

@@ -9,6 +9,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.data import checked_edges
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector, Element
 from ehijax.errors import InputError, unknown
 from ehijax.inference.describe import describe_wimp
@@ -106,6 +107,7 @@ def crosses(
     (array([470., 519., 565.]), array([9. , 6.5, 5.8]))
     """
     check_pair(detector, wimp)
+    require_fixed_scale([detector], "crosses")
     if is_traced(detector, wimp, edges, cl, v_max):
         raise InputError("which crosses exist depends on the values; call crosses outside of jit")
     cl = checks.scalar("cl", checks.confidence_level(cl))

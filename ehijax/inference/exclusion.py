@@ -22,7 +22,14 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import improved
 from ehijax.inference.fit import Fit, fit_of
-from ehijax.inference.limits import GAP_METHODS, allowed_in_bins, limit_edges, limit_method
+from ehijax.inference.limits import (
+    GAP_METHODS,
+    allowed_in_bins,
+    limit_edges,
+    limit_method,
+    null_method,
+)
+from ehijax.inference.over_scales import has_free_scale, lowest_fit
 from ehijax.likelihood.model import Likelihood, setup_of
 from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import Table, tabulate
@@ -74,7 +81,7 @@ def nulls_of(against: Sequence[Detector], cl: Scalar, method: str | None) -> tup
     """The limits of the detectors at the level `cl`, by `method` or else each by its own."""
     level = float(checks.scalar("cl", checks.confidence_level(cl)))
     with jax.ensure_compile_time_eval():  # the limits are known, even if the WIMP is traced
-        return tuple(_null(other, level, limit_method(other, method)) for other in against)
+        return tuple(_null(other, level, null_method(other, method)) for other in against)
 
 
 def limited_table(
@@ -116,6 +123,8 @@ def best_allowed(
     likelihood: Likelihood, against: Sequence[Detector], cl: Scalar, method: str | None
 ) -> Allowed:
     """The halo function with the lowest −2 ln L that none of the detectors excludes."""
+    if has_free_scale(likelihood):
+        return Allowed(*lowest_fit(likelihood, lambda lik: best_allowed(lik, against, cl, method)))
     nulls, tried = nulls_of(against, cl, method), likelihood
     while True:
         table, limited = limited_table(setup_of(tried), tried.wimp, nulls)

@@ -9,16 +9,22 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.blocks import Monitor
 from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import first_order, no_derivative, safe_divide
 from ehijax.core.programs import program, rehearsing, side_by_side, tracing
 from ehijax.core.pytree import constant, is_traced, static
-from ehijax.inference.accuracy import until_certified
+from ehijax.errors import InputError
+from ehijax.inference.accuracy import until_certified, warn_unless_certified
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
 from ehijax.inference.methods import multistart_settings
+from ehijax.inference.over_scales import at_best_scale, has_free_scale, lowest_fit
 from ehijax.inference.result import AxisSizes, Certified, Search
+from ehijax.inference.scale_grid import ScaleProfile
+from ehijax.inference.significance import SignalTest
 from ehijax.inference.summary import Summary
+from ehijax.inference.toys import MAX_TOYS
 from ehijax.likelihood import fitted
 from ehijax.likelihood.model import Likelihood, setup_of, table_of
 from ehijax.likelihood.table import Response, Table
@@ -53,6 +59,9 @@ class Fit(Certified, kind="fit", plot="fit"):
         compression_error: the same for finer cells, if events were compressed; else None.
         background_scale: the profiled background normalisations, in the order of the detectors.
             Where there is no background model, it is the background in each bin.
+        signal_test: no signal against toys, if `best_fit` was asked for any.
+        energy_scale: its profile, if it is a nuisance parameter. The steps are those at its `best`
+            value, and `neg2_log_l` holds the penalty.
 
     >>> fit = ehi.best_fit(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0)))
     >>> fit.v.round(), fit.signal_events.round(1), fit.certified
@@ -72,6 +81,13 @@ class Fit(Certified, kind="fit", plot="fit"):
     _pull: Float[Values, " rows"] = stored(key="q_weights", infinite=True, empty=True)
     table_error: Scalar | None = stored(default=None, infinite=True)
     compression_error: Scalar | None = stored(default=None, infinite=True)
+    signal_test: SignalTest | None = static(default=None)
+    energy_scale: ScaleProfile | None = None
+
+    @property
+    def significance(self) -> float | None:
+        """Of a signal from any halo, in standard deviations; None without toys."""
+        return self.signal_test and self.signal_test.significance
 
     @property
     def v(self) -> Float[Values, " steps"]:
@@ -112,13 +128,17 @@ class Fit(Certified, kind="fit", plot="fit"):
     def q(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
         """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day], eq. 3.31: never negative, and zero at each step."""
         steps = fitted.FittedSteps(constant(self._v), self._eta, self.background_scale)
-        return jax.device_put(fitted.q_at(self.likelihood, steps, self._pull, checks.axis("v", v)))
+        return jax.device_put(
+            fitted.q_at(at_best_scale(self), steps, self._pull, checks.axis("v", v))
+        )
 
     def _table(self) -> Summary:
         """The steps as a table, with notes on any that sit on a boundary."""
         notes = boundary_notes(self, np.ones(len(self.v), bool))
         if not len(self.v):
             notes.append("The best fit has no signal.")
+        if self.signal_test is not None:
+            notes += self.signal_test.notes()
         what = "Best allowed fit" if self.method == "limited" else "Best fit"
         title = f"{what} to {describe_inputs(self.likelihood)}"
         return Summary(
@@ -198,6 +218,9 @@ def best_fit(
     optimizer: Any = None,
     starts: int | None = None,
     iterations: int | None = None,
+    toys: int = 0,
+    seed: int = 0,
+    progress: bool = False,
 ) -> Fit:
     """The non-increasing halo function with the lowest −2 ln L (arXiv:1507.03902, eq. 4.4).
 
@@ -207,15 +230,30 @@ def best_fit(
         optimizer: for "multistart", any optax optimizer. The default is Adam.
         starts, iterations: for "multistart", the starts (8) and the updates in each of its three
             rounds (300).
+        toys, seed: background-only toys, each fitted with any halo, which give the `significance`.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> print(f"{ehi.best_fit(lik).neg2_log_l:.3f}")
     10.754
     """
     options = method, optimizer, starts, iterations
-    if settings := multistart_settings(likelihood, *options, defaults=(8, 300)):
-        return side_by_side(lambda: _multistart_fit(likelihood, settings))
-    return until_certified(likelihood, lambda lik: solved(lik).fit)
+    settings = multistart_settings(likelihood, *options, defaults=(8, 300))
+
+    def fixed(lik: Likelihood) -> Fit:
+        if settings:
+            return side_by_side(lambda: _multistart_fit(lik, settings))
+        return until_certified(lik, lambda lik: solved(lik).fit)
+
+    if checks.count("toys", toys, 0, MAX_TOYS):
+        from ehijax.inference.neyman import tested_fit  # most runs do not need it
+
+        if settings:
+            raise InputError('toys are fitted by exchange; remove method="multistart"')
+        return tested_fit(likelihood, fixed, int(toys), seed, Monitor(progress))
+    if not has_free_scale(likelihood):
+        return fixed(likelihood)
+    fit, _ = lowest_fit(likelihood, lambda lik: (fixed(lik), None))
+    return fit if settings else warn_unless_certified(fit)
 
 
 def solved(likelihood: Likelihood, table: Table | None = None) -> Solved:

@@ -10,10 +10,11 @@ from jaxtyping import Bool, Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.blocks import Monitor
-from ehijax.core.host import namespace, to_host
+from ehijax.core.host import namespace
 from ehijax.core.numerics import first_order, safe_sqrt
 from ehijax.core.programs import tracing
 from ehijax.core.pytree import is_traced, static
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import warn_unless_certified
 from ehijax.inference.charts import Axis, Chart, Curve, Markers, Ranges
@@ -22,7 +23,9 @@ from ehijax.inference.fields import column, stored
 from ehijax.inference.levels import checked_levels
 from ehijax.inference.limits import unit_halo
 from ehijax.inference.neyman import calibrated
+from ehijax.inference.over_scales import at_fixed_scale, joined_line
 from ehijax.inference.result import Certified
+from ehijax.inference.scale_grid import ScaleProfile, grid_of
 from ehijax.inference.significance import LOCAL
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import checked_seed, checked_toys, require_concrete
@@ -31,8 +34,7 @@ from ehijax.likelihood.table import halo_column
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import declared, labelled, with_parameters
-from ehijax.response.halo import SampledHalo
-from ehijax.solvers.line import line_of
+from ehijax.solvers.line import Line
 
 _MAX_POINTS = 10_000
 
@@ -53,6 +55,7 @@ class Interval(Certified, kind="cross-section-interval"):
         p_value: of no signal.
         is_bound: where no toy is as signal-like as the data. The p-value is then an upper bound at
             95% CL, and the significance a lower one.
+        energy_scale: its profile, if it is a nuisance parameter.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.cross_section_interval(lik, ehi.StandardHalo(), axes={"mass": [7, 9]}).upper.shape
@@ -76,6 +79,10 @@ class Interval(Certified, kind="cross-section-interval"):
     significance_error: Grid | None = column(default=None)
     p_value: Grid | None = column(default=None)
     is_bound: Bool[Values, "*grid"] | None = column(default=None)
+    energy_scale: ScaleProfile | None = None
+
+    def _varied(self) -> dict[str, Values]:
+        return dict(zip(self.names, self.axes, strict=True))
 
     def _table(self) -> Summary:
         wimp = self.likelihood.wimp
@@ -161,6 +168,7 @@ def cross_section_interval(
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> found = ehi.cross_section_interval(lik, ehi.StandardHalo())
     >>> print(f"{found.lower:.2g} to {found.upper:.2g}, {found.significance:.1f} sigma")
+    3.9e-42 to 3.2e-41, 3.5 sigma
     """
     require_likelihood(likelihood)
     cl, seed = checks.scalar("cl", cl), checked_seed(seed)
@@ -168,10 +176,15 @@ def cross_section_interval(
     names, values, wimps = _points(likelihood.wimp, halo, axes)
     if count:
         require_concrete(likelihood, wimps)
+        require_fixed_scale(likelihood.detectors, "toys")
+    grid = grid_of(likelihood.detectors)
+    setups = [setup_of(at_fixed_scale(likelihood, x), exact=True) for x in grid.members]
 
     def at(wimp: Wimp) -> dict[str, Any]:
         sampled = unit_halo(halo, wimp, likelihood.v_max)
-        found = _from_chi2(likelihood, wimp, sampled, level)
+        signals = [halo_column(setup, wimp, sampled) for setup in setups]
+        line, minima = joined_line(grid, setups, signals, level)
+        found = _from_chi2(line, wimp) | {"minima": minima}
         if count:
             toys = cl, count, seed, Monitor(progress, None)
             found |= _from_toys(likelihood, wimp, sampled, *toys)
@@ -180,7 +193,10 @@ def cross_section_interval(
     points = list(map(at, wimps))
     xp = namespace(points)
     fields = {key: xp.stack([x[key] for x in points]) for key in points[0]}
+    minima = fields.pop("minima").T
     fields = {key: x if names else x[0] for key, x in fields.items()}
+    if grid.names:
+        fields["energy_scale"] = grid.profile(minima, "best point" if names else "best fit")
     standard = halo if isinstance(halo, StandardHalo) else None
     found = Interval(likelihood, standard, cl, names, values, **fields, toys=count, seed=seed)
     return warn_unless_certified(found)
@@ -202,11 +218,7 @@ def _points(
     return (name,), (values,), [with_parameters(wimp, {name: x}) for x in values]
 
 
-def _from_chi2(
-    likelihood: Likelihood, wimp: Wimp, halo: SampledHalo, level: Scalar
-) -> dict[str, Any]:
-    setup = setup_of(likelihood, exact=True)
-    line = to_host(line_of(setup.background, halo_column(setup, wimp, halo), level))
+def _from_chi2(line: Line, wimp: Wimp) -> dict[str, Any]:
     if not is_traced(line) and not math.isfinite(line.lowest):
         raise InputError(
             f"with this halo, neither the WIMP ({describe_wimp(wimp)}) nor the background can"

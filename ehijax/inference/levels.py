@@ -16,7 +16,7 @@ from ehijax.errors import InputError
 #: The ΔL of the 68% and 90% bands in arXiv:1507.03902.
 PAPER_LEVELS = (1.0, 2.7)
 
-_LEVEL_RANGE = 1e-3, 1e3
+LEVEL_RANGE = 1e-3, 1e3
 _MAX_LEVELS = 100
 
 
@@ -33,7 +33,7 @@ def checked_levels(
     delta_l = checks.axis("delta_l", PAPER_LEVELS if delta_l is None else delta_l, "positive")
     if len(delta_l) > _MAX_LEVELS:
         raise InputError(f"a band has at most {_MAX_LEVELS} levels; use profile_scan for more")
-    low, high = _LEVEL_RANGE
+    low, high = LEVEL_RANGE
     if not is_traced(delta_l) and not low <= delta_l.min() <= delta_l.max() <= high:
         raise InputError(f"delta_l must be from {low:g} to {high:g}, not {delta_l}")
     if cl is None:

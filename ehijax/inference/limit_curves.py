@@ -3,11 +3,14 @@
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
+from ehijax.detectors.energy_scale import with_free_scale
 from ehijax.detectors.model import Detector
 from ehijax.inference.charts import ETA, SPEED, Axis, Chart, Curve
 from ehijax.inference.describe import cut_note, describe_wimp
 from ehijax.inference.fields import column, derived, option, stored
+from ehijax.inference.ratio_limits import RATIO, ratio_note
 from ehijax.inference.result import AxisSizes, Result
+from ehijax.inference.scale_grid import grid_notes, grid_of
 from ehijax.inference.summary import Summary
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
@@ -31,9 +34,14 @@ class _Curves(Result):
         pairs = zip(limits, self._names, strict=True)
         return [Curve(x, limit, name, limit=True) for limit, name in pairs]
 
-    def _method_note(self, methods: tuple[str, ...]) -> str:
+    def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
         used = ", ".join(map("{} by {}".format, self._names, methods))
-        return f"{used}. inf is where a detector is blind."
+        notes = [f"{used}. inf is where a detector is blind."]
+        if RATIO in methods:
+            notes.append(ratio_note(cl))
+        for detector in with_free_scale(self.detectors):
+            notes += grid_notes(grid_of([detector]))
+        return tuple(notes)
 
 
 class Limits(_Curves, kind="limits"):
@@ -53,7 +61,7 @@ class Limits(_Curves, kind="limits"):
         return Summary(
             f"{100 * self.cl:.4g}% CL limits on eta [1/day] ({describe_wimp(self.wimp)})",
             {"v [km/s]": self.v} | dict(zip(self._names, self.limits, strict=True)),
-            (self._method_note(self.methods),),
+            self._method_notes(self.methods, self.cl),
         )
 
     def _charts(self) -> list[Chart]:
@@ -85,7 +93,7 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
         return Summary(
             f"{title} ({describe_wimp(self.wimp, varied=('mass',))})",
             {"mass [GeV]": self.mass} | dict(zip(self._names, self.limits, strict=True)),
-            (self._method_note(self.methods), *cut_note(self.halo, self.v_max)),
+            (*self._method_notes(self.methods, self.cl), *cut_note(self.halo, self.v_max)),
         )
 
     def _charts(self) -> list[Chart]:

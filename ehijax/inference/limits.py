@@ -14,8 +14,11 @@ from ehijax.core.host import namespace, on_host, to_host
 from ehijax.core.numerics import largest, safe_divide
 from ehijax.core.pytree import is_traced
 from ehijax.detectors.data import Data, Edges
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import LIMIT_METHODS, Detector
 from ehijax.errors import InputError, unknown
+from ehijax.inference import ratio_limits
+from ehijax.inference.ratio_limits import RATIO
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import check_pair, non_relativistic
@@ -52,6 +55,8 @@ def upper_limit(
         method: "maximum-gap" or "optimum-interval" for events; "poisson", which subtracts no
             background, or "cls", which does, for any data. The default is the detector's
             `limit_method`, or else the maximum gap for events and "poisson" for the rest.
+            "likelihood-ratio" needs a background model, and takes all the data together. Its limit
+            is not a step's, but the upper edge of the band at the one-sided ΔL.
 
     >>> limit = ehi.upper_limit(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0), [200, 600])
     >>> print(f"{limit[0]:.3g} {limit[1]:.3g}")
@@ -63,7 +68,10 @@ def upper_limit(
     def signal(edges: Edges) -> Signal:
         return step_rates(detector, wimp, _NO_POINTS, edges, speeds).counts
 
-    return _limit(detector, signal, cl, method)
+    if limit_method(detector, method) == RATIO:
+        events = _checked(signal(detector.data.edges)).sum(axis=-1)
+        return ratio_limits.on_eta(detector, wimp, speeds, _level(cl), events)
+    return limit_of(detector, signal, cl, method)
 
 
 def cross_section_limit(
@@ -94,7 +102,10 @@ def cross_section_limit(
     def signal(edges: Edges) -> Signal:
         return halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts
 
-    return _limit(detector, signal, cl, method)
+    if limit_method(detector, method) == RATIO:
+        events = _checked(signal(detector.data.edges)).sum()
+        return ratio_limits.on_cross_section(detector, wimp, sampled, _level(cl), events)
+    return limit_of(detector, signal, cl, method)
 
 
 def unit_halo(halo: StandardHalo | HaloFunction, wimp: Wimp, v_max: Scalar | None) -> SampledHalo:
@@ -125,6 +136,25 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
             f"the method {method!r} needs event energies, which {detector.name} does not list;"
             ' use "poisson" or "cls"'
         )
+    if method != RATIO:
+        other = f'use method="{RATIO}", or ' * (detector.background is not None)
+        require_fixed_scale([detector], f"a limit by {method}", other)
+    elif detector.background is None:
+        raise InputError(
+            f"the method {method!r} needs a background model, which {detector.name} lacks; give it"
+            " a [background] (total = 0 for none), or use another method"
+        )
+    return method
+
+
+def null_method(detector: Detector, method: str | None = None) -> str:
+    """The method by which `detector` caps the halos of a verdict, refused if it gives no cap."""
+    require_fixed_scale([detector], "a null experiment's limit")
+    if (method := limit_method(detector, method)) == RATIO:
+        raise InputError(
+            f"the likelihood ratio of {detector.name} cannot serve as a null experiment's limit;"
+            ' fit it together with the signal\'s detectors, or use method="cls" or "poisson"'
+        )
     return method
 
 
@@ -147,21 +177,28 @@ def allowed_in_bins(data: Data, cl: Scalar, method: str) -> Float[Values, " bins
     return gaussian_limit(events - background, errors, each)
 
 
-def _limit(
+def limit_of(
     detector: Detector, signal: Callable[[Edges], Signal], cl: Scalar, method: str | None
 ) -> Float[Array, "*speeds"]:
     """The largest allowed factor on the events that `signal` gives between some edges."""
     method, data = limit_method(detector, method), detector.data
-    cl = checks.scalar("cl", checks.confidence_level(cl))
-    events = signal(limit_edges(data, method))
-    if not is_traced(events) and not np.all(np.isfinite(events) & (events >= 0)):
-        raise InputError("the interaction gives a negative or undefined rate; correct its formula")
+    cl, events = _level(cl), _checked(signal(limit_edges(data, method)))
     if method in GAP_METHODS:
         total, shares = _total_and_shares(events)
         limit = _tightest(to_host(GAP_METHODS[method](shares, cl))[..., None], total)
     else:
         limit = _tightest(allowed_in_bins(data, cl, method), events)
     return jax.device_put(limit)
+
+
+def _level(cl: Scalar) -> Scalar:
+    return checks.scalar("cl", checks.confidence_level(cl))
+
+
+def _checked(events: Signal) -> Signal:
+    if not is_traced(events) and not np.all(np.isfinite(events) & (events >= 0)):
+        raise InputError("the interaction gives a negative or undefined rate; correct its formula")
+    return events
 
 
 @on_host

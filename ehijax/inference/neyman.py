@@ -1,4 +1,4 @@
-"""The interval on the cross section from toys: the Neyman construction, ordered by ΔL.
+"""Tests by toys: of no signal, and of each cross section, which is the Neyman construction.
 
 A cross section is in the interval if enough toys drawn from it have a ΔL as large as the data's.
 That is the ordering of Feldman and Cousins (arXiv:physics/9711021). Uncertain backgrounds take
@@ -14,15 +14,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ehijax.core.blocks import Monitor
+from ehijax.core.blocks import Monitor, run_toys
+from ehijax.core.pytree import altered
 from ehijax.core.sizes import padded, size_class
 from ehijax.inference import toys
-from ehijax.inference.significance import SignalTest, p_value_at, signal_test
+from ehijax.inference.calibration import TIE, Points, p_values
+from ehijax.inference.fit import Fit
+from ehijax.inference.significance import SignalTest, from_toys
 from ehijax.likelihood.model import Likelihood, setup_of
 from ehijax.likelihood.table import halo_column
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import SampledHalo
+from ehijax.solvers import ensemble
 from ehijax.solvers.line import backgrounds_at, line_of
+from ehijax.solvers.problem import Columns, Problem
 
 #: √ΔL is tried in whole steps of the first, and each stride of so many steps is then bisected.
 _STEP, _STRIDE = 1 / 128, 32
@@ -38,6 +43,47 @@ class Calibrated(NamedTuple):
     lower_error: float
     upper_error: float
     test: SignalTest
+
+
+def signal_test(
+    likelihood: Likelihood, toy: Problem, lowest: float, count: int, seed: int, monitor: Monitor
+) -> SignalTest:
+    """Test no signal against the columns of the `toy` problem, which fit the data at `lowest`."""
+    background = setup_of(likelihood).background
+    nothing = Columns(np.zeros(1), np.zeros(1), np.zeros((1, len(background.rows.events))))
+    scales, null = jax.device_get(backgrounds_at(background, nothing, 0.0))
+    own = np.arange(len(toy.columns.cost)) < toy.nuisances
+    gamma = toys.background_expectation(
+        likelihood, toy._replace(columns=toy.columns.take(own)), scales
+    )
+    # Emptied columns keep the shapes, so that one program makes both fits.
+    empty = toy.columns._replace(
+        cost=toy.columns.cost * own, response=toy.columns.response * own[:, None]
+    )
+
+    def fit_toys(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        draws = ensemble.draw(toy.rows, gamma, size, rng)
+        free, without = (ensemble.minima(x, draws) for x in (toy, toy._replace(columns=empty)))
+        return without.free - free.free, np.maximum(free.gap, without.gap)
+
+    rises, gaps = run_toys(fit_toys, (toy, gamma), count, seed, monitor, "significance")
+    delta_l = max(float(null - lowest), 0.0)
+    return from_toys(delta_l, int(np.sum(rises >= delta_l - TIE)), count, seed, float(gaps.max()))
+
+
+def tested_fit(
+    likelihood: Likelihood,
+    run: Callable[[Likelihood], Fit],
+    count: int,
+    seed: int,
+    monitor: Monitor,
+) -> Fit:
+    """The fit that `run` gives, tested against `count` toys that are fitted with any halo."""
+    toys.require_concrete(likelihood)
+    seed, toy = toys.checked_seed(seed), toys.toy_table(likelihood).problem
+    fit = run(likelihood)
+    test = signal_test(likelihood, toy, float(fit.neg2_log_l), count, seed, monitor)
+    return altered(fit, signal_test=test)
 
 
 def calibrated(
@@ -57,12 +103,10 @@ def calibrated(
     columns = jax.tree.map(lambda x: padded(x, size_class(len(x)), "edge"), columns)
     toy = background._replace(columns=columns)
     lowest = float(line_of(setup.background, signal, 1.0).lowest)
-    if not own.cost[0]:
-        return Calibrated(
-            0.0, np.inf, 0.0, 0.0, SignalTest(0.0, 1.0, 0.0, 0.0, False, count, seed, 0.0)
-        )
     test = signal_test(likelihood, toy, lowest, count, seed, monitor)
-    gaps = [test.gap]
+    if not own.cost[0]:
+        return Calibrated(0.0, np.inf, 0.0, 0.0, test)
+    gaps, pinned = [test.gap], columns.cost * (np.arange(len(columns.cost)) >= toy.nuisances)
 
     def edge(side: str, steps: int) -> float:
         return float(getattr(line_of(setup.background, signal, (_STEP * steps) ** 2), side))
@@ -75,10 +119,10 @@ def calibrated(
         gamma = (
             toys.background_expectation(likelihood, background, scales) + weight * own.response[0]
         )
-        point = gamma, weight * own.cost[0], (_STEP * steps) ** 2
-        p, gap = p_value_at(toy, *point, count, seed, monitor)
-        gaps.append(gap)
-        return p
+        point = gamma, pinned, weight * own.cost[0], (_STEP * steps) ** 2, seed
+        p, gap = p_values(toy, Points(*(np.array([x]) for x in point)), count, monitor)
+        gaps.append(float(gap[0]))
+        return float(p[0])
 
     def ends(side: str, alpha: float) -> tuple[float, float]:
         """The last cross section that passes, and the next one."""

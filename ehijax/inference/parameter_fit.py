@@ -15,6 +15,7 @@ from ehijax.core.blocks import Monitor, run_blocks
 from ehijax.core.host import namespace
 from ehijax.core.programs import program
 from ehijax.core.pytree import is_traced, static
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import InputError
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, derived, stored
@@ -124,6 +125,7 @@ def fit_parameters(
     ('mass',)
     """
     require_likelihood(likelihood)
+    require_fixed_scale(likelihood.detectors, "a fit of the parameters", "make a map, or ")
     if not isinstance(bounds, Mapping) or not 1 <= len(bounds) <= len(_SURVEY):
         raise InputError('give the bounds of one to three parameters, such as {"mass": (5, 50)}')
     if is_traced(likelihood, dict(bounds)):

@@ -13,6 +13,7 @@ from ehijax.inference.describe import cut_note, describe_inputs
 from ehijax.inference.fields import column, derived, stored
 from ehijax.inference.levels import PAPER_LEVELS
 from ehijax.inference.result import Certified
+from ehijax.inference.scale_grid import ScaleProfile
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.fitted import compression_note
 from ehijax.likelihood.model import Likelihood
@@ -33,6 +34,7 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
         gap, table_error, compression_error: as for a `Fit`; the last is taken at the best point.
         against, cl, method: the null experiments, if `neg2_log_l` is over the halos they allow.
         free_neg2_log_l: then, the minimum over all halos.
+        energy_scale: its profile at the best point, if it is a nuisance parameter.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.parameter_map(lik, {"mass": [7, 9, 12]}).best  # one element cannot measure the mass
@@ -51,6 +53,7 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
     cl: Scalar | None = None
     method: str | None = static(default=None)
     free_neg2_log_l: Float[Values, "*grid"] | None = column(default=None, infinite=True)
+    energy_scale: ScaleProfile | None = None
 
     @property
     @derived(column_after="neg2_log_l")

@@ -24,6 +24,7 @@ from ehijax.errors import InputError
 from ehijax.inference import exclusion
 from ehijax.inference.accuracy import MARGIN, improved, warn_unless_certified
 from ehijax.inference.fit import best_fit
+from ehijax.inference.over_scales import has_free_scale, lowest_map
 from ehijax.inference.parameter_map import ParameterMap
 from ehijax.inference.result import table_allowance
 from ehijax.likelihood.fitted import is_compressed
@@ -107,6 +108,8 @@ def profiled_map(
     nulls: tuple[exclusion.Null, ...] = (),
 ) -> ParameterMap:
     """`parameter_map` for any number of parameters."""
+    if has_free_scale(likelihood):
+        return lowest_map(likelihood, lambda lik: profiled_map(lik, axes, monitor, nulls))
     names, values = tuple(axes), _checked_axes(likelihood.wimp, axes, likelihood.detectors)
     shape = tuple(map(len, values))
     index = np.indices(shape).reshape(len(shape), -1)
@@ -162,6 +165,12 @@ def cross_section_map(
     require_likelihood(likelihood)
     if not isinstance(halo, StandardHalo):
         raise InputError("halo must be a StandardHalo; for any other use Likelihood.for_halo")
+    if has_free_scale(likelihood):
+        given, options = (
+            (halo, mass, cross_section),
+            {"progress": progress, "checkpoint": checkpoint},
+        )
+        return lowest_map(likelihood, lambda lik: cross_section_map(lik, *given, **options))
     masses = checks.axis("mass", mass, "positive")
     factors = checks.axis("cross_section", cross_section, "positive")
     _require_few(len(masses) * len(factors))

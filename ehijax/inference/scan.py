@@ -16,11 +16,12 @@ from ehijax.core.numerics import first_order
 from ehijax.core.programs import program, side_by_side
 from ehijax.core.pytree import constant, is_traced, static
 from ehijax.errors import InputError
-from ehijax.inference.accuracy import until_certified
+from ehijax.inference.accuracy import until_certified, warn_unless_certified
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
-from ehijax.inference.fit import Fit, solved
+from ehijax.inference.fit import Fit, best_fit, solved
 from ehijax.inference.methods import multistart_settings
+from ehijax.inference.over_scales import has_free_scale, lowest_scan
 from ehijax.inference.result import Certified, Search
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, pin_speeds
@@ -137,7 +138,13 @@ def profile_scan(
         delta_l = namespace(found).maximum(found.value - fit.neg2_log_l, 0.0)
         return Scan(fit, v, eta, delta_l, found.gap, method, search, found.error, quantity)
 
-    return side_by_side(lambda: run(likelihood)) if settings else until_certified(likelihood, run)
+    def fixed(lik: Likelihood) -> Scan:
+        return side_by_side(lambda: run(lik)) if settings else until_certified(lik, run)
+
+    if not has_free_scale(likelihood):
+        return fixed(likelihood)
+    found = lowest_scan(likelihood, best_fit, fixed)
+    return found if settings else warn_unless_certified(found)
 
 
 def _multistart_minima(

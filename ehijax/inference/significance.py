@@ -4,21 +4,10 @@ import math
 import statistics
 from typing import NamedTuple
 
-import jax
-import numpy as np
-from jaxtyping import Float
-
-from ehijax.core.blocks import Monitor
-from ehijax.inference import toys
-from ehijax.inference.calibration import Points, p_values
-from ehijax.likelihood.model import Likelihood, setup_of
-from ehijax.solvers.line import backgrounds_at
-from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.certificate import CERTIFIED
 
 LOCAL = "The significance is local: it holds for one WIMP, and does not allow for trying others."
 
-#: A pin cannot be zero, so no signal is tested as this many events.
-_NO_SIGNAL = 1e-12
 _NORMAL = statistics.NormalDist()
 
 
@@ -44,49 +33,27 @@ class SignalTest(NamedTuple):
     seed: int
     gap: float
 
-    def words(self) -> str:
-        """The outcome as a sentence."""
-        start = f"No signal has Delta L = {self.delta_l:.2f}"
+    def notes(self) -> list[str]:
+        """The outcome in words."""
+        doubt = f"The toys are not certified: their Delta L may be off by up to {self.gap:.2g}."
+        return [self._outcome(), LOCAL, *[doubt] * (not self.gap <= CERTIFIED)]
+
+    def _outcome(self) -> str:
+        start, sigma = f"No signal has Delta L = {self.delta_l:.2f}", f"{self.significance:.2f}"
         if self.is_bound:
             return (
                 f"{start}, which none of {self.toys} background-only toys reaches. So there is only"
-                f" a bound: p < {self.p_value:.2g}, or over {self.significance:.2f} sigma, at 95% CL."
+                f" a bound, at 95% CL: p < {self.p_value:.2g}, or over {sigma} sigma."
             )
         return (
-            f"{start}: p = {self.p_value:.2g}, or {self.significance:.2f} +- {self.error:.2f} sigma,"
-            f" from {self.toys} background-only toys."
+            f"{start}: p = {self.p_value:.2g}, or {sigma} +- {self.error:.2f} sigma, from"
+            f" {self.toys} background-only toys."
         )
 
 
-def signal_test(
-    likelihood: Likelihood, toy: Problem, lowest: float, count: int, seed: int, monitor: Monitor
-) -> SignalTest:
-    """Test no signal against the columns of the `toy` problem, which fit the data at `lowest`."""
-    background = setup_of(likelihood).background
-    nothing = Columns(np.zeros(1), np.zeros(1), np.zeros((1, len(background.rows.events))))
-    scales, null = jax.device_get(backgrounds_at(background, nothing, 0.0))
-    own = toy._replace(columns=toy.columns.take(slice(int(toy.nuisances))))
-    gamma = toys.background_expectation(likelihood, own, scales)
-    delta_l = max(float(null - lowest), 0.0)
-    p, gap = p_value_at(toy, gamma, _NO_SIGNAL, delta_l, count, seed, monitor)
-    if is_bound := p * (count + 1) < 1.5:
-        p = 1 - 0.05 ** (1 / count)
-    sigma = -_NORMAL.inv_cdf(min(p, 0.5))
-    error = 0.0 if is_bound else math.sqrt(p * (1 - p) / count) / _NORMAL.pdf(sigma)
-    return SignalTest(delta_l, p, sigma, error, is_bound, count, seed, gap)
-
-
-def p_value_at(
-    toy: Problem,
-    gamma: Float[np.ndarray, " rows"],
-    signal: float,
-    delta_l: float,
-    count: int,
-    seed: int,
-    monitor: Monitor,
-) -> tuple[float, float]:
-    """The p-value of a total `signal` cost from toys drawn at `gamma`, and their largest gap."""
-    cost = np.where(np.arange(len(toy.columns.cost)) < toy.nuisances, 0.0, toy.columns.cost)
-    point = Points(*(np.array([x]) for x in (gamma, cost, signal, delta_l, seed)))
-    p, gap = p_values(toy, point, count, monitor)
-    return float(p[0]), float(gap[0])
+def from_toys(delta_l: float, above: int, toys: int, seed: int, gap: float) -> SignalTest:
+    """The test in which so many of the `toys` are `above` the data's `delta_l`, or equal to it."""
+    p = (1 + above) / (1 + toys) if above else 1 - 0.05 ** (1 / toys)
+    sigma = abs(_NORMAL.inv_cdf(min(p, 0.5)))
+    error = math.sqrt(p * (1 - p) / toys) / _NORMAL.pdf(sigma) if above else 0.0
+    return SignalTest(delta_l, p, sigma, error, not above, toys, seed, gap)

@@ -15,6 +15,7 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import to_host
 from ehijax.core.pytree import altered, is_traced
 from ehijax.detectors.data import Binned, Bins, Count, Data
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.spectra import expected_events
@@ -113,6 +114,7 @@ def finely_binned(detector: Detector) -> Data:
 
 def toy_setup(likelihood: Likelihood) -> Setup:
     """The setup of `likelihood` for finely binned data."""
+    require_fixed_scale(likelihood.detectors, "toys")
     detectors, speeds = likelihood.detectors, (likelihood.v_min, likelihood.v_max)
     nodes = _NODES if has_default_nodes(likelihood) else likelihood.nodes
     return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes, likelihood.basis)

@@ -17,6 +17,7 @@ from ehijax.core.programs import program, rehearsing, tracing
 from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.core.sizes import size_class
 from ehijax.detectors.data import Data
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood import validation
@@ -114,6 +115,7 @@ class Likelihood(Pytree):
         self, v_steps: Float[ValuesLike, " steps"], log_eta: Float[ValuesLike, " steps"]
     ) -> Float[Array, ""]:
         """−2 ln L for η̃c² = exp(log_eta[a]) from v_steps[a − 1] to v_steps[a], and 0 beyond."""
+        require_fixed_scale(self.detectors, "-2 ln L of a given halo", "use rescaled(s), or ")
         v_steps, log_eta = _steps(v_steps), checks.numbers("log_eta", log_eta, "any")
         if np.shape(log_eta) != v_steps.shape:
             raise InputError(
@@ -150,6 +152,7 @@ class Likelihood(Pytree):
 
     def for_halo(self, eta: HaloFunction) -> Float[Array, ""]:
         """−2 ln L for any halo function, such as `lambda v: halo.eta(v, wimp, 1e-41)`."""
+        require_fixed_scale(self.detectors, "-2 ln L of a given halo", "use rescaled(s), or ")
         setup = setup_of(self, exact=True)
         column = halo_column(setup, self.wimp, sample_halo(eta, self.v_max))
         return _profiled(setup.background, column, 1.0)

@@ -8,6 +8,7 @@ from ehijax.core.pytree import to_numpy
 from ehijax.inference.charts import SPEED
 from ehijax.inference.compatibility import Compatibility
 from ehijax.inference.fit import Fit
+from ehijax.inference.over_scales import at_best_scale
 from ehijax.likelihood.model import Likelihood
 from ehijax.plot import style, titles
 
@@ -46,7 +47,7 @@ def xi(source: Likelihood | Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
     >>> len(ehi.plot.xi(lik, np.linspace(200, 1000, 81)).lines)
     1
     """
-    likelihood = source.likelihood if isinstance(source, Fit) else source
+    likelihood = at_best_scale(source) if isinstance(source, Fit) else source
     style.require(likelihood, Likelihood, "Likelihood or best_fit")
     total = np.asarray(likelihood.xi(v))
     ax = style.axis(ax, SPEED.label, r"$\xi$ [day]", titles.title_of(likelihood))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure as Figure
 from ehijax.core.files import replacing
 from ehijax.errors import InputError
 from ehijax.inference.fit import Fit
+from ehijax.inference.over_scales import at_best_scale
 from ehijax.inference.result import Result, parts
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.plot import diagnostics, plane, style
@@ -60,7 +61,7 @@ def _response(result: Result) -> Figure:
         raise InputError("--response needs a result that has a best fit; remove it")
     fit, (figure, axes) = fits[0], panels(2, 2)
     v = np.linspace(*plane.fit(fit, axes[0]).get_xlim(), 512)
-    diagnostics.h(fit.likelihood, v, axes[1])
+    diagnostics.h(at_best_scale(fit), v, axes[1])
     diagnostics.xi(fit, v, axes[2])
     diagnostics.q(fit, v, axes[3])
     return figure

@@ -45,7 +45,7 @@ def solve(background: Problem, signal: Columns, level: Scalar) -> Line:
     def slope(cost: Array) -> Array:
         return jax.jvp(value, (cost,), (jnp.ones_like(cost),))[1] + _TILT
 
-    # Once L has risen by the level from one rung to the next, both the minimum and the edge are past.
+    # Where L rises by the level from one rung to the next, the minimum and the edge are behind.
     rungs = lax.stop_gradient(jax.vmap(value)(jnp.asarray(_LADDER)))
     zero, top = jnp.zeros(()), jnp.asarray(_LADDER)[jnp.argmax(jnp.diff(rungs) > level) + 1]
     best = root(lambda cost: jnp.minimum(cost, slope(cost)), zero, top)

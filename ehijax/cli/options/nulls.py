@@ -5,7 +5,7 @@ from argparse import Namespace
 from ehijax.cli.parsing import Parser, add_number, one_of, refuse
 from ehijax.core import checks
 from ehijax.detectors.model import LIMIT_METHODS, Detector
-from ehijax.inference.limits import limit_method
+from ehijax.inference.limits import null_method
 from ehijax.io.detectors.loader import load_detector
 
 _USUAL_CL = 0.9
@@ -25,7 +25,7 @@ def detectors_of(args: Namespace) -> tuple[Detector, ...]:
     checks.confidence_level(args.limit_cl)
     against = tuple(map(load_detector, args.against or ()))
     for detector in against:
-        limit_method(detector, args.method)
+        null_method(detector, args.method)
     return against
 
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ehijax.cli import analysis
 from ehijax.cli.options import files, steps
-from ehijax.cli.parsing import Parser
+from ehijax.cli.parsing import Parser, add_number, add_seed, whole
 from ehijax.inference.fit import best_fit
 from ehijax.io.results.results import Record
 
@@ -12,10 +12,13 @@ HELP = "the halo function that fits best"
 
 
 def add_options(parser: Parser) -> None:
-    """The likelihood, the solver and the figure's panels."""
+    """The likelihood, the solver, the toys and the figure's panels."""
     with analysis.options(parser):
         steps.add_options(parser)
         steps.add_method(parser)
+        help = "test for a signal of any halo with N background-only toys"
+        add_number(parser, "--toys", "N", help, type=whole(0, 10**6), default=0)
+        add_seed(parser)
         files.add_response(parser)
 
 
@@ -25,4 +28,6 @@ def run(args: Namespace) -> None:
 
 
 def _fit(job: analysis.Job) -> Record:
-    return Record(best_fit(steps.likelihood_of(job), method=job.args.method))
+    args = job.args
+    toys = {"toys": args.toys, "seed": args.seed, "progress": job.progress}
+    return Record(best_fit(steps.likelihood_of(job), method=args.method, **toys))

@@ -2,17 +2,31 @@
 
 import dataclasses
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ehijax.cli import analysis
 from ehijax.cli.options import halo, speeds
-from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, one_of, refuse
+from ehijax.cli.parsing import (
+    Parser,
+    add_flag,
+    add_number,
+    add_range,
+    add_seed,
+    given,
+    one_of,
+    refuse,
+    whole,
+)
 from ehijax.detectors.model import LIMIT_METHODS
+from ehijax.errors import InputError
+from ehijax.inference.expected import expected_limit
 from ehijax.inference.limit_curves import CrossSectionLimits, Limits
 from ehijax.inference.limits import cross_section_limit, limit_method, upper_limit
 from ehijax.io.results.results import Record
+from ehijax.response.steps import step_rates
 
 HELP = "upper limits on the halo function or the cross section"
 
@@ -24,6 +38,10 @@ def add_options(parser: Parser) -> None:
         parser.add_argument("--method", **one_of(*LIMIT_METHODS), help="default: each one's own")
         add_flag(parser, "--standard-halo", "limit the cross section for it, and not eta")
         add_range(parser, "--masses", "[GeV] with --standard-halo, in place of --mass")
+        add_flag(parser, "--expected", "add the limit expected without a signal, with its bands")
+        add_number(parser, "--toys", "N", "for --expected (default: 1000)", type=whole(1, 10**6))
+        add_seed(parser)
+        parser.rule(_check_expected)
         halo.add_v_max(parser)
         speeds.add_options(parser)
         parser.rule(_check_axis)
@@ -43,6 +61,19 @@ def _check_axis(args: Namespace) -> None:
         refuse(args, ["masses"], "gives limits on the cross section; add --standard-halo")
 
 
+def _check_expected(args: Namespace) -> None:
+    if not args.expected:
+        refuse(args, ["toys"], "is for the expected limit; add --expected")
+    elif len(args.detectors) > 1:
+        raise InputError("--expected is for one detector; run it for each")
+
+
+def _expected(job: analysis.Job, **where: Any) -> Record:
+    args = job.args
+    options = given(args, ["cl", "method", "toys", "seed"]) | {"progress": job.progress}
+    return Record(expected_limit(job.detectors[0], job.wimp, **where, **options))
+
+
 def _methods(job: analysis.Job) -> tuple[str, ...]:
     return tuple(limit_method(detector, job.args.method) for detector in job.detectors)
 
@@ -55,16 +86,21 @@ def _on_eta(job: analysis.Job) -> Record:
             [upper_limit(d, job.wimp, v, args.cl, method=args.method) for d in job.detectors]
         )
 
-    if args.speeds:
-        v = speeds.asked(args)
-    else:
-        v = speeds.seen(args, lambda trial: np.isfinite(limits(trial)).any(axis=0))
+    def is_seen(v: Float[np.ndarray, " speeds"]) -> Bool[np.ndarray, " speeds"]:
+        rates = (step_rates(d, job.wimp, np.zeros(0), d.data.edges, v) for d in job.detectors)
+        return np.hstack([x.counts for x in rates]).any(axis=1)
+
+    v = speeds.asked(args) if args.speeds else speeds.seen(args, is_seen)
+    if args.expected:
+        return _expected(job, v=v)
     return Record(Limits(job.detectors, job.wimp, methods, args.cl, v, limits(v)))
 
 
 def _on_cross_section(job: analysis.Job) -> Record:
     args, methods, standard = job.args, _methods(job), halo.halo_of(job.args)
     masses = speeds.spaced(args.masses or [args.mass] * 2, args.points, log=True)
+    if args.expected:
+        return _expected(job, halo=standard, mass=masses, v_max=args.v_max)
     wimps = [dataclasses.replace(job.wimp, mass=mass) for mass in masses]
     options = {"method": args.method, "v_max": min(args.v_max, halo.end_of(standard))}
     limits = np.array(

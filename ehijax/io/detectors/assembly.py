@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ehijax.detectors.data import Bins
+from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
 from ehijax.errors import InputError
@@ -26,7 +27,7 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
     context = _context(document, folder, account)
     bins = _bins(document, context)
     window = _window(document, bins)
-    resolution = _resolution(document)
+    resolution, scale = _resolution(document), document.energy_scale
     detector = Detector(
         name=document.name,
         exposure=document.exposure_kg_day,
@@ -40,6 +41,7 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
         bins=bins,
         cross_edges=None if document.crosses is None else np.array(document.crosses.edges),
         limit_method=document.limit_method,
+        energy_scale=None if scale is None else EnergyScale(**dict(scale)),
         unit=context.unit,
         dataset=document.dataset,
         citation=document.citation,

@@ -35,6 +35,7 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "count": detector.count,
         "bins": bins and _given(vars(bins)),
         "background": detector.background and _background(detector.background),
+        "energy_scale": detector.energy_scale and _given(detector.energy_scale._asdict()),
         "crosses": None if detector.cross_edges is None else {"edges": detector.cross_edges},
         "limit_method": detector.limit_method,
         "notes": detector.notes or None,

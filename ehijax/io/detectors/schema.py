@@ -183,6 +183,14 @@ class Background(_Section):
     ) = None
 
 
+class EnergyScale(_Section):
+    uncertainty: pydantic.PositiveFloat
+    profile: bool = True
+    shared: str | None = None
+    reach: pydantic.PositiveFloat = 3.0
+    points: int | None = None
+
+
 class Document(Response):
     format: int
     name: Annotated[str, Field(min_length=1)]
@@ -201,6 +209,7 @@ class Document(Response):
     count: _Amount | None = None
     bins: _Bins | None = None
     background: Background | None = None
+    energy_scale: EnergyScale | None = None
     crosses: Crosses | None = None
     limit_method: Annotated[str, _one_of("limit method", LIMIT_METHODS)] | None = None
     dataset: str | None = None

@@ -33,8 +33,10 @@ _STIFFNESS = 300.0
 #: total that a limit allows is given this much cost, which the lower bound then gives back.
 _TOLL = 2e-6
 _TOLERANCE = 2e-6
-#: Multipliers beyond this are taken to grow without end, and cuts are then met to `_MET` alone.
-_ENDLESS, _MET = 5e3, 2e-5
+#: Where the limits alone stop a pin, the multipliers have no finite value, and the cuts are broken
+#: by a share that falls as their inverse. While the pressure stays above `_PRESSING`, each
+#: round multiplies them by `_LEAP`, until that share is `_MET`.
+_PRESSING, _LEAP, _MET = 0.01, 5.0, 5e-5
 
 
 class Ceiling(NamedTuple):
@@ -94,6 +96,7 @@ class Cuts(NamedTuple):
     coefficients: Float[Array, "cuts intervals"]
     multiplier: Float[Array, " cuts"]
     age: Int[Array, " cuts"]  #: rounds since it last bound
+    pressure: Float[Array, ""]  #: Σ multiplier · load in the last round: 0 once they are met
 
 
 class Limited(NamedTuple):
@@ -103,19 +106,19 @@ class Limited(NamedTuple):
     ceilings: tuple[Ceiling, ...]
     signals: Signals
 
-    def _stiffness(self, cuts: Cuts) -> Array:
-        """At a minimum, the multipliers add up to less than the events.
+    @property
+    def _events(self) -> Array:
+        """At a minimum, the multipliers add up to less than this."""
+        return 1 + lax.stop_gradient(self.problem.rows.events).sum()
 
-        At an edge that the limits alone set they grow without end, and a curvature that follows
-        their square makes them do so in a few rounds.
-        """
-        events = 1 + lax.stop_gradient(self.problem.rows.events).sum()
-        return _STIFFNESS * events + 10 * jnp.maximum(cuts.multiplier.sum() - events, 0.0) ** 2
+    def _stiffness(self, cuts: Cuts) -> Array:
+        return _STIFFNESS * jnp.maximum(self._events, cuts.multiplier.sum())
 
     def no_cuts(self, count: int) -> Cuts:
         """Room for `count` cuts."""
         intervals = sum(signal.shape[1] for signal in self.signals)
-        return Cuts(jnp.zeros((count, intervals)), jnp.zeros(count), jnp.ones(count, int))
+        zeros = jnp.zeros(count)
+        return Cuts(jnp.zeros((count, intervals)), zeros, jnp.ones(count, int), zeros.sum())
 
     def relaxed(self, cuts: Cuts) -> Problem:
         """The problem with `cuts` as rows, whose L is nowhere above the true one where allowed."""
@@ -155,7 +158,12 @@ class Limited(NamedTuple):
         load = cuts.coefficients @ jnp.concatenate(amounts) - 1
         multiplier = jnp.maximum(cuts.multiplier + self._stiffness(cuts) * load, 0.0)
         unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
-        cuts = Cuts(cuts.coefficients, multiplier, jnp.where(multiplier > 0, 0, cuts.age + 1))
+        total, pressure = multiplier.sum(), multiplier @ load
+        pushed = total > 2 * self._events
+        stalls = pushed & (cuts.pressure > _PRESSING) & (pressure > 0.7 * cuts.pressure)
+        multiplier *= jnp.where(stalls & (pressure > _MET * total / 2), _LEAP, 1.0)
+        age = jnp.where(multiplier > 0, 0, cuts.age + 1)
+        cuts = Cuts(cuts.coefficients, multiplier, age, pressure)
         start, worst = 0, jnp.zeros(())
         for ceiling, amount in zip(self.ceilings, amounts, strict=True):
             cut, excess = ceiling.worst_cut(amount)
@@ -164,10 +172,11 @@ class Limited(NamedTuple):
             taken = jnp.arange(len(load)) == jnp.argmax(cuts.age)
             taken &= (excess > 0) & ~known & (cuts.age > 0)
             coefficients = jnp.where(taken[:, None], cut[None], cuts.coefficients)
-            cuts = Cuts(coefficients, multiplier, jnp.where(taken, 0, cuts.age))
+            cuts = cuts._replace(coefficients=coefficients, age=jnp.where(taken, 0, cuts.age))
             start, worst = start + len(amount), jnp.maximum(worst, excess)
-        total = multiplier.sum()
-        met = (total > _ENDLESS) & (unsettled < _MET * total) & (worst < _MET)
+        # The penalty is twice the pressure. It must cover what scaling the weights down can cost.
+        met = pushed & (unsettled < _MET * total) & (worst < _MET)
+        met &= pressure > self._events * worst
         return cuts, jnp.where(met, 0.0, 2 * (unsettled + worst * (1 + total)))
 
     def settle(

@@ -115,6 +115,8 @@ def certify(
         if mask is not None:
             terms += jnp.where(mask, shrink * pull * (linear - pull * (1 - shrink / 2)), 0.0)
             size += jnp.where(mask, pull**2 + jnp.abs(pull * rows.offset), 0.0)
+    if rows.ceiling is not None:  # its γ is a small difference of numbers as large as its offset
+        size += jnp.where(rows.ceiling, 3e-3 * jnp.abs(pull * rows.offset**3), 0.0)
     gap, slope = slack + lanes.total(terms), duals.multiplier
     size = jnp.broadcast_to(size.sum(axis=0), gap.shape)
     if pin is not None:

@@ -196,7 +196,8 @@ def search(
             never |= ~shrinks & (miss < _CLOSE) & (paid > _HIGHEST_TOLL)
         # Where ΔL levels off, a small miss is a long way in the value.
         reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))
-        found = never | (jnp.abs(miss) * rise < close * jnp.minimum(rise, reach))
+        near = close * jnp.minimum(rise, reach) + jnp.minimum(certificate.noise, 0.1 * rise)
+        found = never | (jnp.abs(miss) * rise < near)
         after = _Search(log_x, (low, high), found, never, state.solves + 1)
         done = found | (after.solves >= _MAX_SOLVES)
         following = exchange.Next(

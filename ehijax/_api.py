@@ -15,6 +15,8 @@ from ehijax.inference.limits import cross_section_limit, upper_limit
 from ehijax.inference.parameter_fit import ParameterFit, fit_parameters
 from ehijax.inference.parameter_map import ParameterMap
 from ehijax.inference.parameters import cross_section_map, parameter_map
+from ehijax.inference.predicting import predict_events
+from ehijax.inference.prediction import Prediction
 from ehijax.inference.scan import Scan, profile_scan
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from ehijax.inference.toys import simulate
@@ -54,6 +56,7 @@ __all__ = [
     "Operators",
     "ParameterFit",
     "ParameterMap",
+    "Prediction",
     "Scan",
     "SpinDependent",
     "SpinIndependent",
@@ -76,6 +79,7 @@ __all__ = [
     "load_detector",
     "load_result",
     "parameter_map",
+    "predict_events",
     "profile_scan",
     "save_result",
     "simulate",

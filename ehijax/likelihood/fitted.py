@@ -72,7 +72,8 @@ def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
     def half(setup: Setup) -> float:
         cost, gamma = _expected(setup, likelihood.wimp, steps)
         events = setup.background.rows.events
-        return cost - events @ np.log(np.where(events > 0, np.maximum(gamma, 1e-300), 1.0))
+        logs = np.log(np.where(events > 0, np.maximum(gamma, 1e-300), 1.0))
+        return float(cost - events @ logs)
 
     return float(2 * abs(half(usual) - half(finer)))
 
@@ -97,4 +98,4 @@ def _expected(setup: Setup, wimp: Wimp, steps: FittedSteps) -> tuple[float, Floa
 
 @program
 def _pull(rows: Rows, gamma: Float[Values, " rows"]) -> Float[Values, " rows"]:
-    return rows.derivatives(gamma)[0]
+    return rows.derivatives(namespace(gamma).asarray(gamma))[0]

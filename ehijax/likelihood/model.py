@@ -210,9 +210,8 @@ def table_of(likelihood: Likelihood) -> Table:
 
 def remade(likelihood: Likelihood, **changes: Any) -> Likelihood:
     """A new likelihood with the arguments of this one, but for some `changes`."""
-    fields = {
-        field.name: getattr(likelihood, field.name) for field in dataclasses.fields(likelihood)
-    }  # type: ignore[arg-type]
+    names = (field.name for field in dataclasses.fields(likelihood))
+    fields = {name: getattr(likelihood, name) for name in names}
     return Likelihood(**fields | changes)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import to_host
+from ehijax.core.host import namespace, to_host
 from ehijax.core.programs import program
 from ehijax.core.sizes import padded
 from ehijax.likelihood.compression import FEW_EVENTS, compressed
@@ -87,7 +87,7 @@ def compression_note(error: float) -> str:
     )
 
 
-def _expected(setup: Setup, wimp: Wimp, steps: FittedSteps) -> tuple[float, Float[Values, " rows"]]:
+def _expected(setup: Setup, wimp: Wimp, steps: FittedSteps) -> tuple[Values, Values]:
     """The summed cost of the `steps`, and γ in each row."""
     v, eta, scale = to_host(steps)
     drops = setup.basis.weights(v, eta)

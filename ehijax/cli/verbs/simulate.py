@@ -42,7 +42,7 @@ def run(args: Namespace) -> None:
         f"The data are simulated by ehijax {ehijax.__version__} with seed {args.seed}:"
         f" {wimp.description()}, {args.cross_section:g} cm^2, and a standard halo with "
         + ", ".join(f"{key} = {value:g}" for key, value in vars(standard).items())
-        + "."
+        + f". {wimp.interaction.conventions().text()}"
     )
     paths = []
     for index, detector in enumerate(loaded):

@@ -230,8 +230,8 @@ class Operators(Interaction):
             spin = 1.0 if i in _SPINLESS else self.spin * (self.spin + 1) / 3
             place = RESPONSES.index(response), OPERATORS.index(i), OPERATORS.index(j)
             table[m, n, *place] = factor * spin
-        p, n = (jnp.stack([own[i] for i in OPERATORS]) for own in (self.proton, self.neutron))
-        c = jnp.stack([p + n, p - n])
+        c_p, c_n = (jnp.stack([own[i] for i in OPERATORS]) for own in (self.proton, self.neutron))
+        c = jnp.stack([c_p + c_n, c_p - c_n])
         return jnp.einsum("mnkij,ai,bj->mnkab", table, c, c)
 
     def _undefined(self, nuclei: Nuclei) -> Scalar:

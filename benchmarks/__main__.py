@@ -2,16 +2,18 @@
 
 import argparse
 import importlib.metadata
-import os
 import platform
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from benchmarks.position import Contender, Target
+import jax
 
-PARTS = ("scans", "new_mass", "many_events", "toys", "gradients", "command")
+from benchmarks.speed import Contender, Run
+from benchmarks.timing import Target
+from ehijax.core.cores import cores
+
+PARTS = ("scans", "new_mass", "first_calls", "edits", "many_events", "long_curves", "toys", "maps")
+PARTS += ("gradients",)
 
 
 def main() -> None:
@@ -21,17 +23,13 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores))  # as the command does
-    from benchmarks.position import Run
-
     lines = []
 
     def say(*texts: str) -> None:
         print(*texts, sep="\n", flush=True)
         lines.extend(texts)
 
-    say(hardware(cores), "")
+    say(hardware(), "")
     run = Run(arguments.quick)
     say("| contender | points | per point | compile | right |", "|---|---|---|---|---|")
     say(*map(contender_row, run.contenders.values()), "")
@@ -43,15 +41,13 @@ def main() -> None:
     plot(list(run.contenders.values()), arguments.out / "benchmark.png")
 
 
-def hardware(cores: int | None) -> str:
-    import jax
-
+def hardware() -> str:
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     packages = ("jax", "optax", "cvxpy", "clarabel", "scipy")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
-        f"{names[0] if names else platform.processor()}, {cores} cores; JAX devices:"
+        f"{names[0] if names else platform.processor()}, {cores()} cores; JAX devices:"
         f" {jax.device_count()} × {jax.devices()[0].device_kind}; Python"
         f" {platform.python_version()}, {versions}"
     )
@@ -62,19 +58,20 @@ def duration(seconds: float) -> str:
     return f"{seconds * factor:.3g} {unit}"
 
 
-def contender_row(row: "Contender") -> str:
+def contender_row(row: Contender) -> str:
     right = "" if row.right is None else f"{row.right:.1%}"
     times = f"{duration(row.seconds_per_point)} | {row.compile_seconds:.1f} s"
     return f"| {row.name} | {row.points:,} | {times} | {right} |"
 
 
-def target_row(row: "Target") -> str:
+def target_row(row: Target) -> str:
     ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-    bound = f"{'≥' if row.at_least else '≤'} {row.bound:g}{'' if row.met else ', **missed**'}"
+    bound = "" if row.bound is None else f"{'≥' if row.at_least else '≤'} {row.bound:g}"
+    bound += "" if row.met else ", **missed**"
     return f"| {row.work} | {duration(row.seconds)} | {ratio} {row.unit} | {bound} | {row.check} |"
 
 
-def plot(contenders: "list[Contender]", path: Path) -> None:
+def plot(contenders: list[Contender], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((6.4, 2.4), layout="constrained")

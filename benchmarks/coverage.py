@@ -1,21 +1,33 @@
-"""How often the band holds the true halo: python -m benchmarks.coverage [--experiments N]."""
+"""How often the band holds the true halo: python -m benchmarks.coverage [--experiments N].
+
+A calibrated band holds the truth if the toys of that point accept it. So the table tests just that
+point in each experiment, which is far quicker than finding the edges. `--bands` finds them too.
+"""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
-from ehijax.inference.chunks import Monitor
 
 import ehijax as ehi
 from benchmarks import workloads
 from benchmarks.workloads import WIMP
-from ehijax.core.pytree import to_numpy
+from ehijax.core.blocks import Monitor
+from ehijax.core.programs import program
+from ehijax.core.sizes import padded, size_class
 from ehijax.inference import calibration, toys
-from ehijax.inference.methods import table_optimum
-from ehijax.solvers import ensemble
+from ehijax.solvers import ensemble, exchange
+from ehijax.solvers.pin import pin_on
+from ehijax.solvers.problem import Columns, Problem, Rows
+from ehijax.solvers.slots import Solution, fill, initial, move_to, slots_for
 
-SPEEDS = np.array([450.0, 500.0, 550.0, 600.0, 700.0])
+SPEEDS = np.array([450.0, 500.0, 550.0, 600.0, 700.0, 800.0])
 DELTA_L, CL = np.array([1.0, 2.7]), np.array([0.6827, 0.9])
+#: A band holds η = 0 where its lower edge is open, and so where it holds a negligible η.
+NO_HALO = 1e-45
+
+Halo = Callable[[np.ndarray], np.ndarray]
 
 
 def standard(v: np.ndarray) -> np.ndarray:
@@ -26,55 +38,121 @@ def step(v: np.ndarray) -> np.ndarray:
     return 1e-26 * (v < 575)
 
 
-HALOS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+HALOS: dict[str, Halo] = {
     "standard": standard,
-    "standard and a stream": lambda v: standard(v) + 3 * step(v),
+    "with a stream": lambda v: standard(v) + 3 * step(v),
     "one step": step,
 }
 
 
-def measure(
-    halo: Callable[[np.ndarray], np.ndarray], signal: int, experiments: int, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coverage of the plain and of the calibrated band, each of shape (levels, speeds)."""
-    detector = workloads.scaled(signal / 3)
-    problem, _, response, _ = toys.toy_table(ehi.Likelihood(detector, WIMP))
-    pins, (rows, table, _) = response.columns(SPEEDS), to_numpy(problem)
-    edges = response.detectors[0].bins.edges
-    expected = np.asarray(ehi.expected_events(detector, WIMP, halo, edges=edges))
-    factor = signal / expected.sum()
-    # A band holds η = 0 where its lower edge is open, and so where it holds a negligible η.
-    truth = ensemble.Pins(pins, np.maximum(factor * halo(SPEEDS), 1e-40))
-    draws = ensemble.draw(
-        rows, rows.offset + factor * expected, experiments, np.random.default_rng(1)
+def germanium(signal: int) -> ehi.Detector:
+    """Sixteen bins, with a falling background of 100 events that is known to 10%."""
+    shape = np.exp(-np.arange(16) / 8)
+    return ehi.detector_from_dict(
+        {
+            "format": 1,
+            "name": "germanium",
+            "target": "Ge",
+            "exposure_kg_day": 100.0,
+            "resolution": {"kind": "gaussian", "sigma": 0.2},
+            "bins": {"kind": "poisson", "edges": np.linspace(2, 14, 17), "values": [0] * 16},
+            "background": {"per_bin": 100 * shape / shape.sum(), "uncertainty": 0.1},
+        }
     )
-    rises = ensemble.minima(problem, draws, truth, 0).delta_l
 
-    def critical(seed: int) -> np.ndarray:
-        own = problem._replace(rows=problem.rows._replace(events=draws.events[seed] * 1.0))
-        column, drop = to_numpy(table_optimum(own, 24))
-        column, events = column[drop > 0], (drop * table.cost[column])[drop > 0]
-        weight = calibration.smoothed(problem, table.position[column], events, np.zeros(0))
-        return calibration.quantiles(problem, pins, weight, CL, DELTA_L, count, seed, Monitor())[0]
 
-    calibrated = np.array([critical(seed) for seed in range(experiments)])
-    return tuple(np.mean(rises[:, None] <= c, axis=0) for c in (DELTA_L[:, None], calibrated))
+DETECTORS = {"CDMS-II-Si": lambda signal: workloads.scaled(signal / 3), "germanium": germanium}
+
+
+def normalised(detector: ehi.Detector, halo: Halo, signal: int) -> Halo:
+    """`halo`, scaled to give so many `signal` events."""
+    factor = signal / float(ehi.expected_events(detector, WIMP, halo))
+    return lambda v: factor * halo(v)
+
+
+@program(static=("slots",))
+def _pinned_fit(problem: Problem, pins: Columns, eta: np.ndarray, slots: int) -> Solution:
+    pin = pin_on(problem, pins, eta)
+    start = move_to(problem, pin, fill(problem, pin, initial(problem, slots)))
+    return exchange.solve(problem, pin, start, 1e-5)[0].solution
+
+
+def _hypotheses(
+    problem: Problem, pins: Columns, eta: np.ndarray, draws: ensemble.Draws
+) -> Iterator[np.ndarray]:
+    """For each experiment, γ of every row under its best fit through each true point."""
+    table = problem.columns
+    for row, events, offset, quadratic in zip(*draws, strict=True):
+        size = size_class(int(np.sum((events > 0) | quadratic)))
+        row, events, offset, quadratic = (
+            padded(x[:size], size) for x in (row, events, offset, quadratic)
+        )
+        own = problem._replace(
+            rows=Rows(events, offset, quadratic),
+            columns=table._replace(response=table.response[:, row]),
+        )
+        pinned = pins._replace(response=pins.response[:, row])
+        index, weight = jax.device_get(_pinned_fit(own, pinned, eta, slots_for(size, 1)))
+        on_table = table.response.take(index, axis=0, mode="clip")
+        response = np.where(index[..., None] < len(table.cost), on_table, pins.response[None])
+        yield problem.rows.offset + np.sum(weight[..., None] * response, axis=0)
+
+
+def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -> np.ndarray:
+    """That of the plain and the calibrated band, of shape (levels, 2, speeds)."""
+    toy = toys.toy_table(ehi.Likelihood(detector, WIMP))
+    problem, pins = toy.problem, toy.response.columns(SPEEDS)
+    eta = np.maximum(halo(SPEEDS), NO_HALO)
+    signal = ehi.expected_events(detector, WIMP, halo, edges=toys.finely_binned(detector).edges)
+    gamma = problem.rows.offset + toy.background.columns.response.sum(axis=0)
+    gamma += padded(np.asarray(signal), len(gamma))
+    draws = ensemble.draw(problem.rows, gamma, experiments, np.random.default_rng(1))
+    which, speed = np.indices((experiments, len(SPEEDS))).reshape(2, -1)
+    each = jax.tree.map(lambda x: x[which], draws)
+    rise = ensemble.minima(problem, each, ensemble.Pins(pins, eta, speed)).delta_l
+
+    gamma = np.concatenate(list(_hypotheses(problem, pins, eta, draws)))
+    points = calibration.Points(gamma, pins.take(speed), eta[speed], rise, which)
+    p, tested = np.ones(len(rise)), rise > 1e-3  # no toy has a ΔL below zero
+    points = jax.tree.map(lambda x: x[tested], points)
+    p[tested], gap = calibration.p_values(problem, points, count, Monitor())
+    assert gap.max() < 1e-3, gap.max()
+    held = np.stack([rise <= DELTA_L[:, None], p > 1 - CL[:, None] + 1e-9], axis=1)
+    return held.reshape(2, 2, experiments, -1).mean(axis=2)
+
+
+def band_coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -> np.ndarray:
+    """The same from whole experiments with their events, and the edges of `confidence_band`."""
+    truth, held = halo(SPEEDS), []
+    for seed, data in enumerate(ehi.simulate(detector, WIMP, halo, seed=2, size=experiments)):
+        lik = ehi.Likelihood(data, WIMP)
+        plain = ehi.confidence_band(lik, SPEEDS, DELTA_L)
+        bands = plain, ehi.confidence_band(lik, SPEEDS, cl=CL, calibrate=count, seed=seed)
+        held.append(np.stack([(x.lower <= truth) & (truth <= x.upper) for x in bands], axis=1))
+    return np.mean(held, axis=0)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", type=int, default=400)
-    parser.add_argument("--toys", type=int, default=200, help="in each experiment's calibration")
+    parser.add_argument("--experiments", type=int, default=1000)
+    parser.add_argument("--toys", type=int, default=59, help="at each point")
     parser.add_argument("--signal", type=int, nargs="+", default=(3, 30), help="expected events")
+    parser.add_argument("--detectors", nargs="+", choices=DETECTORS, default=list(DETECTORS))
+    parser.add_argument("--halos", nargs="+", choices=HALOS, default=list(HALOS))
+    parser.add_argument("--bands", action="store_true", help="find each band's edges")
     arguments = parser.parse_args()
+    measure = band_coverage if arguments.bands else coverage
     print(f"Coverage in percent at {', '.join(f'{v:g}' for v in SPEEDS)} km/s\n")
-    print("| true halo | events | 68%, χ² | 68%, calibrated | 90%, χ² | 90%, calibrated |")
-    print("|---|---|---|---|---|---|")
-    for signal in arguments.signal:
-        for name, halo in HALOS.items():
-            found = np.stack(measure(halo, signal, arguments.experiments, arguments.toys), axis=1)
-            cells = [" ".join(f"{100 * x:.0f}" for x in row) for row in found.reshape(4, -1)]
-            print(f"| {name} | {signal} | {' | '.join(cells)} |", flush=True)
+    print("| detector | true halo | signal | 68%, χ² | 68%, toys | 90%, χ² | 90%, toys |")
+    print("|---|---|---|---|---|---|---|")
+    for name in arguments.detectors:
+        for signal in arguments.signal:
+            detector = DETECTORS[name](signal)
+            for shape in arguments.halos:
+                halo = normalised(detector, HALOS[shape], signal)
+                found = measure(detector, halo, arguments.experiments, arguments.toys)
+                cells = [" ".join(f"{100 * x:.0f}" for x in row) for row in found.reshape(4, -1)]
+                print(f"| {name} | {shape} | {signal} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,26 +1,19 @@
 """The measurements. Each yields rows whose ratios are taken within the run."""
 
+import functools
 import itertools
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from ehijax.core.batching import map_devices
-from ehijax.inference.chunks import Monitor
 
-import ehijax as ehi
-from benchmarks import peers, workloads
-from benchmarks.timing import in_own_process, once, timed
-from benchmarks.workloads import WIMP
-from ehijax.inference import calibration
-from ehijax.inference.methods import table_optimum
-from ehijax.likelihood.model import table_of
-from ehijax.solvers import certificate, exchange, problem
+from ehijax.core.blocks import run_blocks
+from ehijax.core.programs import program
+from ehijax.inference.fit import solved
+from ehijax.solvers import certificate
+from ehijax.solvers.pin import pin_on
+from ehijax.solvers.slots import fill, move_to
 
 #: An answer is right if its −2 ln L is this close to the certified one.
 RIGHT = 0.01
@@ -32,20 +25,6 @@ class Contender(NamedTuple):
     seconds_per_point: float
     compile_seconds: float
     right: float | None  #: the share of the common sample
-
-
-class Target(NamedTuple):
-    work: str
-    seconds: float
-    ratio: float
-    unit: str
-    bound: float
-    at_least: bool
-    check: str = ""
-
-    @property
-    def met(self) -> bool:
-        return bool(self.ratio >= self.bound if self.at_least else self.ratio <= self.bound)
 
 
 class Run:
@@ -106,8 +85,10 @@ class Run:
         each = self.contenders["ehijax exchange"].seconds_per_point
         check = f"largest gap {self.largest_gap:.1g}"
         yield Target(
-            "100 × 100 scan", 1e4 * each, self.clarabel / each, "× Clarabel", 100, True, check
+            "100 × 100 scan", 1e4 * each, self.clarabel / each, "× Clarabel", 1000, True, check
         )
+        ratio = each / self.contenders["one pass over q(v)"].seconds_per_point
+        yield Target("the same", 1e4 * each, ratio, "× the pass over q(v)", 5, False)
         yield Target(
             "the same by multistart",
             1e4 * multistart.seconds_per_point,
@@ -137,45 +118,50 @@ class Run:
         yield Target(name, run, run / self.clarabel, "Clarabel points", 10, False, check)
 
     def many_events(self) -> Iterator[Target]:
-        last = None
-        for count in (30, 300) if self.quick else (30, 300, 3000, 30000):
-            detector = workloads.with_events(count)
-            (seconds, alone, value, gap), memory = in_own_process(_large_fit, detector.events)
-            name, check = f"fit of {count} events", f"gap {gap:.1g}"
-            if count in (300, 3000):
-                lik = ehi.Likelihood(detector, WIMP)
-                tables = workloads.tables(lik)
-                theirs, peer = once(lambda tables=tables: peers.clarabel_fit(tables))
-                check += f", Clarabel's minimum {theirs - value:+.1g}"
-                yield Target(name, alone, peer / alone, "× Clarabel", 30, True, check)
-                yield Target("with its tables", seconds, peer / seconds, "× Clarabel", 30, True)
-            if last is not None:
-                unit = "× the time of a tenth"
-                yield Target(
-                    f"tables and {name}", seconds, seconds / last[0], unit, 15, False, check
-                )
-                unit = "× the memory of a tenth"
-                yield Target(
-                    "its process", seconds, memory / last[1], unit, 15, False, f"{memory:.2f} GB"
-                )
-            if count == 3000:
-                v = workloads.grid(50)[0]
-                band, run, _ = timed(lambda lik=lik, v=v: ehi.confidence_band(lik, v), repeats=1)
-                check = f"largest gap {band.gap.max():.1g}"
-                yield Target(
-                    "its bands at 50 speeds", run, run / peer, "Clarabel fits", 1, False, check
-                )
-            last = seconds, memory
+        v, few = workloads.grid(50)[0], workloads.with_events(300)
+        fit, seconds, _ = timed(lambda: ehi.best_fit(ehi.Likelihood(few, WIMP)))
+        theirs, peer = once(functools.partial(peers.clarabel_fit, workloads.tables(fit.likelihood)))
+        check = f"gap {fit.gap:.1g}, Clarabel's minimum {theirs - fit.neg2_log_l:+.1g}"
+        name = "tables and fit of 300 events"
+        yield Target(name, seconds, peer / seconds, "× Clarabel", 30, True, check)
+
+        def band(detector: ehi.Detector) -> Timed:
+            return timed(lambda: ehi.confidence_band(ehi.Likelihood(detector, WIMP), v), repeats=3)
+
+        count = 3000 if self.quick else 30_000
+        many = workloads.with_events(count)
+        (found, seconds, _), base = band(many), band(few).run
+        name, check = f"tables and band for {count:,} events", f"largest gap {found.gap.max():.1g}"
+        yield Target(name, seconds, seconds / base, "× that for 300", 5, False, check)
+        full = ehi.Likelihood(many, WIMP, compress=False, nodes=found.fit.likelihood.nodes)
+        points = v[10:30:5], np.append(found.lower[1, 10:30:5], found.upper[1, 10:30:5])
+        points = points[0], points[1][points[1] > 0]
+        exact, seconds = once(lambda: ehi.profile_scan(full, *points).delta_l)
+        error = np.abs(ehi.profile_scan(found.fit.likelihood, *points).delta_l - exact)[exact < 10]
+        yield Target("its ΔL against the full sum", seconds, error.max(), "at most", 1e-3, False)
+
+    def long_curves(self) -> Iterator[Target]:
+        (short, _), (long, memory) = (in_own_process(_fit_with_curves, n) for n in (100, 10_000))
+        name, check = "a first fit with two curves of 10,000 points", f"process {memory:.2f} GB"
+        yield Target(name, long, long / short, "× that with 100", 2, False, check)
 
     def toys(self) -> Iterator[Target]:
-        fit, count = ehi.best_fit(self.likelihood), 2000 if self.quick else 10_000
-        levels = np.array([0.9]), np.array([2.7])
-        found, run, _ = timed(
-            lambda: calibration.calibrate(fit, np.array([500.0]), *levels, count, 0, Monitor()), 3
-        )
-        ratio, name = run / self.clarabel, f"{count:,} toys, each free and pinned"
-        check = f"largest gap {found.gap:.1g}"
-        yield Target(name, run, ratio, "Clarabel points", 300 * count / 10_000, False, check)
+        v, count = np.linspace(200, 1000, 81), 100 if self.quick else 1000
+        ehi.confidence_band(self.likelihood, v[::10], calibrate=100)
+        band, seconds = once(lambda: ehi.confidence_band(self.likelihood, v, calibrate=count))
+        name = f"the command's default band, calibrated by {count} toys"
+        ratio, check = seconds / self.clarabel, f"largest gap {band.gap.max():.1g}"
+        yield Target(name, seconds, ratio, "Clarabel points", 10 * count, False, check)
+
+    def maps(self) -> Iterator[Target]:
+        nulls = [ehi.load_detector(name) for name in ("supercdms-2014", "lux-2013-zero")]
+        size, joint = 7 if self.quick else 41, ehi.Likelihood([self.detector, *nulls], WIMP)
+        axes = {"mass": np.geomspace(5, 30, size), "fn_fp": np.linspace(-1, -0.5, size)}
+        plain = once(lambda: ehi.parameter_map(joint, axes))[1]
+        found, seconds = once(lambda: ehi.parameter_map(self.likelihood, axes, against=nulls))
+        name = f"a {size} × {size} map against two null experiments, with compiling"
+        check = f"largest gap {found.gap.max():.1g}"
+        yield Target(name, seconds, seconds / plain, "× their joint map", 10, False, check)
 
     def gradients(self) -> Iterator[Target]:
         v, eta = workloads.grid(20)
@@ -198,43 +184,31 @@ class Run:
                 f"gradient of the {name}", gradient, gradient / value, "× its value", 4, False
             )
 
-    def command(self) -> Iterator[Target]:
-        with tempfile.TemporaryDirectory() as folder:
-            settings = {k: x for k, x in os.environ.items() if not k.startswith("JAX_")}
-            settings |= {"HOME": folder, "XDG_CACHE_HOME": folder}
+    def first_calls(self) -> Iterator[Target]:
+        return waiting.first_calls(self.quick)
 
-            def seconds(*arguments: str) -> float:
-                line = [sys.executable, *arguments]
-                return once(
-                    lambda: subprocess.run(line, env=settings, check=True, capture_output=True)
-                )[1]
-
-            imports = np.median(
-                [seconds("-c", "import jax, optax, matplotlib.pyplot") for _ in range(5)]
-            )
-            band = ("-m", "ehijax", "band", "cdms-ii-si", "--mass", "9")
-            first, later = seconds(*band), np.median([seconds(*band) for _ in range(3)])
-        yield Target("the command, first run", first, first / imports, "× the imports", 8, False)
-        yield Target("the command, later runs", later, later / imports, "× the imports", 3, False)
+    def edits(self) -> Iterator[Target]:
+        return waiting.edits(self.quick)
 
 
-def _one_pass(lik: ehi.Likelihood, v: np.ndarray, eta: np.ndarray) -> Callable[[], jax.Array]:
+def _one_pass(lik: ehi.Likelihood, v: np.ndarray, eta: np.ndarray) -> Callable[[], np.ndarray]:
     """The certificate of one candidate at each point: no certified answer can cost less."""
-    table = table_of(lik)
-    best = table_optimum(table.problem, lik.slots)
+    _, table, best = solved(lik)
+    shared, pins = (table.problem, best, eta), table.response.columns(v)
+    return lambda: run_blocks(_certificates, shared, pins, len(v) // 2)
 
-    def row(shared: tuple[problem.Problem, problem.Solution], column: problem.Columns) -> jax.Array:
-        def point(height: jax.Array) -> jax.Array:
-            pin = problem.make_pin(shared[0], column, height)
-            return certificate.certify(
-                shared[0], pin, exchange.move_to(shared[0], pin, shared[1])
-            ).gap
 
-        return jax.vmap(point)(eta)
+@program
+def _certificates(shared: Any, pins: Any) -> jax.Array:
+    problem, best, eta = shared
+    pin = pin_on(problem, pins)
+    start = fill(problem, pin, best)
 
-    compiled = jax.jit(lambda shared, pins: map_devices(row, shared, pins, 1))
-    pins = table.response.columns(v)
-    return lambda: compiled((table.problem, best), pins)
+    def gaps(height: jax.Array) -> jax.Array:
+        here = pin.at(height * pin.target.value)
+        return certificate.certify(problem, here, move_to(problem, here, start)).gap
+
+    return jax.lax.map(gaps, eta).T
 
 
 def _large_scan(size: int) -> tuple[float, float]:
@@ -243,9 +217,13 @@ def _large_scan(size: int) -> tuple[float, float]:
     return run, float(scan.gap.max())
 
 
-def _large_fit(events: np.ndarray) -> tuple[float, float, float, float]:
-    """Seconds for tables and fit, and for the fit alone; its minimum and gap."""
-    detector = workloads.scaled(len(events) / 3.5).with_events(events)
-    fit, whole, _ = timed(lambda: ehi.best_fit(ehi.Likelihood(detector, WIMP)), repeats=3)
-    alone = timed(lambda: ehi.best_fit(fit.likelihood), repeats=3).run
-    return whole, alone, float(fit.neg2_log_l), float(fit.gap)
+def _fit_with_curves(points: int) -> float:
+    """Seconds from the numbers to a fit, in a process that has compiled nothing."""
+    x = np.geomspace(1, 100, points)
+    curve = np.column_stack([x, 0.8 / (1 + (3 / x) ** 4)])
+    keys = {"format": 1, "name": "long", "target": "CaWO4", "exposure_kg_day": 100.0}
+    keys |= {"window": [2, 40], "events": [2.5, 4.0, 11.0], "efficiency": {"true": curve}}
+    keys |= {"resolution": {"kind": "gaussian", "sigma": 0.05}}
+    keys |= {"background": {"total": 1.0, "at_events": [0.03] * 3}}
+    keys["efficiency"]["observed"] = curve
+    return once(lambda: ehi.best_fit(ehi.Likelihood(ehi.detector_from_dict(keys), WIMP)))[1]

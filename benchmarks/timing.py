@@ -1,4 +1,4 @@
-"""Clocks and memory gauges."""
+"""Clocks, memory gauges, and what they measure."""
 
 import multiprocessing
 import re
@@ -18,6 +18,24 @@ class Timed(NamedTuple):
     result: Any
     run: float  #: the median seconds of the repeats
     compile: float  #: what the first call took beyond that
+
+
+class Target(NamedTuple):
+    """A row of the table: a ratio within the run, and the bound that it should keep."""
+
+    work: str
+    seconds: float
+    ratio: float
+    unit: str
+    bound: float | None
+    at_least: bool
+    check: str = ""
+
+    @property
+    def met(self) -> bool:
+        if self.bound is None:
+            return True
+        return bool(self.ratio >= self.bound if self.at_least else self.ratio <= self.bound)
 
 
 def once(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -40,10 +58,14 @@ def in_own_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
         return pool.submit(_with_peak, work, arguments).result()
 
 
-def _with_peak(work: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, float]:
-    result = work(*arguments)
+def peak_memory() -> float:
+    """That of this process, in GB."""
     if sys.platform != "linux":
-        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
     # On Linux, getrusage would report the parent's peak if that is higher.
     kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    return result, int(kilobytes) * 1024 / 1e9
+    return int(kilobytes) * 1024 / 1e9
+
+
+def _with_peak(work: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, float]:
+    return work(*arguments), peak_memory()

@@ -73,6 +73,22 @@ def test_a_joint_fit_under_vmap_and_grad():
     assert repr(fits) == "Fit(batched)"
 
 
+@pytest.mark.parametrize("particle", [(9, 0, 1), (3.5, -50, -0.8), (1.3, -200, -0.8)])
+def test_the_best_fits_height_has_its_true_derivative(particle):
+    x, h = np.array(particle, float), np.array([3e-3 * particle[0], 0.3, 3e-3])
+    differences = [(height_at(x + step) - height_at(x - step)) / 2 for step in np.diag(h)]
+    found = HEIGHT_SLOPE(x) * h
+    assert abs(found[0]) > 1e-3
+    np.testing.assert_allclose(found, differences, rtol=0.02, atol=1e-4)
+
+
+def height_at(x):
+    return jnp.log(ehi.best_fit(likelihood(*x)).eta_at(550.0))
+
+
+HEIGHT_SLOPE = jax.jit(jax.grad(height_at))
+
+
 def test_derivatives_that_the_envelope_theorem_does_not_give_are_never_silently_wrong():
     def height(mass):
         return ehi.best_fit(likelihood(mass)).eta[0]

@@ -198,3 +198,9 @@ def test_the_engine_needs_no_implicit_promotion():
             lambda mass: ehi.confidence_band(likelihood(mass), jnp.array([500.0, 600.0])), 9.0
         )
     assert (band.upper.shape, band.upper.dtype) == ((2, 2), np.float64)
+
+
+def test_a_joint_band_with_a_sharp_null_experiment_is_certified():
+    detectors = [ehi.load_detector(name) for name in ("cdms-ii-si", "supercdms-2014")]
+    lik = ehi.Likelihood(detectors, ehi.Wimp(9.0))
+    assert ehi.confidence_band(lik, np.linspace(100, 1000, 37)).certified

@@ -103,7 +103,9 @@ def test_scan_has_the_best_fit_in_its_default_grid(run):
 
 def test_compare_gives_the_verdict_and_can_be_redrawn(run):
     command = "compare cdms-ii-si --against supercdms-2014 --mass 9"
-    assert "Incompatible at 68% and 90%" in run(f"{command} --cross-section 1e-41 --out out")
+    assert "Excluded for every halo at 68% and 90%" in run(
+        f"{command} --cross-section 1e-41 --out out"
+    )
     assert run(f"{command} --fn-fp -0.7 --json")["compatible"] == [True, True]
     run(f"plot {written('*.csv')[0]} --out redrawn")
     assert next(Path("redrawn").iterdir()).read_bytes() == written("*.png")[0].read_bytes()

@@ -1,5 +1,6 @@
 """A new kind of result needs only its class: these, defined here, save, load, print and draw."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import NamedTuple
@@ -81,11 +82,15 @@ class Number(Result, kind="test-number"):
         return Summary(f"{self.value:g}", {})
 
 
+def current(fit):
+    """A fit from an old file, as if it lacked nothing."""
+    return dataclasses.replace(fit, _lacking=())
+
+
 @pytest.fixture(scope="module")
 def forecast():
-    fit = ehi.load_result(FIXTURES / "fit.json")
     return Forecast(
-        fit=fit,
+        fit=current(ehi.load_result(FIXTURES / "fit.json")),
         target=ehi.load_result(FIXTURES / "limits.json").detectors[1],
         mass=np.array([5.0, 10.0, 20.0]),
         lower=np.array([[0.0, 2.0, 5.0], [0.0, 1.0, 4.0]]),
@@ -96,7 +101,7 @@ def forecast():
         gap=1e-9,
         exposure=250.0,
         effort=Effort("exchange", 4, 1e-7),
-        rival=ehi.load_result(FIXTURES / "parameter-fit.json").fit,
+        rival=current(ehi.load_result(FIXTURES / "parameter-fit.json").fit),
         error=23.0,
     )
 

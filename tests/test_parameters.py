@@ -97,5 +97,7 @@ def test_bad_axes(axes, message):
 def test_a_standard_halo_map_is_cut_at_v_max_and_says_so():
     lik = ehi.Likelihood(likelihood().detectors, wimp(), v_max=550)
     found = ehi.cross_section_map(lik, HALO, [9.0], np.geomspace(1e-42, 1e-40, 3))
-    assert found.neg2_log_l[0, 1] == approx(lik.for_halo(lambda v: HALO.eta(v, wimp(), 1e-41)), abs=1e-4)
+    assert found.neg2_log_l[0, 1] == approx(
+        lik.for_halo(lambda v: HALO.eta(v, wimp(), 1e-41)), abs=1e-4
+    )
     assert "cut at v_max = 550" in repr(found)

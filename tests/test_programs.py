@@ -1,5 +1,7 @@
 """Programs, rehearsals and blocks, on functions that take no time to compile."""
 
+import subprocess
+import sys
 import threading
 import warnings
 
@@ -196,3 +198,16 @@ def test_a_containers_quota_is_read(tmp_path, groups, files, quota):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cpu_quota(tmp_path / "groups", tmp_path) == quota
+
+
+def test_ehijax_may_be_first_used_under_a_transformation():
+    code = """
+import jax
+def first_use(x):
+    from ehijax.core.programs import tracing
+    assert tracing()
+jax.eval_shape(first_use, 1.0)
+from ehijax.core.programs import tracing
+assert not tracing()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

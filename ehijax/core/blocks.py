@@ -121,7 +121,7 @@ def run_on_host(
     monitor: Monitor,
     label: str,
 ) -> tuple[np.ndarray, ...]:
-    """The host's `function` for each slice of `size` among `total` items that `inputs` determine."""
+    """The host's `function` for each slice of `size` of the `total` items that `inputs` fix."""
     with _ledger(total, size, monitor, label, lambda: fingerprint(inputs, total, size)) as ledger:
         if team := _team():  # all take the same slices, and share the runs within `function`
             share_restored(team, ledger)

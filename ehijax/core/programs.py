@@ -34,13 +34,25 @@ _SCALARS = {kind: ((), np.dtype(kind)) for kind in (bool, int, float, complex)}
 
 # JAX 0.8 has this function only in its older place.
 _home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-with jax.ensure_compile_time_eval():
-    _NOT_TRACING = _home.get_opaque_trace_state()
+# ehijax loads on first use, which may be under `jit`. A new thread is under no transformation.
+with ThreadPoolExecutor(1) as _fresh:
+    _NOT_TRACING = _fresh.submit(_home.get_opaque_trace_state).result()
 
 
 def tracing() -> bool:
     """Whether the caller runs under `jit`, `grad`, `vmap` or the like."""
     return _home.get_opaque_trace_state() != _NOT_TRACING
+
+
+def broadcasting(function: Callable[P, R]) -> Callable[P, R]:
+    """`function`, which broadcasts as NumPy does, also if the user has made JAX strict on ranks."""
+
+    @functools.wraps(function)
+    def allowed(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return allowed
 
 
 class Signature(NamedTuple):
@@ -139,7 +151,7 @@ class Program(Generic[P, R]):
         self._function, self._quick = function, quick
         self._parameters = inspect.signature(function)
         self._defaults = {name: self._parameters.parameters[name].default for name in static}
-        self._jitted: Any = jax.jit(function, static_argnames=tuple(static))
+        self._jitted: Any = jax.jit(broadcasting(function), static_argnames=tuple(static))
         self._variants: dict[Signature, Variant] = {}
         self._lock = threading.Lock()
         self.lower = self._jitted.lower

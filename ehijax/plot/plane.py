@@ -205,6 +205,7 @@ def _outline(result: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     def resampled(edges: np.ndarray) -> np.ndarray:
         logs = np.log(np.clip(edges, style.FLOOR, style.CEILING))
         found = np.exp([np.interp(fine, v, row) for row in logs])
+        found[:, np.searchsorted(fine, v)] = edges
         closed = np.array([np.interp(fine, v, row) for row in style.is_closed(edges)]) == 1
         endless = np.array([np.interp(fine, v, row) for row in np.isinf(edges)]) > 0
         return np.where(closed, found, np.where(endless, np.inf, 0.0))

@@ -53,7 +53,7 @@ def polished(
     fine = table.take(slice(nuisances)).join(exact(_along(table.position, place)))
     fine = jax.tree.map(lambda x: padded(x, size, "edge"), fine)
     place = padded(xp.concatenate([np.arange(nuisances), place]), size, "edge")
-    start = xp.minimum(xp.searchsorted(place, index * 1.0), size - 1)
+    start = xp.minimum(xp.searchsorted(place, index * 1.0), size - 1).astype(int)
     found = table_optimum(
         problem._replace(columns=fine), slots, Solution(start[:, None], weight[:, None])
     )

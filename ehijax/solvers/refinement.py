@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.numerics import safe_divide, safe_sqrt
+from ehijax.core.programs import broadcasting
 from ehijax.solvers import exchange, lanes
 from ehijax.solvers.certificate import Duals, Offer, duals_of, price_jump
 from ehijax.solvers.pin import Pin
@@ -114,6 +115,7 @@ def _with_derivatives(
 def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, problem, pin, slots, slope = primals
 
+    @broadcasting
     def lagrangian(problem: Problem, pin: Pin | None) -> Array:
         node, shift = slots.held[:2]
         held = _stencil(problem, pin, node, 1).columns(problem, pin, node, shift)

@@ -7,12 +7,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ehijax.core.numerics import first_order
+from ehijax.core.programs import broadcasting
 from ehijax.solvers.problem import Columns, Problem, expectation, objective
 
 #: Columns are needed at these multiples of a small distance from each step.
 STENCIL = np.arange(-2.0, 3.0)
 
 
+@broadcasting
 def moving_weights(
     background: Problem,
     scale: Float[Array, " nuisances"],

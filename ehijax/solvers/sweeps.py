@@ -19,11 +19,12 @@ from ehijax.core.host import namespace, to_host
 from ehijax.core.ledger import UNMONITORED
 from ehijax.core.numerics import first_order
 from ehijax.core.programs import program, tracing
+from ehijax.core.sizes import size_class
 from ehijax.solvers import exchange
 from ehijax.solvers.certificate import Certificate
 from ehijax.solvers.edges import Edges, find_edges
 from ehijax.solvers.pin import Pin, Quantity, pin_on
-from ehijax.solvers.problem import Problem
+from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.refinement import refine, table_error
 from ehijax.solvers.slots import Slots, Solution, fill, initial
 
@@ -98,7 +99,9 @@ def pinned_minima(
     chain, which = np.indices((chains, pins)).reshape(2, -1)
     ladders = xp.asarray(values)[order][np.minimum(place, len(values) - 1)]
     items = jax.tree.map(lambda x: x[which], to_host(quantities)), ladders[chain]
-    found = run_blocks(_minima, (problem, best, count), items, size, monitor=monitor, label=label)
+    halving = len(problem.rows.events) == size_class(1) and problem.rows.quadratic is None
+    options = {"monitor": monitor, "label": label, "halving": halving and not tracing()}
+    found = run_blocks(_minima, (problem, best, count), items, size, **options)
 
     def by_value(x: Any) -> Any:
         x = x[:, :count].reshape(chains, pins, count).swapaxes(0, 1).reshape(pins, -1)
@@ -130,12 +133,38 @@ def _edges(shared: tuple[Problem, Solution, Array], block: tuple[Quantity, Array
     return jax.tree.map(jnp.transpose, found._replace(edge=first_order(found.edge)))
 
 
-@program
+@program(static=("halving",))
 def _minima(
-    shared: tuple[Problem, Solution, Int[Array, ""]], block: tuple[Quantity, Array]
+    shared: tuple[Problem, Solution, Int[Array, ""]], block: tuple[Quantity, Array], halving: bool
 ) -> Minima:
-    (problem, best, count), values = shared, block[1].T
-    pin = pin_on(problem, block[0])
+    """With `halving`, data that fill only half of the rows are solved at that size.
+
+    The work grows with the cube of the size, so three events would pay dearly for their padding.
+    """
+    (problem, best, count), (quantity, values) = shared, block
+    if not halving:
+        return _row_of_minima(problem, best, count, quantity, values)
+    half = len(problem.rows.events) // 2
+
+    def halved(problem: Problem, best: Solution, count: Array, quantity: Any, values: Array) -> Any:
+        def first_rows(columns: Columns) -> Columns:
+            return columns._replace(response=columns.response[:, :half])
+
+        rows = jax.tree.map(lambda x: x[:half], problem.rows)
+        problem = problem._replace(rows=rows, columns=first_rows(problem.columns))
+        heaviest = jnp.argsort(-best.weight[:, 0])[: half + 2]
+        best = jax.tree.map(lambda x: x[heaviest], best)
+        quantity = first_rows(quantity) if isinstance(quantity, Columns) else quantity
+        return _row_of_minima(problem, best, count, quantity, values)
+
+    inert = jnp.all(problem.rows.events[half:] == 0) & (jnp.sum(best.weight > 0) <= half + 1)
+    return lax.cond(inert, halved, _row_of_minima, problem, best, count, quantity, values)
+
+
+def _row_of_minima(
+    problem: Problem, best: Solution, count: Array, quantity: Quantity, values: Array
+) -> Minima:
+    pin, values = pin_on(problem, quantity), values.T
     solutions, gaps = _walk(problem, pin, best, values, count)
 
     def refined(value: Array, solution: Solution) -> tuple[Array, Array]:

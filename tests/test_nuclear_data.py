@@ -91,6 +91,8 @@ def test_each_analysis_refuses_by_name():
         lambda: ehi.expected_events(tungsten, wimp, lambda v: 1e-25),
         lambda: ehi.crosses(tungsten, wimp),
         lambda: ehi.parameter_map(both, {"O3n": [0.0, 1.0]}),
+        lambda: ehi.cross_section_interval(both, ehi.StandardHalo(), axes={"O3n": [0.0, 1.0]}),
+        lambda: ehi.predict_events(both, tungsten, axes={"O3n": [0.0, 1.0]}),
         lambda: ehi.fit_parameters(both, {"O3n": (-1.0, 0.0)}),
         lambda: ehi.parameter_map(silicon, {"mass": [9.0]}, against=tungsten),
     ):

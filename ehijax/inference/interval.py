@@ -1,5 +1,6 @@
 """The two-sided interval on the cross section for a given halo, and the significance."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -34,6 +35,7 @@ from ehijax.likelihood.table import halo_column
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import declared, labelled, with_parameters
+from ehijax.response.arguments import check_pair
 from ehijax.solvers.line import Line
 
 _MAX_POINTS = 10_000
@@ -174,6 +176,8 @@ def cross_section_interval(
     cl, seed = checks.scalar("cl", cl), checked_seed(seed)
     level, count = checked_levels(None, cl)[0][0], checked_toys("calibrate", calibrate, cl)
     names, values, wimps = _points(likelihood.wimp, halo, axes)
+    for detector, wimp in itertools.product(likelihood.detectors, wimps):
+        check_pair(detector, wimp)
     if count:
         require_concrete(likelihood, wimps)
         require_fixed_scale(likelihood.detectors, "toys")

@@ -4,6 +4,7 @@ They are linear in the halo function, as η̃(v*) is. So their range is found as
 (arXiv:1507.03902, eq. 4.12), with the other detector's ξ (3.28) as the pin's coefficients.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -105,6 +106,8 @@ def predict_events(
         return certified(likelihood)
     name, values = _checked_axis(axes, bins)
     wimps = [with_parameters(likelihood.wimp, {name: value}) for value in values]
+    for other, wimp in itertools.product((detector, *(others or ())), wimps):
+        check_pair(other, wimp)
     found = [certified(remade(likelihood, wimp=wimp)) for wimp in wimps]
     return altered(_joined(found), likelihood=likelihood, name=name, values=values)
 

@@ -95,8 +95,7 @@ class Table(NamedTuple):
 
     def pins(self, v: Speeds, quantity: str = "average") -> Quantity:
         """What pins the halo function's `quantity` at each of the speeds `v`."""
-        positions = self.problem.columns.position
-        return self.response.setup.basis.pins(v, quantity, positions, self.response.columns)
+        return self.response.setup.basis.pins(v, quantity, self.response.columns)
 
 
 def tabulate(setup: Setup, wimp: Wimp, more: Speeds | None = None) -> Table:

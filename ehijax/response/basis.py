@@ -108,16 +108,9 @@ class Basis(Pytree, abc.ABC):
     ) -> Float[Values, "*speeds candidates"]:
         """The `quantity` of each candidate at the speeds `v`."""
 
-    def pins(
-        self, v: Speeds, quantity: str, positions: Speeds, columns: Callable[[Speeds], Columns]
-    ) -> Quantity:
-        """What holds the `quantity` at each speed, on a table with these `positions`.
-
-        A background has a negative position. `columns` gives any further column of the table.
-        """
-        xp = namespace(v, positions, self)
-        own = xp.where(positions > 0, positions, 1.0)
-        return xp.where(positions[None] > 0, self.halo(v, own, quantity), 0.0)
+    @abc.abstractmethod
+    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
+        """What holds the `quantity` at each speed, on a table whose `columns` are these."""
 
     @abc.abstractmethod
     def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
@@ -176,9 +169,7 @@ class Steps(Basis):
     ) -> Float[Values, "*speeds candidates"]:
         return 1.0 * (v[..., None] <= positions.reshape((1,) * v.ndim + (-1,)))
 
-    def pins(
-        self, v: Speeds, quantity: str, positions: Speeds, columns: Callable[[Speeds], Columns]
-    ) -> Quantity:
+    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
         """The halo function may drop at the pinned speed itself, so that step joins the table."""
         return columns(v)
 

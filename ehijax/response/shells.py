@@ -8,10 +8,13 @@ X the integral of any step signal over speed, the shell's signal is
 whatever the interaction, and its harmonics are sums over the days of the year.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
@@ -19,7 +22,7 @@ from ehijax.core.blocks import map_blocks
 from ehijax.core.host import namespace, on_host, to_host
 from ehijax.core.numerics import gauss_legendre, locate, safe_divide
 from ehijax.core.programs import tracing
-from ehijax.core.pytree import Pytree, is_traced
+from ehijax.core.pytree import Pytree, constant, is_traced
 from ehijax.errors import InputError
 from ehijax.physics.fields import parameter
 from ehijax.physics.interactions import Wimp
@@ -29,11 +32,15 @@ from ehijax.response.basis import NEAR, Basis, Places, Range, Signals, Source, S
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.steps import Speeds
+from ehijax.solvers.pin import Formula, Quantity
+from ehijax.solvers.problem import Columns
 
 #: The shell that stands for WIMPs at rest in the Galaxy [km/s].
 _SLOWEST = 0.1
 #: Nodes among the shells that no detector sees. They only open a band's edges.
 _UNSEEN = 24
+#: At both ends of the others, where a fit cannot interpolate, the spacing halves so many times.
+_HALVINGS = 5
 #: The share of the nodes that follows the rise of the first signal.
 _FIRST_SHARE = 0.25
 #: A shell that gets less far than this above an endothermic threshold is on it [km/s].
@@ -101,7 +108,11 @@ class GalacticShells(Basis):
     def nodes(
         self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
     ) -> Speeds:
-        """Nearly even, as a shell smooths each feature of the response over hundreds of km/s."""
+        """Nearly even, as a shell smooths each feature of the response over hundreds of km/s.
+
+        They stay put in a derivative, as the kinks of the pins do.
+        """
+        starts = constant(starts)
         xp, top, unseen = namespace(self, starts), self.v_escape, min(_UNSEEN, count // 4)
         earliest = xp.argmin(starts.visible)
         first = self.positions(starts.visible[earliest] * (1 - 1e-12))
@@ -109,7 +120,9 @@ class GalacticShells(Basis):
         # The rise gets its share only as far as it lies among the shells.
         extra = _FIRST_SHARE * safe_divide(risen - first, risen - first + self.v_orbit)
         knee = extra + (1 - extra) * safe_divide(risen - first, top - first)
-        share = np.linspace(0.0, 1.0, count - unseen)
+        even = np.linspace(0.0, 1.0, count - unseen - 2 * _HALVINGS)
+        ends = even[1] * 0.5 ** np.arange(1, _HALVINGS + 1)
+        share = np.sort(np.concatenate([even, ends, 1 - ends]))
         seen = xp.interp(share, xp.stack([0.0, knee, 1.0]), xp.stack([first, risen, top]))
         return xp.concatenate([_SLOWEST + (first - _SLOWEST) * np.arange(unseen) / unseen, seen])
 
@@ -129,6 +142,11 @@ class GalacticShells(Basis):
     ) -> Float[Values, "*speeds candidates"]:
         v, u, orbit = to_host((v[..., None], positions, (self.v_earth, self.v_orbit)))
         return getattr(shell_function(v, u.reshape((1,) * (v.ndim - 1) + (-1,)), *orbit), quantity)
+
+    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
+        xp, own = namespace(self, v), to_host(self)
+        each = (xp.full(v.shape, x) for x in (own.v_earth, own.v_orbit, quantity == "modulation"))
+        return _HaloAt(v, *each)
 
     def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
         reach = self.reach(positions)
@@ -153,6 +171,24 @@ class GalacticShells(Basis):
             f" shells up to {self.v_escape:g} km/s, seen at {self.v_earth:g} +- {self.v_orbit:g}"
             " km/s over the year.",
         )
+
+
+class _HaloAt(Formula):
+    """g⁰ or g¹ at the speed `v`, as a function of the shell's speed."""
+
+    v: Float[Values, " lanes"]
+    v_earth: Float[Values, " lanes"]
+    v_orbit: Float[Values, " lanes"]
+    modulation: Bool[Values, " lanes"]
+
+    def __call__(self, position: Float[Array, "n #lanes"]) -> Float[Array, "n lanes"]:
+        g = shell_function(self.v[None], position, self.v_earth[None], self.v_orbit[None])
+        return jnp.where(self.modulation[None], g.modulation, g.average)
+
+    def kinks(self) -> Float[Array, "kinks lanes"]:
+        """Where |u − v| or u + v passes the detector's speed in June or in December."""
+        s = jnp.stack([self.v_earth + self.v_orbit, self.v_earth - self.v_orbit])
+        return jnp.concatenate([jnp.abs(s - self.v[None]), s + self.v[None]])
 
 
 class _Integral(Pytree):

@@ -18,14 +18,14 @@ from jaxtyping import Float
 
 from ehijax.solvers import lanes
 from ehijax.solvers.pin import Pin
-from ehijax.solvers.problem import Problem
+from ehijax.solvers.problem import TOLL, Problem
 from ehijax.solvers.slots import Held, Slots, hold
 
 #: A result is called certified if its gap is at most this.
 CERTIFIED = 1e-4
 
 _TINY = 1e-200
-_ROUNDING = 1e-12
+_ROUNDING, _LAST_DIGITS = 1e-12, 2e-15
 
 
 class Duals(NamedTuple):
@@ -34,6 +34,10 @@ class Duals(NamedTuple):
     pull: Float[Array, "rows lanes"]
     pin: Pin | None
     multiplier: Float[Array, " lanes"]  #: λ + floor
+
+    def pinned(self, coefficient: Array | float) -> Array | float:
+        """λa: the pin's part of r."""
+        return 0.0 if self.pin is None else (self.multiplier - self.pin.target.floor) * coefficient
 
     def excess(self, cost: Array, gain: Array, coefficient: Array | float) -> Array:
         """−r / scale of columns whose u·response is `gain`: positive for those that would help."""
@@ -72,6 +76,13 @@ def price_table(problem: Problem, duals: Duals) -> Offer:
     gain = table.response @ duals.pull if shared else lanes.inner(table.response, duals.pull)
     a = 0.0 if pin is None else pin.coefficients
     excess, index = lanes.peak(duals.excess(table.cost[:, None], gain, a))
+    if problem.toll is not None:
+        # The excess would favour whichever column pays nothing but its toll, however little it
+        # helps. So the one to enter is chosen by its gain against the size of its terms.
+        pinned = duals.pinned(a)
+        size = table.cost + jnp.abs(table.response) @ problem.rows.quadratic
+        size = size[:, None] + jnp.abs(pinned) + _TINY
+        _, index = lanes.peak((gain - table.cost[:, None] - pinned) / size)
     own, side = price_jump(duals)
     index = jnp.where(own > excess, len(table.cost) + side, index)
     return Offer(jnp.maximum(own, excess), hold(problem, pin, index[None]))
@@ -123,6 +134,8 @@ def certify(
         gap += shrink * (pin.target.room - duals.multiplier) * pin.target.value
         size += jnp.abs(duals.multiplier * pin.target.value)
         slope = 2 * (pin.target.floor - duals.multiplier)
+        if problem.toll is not None and estimate is None:  # rounding in r, measured in tolls
+            size += _LAST_DIGITS / TOLL / _ROUNDING
     if estimate is not None:
         gap = estimate + jnp.abs(slack)
     return Certificate(2 * jnp.maximum(gap, 0.0), _ROUNDING * size, slope, excess, best)

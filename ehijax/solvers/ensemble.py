@@ -134,7 +134,7 @@ def _packed(
             rows,
             (Columns(given.position[point], given.cost[point], own), pins.values[point]),
         )
-    return row, rows, (given[point], pins.values[point])
+    return row, rows, (jax.tree.map(lambda x: x[point], given), pins.values[point])
 
 
 @program(static=("slots",))

@@ -39,7 +39,7 @@ def peak(x: Float[Array, "n lanes"]) -> tuple[Float[Array, " lanes"], Int[Array,
 
 def at(index: Int[Array, " lanes"], length: int) -> Bool[Array, "length lanes"]:
     """A mask that is true at each lane's `index`."""
-    return lax.broadcasted_iota(index.dtype, (length, len(index)), 0) == index[None]
+    return lax.broadcasted_iota(index.dtype, (length, *index.shape), 0) == index[None]
 
 
 def first(mask: Bool[Array, "n lanes"]) -> Bool[Array, "n lanes"]:

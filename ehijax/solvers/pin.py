@@ -4,6 +4,7 @@ The paper's η̃(v*) = η̃* (4.13) is the pin whose a is 0 below v* and 1 above
 detector, or a modulation amplitude, are pins with other a, of either sign.
 """
 
+import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,20 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.solvers.problem import Columns, Problem
+from ehijax.core.pytree import Pytree
+from ehijax.solvers.problem import NUISANCE, Columns, Problem
+
+
+class Formula(Pytree, abc.ABC):
+    """Coefficients that are known at any position. The first axis of each leaf is the lanes."""
+
+    @abc.abstractmethod
+    def __call__(self, position: Float[Array, "n #lanes"]) -> Float[Array, "n lanes"]:
+        """a at positive positions."""
+
+    @abc.abstractmethod
+    def kinks(self) -> Float[Array, "kinks lanes"]:
+        """The positions from which it departs as a power between 1 and 2 of the distance."""
 
 
 class Target(NamedTuple):
@@ -38,6 +52,7 @@ class Pin(NamedTuple):
     #: For both directions, a column that moves a·w that way.
     movers: Int[Array, "2 lanes"]
     target: Target
+    formula: Formula | None = None
 
     def at(self, value: Float[Array, " lanes"]) -> "Pin":
         """This pin with another value, which may be tiny but not zero."""
@@ -45,8 +60,8 @@ class Pin(NamedTuple):
 
 
 #: What is pinned in each lane: the sum of the weights beyond the position of a column, or the
-#: product with any coefficients that vary smoothly along the table.
-Quantity = Columns | Float[Values, "lanes columns"]
+#: product with any coefficients that vary smoothly along the table, or that a formula gives.
+Quantity = Columns | Float[Values, "lanes columns"] | Formula
 
 
 def pin_on(
@@ -54,6 +69,11 @@ def pin_on(
 ) -> Pin:
     """The pin that holds `quantity` at `value`."""
     cost = lax.stop_gradient(problem.columns.cost)[:, None]
+    formula = quantity if isinstance(quantity, Formula) else None
+    if formula is not None:
+        position = jnp.asarray(problem.columns.position)[:, None]
+        own = position != NUISANCE
+        quantity = jnp.where(own, formula(jnp.where(own, position, 1.0)), 0.0).T
     if isinstance(quantity, Columns):
         a = (problem.columns.position[:, None] > quantity.position[None]) * 1.0
         jump = quantity._replace(response=quantity.response.T)
@@ -65,7 +85,7 @@ def pin_on(
         both = lax.stop_gradient(jnp.stack([a, -a]))
         each = jnp.where(both > 0, cost / both, jnp.inf)
         prices, movers = each.min(axis=1), each.argmin(axis=1)
-    return Pin(a, jump, prices, movers, _target(prices, value * jnp.ones(a.shape[1])))
+    return Pin(a, jump, prices, movers, _target(prices, value * jnp.ones(a.shape[1])), formula)
 
 
 def _target(prices: Array, value: Array) -> Target:

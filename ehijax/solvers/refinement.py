@@ -7,6 +7,9 @@ parabola, for there the interpolation's error in L is far below what it gains.
 
 The five exact columns round a step also tell what is left: the next terms of the interpolation
 where it is used, and elsewhere how deep q(v) can dip between two nodes.
+
+A pin that has a `Formula` is not interpolated, as its optimum often lies right beside a kink. It is
+evaluated at trial positions round each slot, which crowd towards the nearest kink.
 """
 
 import functools
@@ -31,6 +34,8 @@ TABLE_CERTIFIED = 1e-3
 
 #: Nodes come in close pairs at kinks.
 _UNEVEN = 1e-3
+#: The intervals between the trials of a `Formula`, and the gap that is small beside their error.
+_TRIALS, _TRIED = 32, 1e-5
 
 
 class Refined(NamedTuple):
@@ -64,7 +69,7 @@ class _Stencil(NamedTuple):
         """q/2, less the constant that a step pin adds on one side."""
         if duals.pin is None or duals.pin.jump is not None:
             return self.cost - gain
-        return self.cost - gain + (duals.multiplier - duals.pin.target.floor) * self.coefficient
+        return self.cost - gain + duals.pinned(self.coefficient)
 
     def move(self, shift: Array) -> Array:
         """The distance that is `shift` spacings from the middle of three nodes."""
@@ -89,9 +94,45 @@ class _Stencil(NamedTuple):
 
     def pinned(self, pin: Pin | None, share: Array, shift: Array) -> Array:
         """The pin's coefficient in the columns at `shift`."""
+        if pin is not None and pin.formula is not None:
+            position = self.centre + self.move(shift)
+            return jnp.where(position > 0, pin.formula(jnp.where(position > 0, position, 1.0)), 0.0)
         if pin is None or pin.jump is None:
             return lanes.total(share * self.coefficient)
         return (self.centre + self.move(shift) > pin.jump.position) * 1.0
+
+
+class _Trials(NamedTuple):
+    """Columns within a spacing of each slot's node, for a pin that has a `Formula`."""
+
+    shift: Float[Array, "trials slots lanes"]
+    share: Float[Array, "3 trials slots lanes"]
+    coefficient: Float[Array, "trials slots lanes"]
+
+    @classmethod
+    def round(cls, near: _Stencil, pin: Pin, smooth: Bool[Array, "slots lanes"]) -> "_Trials":
+        """Evenly spaced in the root of the distance from a kink, in which q is smooth."""
+        assert pin.formula is not None
+        kinks = pin.formula.kinks()[:, None] - near.centre[None]
+        kink = lanes.total(lanes.first(abs(kinks) == abs(kinks).min(axis=0)) * kinks)
+        low, high = (jnp.sign(x - kink) * jnp.sqrt(abs(x - kink)) for x in near.distance[::2])
+        step = (high - low) / _TRIALS
+        root = step * (jnp.floor(safe_divide(low, step)) + np.arange(_TRIALS + 2)[:, None, None])
+        move = jnp.clip(kink + root * abs(root), near.distance[0], near.distance[2])
+        shift = safe_divide(move, jnp.where(move > 0, near.distance[2], -near.distance[0]))
+        shift = jnp.where(smooth, shift, 0.0)
+        share = near.weights(shift)
+        return cls(shift, share, jax.vmap(lambda x: near.pinned(pin, share, x))(shift))
+
+    def reduced(self, duals: Duals, unpinned: Array) -> Float[Array, "trials slots lanes"]:
+        """q/2, from its `unpinned` part at the three nodes."""
+        return lanes.total(self.share * unpinned[:, None]) + duals.pinned(self.coefficient)
+
+    def dip(self, q: Float[Array, "trials slots lanes"]) -> Float[Array, "slots lanes"]:
+        """How far q/2 can fall between the trials round its lowest. A kink counts for nothing."""
+        lowest, place = jnp.argmin(q, axis=0), np.arange(1, len(q) - 1)[:, None, None]
+        bend = jnp.where(abs(place - lowest[None]) <= 1, jnp.diff(q, 2, axis=0), jnp.inf)
+        return jnp.maximum(bend.min(axis=0), 0.0) / 8
 
 
 def refine(
@@ -138,9 +179,16 @@ def _search(
     duals, _ = duals_of(problem, pin, optimum)
     node = _nearest(problem, pin, optimum.held.column)
     near = _stencil(problem, pin, node, 2)
-    curvature = _differences(near.distance, near.reduced(duals, near.gain(duals)), 2)
-    smooth = _is_smooth(near, curvature) & (optimum.weight > 0)
-    price = functools.partial(_price, near.middle(), node, smooth, optimum)
+    gain, trials, between = near.gain(duals), None, 0.0
+    exact = pin is not None and pin.formula is not None
+    curvature = _differences(
+        near.distance, near.cost - gain if exact else near.reduced(duals, gain), 2
+    )
+    smooth = _is_smooth(near, None if exact else curvature) & (optimum.weight > 0)
+    if pin is not None and exact:
+        trials, tolerance = _Trials.round(near.middle(), pin, smooth), _TRIED
+        between = 2 * optimum.weight * trials.dip(trials.reduced(duals, (near.cost - gain)[1:4]))
+    price = functools.partial(_price, near.middle(), node, smooth, optimum, trials)
     slots, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
 
     # The two outer nodes give the cubic and the quartic term of q, at each slot that has moved.
@@ -155,7 +203,7 @@ def _search(
     missed = lanes.total(
         factor * (before + safe_divide(move - x[0], x[4] - x[0]) * (after - before))
     )
-    rough = jnp.where(smooth, 0.0, 2 * optimum.weight * _dip(pin, optimum, near, duals))
+    rough = jnp.where(smooth, between, 2 * optimum.weight * _dip(pin, optimum, near, duals))
     error = lanes.total(jnp.abs(factor * (after - before)) / 2 + rough)
     return slots, certificate.slope, missed, error + certificate.gap
 
@@ -165,29 +213,28 @@ def _price(
     node: Int[Array, "slots lanes"],
     smooth: Bool[Array, "slots lanes"],
     optimum: Slots,
+    trials: _Trials | None,
     problem: Problem,
     duals: Duals,
 ) -> Offer:
     """The pricing of one column for each slot: at the lowest q within a spacing of its node."""
-    gain, x, g, pin = near.gain(duals), near.distance, near.growth, duals.pin
-    y = near.reduced(duals, gain)
-    (bend,), tilt = _differences(x, y, 2), safe_divide(y[2] - y[1], x[2])
-    tilt -= bend * x[2]
-    # q = exp(gx) (y + tilt·x + bend·x²) is lowest where ax² + bx + c passes upwards through zero.
-    a, b, c = g * bend, g * tilt + 2 * bend, g * y[1] + tilt
-    denominator = b + safe_sqrt(b**2 - 4 * a * c)
-    move = jnp.where(denominator > 0, -2 * c / denominator, jnp.where(c > 0, x[0], x[2]))
-    shift = jnp.clip(safe_divide(move, jnp.where(move > 0, x[2], -x[0])), -1.0, 1.0)
-    shift = jnp.where(smooth, shift, 0.0)
-    share = near.weights(shift)
-    coefficient = near.pinned(pin, share, shift)
+    gain, pin = near.gain(duals), duals.pin
+    if trials is None:
+        shift = jnp.where(smooth, _lowest(near, near.reduced(duals, gain)), 0.0)
+        share = near.weights(shift)
+        coefficient = near.pinned(pin, share, shift)
+    else:
+        q = trials.reduced(duals, near.cost - gain)
+        lowest = lanes.first(q == q.min(axis=0))
+        shift, share, coefficient = (jnp.sum(jnp.where(lowest, x, 0.0), axis=-3) for x in trials)
     excess = duals.excess(lanes.total(share * near.cost), lanes.total(share * gain), coefficient)
     if pin is not None and pin.jump is not None:  # at the jump, its own exact column serves
         excess = jnp.where(coefficient == optimum.held.coefficient, excess, 0.0)
     if problem.toll is not None:
         # Against a mere toll, a proof needs q to fourteen digits, which no search between nodes
         # reaches. What counts instead is the gain from moving each slot's weight.
-        excess = jnp.where(excess > 0, -optimum.weight * lanes.total(share * y), 0.0)
+        fall = lanes.total(share * (gain - near.cost)) - duals.pinned(coefficient)
+        excess = jnp.where(excess > 0, optimum.weight * fall, 0.0)
     excess, slot = lanes.peak(excess)
 
     chosen = lanes.at(slot, len(node))
@@ -202,6 +249,18 @@ def _price(
     index = jnp.where(own > excess, len(problem.columns.cost) + copy, best.column)
     best = with_jump(problem, pin, best._replace(column=index))
     return Offer(jnp.maximum(own, excess), best, None if problem.toll is None else excess)
+
+
+def _lowest(near: _Stencil, y: Float[Array, "3 slots lanes"]) -> Float[Array, "slots lanes"]:
+    """The shift at which q is lowest, from `y`: q/2 at three nodes, less its growth."""
+    x, g = near.distance, near.growth
+    (bend,), tilt = _differences(x, y, 2), safe_divide(y[2] - y[1], x[2])
+    tilt -= bend * x[2]
+    # q = exp(gx) (y + tilt·x + bend·x²) is lowest where ax² + bx + c passes upwards through zero.
+    a, b, c = g * bend, g * tilt + 2 * bend, g * y[1] + tilt
+    denominator = b + safe_sqrt(b**2 - 4 * a * c)
+    move = jnp.where(denominator > 0, -2 * c / denominator, jnp.where(c > 0, x[0], x[2]))
+    return jnp.clip(safe_divide(move, jnp.where(move > 0, x[2], -x[0])), -1.0, 1.0)
 
 
 def _nearest(problem: Problem, pin: Pin | None, index: Array) -> Array:
@@ -241,24 +300,25 @@ def _differences(x: Array, y: Array, order: int) -> Array:
     return y
 
 
-def _is_smooth(near: _Stencil, curvature: Array) -> Array:
-    """Whether a parabola describes q across the five nodes round each slot.
+def _is_smooth(near: _Stencil, curvature: Array | None) -> Array:
+    """Whether a parabola describes q across the five nodes round each slot, or else the cost.
 
     If its curvature changes by less than itself, the parabola's error is under half the table's.
     """
     spacing, cost = jnp.diff(near.distance, axis=0), near.cost
-    # That of q itself, and not of q with the growth divided out, sets the table's error.
-    bend = jnp.maximum(curvature[1], 0.0)
 
     def within(y: Array, scale: Array) -> Array:
         return jnp.maximum(jnp.abs(y[0] - y[1]), jnp.abs(y[2] - y[1])) < scale
 
-    return (
+    regular = (
         (near.centre + near.distance[0] > 0)
         & (spacing.min(axis=0) > _UNEVEN * spacing.max(axis=0))
         & within(cost[1:4], cost[2] / 2)
-        & within(curvature, bend)
     )
+    if curvature is None:
+        return regular
+    # That of q itself, and not of q with the growth divided out, sets the table's error.
+    return regular & within(curvature, jnp.maximum(curvature[1], 0.0))
 
 
 def _dip(pin: Pin | None, optimum: Slots, near: _Stencil, duals: Duals) -> Array:

@@ -25,7 +25,7 @@ class Published(NamedTuple):
 
 
 # From github.com/mattbellis/matts-work-environment (2012 and 2013), github.com/kdund/dd_limit_plot
-# (xenon since 2018, CRESST), github.com/jamesunwin/ADROIT (PICO), and the abstract of
+# (xenon since 2018, CRESST), github.com/jamesunwin/ADROIT (PICO, DEAP), and the abstract of
 # arXiv:1402.7137. Those of DarkSide-50 have not been checked against its paper.
 _LUX = Published({10: 1.05e-44, 33: 7.6e-46, 100: 1.25e-45})
 PUBLISHED = {
@@ -36,12 +36,22 @@ PUBLISHED = {
     "xenon100-2012": Published({8: 1.7e-42, 10: 2.2e-43, 20: 7.0e-45, 55: 2.0e-45}),
     "xenon1t-2018": Published({10: 5.39e-46, 30: 4.05e-47, 100: 9.12e-47, 1000: 8.24e-46}),
     "lz-2022": Published({11: 1.06e-46, 36: 9.17e-48, 110: 3.04e-47, 1008: 2.89e-46}, RECENT),
+    "lz-2024": Published(
+        {9: 9.8e-47, 16: 5.86e-48, 40: 2.18e-48, 129: 4.21e-48, 1008: 3.06e-47}, RECENT
+    ),
     "pandax-4t-2021": Published(
         {9.757: 4.74e-46, 39.87: 3.37e-47, 99.54: 5.87e-47, 392.7: 1.91e-46}, RECENT
     ),
     "pico-60-2019": Published({5.248: 6.85e-43, 10: 1.22e-43, 25.12: 7.43e-44, 100: 1.28e-43}),
     "darkside-50-2018": Published({100: 1.14e-44, 1000: 3.78e-44, 10000: 3.43e-43}),
+    "deap-3600-2019": Published({29.68: 8.19e-44, 49.71: 8.9e-45, 99.26: 3.97e-45, 999.2: 1.5e-44}),
 }
+#: The upper edges of LZ's two-sided 90% intervals at 1000 GeV, on (c m_v²)², by δ [keV]. They are
+#: Fig. 6 of arXiv:2609.02823, in the model-labelled tracing of github.com/reza-phys/LZ_simulation.
+LZ_2026 = {0: 1.64e-9, 50: 7.56e-9, 100: 7.75e-8, 150: 7.53e-7}
+LZ_2026 |= {200: 6.1e-6, 250: 3.87e-5, 300: 2.6e-4, 350: 2.25e-2}
+#: The cross section [cm²] at (c m_v²)² = 1, for that mass.
+LZ_UNIT = 2.964e-38
 PICO_SPIN = Published(
     {10: 4.19e-41, 25.12: 2.55e-41, 100: 4.44e-41, 1000: 3.35e-40}, USUAL, ehi.SpinDependent(0.0)
 )
@@ -52,6 +62,14 @@ def limits(detector: ehi.Detector, case: Published, method: str | None = None) -
     """The limits [cm²] of ehijax at the published masses."""
     wimps = [ehi.Wimp(mass, interaction=case.interaction) for mass in case.limits]
     return [float(ehi.cross_section_limit(detector, w, case.halo, method=method)) for w in wimps]
+
+
+def lz_2026_ratios(names: tuple[str, ...], nuclear_model: str = "gcn") -> np.ndarray:
+    """The upper edges from these entries over LZ's, at each δ of `LZ_2026`."""
+    wimp = ehi.Wimp(1000.0, interaction=ehi.SpinIndependent(nuclear_model=nuclear_model))
+    likelihood = ehi.Likelihood(list(map(ehi.load_detector, names)), wimp)
+    found = ehi.cross_section_interval(likelihood, RECENT, axes={"delta": list(LZ_2026)})
+    return found.upper / (LZ_UNIT * np.array(list(LZ_2026.values())))
 
 
 def cresst(events: str) -> ehi.Detector:
@@ -94,7 +112,7 @@ def cresst(events: str) -> ehi.Detector:
 
 
 def variations() -> list[tuple[str, str, dict[str, Any]]]:
-    """Entries with other inputs: Lindhard's yield for CDMSlite, then the slips in CoddsDM."""
+    """Entries with other inputs: Lindhard's yield for CDMSlite, then those of CoddsDM."""
     energy = np.geomspace(0.1, 30, 21)
     reduced = 11.5 * energy * 32 ** (-7 / 3)
     kg = 0.157 * (3 * reduced**0.15 + 0.7 * reduced**0.6 + reduced)
@@ -145,6 +163,16 @@ def main() -> None:
     if events:
         for method in ("maximum-gap", "optimum-interval"):
             row(f"CRESST-III, {method.replace('-', ' ')}", cresst(events), CRESST, method)
+
+    print("\n| δ [keV] | " + " | ".join(map(str, LZ_2026)) + " |\n" + "|---" * 9 + "|")
+    print(
+        "| published [cm²] | " + " | ".join(f"{LZ_UNIT * x:.3g}" for x in LZ_2026.values()) + " |"
+    )
+    both = "lz-2026", "lz-2026-low"
+    for names, model in ((both, "gcn"), (both, "helm"), (both[:1], "gcn"), (both[1:], "gcn")):
+        label = " and ".join(f"`{name}`" for name in names)
+        cells = " | ".join(f"{ratio:.3g}" for ratio in lz_2026_ratios(names, model))
+        print(f"| {label}, `{model}` | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

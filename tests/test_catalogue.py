@@ -16,7 +16,9 @@ from ehijax.io.detectors.loader import load_detector
 ENTRIES = {
     "cdms-ii-si": (140.2, 3, 0.7, "maximum-gap"),
     "cdmslite-2013": (6.3, 162, None, "maximum-gap"),
+    "cosine-100-2024": (143295, 39, None, None),
     "dama-libra-1kev": (485450, 14, None, None),
+    "dama-libra-2021": (1044615, 39, None, None),
     "dama-libra-2kev": (485450, 36, None, None),
     "darkside-50-2018": (19646, 0, 0.09, "poisson"),
     "deap-3600-2019": (758000, 0, None, "poisson"),

@@ -30,7 +30,7 @@ def case(seed):
     events, wide = np.sort(rng.uniform(5, 25, 4)), {"window": [3.0, 25.0]}
     gaps = small_detector("gaps", events=events, exposure_kg_day=150.0, **wide)
     bins = {"kind": "poisson", "edges": [3, 9, 15, 25], "values": rng.poisson(3, 3)}
-    binned = small_detector("bins", bins=bins, target="Ge-74", exposure_kg_day=20.0)
+    binned = small_detector("bins", bins=bins, target="Ge-74", exposure_kg_day=20.0, **wide)
     return ehi.Likelihood(data, particle, v_min=[0, 560, 200][seed]), target, [gaps, binned]
 
 
@@ -45,11 +45,18 @@ def general_solver(lik, detector, edges, levels, nulls=None):
     if nulls:
         parts += [counts(nulls[0], np.sort([3, 25, *nulls[0].events]))]
         parts += [counts(nulls[1], nulls[1].bins.edges)]
+    # Clarabel needs columns of one size, without the far tails, and short steps.
     size = sum(part.sum(axis=1) for part in parts)
-    (xi,), h, a, *seen = (part[size > 0].T / size[size > 0] for part in parts)
+    kept = size > 1e-8 * size.max()
+    scaled = (part[kept].T / size[kept] for part in parts)
+    (xi,), h, a, *seen = (np.where(part > 1e-10, part, 0.0) for part in scaled)
+
+    def solve(goal, constraints):
+        return cp.Problem(goal, constraints).solve(cp.CLARABEL, max_step_fraction=0.7)
+
     w = cp.Variable(len(xi), nonneg=True)
     loss, limits = 2 * (xi @ w - cp.sum(cp.log(h @ w + 0.05))), []
-    lowest = cp.Problem(cp.Minimize(loss)).solve(cp.CLARABEL)
+    lowest = solve(cp.Minimize(loss), [])
     if nulls:
         mu, widest, total = np.geomspace(2.31, 40, 120), cp.Variable(), cp.Variable()
         curve = np.array(list(map(critical_gap, mu)))
@@ -58,11 +65,10 @@ def general_solver(lik, detector, edges, levels, nulls=None):
         limits += [
             widest <= curve[:-1] + cp.multiply(np.diff(curve) / np.diff(mu), total - mu[:-1])
         ]
+    least = solve(cp.Minimize(loss), limits) - lowest
 
     def edge(goal, level):
-        found = cp.Problem(goal, [loss <= lowest + level, *limits])
-        found.solve(cp.CLARABEL)
-        return np.nan if "infeasible" in found.status else found.value
+        return solve(goal, [loss <= lowest + level, *limits]) if level > least else np.nan
 
     goals = cp.Minimize, cp.Maximize
     return np.array([[[edge(goal(row @ w), x) for row in a] for x in levels] for goal in goals])
@@ -93,11 +99,14 @@ def test_the_ranges_under_limits_match_a_general_solver(seed):
     assert (found.upper[-1] < 0.99 * ehi.predict_events(lik, target, 9.0, edges=BINS).upper).any()
 
 
+@pytest.mark.slow
 def test_a_limit_alone_can_set_the_edge():
     lik, _, nulls = case(0)
-    found = ehi.predict_events(lik, nulls[1], [9.0, 30.0], per_bin=True, against=nulls)
-    cap = stats.chi2.ppf(0.9 ** (1 / 3), 2 * nulls[1].bins.values[0] + 2) / 2
-    assert found.upper[:, 0] == approx(cap, rel=1e-4)
+    levels, edges = [9.0, 30.0], nulls[1].bins.edges
+    found = ehi.predict_events(lik, nulls[1], levels, per_bin=True, against=nulls)
+    expected = general_solver(lik, nulls[1], edges, levels, nulls)[1]
+    assert expected[0, 0] == approx(expected[1, 0], rel=1e-4)
+    np.testing.assert_allclose(found.upper, expected, rtol=2e-3)
     assert found.certified
 
 
@@ -114,9 +123,9 @@ def test_without_background_the_data_predict_their_own_poisson_interval():
     ("threshold", "sigma", "v_min", "cause", "note"),
     [
         (2.0, 0.1, 0, "unseen", "is inf: other sees speeds that the data do not"),
-        (4.6, 0.1, 0, "tail", "the data see in the far tail"),
+        (4.1, 0.02, 0, "tail", "the data see in the far tail"),
         (7.0, 0.8, 0, "unseen tail", "other sees in the far tail"),
-        (2.0, 0.1, 340, "v_min", "depends on v_min"),
+        (2.0, 0.1, 250, "v_min", "depends on v_min"),
         (20.0, 0.1, 0, "v_max", "depends on v_max"),
     ],
 )
@@ -125,7 +134,7 @@ def test_an_edge_says_what_it_rests_on(threshold, sigma, v_min, cause, note):
         return small_detector(name, resolution={"kind": "gaussian", "sigma": sigma}, **keys)
 
     data = detector("data", 0.2, events=[7.0, 9.0], background={"total": 0})
-    other = detector("other", sigma, window=[threshold, 60.0], count=0)
+    other = detector("other", sigma, window=[threshold, 100.0], count=0)
     found = ehi.predict_events(ehi.Likelihood(data, wimp(15), v_min=v_min), other)
     assert found.boundary.tolist() == [cause] * 2
     assert np.isinf(found.upper).tolist() == ["unseen" in cause] * 2

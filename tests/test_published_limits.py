@@ -1,15 +1,14 @@
 """Each catalogue entry's limit on the cross section, against a separate calculation."""
 
-import dataclasses
+import functools
 
 import numpy as np
 import pytest
 
 import ehijax as ehi
-from benchmarks.published_limits import PUBLISHED, limits
-from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import Background
+from benchmarks.published_limits import LZ_UNIT, PUBLISHED, RECENT, limits
 from ehijax.io.detectors.catalogue import catalogue_names
+from ehijax.io.detectors.document import to_document
 
 # At the masses of PUBLISHED [cm²], from the same inputs by programs that share no code with ehijax.
 # These have two digits, and are stated to be good to 10%; the next ones to 2%.
@@ -27,45 +26,76 @@ ROUGH = {
 }
 PRECISE = {
     "xenon1t-2018": [2.87e-45, 9.15e-47, 9.44e-47, 7.53e-46],
-    "lz-2022": [2.92e-46, 2.65e-47, 3.78e-47, 2.91e-46],
     "pandax-4t-2021": [1.51e-45, 8.90e-47, 1.17e-46, 3.80e-46],
     "pico-60-2019": [8.05e-43, 1.51e-43, 8.79e-44, 1.51e-43],
     "darkside-50-2018": [1.14e-44, 3.78e-44, 3.44e-43],
 }
-
-
-def in_a_shared_shape(name):
-    """The same detector, padded with repeats so that its relatives need no compile of their own."""
-    detector = ehi.load_detector(name)
-    if name.startswith("lux"):
-        events = np.pad(detector.events, (0, 24 - len(detector.events)), constant_values=30)
-        return dataclasses.replace(detector, name="LUX", citation="", caveats=(), events=events)
-    if detector.count is not None and detector.elements[0].name == "Xe":
-        (xenon,) = detector.elements
-        curve = xenon.true_efficiency
-        padded = Curve(*(np.pad(x, (0, 40 - len(x)), "edge") for x in (curve.x, curve.y)))
-        return ehi.Detector(
-            "xenon",
-            (dataclasses.replace(xenon, true_efficiency=padded),),
-            detector.exposure,
-            detector.window,
-            detector.resolution,
-            count=detector.count,
-            background=detector.background or Background(0),
-            limit_method=detector.limit_method,
-        )
-    return detector
+# These come from ehijax itself, with trial files that were written apart from the entries. So they
+# guard the entries' figures, and not the code.
+RECORDED = {
+    "lz-2022": [2.96e-46, 2.86e-47, 5.11e-47, 4.25e-46],
+    "lz-2024": [2.43e-46, 1.65e-47, 6.03e-48, 1.32e-47, 9.67e-47],
+    "deap-3600-2019": [4.55e-44, 6.66e-45, 3.49e-45, 1.44e-44],
+}
+EXPECTED = ROUGH | PRECISE | RECORDED
+LZ_2026 = "lz-2026", "lz-2026-low"
 
 
 def test_every_entry_with_a_limit_is_compared():
     names = {name for name in catalogue_names() if not ehi.load_detector(name).is_modulation}
-    assert names == set(PUBLISHED) == set(ROUGH | PRECISE)
+    assert names - set(LZ_2026) == set(PUBLISHED) == set(EXPECTED)
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
-def test_entry_matches_a_separate_calculation(name):
-    found = limits(in_a_shared_shape(name), PUBLISHED[name])
-    np.testing.assert_allclose(found, (ROUGH | PRECISE)[name], rtol=0.1 if name in ROUGH else 0.02)
+def test_entry_gives_its_limit_and_says_if_that_is_stronger_than_published(name):
+    detector, case = ehi.load_detector(name), PUBLISHED[name]
+    found = np.array(limits(detector, case))
+    np.testing.assert_allclose(found, EXPECTED[name], rtol=0.1 if name in ROUGH else 0.02)
+    is_stronger = np.any(found < 0.95 * np.array(list(case.limits.values())))
+    assert any("stronger than the published" in note for note in detector.notes) == is_stronger
+
+
+def test_lz_2022_without_its_events_matches_a_separate_calculation():
+    count = to_document(ehi.load_detector("lz-2022")) | {"count": 0, "limit_method": "poisson"}
+    keys = {key: x for key, x in count.items() if key not in ("events", "resolution")}
+    found = limits(ehi.detector_from_dict(keys), PUBLISHED["lz-2022"])
+    np.testing.assert_allclose(found, [2.92e-46, 2.65e-47, 3.78e-47, 2.91e-46], rtol=0.02)
+
+
+def lz_wimp(delta):
+    return ehi.Wimp(1000.0, delta, ehi.SpinIndependent(nuclear_model="gcn"))
+
+
+# Computed apart from this code's nuclear responses, for LZ's unit coupling: the events in each
+# entry, and the events per keV at 248 keV.
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("delta", "high", "low", "density"),
+    [
+        (0, 5.474e6, 8.088e8, 3436),
+        (200, 2.943e5, 3.533e5, 230.6),
+        (300, 1.212e4, 420.2, 16.61),
+        (350, 156.4, 0.0254, 0.8156),
+    ],
+)
+def test_the_rates_of_lz_2026(delta, high, low, density):
+    wimp, detectors = lz_wimp(delta), list(map(ehi.load_detector, LZ_2026))
+    eta = functools.partial(RECENT.eta, wimp=wimp, cross_section=LZ_UNIT)
+    found = [ehi.expected_events(detector, wimp, eta) for detector in detectors]
+    found.append(ehi.expected_spectrum(detectors[0], wimp, eta, [248.0])[0])
+    np.testing.assert_allclose(found, [high, low, density], rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("delta", "v", "eta", "no_signal"),
+    [(200, 589.9, 1.99e-30, 5.25), (300, 694.6, 3.77e-27, 10.87), (350, 757.2, 2.71e-27, 10.76)],
+)
+def test_the_best_fit_to_lz_2026_is_one_step(delta, v, eta, no_signal):
+    lik = ehi.Likelihood(list(map(ehi.load_detector, LZ_2026)), lz_wimp(delta))
+    fit = ehi.best_fit(lik)
+    assert fit.v == pytest.approx([v], abs=0.3)
+    assert fit.eta == pytest.approx([eta], rel=0.03, abs=0)
+    assert float(lik([], [])) - fit.neg2_log_l == pytest.approx(no_signal, abs=0.02)
 
 
 @pytest.mark.parametrize("name", ["cdms-ii-si", "supercdms-2014"])

@@ -19,6 +19,7 @@ nav:
       - Interactions: interactions.md
       - Operators: operators.md
       - Limits: limits.md
+      - Statistics: statistics.md
       - Result files and plots: result-files.md
       - Running: running.md
   - How it works:

@@ -38,12 +38,12 @@ def detector(scale=1.0, **more):
 
 @pytest.fixture(scope="module")
 def free():
-    return ehi.Likelihood(detector(energy_scale=GRID), WIMP, v_max=690)
+    return ehi.Likelihood(detector(energy_scale=GRID), WIMP, v_max=660)
 
 
 @pytest.fixture(scope="module")
 def fixed():
-    return [ehi.Likelihood(detector(s), WIMP, v_max=690) for s in SCALES]
+    return [ehi.Likelihood(detector(s), WIMP, v_max=660) for s in SCALES]
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,7 @@ def test_the_fit_is_the_best_over_the_grid(free, fixed, minima):
     assert not fit.energy_scale.boundary
     assert fit.certified
     np.testing.assert_allclose(fit.neg2_log_l + fit.energy_scale.delta_l, minima, atol=1e-4)
-    v = np.linspace(400, 690, 30)
+    v = np.linspace(400, 660, 30)
     expected = np.asarray(ehi.best_fit(fixed[minima.argmin()]).q(v))
     np.testing.assert_allclose(fit.q(v), expected, atol=1e-3 * expected.max())
     assert "9 points" in repr(fit)
@@ -91,7 +91,7 @@ def test_the_interval_and_the_limit_agree_with_brute_force(free, fixed):
 
     found = ehi.cross_section_interval(free, HALO)
     limit = ehi.cross_section_limit(
-        free.detectors[0], WIMP, HALO, method="likelihood-ratio", v_max=690
+        free.detectors[0], WIMP, HALO, method="likelihood-ratio", v_max=660
     )
     rises = np.array([value(x) for x in (found.lower, found.upper, limit, 0.0)]) - value(found.best)
     np.testing.assert_allclose(rises, [2.7055, 2.7055, 1.6424, found.significance**2], atol=1e-3)
@@ -113,6 +113,27 @@ def test_maps_and_the_verdict_agree_with_brute_force(free, fixed, minima):
     assert standard[0, 0] == pytest.approx(np.min(np.array(each) + PENALTY), abs=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("against", [None, "supercdms-2014"])
+def test_predictions_are_the_union_over_the_grid(free, fixed, minima, against, tmp_path):
+    options = {"against": against and ehi.load_detector(against)}
+    target, level, rises = detector(name="target"), 6.0, minima - minima.min()
+    found = ehi.predict_events(free, target, [0.5, level], **options)
+    pairs = [(lik, level - x) for lik, x in zip(fixed, rises, strict=True) if x < level]
+    each = [ehi.predict_events(lik, target, left, **options) for lik, left in pairs]
+    assert found.lower[1] == pytest.approx(np.nanmin([x.lower for x in each]), rel=1e-3)
+    assert found.upper[1] == pytest.approx(np.nanmax([x.upper for x in each]), rel=1e-3)
+    if against:
+        verdict = ehi.compare(ehi.confidence_band(free, [500.0]), options["against"])
+        assert found.least_delta_l[0] == pytest.approx(verdict.delta_l, abs=2e-3)
+        assert found.allowed[0] == (verdict.delta_l < 0.5)
+    else:
+        curve = ehi.predict_events(free, target, [0.5, level], axes={"mass": [9.0, 10.0]})
+        np.testing.assert_allclose(curve.upper[:, 0], found.upper)
+        ehi.save_result(curve, tmp_path / "curve.json")
+        assert "energy scale" in repr(ehi.load_result(tmp_path / "curve.json"))
+
+
 def test_another_scale_compiles_nothing(free):
     def analyse(lik):
         ehi.confidence_band(lik, [500.0])
@@ -123,7 +144,7 @@ def test_another_scale_compiles_nothing(free):
     def listen(event, *_, **__):
         compiled.extend([event] * ("compile" in event))
 
-    analyse(ehi.Likelihood(detector(), WIMP, v_max=690))
+    analyse(ehi.Likelihood(detector(), WIMP, v_max=660))
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         analyse(free)
@@ -136,7 +157,7 @@ def test_another_scale_compiles_nothing(free):
 
 def test_a_best_scale_at_the_end_is_a_boundary():
     narrow = detector().with_energy_scale(WIDTH, reach=0.1, points=3)
-    fit = ehi.best_fit(ehi.Likelihood(narrow, WIMP, v_max=690))
+    fit = ehi.best_fit(ehi.Likelihood(narrow, WIMP, v_max=660))
     assert fit.energy_scale.boundary
     assert "on the boundary" in repr(fit)
 
@@ -172,6 +193,8 @@ def test_results_keep_the_scale(free, tmp_path, suffix):
         loaded = ehi.load_result(tmp_path / f"result.{suffix}")
         assert repr(loaded) == repr(found)
     assert loaded.likelihood.detectors[0].energy_scale == free.detectors[0].energy_scale
+    ehi.save_result(found.energy_scale, tmp_path / f"scale.{suffix}")
+    assert repr(ehi.load_result(tmp_path / f"scale.{suffix}")) == repr(found.energy_scale)
 
 
 def test_the_catalogue_states_the_error_of_lz_and_leaves_it_off():
@@ -202,6 +225,7 @@ def test_the_command_sets_the_scale(capsys):
         lambda lik: ehi.upper_limit(lik.detectors[0], WIMP, [500.0]),
         lambda lik: ehi.expected_limit(lik.detectors[0], WIMP, [500.0], method="likelihood-ratio"),
         lambda lik: ehi.parameter_map(lik, {"mass": [9]}, against=lik.detectors),
+        lambda lik: ehi.predict_events(lik, lik.detectors[0]),
         lambda lik: lik([500.0], [-58.0]),
         lambda lik: lik.for_halo(lambda v: 0 * v),
         lambda lik: jax.jit(ehi.best_fit)(lik),

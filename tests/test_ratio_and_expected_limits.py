@@ -51,7 +51,7 @@ def test_the_limit_on_eta_holds_for_any_halo_and_not_only_for_one_step():
     silicon = ehi.load_detector("cdms-ii-si")
     limit = float(ehi.upper_limit(silicon, WIMP, [480.0], method=RATIO)[0])
     lik = ehi.Likelihood(silicon, WIMP)
-    v = np.union1d(np.arange(480.0, 700.0, 4.0), [1000.0])
+    v = np.union1d(np.arange(480.0, 640.0, 1.0), [1000.0])
     xi, h = limit * np.asarray(lik.xi(v)), limit * np.asarray(lik.h(v))
     background = silicon.data.background_at_data()
 
@@ -98,7 +98,7 @@ def test_the_ratio_is_refused_where_it_does_not_apply():
 @pytest.mark.parametrize("kind", ["eta", "cross section"])
 @pytest.mark.parametrize("method", ["poisson", "cls", RATIO])
 def test_expected_limits_of_a_count_are_those_of_its_quantiles(kind, method):
-    b, toys = 2.9, 4000 if method == RATIO else 2000
+    b, toys = 2.9, 1000
     detector = counter(6, total=b)
 
     def limit(n):

@@ -17,7 +17,7 @@ from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
 from ehijax.inference.fit import Fit, Solved, best_fit, solved
 from ehijax.inference.levels import checked_levels, level_headers, level_names
-from ehijax.inference.over_scales import has_free_scale, union
+from ehijax.inference.over_scales import has_free_scale, joined_band
 from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import checked_seed, checked_toys, require_concrete
@@ -158,7 +158,7 @@ def confidence_band(
     if has_free_scale(likelihood):
         options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
         fixed = functools.partial(confidence_band, quantity=quantity, **options)
-        band = union(likelihood, best_fit, levels, lambda lik, own: fixed(lik, speeds, own))
+        band = joined_band(likelihood, best_fit, levels, lambda lik, own: fixed(lik, speeds, own))
         return warn_unless_certified(altered(band, cl=shares))
     monitor, plain = Monitor(progress, checkpoint), levels[:, None] * np.ones((2, 1, len(speeds)))
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import to_host
@@ -29,10 +29,14 @@ from ehijax.solvers.line import Line, line_of
 from ehijax.solvers.problem import Columns
 
 if TYPE_CHECKING:
+    from ehijax.inference.band import Band
     from ehijax.inference.fit import Fit
+    from ehijax.inference.prediction import Prediction
 
 Kind = TypeVar("Kind")
 Extra = TypeVar("Extra")
+
+_ERRORS = "gap", "table_error", "edge_error"
 
 
 def has_free_scale(likelihood: Likelihood) -> bool:
@@ -75,37 +79,38 @@ def lowest_fit(
     return found.fit, found.extra
 
 
-def union(
+def joined_band(
     likelihood: Likelihood,
     fit: Callable[[Likelihood], "Fit"],
     levels: Float[Values, " levels"],
-    run: Callable[[Likelihood, Float[Values, " levels"]], Kind],
-) -> Kind:
-    """The ranges that `run` gives for some levels of ΔL, joined over the grid.
+    run: Callable[[Likelihood, Float[Values, " levels"]], "Band"],
+) -> "Band":
+    """The union over the grid of the bands that `run` gives for some levels of ΔL."""
+    ranges = _ranges(likelihood, fit, levels, run)
+    fields = {name: ranges.stacked(name).max(axis=0) for name in ("upper", *_ERRORS)}
+    least = ("lower",) if ranges.found[0].v_zero is None else ("lower", "v_zero")
+    fields |= {name: ranges.stacked(name).min(axis=0) for name in least}
+    return altered(ranges.found[0], fit=ranges.fit, **fields)
 
-    Each scale has as much of each level as its own best fit leaves. The result has a `fit`, and
-    arrays whose first axis is the levels.
-    """
-    best, grid, rise, _ = _fits(likelihood, lambda lik: (fit(lik), None))
-    left = np.asarray(levels)[None] - rise[:, None]
-    counts = left >= LEVEL_RANGE[0]
-    chosen = [i for i in np.argsort(rise) if counts[i].any()]
-    with _quietly():
-        # A level that a scale does not reach gets a placeholder, which `joined` leaves out.
-        own = (np.where(counts[i], left[i], left[i].max()) for i in chosen)
-        members = (at_fixed_scale(likelihood, grid.members[i]) for i in chosen)
-        found = list(map(run, members, own))
 
-    def joined(name: str, pick: Any) -> Any:
-        values = np.array([getattr(result, name) for result in found])
-        counted = counts[chosen].reshape(values.shape[:2] + (1,) * (values.ndim - 2))
-        return pick(np.where(counted, values, values[:1]), axis=0)
-
-    least, most = ("lower", "v_zero"), ("upper", "gap", "table_error", "edge_error")
-    picks = dict.fromkeys(least, np.min) | dict.fromkeys(most, np.max)
-    present = vars(found[0])
-    fields = {x: joined(x, pick) for x, pick in picks.items() if present.get(x) is not None}
-    return altered(found[0], fit=best, **fields)
+def joined_prediction(
+    likelihood: Likelihood,
+    fit: Callable[[Likelihood], "Fit"],
+    levels: Float[Values, " levels"],
+    run: Callable[[Likelihood, Float[Values, " levels"]], "Prediction"],
+    limited: bool,
+) -> "Prediction":
+    """The same for predictions. If they are `limited`, a scale may allow no halo, and has NaN."""
+    ranges = _ranges(likelihood, fit, levels, run, everywhere=limited)
+    most, causes = ranges.stacked("_most"), ranges.stacked("_cause")
+    highest = np.where(np.isnan(most), -np.inf, most).argmax(axis=0)[None]
+    fields = {name: ranges.stacked(name).max(axis=0) for name in _ERRORS}
+    fields |= {"_least": np.fmin.reduce(ranges.stacked("_least")), "_most": np.fmax.reduce(most)}
+    fields["_cause"] = np.take_along_axis(causes, highest, axis=0)[0]
+    if limited:
+        fields["least_delta_l"] = _stacked(ranges.found, "least_delta_l", ranges.rise).min(axis=0)
+    scale = ranges.fit.energy_scale
+    return altered(ranges.found[0], likelihood=likelihood, energy_scale=scale, **fields)
 
 
 def lowest_scan(
@@ -157,6 +162,38 @@ def joined_line(
     lines = [solve(int(index), left[index]) for index in np.flatnonzero(left > 0)]
     lower, upper = min(x.lower for x in lines), max(x.upper for x in lines)
     return best._replace(lower=lower, upper=upper), values
+
+
+class _Ranges(NamedTuple):
+    """The best fit, and a result with ranges for some members of the grid, the best first."""
+
+    fit: "Fit"
+    found: list[Any]
+    rise: Float[np.ndarray, " members"]
+    reaches: Bool[np.ndarray, "members levels"]
+
+    def stacked(self, name: str) -> np.ndarray:
+        """A field of each result. At a level that it does not reach, the best stands in for it."""
+        values = np.array([getattr(result, name) for result in self.found])
+        return np.where(self.reaches.T, values.T, values[:1].T).T
+
+
+def _ranges(
+    likelihood: Likelihood,
+    fit: Callable[[Likelihood], "Fit"],
+    levels: Float[Values, " levels"],
+    run: Callable[[Likelihood, Float[Values, " levels"]], Any],
+    everywhere: bool = False,
+) -> _Ranges:
+    """`run` at each scale that reaches a level, with what its own best fit leaves of the levels."""
+    best, grid, rise, _ = _fits(likelihood, lambda lik: (fit(lik), None))
+    left = np.asarray(levels)[None] - rise[:, None]
+    reaches = left >= LEVEL_RANGE[0]
+    chosen = [i for i in np.argsort(rise) if reaches[i].any() or (everywhere and rise[i] < np.inf)]
+    left = np.where(reaches, left, np.max(levels))  # a placeholder
+    with _quietly():
+        found = [run(at_fixed_scale(likelihood, grid.members[i]), left[i]) for i in chosen]
+    return _Ranges(best, found, rise[chosen], reaches[chosen])
 
 
 def _fits(likelihood: Likelihood, run: Callable[[Likelihood], tuple["Fit", Any]]) -> _Fits:

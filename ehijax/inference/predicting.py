@@ -17,13 +17,16 @@ from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import altered, constant, is_traced
 from ehijax.detectors.data import Binned, Bins, checked_edges
+from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference import exclusion
-from ehijax.inference.accuracy import until_certified
-from ehijax.inference.fit import solved
+from ehijax.inference.accuracy import until_certified, warn_unless_certified
+from ehijax.inference.fit import best_fit, solved
 from ehijax.inference.levels import checked_levels
+from ehijax.inference.over_scales import has_free_scale, joined_prediction
 from ehijax.inference.prediction import CAUSES, Edge, Prediction
+from ehijax.inference.scale_grid import coarsest
 from ehijax.likelihood.model import Likelihood, remade, require_likelihood, setup_of
 from ehijax.likelihood.table import Table
 from ehijax.physics.parameters import with_parameters
@@ -83,6 +86,7 @@ def predict_events(
     """
     require_likelihood(likelihood)
     check_pair(detector, likelihood.wimp)
+    require_fixed_scale([detector], "the target of a prediction")
     levels, shares = checked_levels(delta_l, None)
     bins = _checked_bins(detector, edges, per_bin)
     if against is None and method is not None:
@@ -96,11 +100,16 @@ def predict_events(
     limit_cl = checks.scalar("cl", cl) if others else None
     common |= {"against": others, "limit_cl": limit_cl, "method": method}
 
-    def at(lik: Likelihood) -> Prediction:
+    def at(lik: Likelihood, levels: Float[Values, " levels"]) -> Prediction:
         return Prediction(**common, name=None, values=None, **_ranges(lik, target, levels, nulls))
 
+    def fixed(lik: Likelihood, own: Float[Values, " levels"]) -> Prediction:
+        return until_certified(lik, lambda lik: at(lik, own), exclusion.extra_rows(nulls))
+
     def certified(lik: Likelihood) -> Prediction:
-        return until_certified(lik, at, exclusion.extra_rows(nulls))
+        if not has_free_scale(lik):
+            return fixed(lik, levels)
+        return warn_unless_certified(joined_prediction(lik, best_fit, levels, fixed, bool(nulls)))
 
     if axes is None:
         return certified(likelihood)
@@ -257,6 +266,7 @@ def _joined(points: Sequence[Prediction]) -> Prediction:
         for name, parts in fields.items()
         if parts[0] is not None
     }
+    joined["energy_scale"] = coarsest([point.energy_scale for point in points])
     errors = [point.compression_error for point in points]
     known = errors[0] is not None and not is_traced(errors)
     return altered(points[0], **joined, compression_error=np.max(errors) if known else None)

@@ -16,6 +16,7 @@ from ehijax.inference.exclusion import is_inexact
 from ehijax.inference.fields import column, derived, stored
 from ehijax.inference.levels import level_headers, level_names
 from ehijax.inference.result import AxisSizes, Certified
+from ehijax.inference.scale_grid import ScaleProfile
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.fitted import compression_note
 from ehijax.likelihood.model import Likelihood
@@ -53,6 +54,7 @@ class Prediction(Certified, kind="prediction"):
         name, values: the parameter that is varied, if one is.
         against, limit_cl, method: the null experiments, if only the halos that they allow count.
         least_delta_l: then, the ΔL of the best of those halos, as in the verdict of `compare`.
+        energy_scale: its profile, if it is a nuisance parameter; of many WIMPs, the coarsest.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> found = ehi.predict_events(lik, ehi.load_detector("supercdms-2014"))
@@ -77,6 +79,7 @@ class Prediction(Certified, kind="prediction"):
     limit_cl: Scalar | None
     method: str | None = static()
     least_delta_l: Float[Values, " entries"] | None = column()
+    energy_scale: ScaleProfile | None = None
 
     @property
     def lower(self) -> Float[Values, "levels *entries"]:

@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Values
 from ehijax.core.programs import tracing
-from ehijax.core.pytree import static
+from ehijax.core.pytree import altered, static
 from ehijax.detectors.energy_scale import EnergyScale, require_fixed_scale, with_free_scale
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError
 from ehijax.inference.charts import Axis, Chart, Curve
-from ehijax.inference.fields import column, derived, stored
+from ehijax.inference.fields import column, derived
 from ehijax.inference.result import Result
 from ehijax.inference.summary import Summary
 
@@ -38,7 +38,7 @@ class ScaleProfile(Result, kind="energy-scale"):
 
     of: str = static()
     names: tuple[str, ...] = static()
-    axes: tuple[Float[Values, " _"], ...] = stored(names="names")
+    axes: tuple[Float[Values, " _"], ...] = column(names="names")
     uncertainty: Float[Values, " scales"]
     delta_l: Float[Values, "*grid"] = column(infinite=True)
     at_end: int = static()
@@ -164,6 +164,14 @@ def grid_notes(grid: Grid | ScaleProfile) -> list[str]:
         for name, width, axis in zip(grid.names, grid.uncertainty, grid.axes, strict=True)
     ]
     return [*notes, "A certificate covers the fit at each of these points, and no scale between."]
+
+
+def coarsest(profiles: Sequence[ScaleProfile | None]) -> ScaleProfile | None:
+    """Of the `profiles` of several WIMPs, the one that needs most care, to speak for all."""
+    if not (known := [profile for profile in profiles if profile is not None]):
+        return None
+    worst = max(known, key=lambda profile: (profile.boundary, profile.grid_error))
+    return altered(worst, of="least resolved fit", at_end=sum(x.boundary for x in known))
 
 
 def _group(detector: Detector) -> str:

@@ -93,7 +93,7 @@ def _written(result: Result, key: Key, value: Any, grid: tuple[str, ...]) -> Any
     if key.form is Form.RESULT:
         return write_keys(value) if entry.role == "column" else strict(write_keys(value))
     if key.form is Form.GRID_AXES:
-        names, wimp = getattr(result, entry.names), parts(result, Wimp)[0]
+        names, wimp = getattr(result, entry.names), next(iter(parts(result, Wimp)), None)
         pairs = enumerate(zip(names, value, strict=True))
         return {name: Column(labelled(name, wimp), axis, i) for i, (name, axis) in pairs}
     if entry.role != "column":

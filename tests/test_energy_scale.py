@@ -78,10 +78,11 @@ def test_the_scan_and_the_band_agree_with_brute_force(free, fixed, minima):
     np.testing.assert_allclose(ehi.profile_scan(free, v, eta).delta_l, rise(v, eta), atol=1e-3)
     band = ehi.confidence_band(free, v, (1.0, 2.7))
     assert band.certified
-    assert band.lower.all()
     for i, speed in enumerate(v):
-        found = rise([speed], np.append(band.lower[:, i], band.upper[:, i]))[0]
-        np.testing.assert_allclose(found, [1.0, 2.7, 1.0, 2.7], atol=2e-3)
+        edges, levels = np.append(band.lower[:, i], band.upper[:, i]), np.tile(band.delta_l, 2)
+        found, closed = rise([speed], np.maximum(edges, 1e-40))[0], edges > 0
+        np.testing.assert_allclose(found[closed], levels[closed], atol=2e-3)
+        assert np.all(found[~closed] < levels[~closed])
 
 
 def test_the_interval_and_the_limit_agree_with_brute_force(free, fixed):

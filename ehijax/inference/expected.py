@@ -158,6 +158,7 @@ def expected_limit(
     >>> silicon, halo = ehi.load_detector("cdms-ii-si"), ehi.StandardHalo()
     >>> found = ehi.expected_limit(silicon, ehi.Wimp(9.0), halo=halo, method="poisson")
     >>> print(f"{found.median[0]:.2g}, observed {found.observed[0]:.2g}")
+    1.9e-41, observed 3.3e-41
     """
     require_concrete(detector, wimp, v, cl, mass, v_max)
     check_pair(detector, wimp)

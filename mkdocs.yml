@@ -20,6 +20,7 @@ nav:
       - Operators: operators.md
       - Limits: limits.md
       - Statistics: statistics.md
+      - Predictions: predictions.md
       - Result files and plots: result-files.md
       - Running: running.md
   - How it works:

@@ -80,9 +80,10 @@ def predict_events(
         against, cl, method: null experiments, as for `compare`. Only the halos that none of them
             excludes then count. ΔL is still measured from the best of all halos.
 
-    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
-    >>> found = ehi.predict_events(lik, ehi.load_detector("cdms-ii-si"))
-    >>> found.lower.round(2), found.upper.round(2)
+    >>> wimp = ehi.Wimp(9.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp)
+    >>> ehi.predict_events(lik, ehi.load_detector("supercdms-2014")).lower.round(1)
+    array([7.5, 4.4])
     """
     require_likelihood(likelihood)
     check_pair(detector, likelihood.wimp)

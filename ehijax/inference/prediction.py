@@ -58,7 +58,8 @@ class Prediction(Certified, kind="prediction"):
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> found = ehi.predict_events(lik, ehi.load_detector("supercdms-2014"))
-    >>> found.lower.round(), found.upper, found.boundary.tolist()
+    >>> found.upper.tolist(), found.boundary.tolist()
+    ([inf, inf], ['unseen', 'unseen'])
     """
 
     likelihood: Likelihood
@@ -195,9 +196,11 @@ class Prediction(Certified, kind="prediction"):
         frame = low / 3, min(closed.max(), 1e6 * np.median(closed), 1e10) * 10
         labels = [level_names(self)[level] for level in order]
         layers: list[Any] = [Ranges(x, lower, upper, labels), Rule("y", 1.0, "one event")]
-        if (empty := np.isnan(lower[-1])).any():
-            floor = np.full(empty.sum(), 1.5 * frame[0])
-            layers.append(Markers(x[empty], floor, "no halo is allowed"))
+        # A logarithmic axis shows neither of these as a range.
+        blanks = {"no halo is allowed": np.isnan(upper[-1]), "no events": upper[-1] == 0}
+        for label, blank in blanks.items():
+            if blank.any():
+                layers.append(Markers(x[blank], np.full(blank.sum(), 1.5 * frame[0]), label))
         y = Axis("signal events", log=True, limits=frame)
         return [Chart(axis, y, layers, f"{self.detector.name}, any halo", wimp)]
 

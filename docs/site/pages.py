@@ -24,6 +24,7 @@ _AT_ROOT = {
 #: The reference's heading for each package. Any other package comes under the last.
 _SECTIONS = {
     "likelihood": "The likelihood",
+    "response": "The likelihood",
     "inference": "Analyses and their results",
     "physics": "WIMPs and halos",
     "detectors": "Detectors",
@@ -78,7 +79,7 @@ def _notebooks() -> list[Path]:
 
 
 def _reference() -> str:
-    entries: dict[str, list[str]] = {package: [] for package in _SECTIONS}
+    entries: dict[str, list[str]] = {heading: [] for heading in _SECTIONS.values()}
     for prefix, module in (("", ehi), ("plot.", ehi.plot)):
         things = {name: getattr(module, name) for name in module.__all__}
         for name in sorted(things, key=lambda name: inspect.isclass(things[name])):
@@ -87,6 +88,6 @@ def _reference() -> str:
             if ehi.Interaction in getattr(things[name], "__mro__", ())[1:]:
                 options += ", members: false"  # they are described once, under Interaction
             entry = f"::: {home}.{name}\n    options: {{{options}}}"
-            entries.get(home.split(".")[1], entries[""]).append(entry)
-    sections = ("\n\n".join([f"## {_SECTIONS[key]}", *found]) for key, found in entries.items())
+            entries[_SECTIONS.get(home.split(".")[1], _SECTIONS[""])].append(entry)
+    sections = ("\n\n".join([f"## {heading}", *found]) for heading, found in entries.items())
     return "\n\n".join([_PREFACE, *sections])

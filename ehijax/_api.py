@@ -20,6 +20,7 @@ from ehijax.inference.prediction import Prediction
 from ehijax.inference.scan import Scan, profile_scan
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from ehijax.inference.toys import simulate
+from ehijax.inference.unmodulated import UnmodulatedSignal, unmodulated_signal
 from ehijax.io.detectors.loader import detector_from_dict, load_detector
 from ehijax.io.results.files import load_result, save_result
 from ehijax.likelihood.model import Likelihood
@@ -61,6 +62,7 @@ __all__ = [
     "SpinDependent",
     "SpinIndependent",
     "StandardHalo",
+    "UnmodulatedSignal",
     "Wimp",
     "best_fit",
     "compare",
@@ -84,5 +86,6 @@ __all__ = [
     "save_result",
     "simulate",
     "static",
+    "unmodulated_signal",
     "upper_limit",
 ]

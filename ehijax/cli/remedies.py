@@ -13,6 +13,8 @@ _CALL = re.compile(rf"\b(?:Likelihood|[a-z_]+)\((?:\.\.\., )?({_KEYWORD}(?:, {_K
 
 def keywords_as_flags(text: str, options: Collection[str]) -> str:
     """`text` with `calibrate=1000` as `--calibrate 1000`, for each keyword among the `options`."""
+    if "basis" in options:
+        text = text.replace("Likelihood(basis=GalacticShells())", "--basis shells")
 
     def flag(keyword: re.Match[str]) -> str:
         if keyword[1] not in options:

@@ -209,6 +209,30 @@ class Detector(Pytree):
         data: dict[str, Any] = {"events": events, "count": None, "bins": None}
         return dataclasses.replace(self, **data, background=background, limit_method=method)
 
+    def total_rate(
+        self,
+        edges: Float[ValuesLike, " bins+1"],
+        rates: Float[ValuesLike, " bins"],
+        errors: Float[ValuesLike, " bins"],
+    ) -> "Detector":
+        """A second detector like this one, whose data are the total `rates` that it has measured.
+
+        They are per kg, day and unit of the observable, and have no background model. So in a
+        likelihood beside this detector's amplitudes they bound the unmodulated signal from above.
+
+        >>> ehi.load_detector("dama-libra-2021").total_rate([2, 6], 1.0, 0.01).name
+        'DAMA/LIBRA 2021 total rate'
+        """
+        bins = Bins("gaussian", edges, rates, errors)  # type: ignore[arg-type]
+        self.require_in_window("the edge", bins.edges)
+        unused = dict.fromkeys(("events", "count", "background", "cross_edges", "limit_method"))
+        # An amplitude and the yearly mean are independent, though they come from one exposure.
+        dataset = self.dataset and f"{self.dataset} total rate"
+        scale = self.energy_scale
+        if scale is not None and scale.profile and scale.shared is None:
+            raise InputError("both need one energy scale; give with_energy_scale a name as shared")
+        return altered(self, name=f"{self.name} total rate", bins=bins, dataset=dataset, **unused)
+
     def with_energy_scale(self, uncertainty: float | None = None, **settings: Any) -> "Detector":
         """This detector with its energy scale as a nuisance parameter, which analyses profile out.
 

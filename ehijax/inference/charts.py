@@ -8,6 +8,7 @@ detector's name.
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
@@ -104,6 +105,13 @@ class Contours(NamedTuple):
 
 #: A result with a figure of one panel, such as a band or a fit, can be a layer too.
 Layer: TypeAlias = Curve | Steps | Ranges | Markers | Bars | Rule | Contours | Pytree
+
+
+def across_bins(edges: Float[Values, " bins+1"], *values: Float[Values, "*n bins"]) -> list[Points]:
+    """Points that draw each of the `values` flat across its bin: their x, and then each one's y."""
+    # Each bin keeps its own ends, a hair apart from its neighbours', so that sorting keeps them.
+    x = np.ravel([edges[:-1], np.nextafter(edges[1:], 0)], order="F")
+    return [x, *(np.repeat(y, 2, axis=-1) for y in values)]
 
 
 class Chart(NamedTuple):

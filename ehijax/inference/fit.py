@@ -1,5 +1,6 @@
 """The halo function that fits the data best."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,12 +17,14 @@ from ehijax.core.programs import program, rehearsing, side_by_side, tracing
 from ehijax.core.pytree import constant, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import until_certified, warn_unless_certified
+from ehijax.inference.charts import Chart
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
 from ehijax.inference.methods import multistart_settings
 from ehijax.inference.over_scales import at_best_scale, has_free_scale, lowest_fit
 from ehijax.inference.result import AxisSizes, Certified, Search
 from ehijax.inference.scale_grid import ScaleProfile
+from ehijax.inference.shell_charts import shell_charts
 from ehijax.inference.significance import SignalTest
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import MAX_TOYS
@@ -152,6 +155,11 @@ class Fit(Certified, kind="fit", plot="fit"):
         error = self.compression_error
         return () if error is None else (fitted.compression_note(float(error)),)
 
+    def _charts(self) -> Sequence[Chart]:
+        if not self.likelihood.basis.modulates:
+            return ()
+        return shell_charts(at_best_scale(self), self.v, self.weights, self.boundary)
+
     def _axes(self) -> AxisSizes:
         return {"rows": fitted.saved_rows(self.likelihood, len(self._pull))}
 
@@ -176,12 +184,8 @@ class Fit(Certified, kind="fit", plot="fit"):
         return values[np.asarray(self._eta) > 0] if values.ndim == 1 else values
 
     def _halo(self, v: Float[ValuesLike, "*speeds"], quantity: str) -> Float[Array, "*speeds"]:
-        basis, (positions, heights) = self.likelihood.basis, to_host((self._v, self._eta))
-        weights = basis.weights(positions, heights)
-        if is_traced(self.likelihood):
-            positions, weights = self._moving(weights)
-        speeds = checks.numbers("v", v)
-        each = basis.halo(namespace(speeds).asarray(speeds), positions, quantity)
+        (positions, weights), speeds = candidates_of(self), checks.numbers("v", v)
+        each = self.likelihood.basis.halo(namespace(speeds).asarray(speeds), positions, quantity)
         return jax.device_put(each @ weights)
 
     def _moving(self, weights: Float[Values, " slots"]) -> tuple[Array, Array]:
@@ -195,6 +199,13 @@ class Fit(Certified, kind="fit", plot="fit"):
             setup.background, self.background_scale, near, weights, fixed
         )
         return self._v + nudge * shifts, weights
+
+
+def candidates_of(fit: Fit) -> tuple[Float[Values, " slots"], Float[Values, " slots"]]:
+    """The positions and weights of `fit`, with its padding, and with their derivatives."""
+    positions, heights = to_host((fit._v, fit._eta))
+    weights = fit.likelihood.basis.weights(positions, heights)
+    return fit._moving(weights) if is_traced(fit.likelihood) else (positions, weights)
 
 
 def boundary_notes(fit: Fit, chosen: Bool[np.ndarray, " steps"]) -> list[str]:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
-from ehijax.inference.charts import Axis, Chart, Markers, Ranges, Rule
+from ehijax.inference.charts import Axis, Chart, Markers, Ranges, Rule, across_bins
 from ehijax.inference.describe import describe_inputs
 from ehijax.inference.exclusion import is_inexact
 from ehijax.inference.fields import column, derived, stored
@@ -185,9 +185,7 @@ class Prediction(Certified, kind="prediction"):
             x, axis = np.asarray(self.values), Axis(self.name, declared(self.name, wimp).log)
         else:
             edges = np.asarray(self.detector.window if self.edges is None else self.edges)
-            # Each bin keeps its own ends, a hair apart from its neighbours', so that it is flat.
-            x = np.ravel([edges[:-1], np.nextafter(edges[1:], 0)], order="F")
-            lower, upper = (np.repeat(side, 2, axis=1) for side in (lower, upper))
+            x, lower, upper = across_bins(edges, lower, upper)
             axis = Axis(f"observed [{self.detector.unit}]")
         closed = np.append(lower, upper)
         closed = np.append(closed[(closed > 0) & (closed < np.inf)], 1.0)

@@ -170,7 +170,7 @@ def plot_of(result: Result) -> str:
 
 
 def charts_of(result: Result) -> Sequence[Chart]:
-    """The panels of its figure, unless it names a plot."""
+    """The panels of its figure, after that of any plot that it names."""
     return result._charts()
 
 

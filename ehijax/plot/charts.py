@@ -50,12 +50,14 @@ def painters(result: Any) -> Sequence[Callable[[Axes], Any]]:
         )
     if not is_single(result):
         raise InputError("a traced or batched result cannot be drawn; draw each one, outside jit")
+    panels: list[Callable[[Axes], Any]] = []
     if name := plot_of(result):
         plot = getattr(importlib.import_module("ehijax.plot"), name)
-        return [functools.partial(plot, result)]
-    if not (described := charts_of(to_numpy(result))):
+        panels.append(functools.partial(plot, result))
+    panels += [functools.partial(_chart, chart) for chart in charts_of(to_numpy(result))]
+    if not panels:
         raise InputError(f"a {type(result).__name__} has no figure; print it instead")
-    return [functools.partial(_chart, chart) for chart in described]
+    return panels
 
 
 def _chart(chart: Chart, ax: Axes) -> None:

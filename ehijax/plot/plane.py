@@ -15,19 +15,17 @@ from ehijax.inference.fit import Fit
 from ehijax.inference.levels import PAPER_LEVELS, level_names
 from ehijax.inference.scan import Scan
 from ehijax.plot import layers, style, titles
+from ehijax.response.basis import BOUNDARY_LABELS
 
-_BOUNDARIES = {
-    "v_min": "step at the lowest speed allowed",
-    "v_max": "step at the highest speed allowed",
-    "threshold": "step on an endothermic threshold",
-    "tail": "step in the resolution's tail",
-}
+#: Points of a halo function that has no steps.
+_CURVE_POINTS = 801
 
 
 def fit(result: Fit, ax: Axes | None = None) -> Axes:
     """The best-fit halo function. A step on a boundary is dotted, and marked at its corner.
 
-    If its corner is outside the frame, the mark sits at the frame's nearest point.
+    If its corner is outside the frame, the mark sits at the frame's nearest point. For shells it
+    is the yearly average, or on the axis of a modulation its amplitude. `draw` adds their panels.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.plot.fit(ehi.best_fit(lik)).get_legend_handles_labels()[1]
@@ -36,6 +34,9 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
     style.require(result, Fit, "best_fit")
     result = to_numpy(result)
     lik, v, eta = result.likelihood, result.v, result.eta
+    line: dict[str, Any] = {"color": style.DARK, "linewidth": 1.8, "zorder": 4}
+    if lik.basis.modulates:
+        return style.legend(_smooth_fit(result, ax, "best fit", **line))
     ax = _plane(ax, titles.title_of(lik))
     heights = _firm_heights(result)
     if ax.get_autoscalex_on():
@@ -43,7 +44,6 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
     if ax.get_autoscaley_on() and len(heights):
         ax.set_ylim(heights.min() / 30, heights.max() * 30)
 
-    line: dict[str, Any] = {"color": style.DARK, "linewidth": 1.8, "zorder": 4}
     ax.plot([], [], label="best fit" if len(v) else "best fit: no signal", **line)
     starts, below = np.append(lik.v_min, v[:-1]), np.append(eta[1:], style.FLOOR)
     for step, kind in enumerate(result.boundary):
@@ -52,7 +52,7 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
         if kind and v[step] <= max(ax.get_xlim()):
             x, y = max(v[step], min(ax.get_xlim())), min(eta[step], max(ax.get_ylim()))
             marker = "<" if x > v[step] else "^" if y < eta[step] else "o"
-            label = _BOUNDARIES[kind] if kind not in result.boundary[:step] else None
+            label = f"step {BOUNDARY_LABELS[kind]}" if kind not in result.boundary[:step] else None
             ax.plot(x, y, marker, markerfacecolor="white", clip_on=False, label=label, **line)
     return style.legend(ax)
 
@@ -67,8 +67,9 @@ def band(result: Band, ax: Axes | None = None) -> Axes:
     """
     style.require(result, Band, "confidence_band")
     result = to_numpy(result)
-    ax = _plane(ax, titles.title_of(result.fit.likelihood))
-    _widen(ax, result.v, _band_range(result))
+    signed = result.quantity == "modulation"
+    ax = _plane(ax, titles.title_of(result.fit.likelihood), signed)
+    _widen(ax, result.v, _amplitude_range(result) if signed else _band_range(result))
     sources = [rf"$\Delta L$ = {level:.3g}" for level in result.delta_l]
     if result.toys:
         calibrated = f"{result.toys} toys"
@@ -77,7 +78,7 @@ def band(result: Band, ax: Axes | None = None) -> Axes:
         sources = [calibrated] * len(sources)
     names, levels = level_names(result), np.argsort(result.delta_l)
     labels = [f"{names[level]} CL ({sources[level]})" for level in levels]
-    v, lower, upper = _outline(result)
+    v, lower, upper = (result.v, result.lower, result.upper) if signed else _outline(result)
     layers.ranges(ax, Ranges(v, lower[levels], upper[levels], labels))
     return fit(result.fit, ax)
 
@@ -92,7 +93,7 @@ def scan(result: Scan, ax: Axes | None = None) -> Axes:
     """
     style.require(result, Scan, "profile_scan")
     result = to_numpy(result)
-    ax = _plane(ax, titles.title_of(result.fit.likelihood))
+    ax = _plane(ax, titles.title_of(result.fit.likelihood), result.quantity == "modulation")
     levels = dict.fromkeys(PAPER_LEVELS, "")
     layers.contours(ax, Contours(result.v, result.eta, result.delta_l, levels))
     _widen(ax, result.v, result.eta)
@@ -124,8 +125,7 @@ def halo(
     >>> ehi.plot.halo(v, ehi.StandardHalo().eta(v, ehi.Wimp(9.0), 1e-41)).get_yscale()
     'log'
     """
-    linear = ax is not None and ax.get_ylabel() == AMPLITUDE.label
-    ax = ax if ax is not None and linear else _plane(ax)
+    ax = _plane(ax, signed=(linear := _is_signed(ax)))
     eta = np.asarray(eta, float)
     if not linear and ax.get_autoscaley_on() and eta.max() > 0:
         ax.set_ylim(eta.max() / 1e5, eta.max() * 10)
@@ -144,11 +144,7 @@ def crosses(result: Crosses, ax: Axes | None = None) -> Axes:
     style.require(result, Crosses, "crosses")
     found = to_numpy(result)
     title = titles.wimp_title(found.wimp)
-    ax = (
-        style.axis(ax, SPEED.label, AMPLITUDE.label, title)
-        if found.modulation
-        else _plane(ax, title)
-    )
+    ax = _plane(ax, title, found.modulation)
     framed = not ax.get_autoscaley_on()
     label = f"{titles.literal(found.name)}, binned ({100 * found.cl:.3g}% CL)"
     bars = (found.v_low, found.v_high), (found.lower, found.upper)
@@ -186,9 +182,12 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
         limit(result.band.v, eta, ax, label=f"{detector.name}, {100 * result.cl:.3g}% CL")
     if result.halo is not None and result.delta_l is not None:
         label = rf"best allowed halo ($\Delta L$ = {result.delta_l:.2f})"
-        v, eta = result.halo.v, result.halo.eta
-        x, y = np.append(result.halo.likelihood.v_min, v), np.append(eta, style.FLOOR)
-        ax.plot(x, y, drawstyle="steps-post", color="black", lw=1.8, ls="--", label=label, zorder=5)
+        line: dict[str, Any] = {"color": "black", "lw": 1.8, "ls": "--", "zorder": 5}
+        if (lik := result.halo.likelihood).basis.modulates:
+            _smooth_fit(result.halo, ax, label, **line)
+        else:
+            x, y = np.append(lik.v_min, result.halo.v), np.append(result.halo.eta, style.FLOOR)
+            ax.plot(x, y, drawstyle="steps-post", label=label, **line)
         ax.set_title(f"{ax.get_title()}\n{result.verdict.partition(':')[0]}", fontsize="medium")
     return style.legend(ax)
 
@@ -217,9 +216,30 @@ def _outline(result: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return fine, low, high
 
 
-def _plane(ax: Axes | None, title: str = "") -> Axes:
-    ax = style.axis(ax, SPEED.label, ETA.label, title)
-    if ax.get_yscale() != "log":
+def _smooth_fit(result: Fit, ax: Axes | None, label: str, **line: Any) -> Axes:
+    """The halo function of shells: its amplitude on an axis for that, and else its average."""
+    lik, signed = result.likelihood, _is_signed(ax)
+    ax, heights = _plane(ax, titles.title_of(lik), signed), _firm_heights(result)
+    if ax.get_autoscalex_on():
+        ax.set_xlim(0, 1.03 * lik.basis.reach(lik.basis.positions(lik.v_max)))
+    if ax.get_autoscaley_on() and len(heights) and not signed:
+        ax.set_ylim(heights.min() / 300, heights.max() * 10)
+    v = np.linspace(max(min(ax.get_xlim()), 0), max(ax.get_xlim()), _CURVE_POINTS)
+    y = result.modulation_at(v) if signed else np.maximum(result.eta_at(v), style.FLOOR)
+    ax.plot(v, y, label=label if len(result.v) else f"{label}: no signal", **line)
+    if signed:
+        ax.axhline(0, color="black", linewidth=0.5)
+    return ax
+
+
+def _is_signed(ax: Axes | None) -> bool:
+    return ax is not None and ax.get_ylabel() == AMPLITUDE.label
+
+
+def _plane(ax: Axes | None, title: str = "", signed: bool = False) -> Axes:
+    """An axis for the halo function, or a linear one for its amplitude, which is `signed`."""
+    ax = style.axis(ax, SPEED.label, (AMPLITUDE if signed else ETA).label, title)
+    if not signed and ax.get_yscale() != "log":
         ax.set_yscale("log")
     return ax
 
@@ -231,7 +251,7 @@ def _closed(values: Values) -> np.ndarray:
 
 def _firm_heights(result: Fit) -> np.ndarray:
     """The heights that a frame should show: those that the data fix, if there are any."""
-    firm = np.isin(result.boundary, ("", "v_max"))
+    firm = np.isin(result.boundary, ("", "v_max", "v_escape", "rest"))
     return np.asarray(result.eta)[firm if firm.any() else slice(-1, None)]
 
 
@@ -244,6 +264,17 @@ def _band_range(result: Band) -> np.ndarray:
         return heights
     top = max(heights.max(), upper.min() if len(upper) else 0)
     return np.array([min(upper.min(initial=np.inf) / 3, heights.min() / 30), top * 100])
+
+
+def _amplitude_range(result: Band) -> np.ndarray:
+    """Round zero, the best fit and the typical edges, and not up the threshold's wall."""
+    edges = np.abs(np.append(result.lower, result.upper))
+    best = np.abs(result.fit.modulation_at(result.v)).max()
+    typical = np.median(closed) if len(closed := _closed(edges)) else 0.0
+    if not (reach := 2.5 * max(best, min(typical, 3 * best or np.inf))):
+        return np.zeros(0)
+    low, high = np.clip([np.min(result.lower), np.max(result.upper)], -reach, reach)
+    return np.array([min(low, 0.0) - 0.05 * reach, max(high, 0.0) + 0.05 * reach])
 
 
 def _widen(ax: Axes, v: Values, eta: Values) -> None:

@@ -40,6 +40,16 @@ BOUNDARIES = {
     "rest": "is on the boundary, at rest in the Galaxy",
 }
 
+#: The same in a figure's legend, after the candidate's name.
+BOUNDARY_LABELS = {
+    "v_min": "at the lowest speed allowed",
+    "v_max": "at the highest speed allowed",
+    "threshold": "on an endothermic threshold",
+    "tail": "in the resolution's tail",
+    "v_escape": "at the highest speed allowed",
+    "rest": "at rest in the Galaxy",
+}
+
 #: A position within this factor of a boundary is on it.
 NEAR = 1 + 1e-6
 
@@ -132,7 +142,7 @@ class Basis(Pytree, abc.ABC):
     def weights(self, positions: Speeds, heights: Speeds) -> Speeds:
         """The inverse of `heights`."""
         drops = -namespace(heights).diff(heights, append=0.0)
-        return drops / self.halo(np.zeros(()), positions)
+        return drops / self.halo(np.zeros(()), positions).reshape(positions.shape)
 
     def checked_quantity(self, quantity: str) -> str:
         """`quantity`, if this basis has it."""

@@ -79,7 +79,7 @@ class GalacticShells(Basis):
 
     v_earth: Scalar = parameter(default=232.0, unit="km/s", help="the Earth's mean speed")
     v_orbit: Scalar = parameter(default=14.6, unit="km/s", help="the yearly swing of that speed")
-    v_escape: Scalar = parameter(default=544.0, unit="km/s", help="the fastest shell's speed")
+    v_escape: Scalar = parameter(default=544.0, unit="km/s", help="the escape speed")
 
     def __post_init__(self) -> None:
         self._set(**{name: checks.scalar(name, x, "positive") for name, x in vars(self).items()})

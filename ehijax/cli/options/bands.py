@@ -1,10 +1,18 @@
 """A confidence band: its levels, and their calibration by toys."""
 
+import contextlib
+from collections.abc import Iterator
+
 from ehijax.cli.analysis import Job
 from ehijax.cli.options import halo, speeds, steps
-from ehijax.cli.parsing import Parser, add_number, add_seed, whole
+from ehijax.cli.parsing import Parser, add_flag, add_number, add_seed, whole
+from ehijax.errors import InputError
 from ehijax.inference.band import Band, confidence_band
+from ehijax.inference.crosses import Crosses, crosses
 from ehijax.inference.fit import best_fit
+
+#: For crosses of amplitudes, so many of the lowest bins may be left out: two elements share them.
+_MIXED_BINS = 6
 
 
 def add_options(parser: Parser) -> None:
@@ -16,6 +24,7 @@ def add_options(parser: Parser) -> None:
     add_number(parser, "--calibrate", "N", help, type=whole(0, 10**6), default=0)
     add_seed(parser)
     halo.add_curve(parser)
+    add_flag(parser, "--no-crosses", "leave out the binned crosses")
 
 
 def add_levels(parser: Parser) -> None:
@@ -25,7 +34,7 @@ def add_levels(parser: Parser) -> None:
     add_number(levels, "--cl", "P", "or their confidence levels, such as 0.68 0.9", nargs="+")
 
 
-def band_of(job: Job) -> Band:
+def band_of(job: Job, quantity: str = "average") -> Band:
     """The band. Only a calibration takes long enough to keep checkpoints."""
     args, likelihood = job.args, steps.likelihood_of(job)
     return confidence_band(
@@ -37,4 +46,17 @@ def band_of(job: Job) -> Band:
         seed=args.seed,
         progress=job.progress,
         checkpoint=job.checkpoint if args.calibrate else None,
+        quantity=quantity,
     )
+
+
+def crosses_over(job: Job, band: Band) -> Iterator[Crosses]:
+    """The crosses of each detector that measures the `band`'s quantity, if any are wanted."""
+    args, signed = job.args, band.quantity == "modulation"
+    for detector in job.detectors if (args.out or args.json) and not args.no_crosses else ():
+        edges = detector.data.edges if detector.cross_edges is None else detector.cross_edges
+        choices = [edges[first:] for first in range(_MIXED_BINS + 1)] if signed else [None]
+        for own in choices if detector.is_modulation == signed else ():
+            with contextlib.suppress(InputError):  # it has no bins, or they give no honest cross
+                yield crosses(detector, job.wimp, edges=own, v_max=args.v_max)
+                break

@@ -4,6 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
+from ehijax.cli.options.basis import SHELL_OPTIONS, has_shells
 from ehijax.cli.options.particle import add_parameter
 from ehijax.cli.parsing import Parser, add_number, flag_of, given, is_given, refuse
 from ehijax.io.results.results import HaloCurve
@@ -21,13 +22,15 @@ def add_options(parser: Parser, *, needs: str | None = None) -> None:
     """The standard halo's parameters, which are refused without the option that it `needs`."""
     group = parser.add_argument_group("the standard halo")
     for name, parameter in _OPTIONS.items():
-        add_parameter(group, name, parameter, defaults_of(StandardHalo)[name])
+        if flag_of(name) not in parser.flags():  # or else the shells share it
+            add_parameter(group, name, parameter, defaults_of(StandardHalo)[name])
 
     @parser.rule
     def check(args: Namespace) -> None:
         if needs and not is_given(args, needs):
             reason = f"describes the standard halo; add {flag_of(needs)}, or remove it"
-            refuse(args, _OPTIONS, reason)
+            shared = SHELL_OPTIONS if has_shells(args) else ()
+            refuse(args, [name for name in _OPTIONS if name not in shared], reason)
 
 
 def add_curve(parser: Parser, *, always: bool = False) -> None:
@@ -62,13 +65,23 @@ def curve_of(args: Namespace, wimp: Wimp, *, modulation: bool = False) -> HaloCu
     """The curve that --cross-section asks for, if any."""
     if args.cross_section is None:
         return None
-    return halo_curve(halo_of(args), wimp, args.cross_section, modulation=modulation)
+    return halo_curve(
+        halo_of(args), wimp, args.cross_section, modulation=modulation, **given(args, ["v_orbit"])
+    )
 
 
 def halo_curve(
-    halo: StandardHalo, wimp: Wimp, cross_section: float, *, modulation: bool = False
+    halo: StandardHalo,
+    wimp: Wimp,
+    cross_section: float,
+    *,
+    modulation: bool = False,
+    **orbit: float,
 ) -> HaloCurve:
     """The `halo`'s function, or its modulation, up to beyond its end."""
     v = np.linspace(0, 1.1 * end_of(halo), _CURVE_POINTS)
-    eta = (halo.eta_modulation if modulation else halo.eta)(v, wimp, cross_section)
+    if modulation:
+        eta = halo.eta_modulation(v, wimp, cross_section, **orbit)
+    else:
+        eta = halo.eta(v, wimp, cross_section)
     return HaloCurve(halo, cross_section, v, np.asarray(eta))

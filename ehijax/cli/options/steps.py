@@ -1,13 +1,13 @@
 """The likelihood: where its steps may lie, and how they are found."""
 
 from ehijax.cli.analysis import Job
-from ehijax.cli.options import halo
+from ehijax.cli.options import basis, halo
 from ehijax.cli.parsing import Parser, add_number, one_of, whole
 from ehijax.likelihood.model import Likelihood
 
 
 def add_options(parser: Parser) -> None:
-    """--v-min, --v-max, --nodes and --slots."""
+    """--v-min, --v-max, --nodes and --slots, and the basis."""
     add_number(parser, "--v-min", "KM/S", "the lowest speed of a step", default=0.0)
     halo.add_v_max(parser)
     for flag, help in (
@@ -15,6 +15,7 @@ def add_options(parser: Parser) -> None:
         ("--slots", "how many steps the solver can hold; raise it if a result is not certified"),
     ):
         add_number(parser, flag, "N", help, type=whole(1, 10**6))
+    basis.add_options(parser)
 
 
 def add_method(parser: Parser) -> None:
@@ -26,4 +27,5 @@ def add_method(parser: Parser) -> None:
 def likelihood_of(job: Job) -> Likelihood:
     """The joint likelihood of the detectors."""
     options = {key: getattr(job.args, key) for key in ("v_min", "v_max", "nodes", "slots")}
-    return Likelihood(job.detectors, job.wimp, **options)
+    detectors = basis.with_total_rate(job.args, job.detectors)
+    return Likelihood(detectors, job.wimp, basis=basis.basis_of(job.args), **options)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
-from ehijax.cli.options import bands, halo
+from ehijax.cli.options import bands, basis, halo
 from ehijax.cli.parsing import Parser
 from ehijax.io.results.results import Record
 
@@ -14,6 +14,7 @@ def add_options(parser: Parser) -> None:
     """Those of any band."""
     with analysis.options(parser):
         bands.add_options(parser)
+        basis.add_quantity(parser)
 
 
 def run(args: Namespace) -> None:
@@ -22,5 +23,9 @@ def run(args: Namespace) -> None:
 
 
 def _band(job: analysis.Job) -> Record:
-    curve = halo.curve_of(job.args, job.wimp)  # a bad halo is refused before the long work
-    return Record(bands.band_of(job), curve=curve)
+    args = job.args
+    # A bad halo is refused before the long work.
+    curve = halo.curve_of(args, job.wimp, modulation=args.quantity == "modulation")
+    band = bands.band_of(job, args.quantity)
+    crosses = bands.crosses_over(job, band) if basis.has_shells(args) else ()
+    return Record(band, tuple(crosses), curve)

@@ -73,7 +73,8 @@ def _check_mode(args: Namespace) -> None:
     if args.fit or args.standard_halo:
         refuse(args, ("against",), "is for a map over any halo; remove --fit and --standard-halo")
     if args.standard_halo:
-        refuse(args, ("nodes", "slots"), "is about steps, which a standard halo lacks; remove it")
+        own = "nodes", "slots", "basis"
+        refuse(args, own, "is about steps, which a standard halo lacks; remove it")
         if len(args.vary) < 2:
             raise InputError(
                 "--standard-halo needs both ranges; add such as --vary mass 5 50"

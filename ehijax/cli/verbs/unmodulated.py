@@ -1,0 +1,32 @@
+"""The verb `unmodulated`."""
+
+from argparse import Namespace
+
+from ehijax.cli import analysis
+from ehijax.cli.options import bands, steps
+from ehijax.cli.parsing import Parser, add_number
+from ehijax.inference.unmodulated import unmodulated_signal
+from ehijax.io.results.results import Record
+
+HELP = "the unmodulated signal and the modulated fraction, for any isotropic halo"
+
+
+def add_options(parser: Parser) -> None:
+    """The bins, the levels and the likelihood, whose basis is shells."""
+    with analysis.options(parser):
+        add_number(parser, "--edges", "X", "of the bins (default: the detector's)", nargs="+")
+        bands.add_levels(parser)
+        steps.add_options(parser)
+        parser.set_defaults(basis="shells")
+
+
+def run(args: Namespace) -> None:
+    """Find the ranges."""
+    analysis.run(args, _ranges)
+
+
+def _ranges(job: analysis.Job) -> Record:
+    args = job.args
+    return Record(
+        unmodulated_signal(steps.likelihood_of(job), args.edges, args.delta_l, cl=args.cl)
+    )

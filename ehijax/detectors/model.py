@@ -228,10 +228,10 @@ class Detector(Pytree):
         unused = dict.fromkeys(("events", "count", "background", "cross_edges", "limit_method"))
         # An amplitude and the yearly mean are independent, though they come from one exposure.
         dataset = self.dataset and f"{self.dataset} total rate"
-        scale = self.energy_scale
-        if scale is not None and scale.profile and scale.shared is None:
-            raise InputError("both need one energy scale; give with_energy_scale a name as shared")
-        return altered(self, name=f"{self.name} total rate", bins=bins, dataset=dataset, **unused)
+        own = self.energy_scale
+        scale = own and own._replace(shared=own.shared or self.name)
+        name = f"{self.name} total rate"
+        return altered(self, name=name, bins=bins, dataset=dataset, energy_scale=scale, **unused)
 
     def with_energy_scale(self, uncertainty: float | None = None, **settings: Any) -> "Detector":
         """This detector with its energy scale as a nuisance parameter, which analyses profile out.

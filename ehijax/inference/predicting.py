@@ -47,7 +47,7 @@ _MAX_BINS, _MAX_VALUES = 1000, 1000
 _PER_ENTRY = ("_least", "_most", "_cause", "gap", "table_error", "edge_error", "least_delta_l")
 
 
-class _Target(NamedTuple):
+class Target(NamedTuple):
     """The detector whose events are predicted, as numbers alone."""
 
     kernel: Kernel
@@ -96,7 +96,7 @@ def predict_events(
     for other in others or ():
         check_pair(other, likelihood.wimp)
     nulls = exclusion.nulls_of(others, cl, method) if others else ()
-    target = _target(detector, detector.window if bins is None else bins)
+    target = target_of(detector, detector.window if bins is None else bins)
     common: dict[str, Any] = {"detector": detector, "delta_l": levels, "cl": shares, "edges": bins}
     limit_cl = checks.scalar("cl", cl) if others else None
     common |= {"against": others, "limit_cl": limit_cl, "method": method}
@@ -124,7 +124,7 @@ def predict_events(
 
 def _ranges(
     likelihood: Likelihood,
-    target: _Target,
+    target: Target,
     levels: Float[Values, " levels"],
     nulls: tuple[exclusion.Null, ...],
 ) -> dict[str, Any]:
@@ -217,12 +217,12 @@ def _causes(
     return xp.select(chosen, [list(CAUSES).index(name) for name in causes], 0)
 
 
-def _target(detector: Detector, edges: Float[Values, " bins+1"]) -> _Target:
-    """The table gets nodes where the signal in any bin sets in."""
+def target_of(detector: Detector, edges: Float[Values, " bins+1"]) -> Target:
+    """`detector` in bins between `edges`, with features where the signal in any of them sets in."""
     edges = to_host(edges)
     bins = Bins("poisson", edges, np.zeros(len(edges) - 1))
     data = Binned(detector.name, detector.unit, None, edges, bins, detector.exposure)
-    return _Target(kernel_of(detector, np.zeros(0), edges), features_of(detector, data), len(data))
+    return Target(kernel_of(detector, np.zeros(0), edges), features_of(detector, data), len(data))
 
 
 def _checked_bins(

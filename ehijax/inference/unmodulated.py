@@ -9,8 +9,8 @@ from jaxtyping import Float
 from ehijax.core.arrays import Values, ValuesLike
 from ehijax.core.host import namespace
 from ehijax.core.numerics import safe_divide
-from ehijax.core.pytree import altered, static
-from ehijax.detectors.data import Binned, Bins, checked_edges
+from ehijax.core.pytree import static
+from ehijax.detectors.data import checked_edges
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import until_certified
@@ -19,12 +19,11 @@ from ehijax.inference.describe import describe_inputs
 from ehijax.inference.fields import column, stored
 from ehijax.inference.fit import Fit, boundary_notes, candidates_of, solved
 from ehijax.inference.levels import checked_levels, level_headers, level_names
+from ehijax.inference.predicting import target_of
 from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, require_likelihood
 from ehijax.response.arguments import check_pair
-from ehijax.response.kernel import kernel_of
-from ehijax.response.nodes import features_of
 from ehijax.solvers.ratios import ratio_edges
 from ehijax.solvers.sweeps import pinned_edges
 
@@ -140,9 +139,7 @@ def unmodulated_signal(
         detector = max(likelihood.detectors, key=lambda each: each.is_modulation)
     check_pair(detector, likelihood.wimp)
     (levels, shares), bins = checked_levels(delta_l, cl), _checked_bins(detector, edges)
-    empty = altered(object.__new__(Bins), kind="poisson", edges=bins, values=0 * bins[1:])
-    data = Binned(detector.name, detector.unit, None, bins, empty, detector.exposure)
-    target = kernel_of(detector, np.zeros(0), bins), features_of(detector, data), len(bins) - 1
+    target = target_of(detector, bins)
     size = detector.exposure * (bins[1:] - bins[:-1])
 
     def run(lik: Likelihood) -> UnmodulatedSignal:

@@ -266,7 +266,7 @@ class Detector(Pytree):
         """This detector at a fixed energy `scale`: it sees a recoil as it did one of `scale` × E.
 
         >>> silicon = ehi.load_detector("cdms-ii-si").rescaled(1.1)
-        >>> print(f"{silicon.elements[0].mean(10.0):.1f}")
+        >>> print(f"{silicon.elements[0].mean.line(10.0)[0]:.1f}")
         11.0
         """
         scale = checks.scalar("the energy scale", scale, "positive")

@@ -51,7 +51,8 @@ class Band(Certified, kind="band", plot="band"):
         lower_error, upper_error: the edges' standard deviations from the finite number of toys.
         gap: how far, at most, the fit pinned at either edge is from its minimum on the table.
         table_error: an estimate of what a finer table would change in its ΔL.
-        edge_error: the same for either edge, relative to it.
+        edge_error: the same for either edge, relative to it. With shells, relative to its distance
+            from the best fit, if that is larger.
         quantity: "average" for η̃c², or "modulation" for its amplitude η̃¹c². The edges of that may
             be negative; they are ±inf where open, and `v_zero` is None.
         toys, seed: of the calibration; 0 toys without one.

@@ -71,6 +71,7 @@ class GalacticShells(Basis):
     >>> dama = ehi.load_detector("dama-libra-2021")
     >>> fit = ehi.best_fit(ehi.Likelihood(dama, ehi.Wimp(50.0), basis=ehi.GalacticShells()))
     >>> print(f"{fit.neg2_log_l:.0f}")
+    69
     """
 
     noun: ClassVar[str] = "shell"

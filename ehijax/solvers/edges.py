@@ -116,6 +116,9 @@ def edges_at(
     step += lax.stop_gradient(jnp.clip(step, -_LAST_STEP, _LAST_STEP) - step)
     endless = jnp.isfinite(jnp.where(upper, *pin.prices))
     beyond = jnp.where(endless, jnp.where(upper, jnp.inf, -jnp.inf), 0.0)
+    lever = jnp.abs(elasticity)
+    if pin.formula is not None:  # an edge that nears zero counts against its way from the best fit
+        lever = jnp.maximum(lever, jnp.abs((pin.target.value - start.pinned) * refined.slope))
     gap, error = (jnp.where(searched, x, 0.0) for x in (reached.gap, refined.error))
     return Edges(
         jnp.where(closed, pin.target.value + scale * step, beyond),
@@ -124,7 +127,7 @@ def edges_at(
                 jnp.where(closed, level, jnp.maximum(rise, 0.0)),
                 jnp.where(state.found, gap, gap + jnp.abs(miss)),
                 error,
-                jnp.where(closed, error / jnp.abs(elasticity), 0.0),
+                jnp.where(closed, error / lever, 0.0),
                 Solution(*lanes.choose(searched, slots.solution, start.solution)),
                 jnp.where(searched, pin.target.value, start.pinned),
             )

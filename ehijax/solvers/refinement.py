@@ -24,7 +24,7 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core.numerics import safe_divide, safe_sqrt
 from ehijax.core.programs import broadcasting
 from ehijax.solvers import exchange, lanes
-from ehijax.solvers.certificate import Duals, Offer, duals_of, price_jump
+from ehijax.solvers.certificate import Certificate, Duals, Offer, duals_of, price_jump
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 from ehijax.solvers.slots import Held, Slots, minimum, nodes, with_jump
@@ -34,8 +34,9 @@ TABLE_CERTIFIED = 1e-3
 
 #: Nodes come in close pairs at kinks.
 _UNEVEN = 1e-3
-#: The intervals between the trials of a `Formula`, and the gap that is small beside their error.
-_TRIALS, _TRIED = 32, 1e-5
+#: A `Formula` is tried at the ends of so many intervals, and then at as many again within so many
+#: of them on either side of the best. Each solve goes on to a gap that is small beside their error.
+_TRIALS, _CLOSER, _TRIED = 16, 1.25, 1e-5
 
 
 class Refined(NamedTuple):
@@ -110,17 +111,10 @@ class _Trials(NamedTuple):
     coefficient: Float[Array, "trials slots lanes"]
 
     @classmethod
-    def round(cls, near: _Stencil, pin: Pin, smooth: Bool[Array, "slots lanes"]) -> "_Trials":
-        """Evenly spaced in the root of the distance from a kink, in which q is smooth."""
-        assert pin.formula is not None
-        kinks = pin.formula.kinks()[:, None] - near.centre[None]
-        kink = lanes.total(lanes.first(abs(kinks) == abs(kinks).min(axis=0)) * kinks)
-        low, high = (jnp.sign(x - kink) * jnp.sqrt(abs(x - kink)) for x in near.distance[::2])
-        step = (high - low) / _TRIALS
-        root = step * (jnp.floor(safe_divide(low, step)) + np.arange(_TRIALS + 2)[:, None, None])
-        move = jnp.clip(kink + root * abs(root), near.distance[0], near.distance[2])
+    def at(cls, near: _Stencil, pin: Pin, move: Float[Array, "trials slots lanes"]) -> "_Trials":
+        """Those that are nearest to each `move` from the middle of three nodes."""
+        move = jnp.clip(move, near.distance[0], near.distance[2])
         shift = safe_divide(move, jnp.where(move > 0, near.distance[2], -near.distance[0]))
-        shift = jnp.where(smooth, shift, 0.0)
         share = near.weights(shift)
         return cls(shift, share, jax.vmap(lambda x: near.pinned(pin, share, x))(shift))
 
@@ -179,17 +173,16 @@ def _search(
     duals, _ = duals_of(problem, pin, optimum)
     node = _nearest(problem, pin, optimum.held.column)
     near = _stencil(problem, pin, node, 2)
-    gain, trials, between = near.gain(duals), None, 0.0
-    exact = pin is not None and pin.formula is not None
-    curvature = _differences(
-        near.distance, near.cost - gain if exact else near.reduced(duals, gain), 2
-    )
-    smooth = _is_smooth(near, None if exact else curvature) & (optimum.weight > 0)
-    if pin is not None and exact:
-        trials, tolerance = _Trials.round(near.middle(), pin, smooth), _TRIED
-        between = 2 * optimum.weight * trials.dip(trials.reduced(duals, (near.cost - gain)[1:4]))
-    price = functools.partial(_price, near.middle(), node, smooth, optimum, trials)
-    slots, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
+    gain, used, between = near.gain(duals), optimum.weight > 0, 0.0
+    if pin is None or pin.formula is None:
+        curvature = _differences(near.distance, near.reduced(duals, gain), 2)
+        smooth = _is_smooth(near, curvature) & used
+        price = functools.partial(_price, near.middle(), node, smooth, optimum, None)
+        slots, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
+    else:
+        curvature = _differences(near.distance, near.cost - gain, 2)
+        smooth = _is_smooth(near, None) & used
+        slots, certificate, between = _close_in(problem, pin, optimum, near.middle(), node, smooth)
 
     # The two outer nodes give the cubic and the quartic term of q, at each slot that has moved.
     held, x = slots.held, near.distance
@@ -206,6 +199,34 @@ def _search(
     rough = jnp.where(smooth, between, 2 * optimum.weight * _dip(pin, optimum, near, duals))
     error = lanes.total(jnp.abs(factor * (after - before)) / 2 + rough)
     return slots, certificate.slope, missed, error + certificate.gap
+
+
+def _close_in(
+    problem: Problem, pin: Pin, optimum: Slots, near: _Stencil, node: Array, smooth: Array
+) -> tuple[Slots, Certificate, Float[Array, "slots lanes"]]:
+    """The optimum among the trials of a `Formula`, and what L may gain between them at each slot.
+
+    They are evenly spaced in the root of the distance from the nearest kink, in which q is smooth.
+    """
+    assert pin.formula is not None
+    kinks = pin.formula.kinks()[:, None] - near.centre[None]
+    kink = lanes.total(lanes.first(abs(kinks) == abs(kinks).min(axis=0)) * kinks)
+    low, high = (jnp.sign(x - kink) * jnp.sqrt(abs(x - kink)) for x in near.distance[::2])
+
+    def one_round(state: tuple[Slots, Array, Array], _: None) -> tuple[Any, Any]:
+        slots, low, step = state
+        root = step * (jnp.floor(safe_divide(low, step)) + np.arange(_TRIALS + 2)[:, None, None])
+        trials = _Trials.at(near, pin, jnp.where(smooth, kink + root * abs(root), 0.0))
+        price = functools.partial(_price, near, node, smooth, optimum, trials)
+        slots, certificate = exchange.solve(problem, pin, slots, _TRIED, price)
+        duals = duals_of(problem, pin, slots)[0]
+        q = trials.reduced(duals, near.cost - near.gain(duals))
+        best = lanes.total(lanes.first(q == q.min(axis=0)) * root)
+        closer = slots, best - _CLOSER * step, 2 * _CLOSER * step / _TRIALS
+        return closer, (certificate, 2 * optimum.weight * trials.dip(q))
+
+    (slots, *_), found = lax.scan(one_round, (optimum, low, (high - low) / _TRIALS), length=2)
+    return slots, *jax.tree.map(lambda x: x[-1], found)
 
 
 def _price(

@@ -57,7 +57,7 @@ RATES = {
     "|counts/keV|Events / keV|dN/dE [counts per keV]|background|rate [KEV**-1]",
     1e3: "rate [1/eV]|rate [events/eV]",
     1e-3: "rate [MeV^-1]|rate [10^-3/keV]",
-    2: "Events / 0.5 keV|rate [events/(500 eV)]",
+    2: "Events / 0.5 keV|rate [events/(500 eV)]|Events per 0.5 keV bin",
     EXPOSURE: r"background [events/(keV kg day)]|rate [counts/keV/kgday]|background [dru]"
     r"|rate (DRU)|rate_dru|rate [cpd/kg/keV]|dR/dE [keV$^{-1}$ kg$^{-1}$ d$^{-1}$]"
     r"|rate [keV⁻¹·kg⁻¹·day⁻¹]|rate [keV-1 kg-1 day-1]|rate [(keV kg d)^-1]|rate [1/keV kg day]"
@@ -66,14 +66,16 @@ RATES = {
     r"|rate [evts/keVnr/kg-day]|rate per kg day [1/keV]|Rate (events/(kg*day*keV)) after cuts"
     r"|rate [counts/(keV$\times$kg$\times$day)]|rate [/keV/kg.d]|rate (counts per keV kg days)"
     r"|rate [counts/keV kg^-1 d^-1]|$\mathrm{d}R/\mathrm{d}E_R$ [dru]|events/(keV kg day)"
-    r"|DN/DE [EVENTS/(KEV KG DAY)]|rate [kg-1.d-1.keV-1]|rate [1/keV/kg/live-day]",
-    EXPOSURE * 1e-3: r"rate [mdru]|rate [10^-3 dru]|rate [$10^{-3}$ events/keV/kg/day]"
+    r"|DN/DE [EVENTS/(KEV KG DAY)]|rate [kg-1.d-1.keV-1]|rate [1/keV/kg/live-day]"
+    r"|bkgPerKeVKgDay|rate_per_kevkgday|rate (cpkkd)|rate in differential rate units",
+    EXPOSURE
+    * 1e-3: r"rate [mdru]|rate in milli-dru|rate [10^-3 dru]|rate [$10^{-3}$ events/keV/kg/day]"
     r"|rate [1e-3 cpd/kg/keV]|rate [$\times 10^{-3}$ dru]|rate [10⁻³ keV⁻¹ kg⁻¹ d⁻¹]",
-    EXPOSURE * 1e3: "rate [counts/keV/g/day]|rate [1/(eV kg d)]",
+    EXPOSURE * 1e3: "rate [counts/keV/g/day]|rate [1/(eV kg d)]|rate_kdru",
     EXPOSURE / 100: "rate [events/keV/(100 kg day)]",
     EXPOSURE / TONNE_YEAR: "rate [/keV/t/yr]|rate [events per keV per tonne year]"
     "|rate [events/(tonne-year keV)]|rate [(t y keV)$^{-1}$]|rate [events/keV/tonyear]",
-    EXPOSURE / 365.25: "rate [counts/(keV kg yr)]",
+    EXPOSURE / 365.25: "rate [counts/(keV kg yr)]|rate [ckky]",
 }
 
 
@@ -103,6 +105,9 @@ def test_rates_become_events_per_kev_in_the_exposure(save, name, factor, layout)
         "rate x 1000 [dru]",
         "rate [dru x 10^3]",
         "rate [dru] (x10^-3)",
+        "rate_x1000",
+        "rate (thousands)",
+        "ratePerKgDay",
         "rate [mBq/kg]",
         "rate [%]",
         "events per bin",
@@ -299,6 +304,10 @@ def test_counts_and_their_background_from_a_file(save):
         "low,high,S_m [cpd/kg/keV],error\n2,4,0.02,0.004\n4,8,-0.01,0.002\n",
         "E,E LOW,E HIGH,Amplitude [mdru],stat +,stat -\n3,2,4,20,4,-4\n6,4,8,-10,2,-2\n",
         "low,high,rate [events/bin],sigma\n2,4,10,2\n4,8,-10,2\n",
+        "low,high,rate [mdru],error [%]\n2,4,20,20\n4,8,-10,20\n",
+        "low,high,rate,stat +,stat -\n2,4,0.02,20%,-20%\n4,8,-0.01,20%,-20%\n",
+        "low,high,rate [dru],relative error\n2,4,0.02,0.2\n4,8,-0.01,0.2\n",
+        "low,high,rate,1 sigma error (68.3% CL)\n2,4,0.02,0.004\n4,8,-0.01,0.002\n",
         "2 4 0.02 0.004\n4 8 -0.01 0.002\n",
         "low,high,rate,error\n2,4,0.02,0.004\n4,8,-0.01,0.002\n",
     ],
@@ -357,3 +366,62 @@ def test_the_command_shows_what_was_understood(save, tmp_path, capsys):
     ):
         assert words in shown
     assert (tmp_path / "mine.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("header", "words"),
+    [
+        ("low,high,rate,error (90% CL)", "not one standard deviation"),
+        ("low,high,rate,2 sigma error", "not one standard deviation"),
+        ("low,high,rate,relative error", "above 1"),
+        ("low,high,log10(rate [dru]),error", "errors of logarithms"),
+        ("log10(E),bin width,rate,error", "logarithmic bins"),
+    ],
+)
+def test_errors_and_widths_of_another_meaning_are_refused(save, header, words):
+    with pytest.raises(InputError, match=words):
+        load(events=None, bins={"kind": "gaussian", "file": save(f"{header}\n2,4,3,10\n")})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "energyEV,eff_perc\n1000,10\n25000,80\n",
+        "E{eV},eff (per mille)\n1000,100\n25000,800\n",
+        "E,eff\n(eV),(%)\n1000,10\n25000,80\n",
+        "# E_eV eff_pct\n1000,10\n25000,80\n",
+        "Energy_TeV,dead-time corrected efficiency\n1e-9,0.1\n25e-9,0.8\n",
+    ],
+)
+def test_units_that_run_into_the_name(save, content):
+    np.testing.assert_allclose(efficiency(save(content)), [[1, 0.1], [25, 0.8]])
+
+
+@pytest.mark.parametrize("name", ["sqrt(E)", "E^2", "momentum [keV]"])
+def test_a_function_of_the_energy_is_not_the_energy(save, name):
+    with pytest.raises(InputError, match="the energy has no column"):
+        efficiency(save(f"{name},efficiency\n1,0.1\n25,0.8\n"))
+
+
+@pytest.mark.parametrize(
+    ("read", "top", "words"),
+    [
+        (efficiency, "E,inefficiency", "as the efficiency itself"),
+        (efficiency, "E,1 - eff", "as the efficiency itself"),
+        (efficiency, "E,rejection", "as the efficiency itself"),
+        (spectrum, "E,cumulative background", "as the background itself"),
+        (spectrum, "# rates are normalised to 1 kg day", "normalised to 1 kg day"),
+        (spectrum, "# for an exposure of one tonne-year\nE,rate [1/keV]", "one tonne-year"),
+        (spectrum, "# values in units of 1e-3", "in units of 1e-3"),
+        (spectrum, "# rate multiplied by 1000", "multiplied by 1000"),
+    ],
+)
+def test_values_that_may_be_something_else_stand_with_a_warning(save, read, top, words):
+    with pytest.warns(InputWarning, match=words):
+        assert read(save(f"{top}\n1,0.1\n25,0.8\n")).tolist() == [[1, 0.1], [25, 0.8]]
+
+
+def test_a_column_n_beside_events_is_an_index_or_is_doubted(save):
+    assert load(events=save("n,E\n1,3\n2,4\n")).events.tolist() == [3, 4]
+    with pytest.warns(InputWarning, match="one to a row"):
+        load(events=save("E,n\n3,2\n4,5\n"))

@@ -68,6 +68,10 @@ def read_axis(columns: Columns, axis: Edges, wanted: Wanted, is_quenched: bool) 
     if len(read) == 1:
         return next(iter(read.values()))
     if width is not None:
+        if any(found.is_logarithm for found in read.values()):
+            raise columns.error(
+                "a width does not fix the ends of logarithmic bins; give columns 'low' and 'high'"
+            )
         low = centre - width / 2 if low is None and centre is not None else low
         high = low + width
     ends = np.c_[low, high]

@@ -55,6 +55,11 @@ def axis_and_values(
         name = columns.names[y]
         if other.search(name) and not (names.RATE.search(name) or pattern.search(name)):
             y = only(columns, value, [])
+    if source.column is None and names.is_lookalike(columns.names[y], pattern):
+        account.doubt(
+            f"takes {columns.listing([y])} of {columns.table.path.name} as the {value.name} itself;"
+            f" convert it, or if that is right, name it {value.name!r}"
+        )
     return axis, y
 
 

@@ -25,13 +25,30 @@ ERROR = re.compile(
     + r"|±|\+/?-|[ _][-+]$|^[-+]|^[\d. ]+% ?c\.? ?[li]|^c\.?[li]\b",
     re.IGNORECASE,
 )
+RELATIVE = words(r"rel|relative|frac|fractional")
+#: An interval of another size than one standard deviation.
+OTHER_LEVEL = re.compile(
+    r"(?<![\d.])(?:(?!68)\d\d(?:\.\d+)? ?%|(?!1(?![\d.]))\d(?:\.\d+)?[- _]?(?:sigma|σ))|fwhm",
+    re.IGNORECASE,
+)
+#: Names that hold the word for a quantity, or stand in its place, and mean another.
+_LOOKALIKES = {
+    EFFICIENCY: re.compile(
+        r"ineff|(?<![\w.])1 ?- ?(eff|acc|eps|ε)|(eff|acc)\w*[ _]loss"
+        r"|^(rejection|rejected|loss|lost|leakage|dead([- _]?time)?)([ _]fraction)?\W*$",
+        re.IGNORECASE,
+    ),
+    BACKGROUND: words(r"cumul\w*|cdf|probability"),
+}
 _LOW = words(r"low(?:er)?|lo|min(?:imum)?|left|start|from|begin|[ex](?:low?|min)")
 _HIGH = words(r"high(?:er)?|hi|up(?:per)?|max(?:imum)?|right|end|stop|to|[ex](?:hi|high|max)")
 _WIDTH = words(r"bin[ _]?(?:width|size)|^width")
 _BIN_WORDS = words(r"bins?|edges?|ends?|bound\w*|cent(?:er|re)|mid\w*")
 _LABEL = words(r"id|index|number(?! of)|run|time\w*|date|unnamed|down|band|^bin$")
 #: No energy, even if it is measured in keV or the word is in the name.
-_NEVER_ENERGY = words(r"resolution|fwhm|width|mass|m_?(?:chi|χ|dm|wimp)|splitting|delta|threshold")
+_NEVER_ENERGY = words(
+    r"resolution|fwhm|width|mass|m_?(?:chi|χ|dm|wimp)|splitting|delta|threshold|momentum|sqrt|e\^2"
+)
 _NOT_ENERGY = words(
     "|".join(pattern.pattern for pattern in (EFFICIENCY, BACKGROUND, RATE, WEIGHT, YIELD, ERROR))
     + r"|time\w*|drift|radius|r|z|depth|position|angle|speed|velocity|v|v_?min|cross|limit|flux"
@@ -220,6 +237,11 @@ def is_centre(name: str) -> bool:
     """Whether a column beside the ends of bins holds their centres."""
     bare = re.sub(r"\[.*]|\(.*\)|/.*|(?i:per) .*", "", name)
     return bool(_BIN_WORDS.search(bare) or ENERGY.search(bare)) and not DATA.search(bare)
+
+
+def is_lookalike(name: str, pattern: re.Pattern[str]) -> bool:
+    """Whether a name says that it is not quite what `pattern` looks for, as "1 - eff" does."""
+    return pattern in _LOOKALIKES and bool(_LOOKALIKES[pattern].search(name))
 
 
 def is_density(name: str) -> bool:

@@ -15,7 +15,8 @@ from ehijax.io.detectors.context import Context
 from ehijax.io.detectors.names import Columns, Edges
 from ehijax.io.detectors.schema import BinsFile, TableFile
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
-from ehijax.io.tables.quantities import Quantity
+from ehijax.io.tables.prose import other_normalisation
+from ehijax.io.tables.quantities import PERCENT, Quantity
 from ehijax.io.tables.tables import Table, read_tables
 
 
@@ -53,6 +54,14 @@ class Reader(Context):
                     f"{columns.listing(weights[:1])} suggests a histogram; give one row for each"
                     " event and remove that column, or give [bins]"
                 )
+            for column in columns.called("n"):
+                numbers = [row.cell(column) for row in table.rows]
+                is_index = numbers in ([str(i + n) for n in range(len(numbers))] for i in (0, 1))
+                if column != x and not is_index:
+                    self.account.doubt(
+                        f"are one to a row, whatever {columns.listing([column])} of"
+                        f" {table.path.name} says; give [bins] if it counts them, or else remove it"
+                    )
         energies = read_energies(columns, x, wanted, self.is_quenched)
         self.account.fact(f"{source.file}, {energies.origin}")
         for row, value in zip(table.rows, energies.values, strict=True):
@@ -251,6 +260,14 @@ class Reader(Context):
             )
         if x:
             self._require_unit(table, wanted, found, x)
+        if not (wanted.unit or (unit and unit.mass)) and (
+            said := other_normalisation(table.notes, self.exposure)
+        ):
+            self.account.doubt(
+                f"takes the background in {table.path.name} as it stands, for the whole exposure,"
+                f" though a comment says {said!r}; convert it, or if that is right, reword the"
+                " comment"
+            )
         if unit and not (unit.energy or unit.light):
             if widths is None:
                 raise table.error(
@@ -271,12 +288,31 @@ class Reader(Context):
         among = columns.matching(names.ERROR, columns.numeric)
         if source.error_column is not None:
             among = [columns.chosen(source.error_column)]
-        found = [read_column(table, column, wanted) for column in among]
+        if others := columns.matching(names.OTHER_LEVEL, among):
+            raise columns.error(
+                f"{columns.listing(others)} is not one standard deviation; convert and rename it"
+            )
+        if values.is_logarithm:
+            raise columns.error("the errors of logarithms are not read; give the rates themselves")
+        shares = [
+            column
+            for column in among
+            if columns.matching(names.RELATIVE, [column])
+            or columns.matching(PERCENT, [column])
+            or any(row.cell(column).endswith("%") for row in table.rows)
+        ]
+        share = wanted._replace(quantity=Quantity("fraction"))
+        found = [read_column(table, c, share if c in shares else wanted) for c in among]
         if len(found) == 2 and np.array_equal(found[0].values, -found[1].values):  # "+" and "-"
             among = among[:1]
         choice.only(columns, wanted, among)
         self.account.fact(f"errors from {columns.listing(among)}")
         errors = found[0]._replace(values=np.abs(found[0].values))
+        if shares:
+            self.account.fact("each error is a share of its value")
+            if errors.unit is None:  # 10 could be meant as 10%
+                in_range(table, among[0], share, errors)
+            return values._replace(values=errors.values * np.abs(values.values))
         return errors if errors.unit else errors.in_unit_of(values)
 
     def _require_unit(self, table: Table, wanted: Wanted, found: Column, x: Column) -> None:

@@ -45,11 +45,13 @@ class Column(NamedTuple):
     Attributes:
         unit: the one they were given in; None if none was stated.
         origin: the column and its unit, in words.
+        is_logarithm: whether the table gave their logarithms.
     """
 
     values: Float[np.ndarray, " rows"]
     unit: Unit | None
     origin: str
+    is_logarithm: bool = False
 
     def in_unit_of(self, other: "Column") -> "Column":
         """This column, which states no unit, taken to have that of another."""
@@ -57,7 +59,8 @@ class Column(NamedTuple):
         scaled = (
             self.values * unit.factor * 10.0 ** max(unit.power, 0) / 10.0 ** max(-unit.power, 0)
         )
-        return Column(scaled, other.unit, self.origin.partition(" (no unit")[0])
+        origin = self.origin.partition(" (no unit")[0]
+        return self._replace(values=scaled, unit=other.unit, origin=origin)
 
     @property
     def is_converted(self) -> bool:
@@ -82,7 +85,7 @@ def read_column(table: Table, column: int, wanted: Wanted) -> Column:
     origin = f"column {column + 1}" + (f" '{name}'" if name else "") + source
     if stated.unit is None:
         origin += f" (no unit: taken as {wanted.quantity.label})"
-    return Column(values, stated.unit, origin)
+    return Column(values, stated.unit, origin, bool(logarithm))
 
 
 def in_range(
@@ -97,7 +100,8 @@ def in_range(
     _refuse(table, column, wanted, values > top + noise, f"is above {excess}")
     clipped = np.clip(values, 0.0, top)
     if count := np.count_nonzero(clipped != values):
-        return Column(clipped, found.unit, f"{found.origin}, {count} clipped as tracing noise")
+        origin = f"{found.origin}, {count} clipped as tracing noise"
+        return found._replace(values=clipped, origin=origin)
     return found
 
 

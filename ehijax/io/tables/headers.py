@@ -30,6 +30,8 @@ def splittings(text: str, separator: str) -> Iterator[list[str]]:
     for mark in ",;":
         yield [name.strip() for name in re.split(rf"{mark}(?![^\[(]*[])])", text)]
     yield re.split(r"(?<=[])])\s+(?=[^\W\d]|\$)", text)  # each name ends with its unit
+    if all("_" in name for name in text.split()):
+        yield text.split()
 
 
 def joined(names: list[str], below: list[str]) -> list[str] | None:

@@ -12,7 +12,7 @@ _REWRITES = [
         (r"[\u2044\u2215]", "/"),
         (rf"\\[dt]?frac\s*{_GROUP}\s*{_GROUP}", r"(\1)/(\2)"),
         (r"(?i)\\(math[a-z]+|text[a-z]*|operatorname|mbox|rm|it|bf|left|right)(?![a-z])\s*", ""),
-        (r"[\\#]times|(?<=[\s\d\[(])[x*](?=\s*10)", "×"),
+        (r"[\\#]times|(?<=[\s\d\[(_])[x*](?=\s*10)", "×"),
         (r"\\cdot|[·⋅∙•~]|\\[,;:! ]|\\q?quad", " "),
         (r"\\mu\s*", "μ"),
         (r"\\pm", "±"),
@@ -24,13 +24,21 @@ _REWRITES = [
         (r"(?i)(?<![a-z])p\.e\.?", "PE"),
         (r"(?i)(?<![a-z])d\.r\.u\.?", "dru"),
         (r"(?i)(?<![a-z])live[- ]?(?=day|year)", ""),
-        (r"(?i)per ?cent(age)?", "%"),
+        # Words that run together, as in "bkgPerKeVKgDay", "energyeV" or "kevkgday"
+        (r"(?:(?<=[a-z]{2})|(?<=eV))(?=[KM]eV|EV|Per(?![a-z])|Kg|Day|Ton|Y(ea)?r|DRU|Dru)", " "),
+        (r"(?<=\bE)(?=[kM]?eV)|(?i:(?<=energy)(?=[km]?ev(?![a-z]))|(?<=kev)(?=kg|ton|per))", " "),
+        (r"(?i)per ?cent(age)?|(?<![a-z])perc(?![a-z])", "%"),
+        (r"(?i)per[ _]?mill?e?(?![a-z])", "‰"),
+        (r"(?i)differential[- ]rate[- ]units?", "dru"),
+        (r"(?i)milli[- _]?(?=[di]ru|cpd|hz)", "m"),
+        (r"(?i)micro[- _]?(?=[di]ru|cpd|hz)", "μ"),
         (r"(?i)(kilo)[- ]?electron[- ]?volts?", "keV"),
         (r"(?i)(mega)[- ]?electron[- ]?volts?", "MeV"),
         (r"(?i)(?<![a-z])electron[- ]?volts?", "eV"),
         # keV_ee, keV (ee), keV electron equivalent; and the same for nuclear recoils
         (r"(?i)(?<=ev)[-_ ,]*(\()?(e\.?e\.?|er|electron[- ]equiv\w*)(?(1)\))(?![a-z])", "ee"),
         (r"(?i)(?<=ev)[-_ ,]*(\()?(n\.?r\.?|r|nuclear[- ]recoil)(?(1)\))(?![a-z])", "nr"),
+        (r"(?i)((?:/|per) ?\(?[\d.]+ ?[km]?ev(?:ee|nr)?)[- ]bin(?![a-z])", r"\1"),
         (r"\s+", " "),
     )
 ]

@@ -3,6 +3,7 @@
 Prose is easily misunderstood, so a unit is taken from it only where no other reading is left.
 """
 
+import math
 import re
 from typing import NamedTuple
 
@@ -22,6 +23,15 @@ _VALUE = re.compile(r"(?<![\w^-])\d+\.?\d* ?[a-zA-Z]+")  # such as "9 GeV"
 _RATE = re.compile(r"(per|/)[ (_]*[a-z\d]|[a-z)]\^?-1|dru|cpd|iru", re.IGNORECASE)
 _RESCALED = words(r"(divided|multiplied|scaled) by")
 _UNSPECIFIED = words(r"a\.u\.|arb\.|arbitrary units|per (unit )?(of )?(\w+ )?(exposure|mass|time)")
+_NORMALISED = re.compile(
+    r"((divided|multiplied|scaled) by|in units of) ×? ?\d[-\d.e^]*(?![-\d.e^]| ?[kmg]?ev)"
+    r"|normali[sz]ed to (unit\w*|(1|one)(?![\d.]\d| ?[a-z]))",
+    re.IGNORECASE,
+)
+_EXPOSURE = re.compile(
+    r"(?:exposure of|normali[sz]ed to) ((?:\d[\d.e]*|one|a) ?[a-z]+(?:[-×* ]+[a-z]+)?)",
+    re.IGNORECASE,
+)
 _ORDINALS = [words(word) for word in ("first|1st", "second|2nd", "third|3rd")]
 _SUBJECTS = {
     "energy": r"e(?![a-qs-z])|energ|recoil",
@@ -62,6 +72,24 @@ def mention(prose: str, column: int, quantity: Quantity) -> Mention | None:
         if is_alone and quantity.suits(unit) and not FACTOR.search(clause):
             return Mention(found.words, quantity.checked(unit))
     return found or _mention(text, quantity)
+
+
+def other_normalisation(prose: str, exposure: float) -> str | None:
+    """The words by which `prose` suggests that its rates are not for the `exposure` [kg day].
+
+    >>> other_normalisation("Rates for an exposure of 1 tonne-year", 250)
+    'exposure of 1 tonne-year'
+    """
+    text = plain_text(prose)
+    for match in _EXPOSURE.finditer(text):
+        try:
+            unit = parse_unit(re.sub(r"(?i)^(one|a) ", "1 ", match[1]))
+        except UnitError:
+            continue
+        is_same = math.isclose(unit.factor * 10.0**unit.power, exposure, rel_tol=0.05)
+        if unit.mass == unit.time == 1 and not is_same:
+            return match[0]
+    return found[0] if (found := _NORMALISED.search(text)) else None
 
 
 def _clause(text: str, column: int) -> str:

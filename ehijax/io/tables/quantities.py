@@ -19,8 +19,10 @@ _DIMENSIONAL = "|".join(name for name, unit in KNOWN.items() if any(unit.dimensi
 # A single letter is a unit only within an expression, and "bin" or "second" also within a name.
 OPENING = words(rf"(?![a-z](?![a-z])|bin|sec)(?:{_DIMENSIONAL})|per")
 # After a number, as in "90% CL", the sign belongs to that number.
-PERCENT = re.compile(r"(?<!\d)(?<!\d )%|(?<![a-z])pct(?![a-z])", re.IGNORECASE)
-FACTOR = re.compile(r"10 ?\^|\de[-+]?\d|× ?\d|[*/] ?10+(?![\d.]| ?[a-z])|\d ?×", re.IGNORECASE)
+PERCENT = re.compile(r"(?<!\d)(?<!\d )[%‰]|(?<![a-z])pct(?![a-z])", re.IGNORECASE)
+FACTOR = re.compile(
+    r"10 ?\^|\de[-+]?\d|× ?\d|[*/] ?10+(?![\d.]| ?[a-z])|\d ?×|thousand|million", re.IGNORECASE
+)
 _MULTIPLE = re.compile(r"(?<![\w.])10+ ?[kmg]?ev", re.IGNORECASE)
 _ARBITRARY = words(r"a\.u\.?|arb\w*|normali[sz]ed|pdf")
 _BRACKETS = re.compile(r"\[[^]]*](?:\^-?\d)?|\((?:[^()]|\([^()]*\))*\)(?:\^-?\d)?")
@@ -71,6 +73,8 @@ class Quantity(NamedTuple):
             if (logarithm := match[0].lower().replace("lg", "log10")) not in ("log10", "ln"):
                 raise UnitError("the base of its logarithm is unclear: write log10 or ln")
             text = re.sub(r"^\s*\((.*)\)", r"\1", text[match.end() :]) + " " + text[: match.start()]
+        if self.kind == "density" and PERCENT.search(text):
+            raise UnitError("it is a share of something else")
         unit = parse_unit(text) if whole else self._unit_in(text)
         return Stated(unit and self.checked(unit), logarithm)
 

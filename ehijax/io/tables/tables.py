@@ -15,7 +15,7 @@ from typing import NamedTuple
 from ehijax.errors import InputError
 from ehijax.io.tables import cells, headers
 from ehijax.io.tables.text import read_text
-from ehijax.io.tables.units import ENERGY_UNIT
+from ehijax.io.tables.units import ENERGY_UNIT, is_unit
 
 _MAX_LINES = 250_000
 _MAX_LINE_LENGTH = 10_000
@@ -153,9 +153,11 @@ def _separator(lines: dict[int, str]) -> str:
     rest = texts[len(words) :]
     if separator != "," or not (words and rest) or not all(map(_ONE_COMMA.fullmatch, rest)):
         return separator
+    if len(row := cells.split(words[-1], ",")) > 1 and all(map(is_unit, row)):
+        return ","
     names = cells.split(re.sub(r"\(.*?\)|\[.*?]", "", words[-1]), ",")
-    is_unit = [re.fullmatch(ENERGY_UNIT, name, re.IGNORECASE) for name in names]
-    one_name = len(names) < 2 or (is_unit[1] and not is_unit[0])  # "Energy, keV"
+    is_energy = [re.fullmatch(ENERGY_UNIT, name, re.IGNORECASE) for name in names]
+    one_name = len(names) < 2 or (is_energy[1] and not is_energy[0])  # "Energy, keV"
     return cells.NO_SEPARATOR if one_name else ","
 
 

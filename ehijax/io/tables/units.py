@@ -10,7 +10,7 @@ import re
 
 from ehijax.io.tables.notation import plain_text
 
-ENERGY_UNIT = r"(?:[kmg]?ev(?:[ _]?(?:ee|nr|r))?|pe|phe|phd)"
+ENERGY_UNIT = r"(?:[kmgt]?ev(?:[ _]?(?:ee|nr|r))?|pe|phe|phd)"
 
 
 class UnitError(ValueError):
@@ -76,14 +76,16 @@ _TIMES = _named(
 )
 _ENERGIES = {
     f"{prefix}ev{scale}": Unit(power, energy=1, scale=scale)
-    for prefix, power in {"": -3, "k": 0, "m": 3, "g": 6}.items()
+    for prefix, power in {"": -3, "k": 0, "m": 3, "g": 6, "t": 9}.items()
     for scale in ("", "ee", "nr")
 }
 _RATES = {
     prefix + name: unit.times(Unit(power))
-    for prefix, power in {"": 0, "m": -3, "μ": -6, "u": -6}.items()
+    for prefix, power in {"": 0, "k": 3, "m": -3, "μ": -6, "u": -6}.items()
     for name, unit in {
         "dru": Unit(energy=-1, mass=-1, time=-1),
+        "cpkkd": Unit(energy=-1, mass=-1, time=-1),
+        "ckky": Unit(factor=1 / 365.25, energy=-1, mass=-1, time=-1),
         "iru": Unit(mass=-1, time=-1),
         "cpd": Unit(time=-1),
         "hz": Unit(factor=86400, time=-1),
@@ -101,6 +103,7 @@ KNOWN = (
         {
             "pe phe phd photoelectron photoelectrons": Unit(light=1),
             "% pct": Unit(-2),
+            "‰": Unit(-3),
             "fraction dimensionless unitless n # c": Unit(),
             "bin": Unit(bins=1),
         }

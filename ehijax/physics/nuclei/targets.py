@@ -20,7 +20,7 @@ _USUAL = {
     for formula in re.findall(
         r"\w+",
         "Al2O3 BaF2 C3F8 C4F10 CaF2 CaMoO4 CaWO4 CdTe CdWO4 CF3I CF4 CH4 CS2 CsI GaAs H2O Li2MoO4"
-        " LiAlO2 LiF NaI PbWO4 SF6 SiC SiO2 TeO2 ZnSe ZnWO4",
+        " LaBr3 LiAlO2 LiF LiI NaI PbWO4 SF6 SiC SiO2 SrI2 TeO2 ZnSe ZnWO4",
     )
 } | {
     "bgo": "Bi4Ge3O12",
@@ -33,11 +33,12 @@ _USUAL = {
     "sodium iodide": "NaI",
     "water": "H2O",
 }
+_NOBLE_GASES = "He", "Ne", "Ar", "Kr", "Xe"
 _SYMBOLS = (
     {symbol.lower(): symbol for symbol in ELEMENTS}
     | {element.name: symbol for symbol, element in ELEMENTS.items()}
     | {"aluminium": "Al", "caesium": "Cs", "diamond": "C", "hpge": "Ge", "sulphur": "S"}
-    | {state + gas.lower(): gas for state in "lg" for gas in ("He", "Ne", "Ar", "Kr", "Xe")}
+    | {state + gas.lower(): gas for state in "lg" for gas in _NOBLE_GASES}
     | {"d": "H-2", "deuterium": "H-2", "t": "H-3"}
 )
 _STATE = re.compile(
@@ -51,7 +52,8 @@ _DOPANTS = rf"{_DOPANT}(?: ?, ?{_DOPANT})*"
 _DOPING = re.compile(
     rf"(?<=\w) ?(\({_DOPANTS}\)|\[{_DOPANTS}]|: ?{_DOPANTS})$"
     rf"|^{_DOPANT}(?:(?<=doped) |:(?=\w{{3}}))"
-    r"|(?:(?<=^NaI)|(?<=^CsI))[-+/ ]?(Tl|Na)$",
+    r"|(?:(?<=^NaI)|(?<=^CsI))[-+/ ]?(Tl|Na)$"
+    r"|(?:(?<=^LiI)|(?<=^[BC]aF2)|(?<=^SrI2)|(?<=^LaBr3))[-+/ ]?(Eu|Ce)$",
     re.IGNORECASE,
 )
 #: Capitals that spell these are gases and organic liquids, such as CO2 and CHF3.
@@ -151,14 +153,19 @@ def _fault(formula: str, is_valid: bool) -> str | None:
                 return f"is unclear, as letter case is part of a formula; did you mean {spelling}?"
     if not is_valid:
         return "is not a chemical formula; write it like Xe, Ge-73, NaI(Tl) or CaWO4"
-    if match := re.search(r"\(([A-Z][a-z]?)\)$", formula):
+    if match := re.search(r"\(([A-Z][a-z]?1?)\)$", formula):
         return f"may hold {match[1]} as a dopant; leave it out if so, or else drop the brackets"
+    parts = re.split(r" ?\+ ?| ", formula)
+    is_mixture = len(parts) > 1 and ("+" in formula or not set(parts).isdisjoint(_NOBLE_GASES))
+    if is_mixture and not any(part[:1].isdigit() for part in parts):
+        return "is a mixture in unknown shares; give mass fractions, like { Ne = 0.99, CH4 = 0.01 }"
     counts = re.findall(r"([A-Z][a-z]?)(?:\[\d+])?(\d+)(?![.\d])", formula)
     for symbol, digits in counts:
         element, count = ELEMENTS.get(symbol, ELEMENTS["H"]), int(digits)
         is_natural = count in element.isotopes and element[count].abundance > 0
         is_alone = formula == symbol + digits
-        if count > (_LARGEST_MOLECULE if is_alone else 99) or (is_natural and count > 18):
+        is_label = count > 18 or formula.replace(symbol + digits, symbol) in _USUAL.values()  # Li6F
+        if count > (_LARGEST_MOLECULE if is_alone else 99) or (is_natural and is_label):
             return (
                 f"has {count} atoms of {symbol}; write an isotope like Ge-73 or Li2Mo[100]O4, or"
                 " give mass fractions"

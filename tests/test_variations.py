@@ -140,3 +140,41 @@ def test_a_note_goes_once_the_background_is_given_anew():
     scaled = dataclasses.replace(longer.background, scale=2)
     assert not dataclasses.replace(longer, background=scaled).notes
     assert not dataclasses.replace(bare(), exposure=200, background=scaled).notes
+
+
+def test_notes_on_the_events_go_with_them(tmp_path):
+    (table := tmp_path / "events.csv").write_text("1\n6\n9\n")
+    detector = sloping(events={"file": str(table), "outside": "drop"}, notes=["Preliminary."])
+    assert "dropped: 1 of 3" in detector.notes[1]
+    toy = ehi.simulate(detector, wimp(), lambda v: 0 * v, seed=1)
+    assert toy.notes == detector.with_events([7.0]).notes == ("Preliminary.",)
+
+
+def test_default_nodes_and_slots_follow_the_detectors():
+    many = sloping(events=np.linspace(6, 20, 40))
+
+    def sizes(mass):  # traced, so that no table is made
+        def varied(**options):
+            given = ehi.Likelihood(sloping(), ehi.Wimp(mass), **options)
+            return dataclasses.replace(given, detectors=many)
+
+        old, new = (ehi.Likelihood(each, ehi.Wimp(mass)) for each in (sloping(), many))
+        assert varied().nodes == new.nodes != old.nodes
+        assert varied().slots == new.slots != old.slots
+        chosen = varied(nodes=100, slots=31)
+        assert (chosen.nodes, chosen.slots) == (100, 31)
+        assert dataclasses.replace(old, nodes=64).nodes == 64
+
+    jax.eval_shape(sizes, 9.0)
+
+
+@pytest.mark.parametrize(
+    "change", [{"background": 0.4}, {"elements": "Ge"}, {"bins": [1, 2], "events": None}]
+)
+def test_a_part_of_another_type_is_refused(change):
+    with pytest.raises(ehi.InputError, match=f"{next(iter(change))} takes"):
+        dataclasses.replace(sloping(), **change)
+
+
+def test_one_sentence_is_one_note():
+    assert dataclasses.replace(sloping(), notes="Preliminary.").notes == ("Preliminary.",)

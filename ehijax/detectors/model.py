@@ -28,7 +28,7 @@ from ehijax.detectors.data import (
 )
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.resolution import Resolution
-from ehijax.detectors.variation import Itself, carried_over
+from ehijax.detectors.variation import Itself, carried_over, notes_for_other_events
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
 
@@ -140,6 +140,17 @@ class Detector(Pytree):
             raise InputError(f"the window ends above {HIGHEST_ENERGY:g}; lower its upper end")
         if not self.elements:
             raise InputError("a detector needs a target; give at least one element")
+        parts = [("elements", each, Element) for each in self.elements]
+        parts += [("background", self.background, Background), ("bins", self.bins, Bins)]
+        for key, part, kind in parts:
+            if part is not None and not isinstance(part, kind):
+                raise InputError(
+                    f"{key} takes {kind.__name__}(...) from ehijax.detectors.model, not"
+                    f" {part!r:.40}; vary the detector's own, or edit its file"
+                )
+        for key in ("notes", "caveats"):
+            texts = getattr(self, key)
+            self._set(**{key: (texts,) if isinstance(texts, str) else tuple(texts)})
         if not isinstance(self.resolution, Resolution):
             raise InputError(
                 "resolution must be Gaussian(...), Photoelectrons(...) or Perfect() from"
@@ -201,12 +212,13 @@ class Detector(Pytree):
         return self.bins is not None and self.bins.kind == "modulation"
 
     def with_events(self, events: Float[ValuesLike, " events"]) -> "Detector":
-        """This detector with other events. Background densities at the old ones are dropped."""
+        """This detector with other events. Densities at the old ones, and notes on them, go."""
         background = self.background and dataclasses.replace(
             self.background, at_events=None, per_bin=None
         )
         method = self.limit_method if self.events is not None else None
         data: dict[str, Any] = {"events": events, "count": None, "bins": None}
+        data["notes"] = notes_for_other_events(self)
         return dataclasses.replace(self, **data, background=background, limit_method=method)
 
     def total_rate(

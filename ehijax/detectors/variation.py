@@ -111,6 +111,17 @@ def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, t
     return model, tuple(notes)
 
 
+def notes_for_other_events(detector: "Detector") -> tuple[str, ...]:
+    """The notes that still hold when all events are new: not, say, that some were dropped."""
+    of_events = f"{detector.name}: events ", f"{detector.name}: background.at_events ", _DENSITIES
+    # A saved detector may have been renamed since its events were dropped.
+    return tuple(
+        note
+        for note in detector.notes
+        if not (note.startswith(of_events) or ": events outside the window" in note)
+    )
+
+
 def _densities(old: "Detector", new: "Detector", model: Background) -> dict[str, Any]:
     """`at_events` for the new events, or nothing if they cannot be known."""
     before, events, known = old.events, new.events, model.at_events

@@ -17,6 +17,7 @@ from ehijax.core.pytree import altered, is_traced
 from ehijax.detectors.data import Binned, Bins, Count, Data
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector
+from ehijax.detectors.variation import notes_for_other_events
 from ehijax.errors import InputError
 from ehijax.inference.spectra import expected_events
 from ehijax.likelihood.model import Likelihood, has_default_nodes
@@ -82,6 +83,7 @@ def simulate(
     mean = np.asarray(signal) + binned.background_in()
     if mean.sum() > (checks.MAX_EVENTS / 1.05 if data.unbinned else 1e15):
         raise InputError(f"{mean.sum():.3g} events are too many to draw; lower eta or the exposure")
+    detector = altered(detector, notes=notes_for_other_events(detector))
     toys = [altered(detector, **data.drawn(binned.edges, mean, rng)) for _ in range(count)]
     return toys[0] if size is None else toys
 

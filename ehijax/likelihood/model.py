@@ -19,6 +19,7 @@ from ehijax.core.sizes import size_class
 from ehijax.detectors.data import Data
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector
+from ehijax.detectors.variation import Itself
 from ehijax.errors import InputError
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
@@ -71,6 +72,7 @@ class Likelihood(Pytree):
     slots: int = static()
     compress: bool = static(default=True)
     basis: Basis = Steps()
+    _original: dataclasses.InitVar[Any] = Itself()
 
     def __init__(
         self,
@@ -83,6 +85,7 @@ class Likelihood(Pytree):
         slots: int | None = None,
         compress: bool = True,
         basis: Basis | None = None,
+        _original: "Likelihood | None" = None,
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
         basis = Steps() if basis is None else basis
@@ -97,10 +100,12 @@ class Likelihood(Pytree):
         self._set(detectors=group, wimp=wimp.frozen(), v_max=v_max, v_min=v_min)
         self._set(compress=bool(compress), basis=basis)
 
-        data, (rows, spare) = _data(self, exact=False), dimensions(self.detectors)
-        rows -= sum(map(len, _data(self, exact=True))) - sum(map(len, data))  # compressed away
-        enough = slots_for(size_class(rows + padding_rows(data)), spare)
-        usual = default_nodes(self.detectors, data)
+        if _original is not None:  # from `dataclasses.replace`: what was a default stays one
+            usual, enough = _defaults(_original, _data(_original, exact=False))
+            nodes = None if nodes == _original.nodes == usual else nodes
+            slots = None if slots == _original.slots == enough else slots
+        data, (_, spare) = _data(self, exact=False), dimensions(self.detectors)
+        usual, enough = _defaults(self, data)
         self._set(
             nodes=usual if nodes is None else checks.count("nodes", nodes, 16, 16384),
             slots=enough if slots is None else checks.count("slots", slots, spare + 2, 1024),
@@ -265,6 +270,14 @@ def _data(likelihood: Likelihood, exact: bool) -> list[Data]:
     if exact or not likelihood.compress:
         return [detector.data.for_likelihood() for detector in likelihood.detectors]
     return list(map(compressed, likelihood.detectors))
+
+
+def _defaults(likelihood: Likelihood, data: list[Data]) -> tuple[int, int]:
+    """The nodes and the slots that suit its `data`, as they are after any compression."""
+    rows, spare = dimensions(likelihood.detectors)
+    rows -= sum(map(len, _data(likelihood, exact=True))) - sum(map(len, data))
+    slots = slots_for(size_class(rows + padding_rows(data)), spare)
+    return default_nodes(likelihood.detectors, data), slots
 
 
 def _steps(v_steps: ValuesLike) -> Float[Values, " steps"]:

@@ -70,6 +70,8 @@ def _shade_outside(ax: Axes, window: Window) -> None:
 
 def _data(ax: Axes, detector: Detector, observable: str) -> None:
     bins, background, (low, high, unit, _) = detector.bins, detector.background, window_of(detector)
+    data = detector.data
+    events = data.energies
     is_rate = bins is not None and bins.kind != "poisson"
     per = detector.exposure if is_rate else 1.0
     total = "unknown" if background is None else f"{background.scale * background.total:.4g}"
@@ -84,9 +86,9 @@ def _data(ax: Axes, detector: Detector, observable: str) -> None:
         if background.spectrum is not None:
             x, y = _outline(background.spectrum)
             ax.plot(x, scale * y / per, label="background", **blue)
-        if background.at_events is not None and detector.events is not None:
+        if background.at_events is not None and data.unbinned:
             densities = scale * background.at_events
-            ax.plot(detector.events, densities, "o", ms=3, label="background at events", **blue)
+            ax.plot(events, densities, "o", ms=3, label="background at events", **blue)
         if background.per_bin is not None and bins is not None:
             heights = scale * background.per_bin / _widths(bins)
             ax.stairs(heights, bins.edges, linestyle="--", label="background in bins", **blue)
@@ -95,7 +97,7 @@ def _data(ax: Axes, detector: Detector, observable: str) -> None:
         errors = np.sqrt(bins.values) if bins.errors is None else bins.errors
         bars = errors / widths, np.diff(bins.edges) / 2
         ax.errorbar(centres, bins.values / widths, *bars, "o", color=style.SIGNAL, label="data")
-    if (events := detector.events) is not None:
+    if data.unbinned:
         rug: dict[str, Any] = {
             "transform": ax.get_xaxis_transform(),
             "color": style.SIGNAL,

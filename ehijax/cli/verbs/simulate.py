@@ -65,7 +65,7 @@ def _write(toy: Detector, origin: str, names: output.Names) -> list[Path]:
     document = to_document(toy) | {"name": f"{toy.name} (simulated)"}
     document["caveats"] = [origin, *toy.caveats]
     texts = {}
-    if toy.events is not None and len(toy.events):
+    if len(toy.data.energies):
         lines = f"energy [{toy.unit}]", *map(repr, document["events"])
         texts[names.path("csv")] = "\n".join(lines)
         document["events"] = names.path("csv").name

@@ -17,8 +17,6 @@ from ehijax.io.detectors.coverage import Window
 from ehijax.io.detectors.response import read_elements
 from ehijax.io.detectors.schema import BinsFile, Document, EventsFile, TableFile
 
-_DROPPED = "outside the window"
-
 
 def assemble(document: Document, folder: Path, account: Account) -> Detector:
     """The detector that `document` describes. The tables that it names lie relative to `folder`."""
@@ -73,8 +71,6 @@ def with_other_events(
     account.forget("events", "bins", "background.at_events", "background.per_bin")
     with account.about("events"):
         listed, densities = _events(EventsFile(file=file, outside=outside), detector, context)
-    notes = tuple(note for note in detector.notes if f": events {_DROPPED}" not in note)
-    detector = dataclasses.replace(detector, notes=notes)
     with blaming(file):
         return with_densities(detector.with_events(listed[is_inside(listed, detector)]), densities)
 
@@ -104,7 +100,7 @@ def _events(
     inside = is_inside(listed, detector)
     if not inside.all():
         dropped = (
-            f"{_DROPPED} from {low:g} to {high:g} {detector.unit} were dropped:"
+            f"outside the window from {low:g} to {high:g} {detector.unit} were dropped:"
             f" {np.sum(~inside):,} of {len(listed):,}"
         )
         if inside.any():

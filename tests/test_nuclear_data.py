@@ -20,7 +20,7 @@ from tests.support import cdms
 
 FIXTURES = Path(__file__).parent / "fixtures/results-1"
 SPINS = {"spin": 0.5, "proton_spin": 0.01, "neutron_spin": -0.1, "magnetic_moment": 0.1}
-COHERENT = {"M": {"00": [184**2 / (16 * np.pi), -1000.0]}}
+COHERENT = {"M": {"00": [673.54, -1000.0], "01": [-131.78, 200.0], "11": [25.783, -40.0]}}
 
 
 def detector(target, window=(2, 40), **keys):
@@ -113,20 +113,16 @@ def test_a_traced_coupling_that_cannot_be_served_gives_nan():
 
 
 def test_a_users_table_is_used_and_travels_with_the_detector():
-    """Under the name of Ne-21, which it replaces, the table of Na-23 needs only a new norm."""
-    sodium = tables.built_in_table("Na-23", "anand")
-    scale = (21 / 23) ** 2
-    scaled = {
-        name.upper(): {key: scale * np.array(row) for key, row in rows.items()}
-        for name, rows in sodium.polynomials().items()
-    }
-    own = {"spin": 1.5, "responses": scaled, "oscillator_length": sodium.length, "source": "mine"}
-    document = to_document(detector("Ne-21", nuclides={"21Ne": own}))
-    again, theirs = ehi.detector_from_dict(json.loads(json.dumps(document))), isotopes("Na", 1, {})
-    nuclei = altered(again.elements[0].nuclei, mass=theirs.mass)
+    """Given as one's own, the later table of Ge-73 takes the place of the earlier one."""
+    later = tables.built_in_table("Ge-73", "gcn")
+    given = {name.upper(): rows for name, rows in later.polynomials().items()}
+    own = {"spin": 4.5, "responses": given, "oscillator_length": later.length, "source": "mine"}
+    document = to_document(detector("Ge-73", nuclides={"73Ge": own}))
+    again = ehi.detector_from_dict(json.loads(json.dumps(document)))
     for number in OPERATORS:
-        found = rates(operator(number), nuclei)
-        np.testing.assert_allclose(found, scale * rates(operator(number), theirs), rtol=1e-12)
+        found = rates(operator(number), again.elements[0].nuclei)
+        wanted = rates(operator(number, nuclear_model="gcn"), isotopes("Ge-73", 1.0, {}))
+        np.testing.assert_allclose(found, wanted, rtol=1e-12)
     assert "responses of the detector file (mine)" in notes(again, operator(1))
 
 
@@ -142,9 +138,14 @@ def test_a_response_that_a_users_table_omits_is_unknown_and_an_empty_one_is_zero
     ("given", "message"),
     [
         (
-            {"responses": {"M": {"00": [184**2 / (4 * np.pi)]}}},
+            {"responses": {"M": COHERENT["M"] | {"00": [184**2 / (4 * np.pi)]}}},
             r"\(2J \+ 1\) A\^2 / 16 pi = 673.54",
         ),
+        ({"responses": {"M": COHERENT["M"] | {"01": [131.78]}}}, r"M.01 starts .* = -131.78"),
+        ({"responses": {"M": COHERENT["M"] | {"11": []}}}, r"M.11 starts with 0, .* = 25.783"),
+        ({"responses": {"M": COHERENT["M"] | {"10": [1.0]}}}, "M.01 and M.10 differ"),
+        ({"responses": {"M": {"00": [673.54]}}}, "M.01 is missing"),
+        ({"responses": {"Phi2": {"00": [1.0], "10": [0.1]}}}, "Phi2.11 is missing"),
         ({"responses": {"Sigma3": {}}}, "unknown response 'Sigma3'"),
         ({"responses": {"Phi2": {"pp": [1.0]}}}, "unknown pair of isospin indices 'pp'"),
         ({"responses": {"MPhi2": {"01": [1.0]}}}, "give both MPhi2.01 and MPhi2.10"),
@@ -157,6 +158,22 @@ def test_a_response_that_a_users_table_omits_is_unknown_and_an_empty_one_is_zero
 def test_a_bad_table_is_refused(given, message):
     with pytest.raises(ehi.InputError, match=message):
         detector("W", nuclides={"W-184": {"spin": 0} | given})
+
+
+@pytest.mark.parametrize("target", ["Xe", "Ge", "CsI", "C3F8", "H2O", "He", "Ne", "CS2", "N2"])
+def test_the_built_in_tables_pass_as_ones_own(target):
+    names = (name for element in detector(target).elements for name in element.nuclei.names)
+    found = list(filter(None, (tables.built_in_table(name, "anand") for name in names)))
+    own = {x.nuclide: {"spin": x.spin, "responses": x.polynomials()} for x in found}
+    taken = [
+        x for element in detector(target, nuclides=own).elements for x in element.nuclei.tables
+    ]
+    assert [x.terms for x in taken] == [x.terms for x in found]
+
+
+def test_a_nuclide_with_as_many_protons_as_neutrons_needs_no_isovector_rows():
+    own = {"C-12": {"spin": 0, "responses": {"M": {"00": [2.8648, -2.5]}}}}
+    assert refused(detector("C-12", nuclides=own)) == {3, 12, 15}
 
 
 def test_notes_name_the_isotopes_that_have_no_table():
@@ -186,6 +203,24 @@ def test_notes_name_the_isotopes_that_have_no_table():
 def test_helm_is_noted_where_a_signal_lies_past_its_first_zero(window, mass, delta, noted):
     for model in (ehi.SpinIndependent(), ehi.FiniteMediator(1.0), ehi.Anapole()):
         assert ("first zero" in notes(detector("Xe", window), model, mass, delta)) == noted
+
+
+@pytest.mark.parametrize(
+    ("target", "window", "mass", "noted"),
+    [
+        ("Xe", (5, 270), 1000, True),
+        ("Xe", (100, 270), 1000, True),
+        ("Xe", (5, 270), 20, False),
+        ("Xe", (5, 70), 1000, False),
+        ("Xe-132", (5, 270), 1000, False),
+        ("C3F8", (5, 270), 1000, False),
+    ],
+)
+def test_the_gaussian_is_noted_where_a_signal_lies_in_its_tail(target, window, mass, noted):
+    det = detector(target, window)
+    for model in (ehi.SpinDependent(), ehi.SpinDependent(nucleons="neutrons")):
+        assert ("far tail" in notes(det, model, mass)) == noted
+    assert "far tail" not in notes(det, ehi.SpinDependent(1.0, "klos"), mass)
 
 
 def test_the_gaussian_is_noted_for_protons_on_xenon_and_germanium():

@@ -292,6 +292,12 @@ def test_conversions_keep_the_factor_of_four():
             "one operator with c_p = c_n",
         ),
         (lambda: ehi.Operators.reference_coupling(-1.0, 9), "must be non-negative"),
+        (lambda: ehi.Operators.reference_coupling(None, 9), "must be non-negative, not nan"),
+        (lambda: ehi.Operators.reference_coupling("x", 9), "cross_section must be numeric"),
+        (lambda: ehi.Operators.reference_coupling([1, 2, 3], [9, 10]), "give one mass, or one"),
+        (lambda: ehi.Operators.reference_cross_section([1, 2, 3], [9, 10]), "give one mass, or"),
+        (lambda: ehi.Operators.from_isospin({2: 1}, convention="sum"), "isoscalar has no coupling"),
+        (lambda: ehi.Operators.from_isospin({}, {4: 1j}, convention="sum"), "O4 in isovector must"),
     ],
 )
 def test_bad_models_are_refused(make, message):

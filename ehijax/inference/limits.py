@@ -51,6 +51,8 @@ def upper_limit(
     No halo function through a point gives fewer events than the step that ends there, so the
     limit is the height at which that step is excluded. It may rise with `v`.
 
+    It is a bare array, with no note on a poor or fallback nuclear model: see docs/operators.md.
+
     Args:
         method: "maximum-gap" or "optimum-interval" for events; "poisson", which subtracts no
             background, or "cls", which does, for any data. The default is the detector's
@@ -84,6 +86,8 @@ def cross_section_limit(
     v_max: Scalar | None = None,
 ) -> Float[Array, ""]:
     """The limit on the interaction's reference cross section [cm²]; inf if the detector is blind.
+
+    It is a bare number, with no note on a poor or fallback nuclear model: see docs/operators.md.
 
     Args:
         halo: a `StandardHalo`, or a function of the speed that gives η̃c² [1/day] for this WIMP

@@ -29,6 +29,8 @@ def expected_events(
 ) -> Float[Array, "*bins"]:
     """Signal events in the whole exposure: one number for the window, or one for each bin.
 
+    It is a bare array, with no note on a poor or fallback nuclear model: see docs/operators.md.
+
     Args:
         eta: η̃c² [1/day] as a function of an array of speeds [km/s], such as
             `lambda v: halo.eta(v, wimp, 1e-41)`. It may be negative only for a detector of
@@ -58,7 +60,7 @@ def expected_spectrum(
     """Signal events per unit of the observable at each `x`, in the whole exposure.
 
     Resolution and efficiencies are included, and the result is zero outside the window. `eta` and
-    `v_max` are as for `expected_events`.
+    `v_max` are as for `expected_events`, and here too no note tells of a poor nuclear model.
 
     >>> wimp, halo = ehi.Wimp(9.0), ehi.StandardHalo()
     >>> silicon = ehi.load_detector("cdms-ii-si")

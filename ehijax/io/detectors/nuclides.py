@@ -7,6 +7,7 @@ from ehijax.errors import InputError, unknown
 from ehijax.io.detectors.account import blaming
 from ehijax.io.detectors.schema import Document, Nuclide
 from ehijax.physics.nuclei import Nuclei, SpinData, isotopes, target_fractions
+from ehijax.physics.nuclei.abundances import nucleons
 from ehijax.physics.nuclei.tables import Table, own_table
 
 
@@ -58,8 +59,8 @@ def _spin_data(name: str, given: Nuclide) -> SpinData | None:
 def _table(name: str, given: Nuclide) -> Table | None:
     with blaming(f"nuclides.{name}"):
         if given.responses:
-            length = given.oscillator_length
-            return own_table(name, given.spin, length, given.responses, given.source)
+            (protons, _), length = nucleons(name), given.oscillator_length
+            return own_table(name, protons, given.spin, length, given.responses, given.source)
         if given.oscillator_length is not None:
             raise InputError("oscillator_length belongs to the responses; add them, or remove it")
     return None

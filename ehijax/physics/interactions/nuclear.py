@@ -16,8 +16,10 @@ from ehijax.physics.nuclei.abundances import has_spin, is_trace
 from ehijax.physics.nuclei.responses import lacking, tables_of, weighted_responses
 from ehijax.physics.nuclei.tables import SPIN_RESPONSES
 
-#: A smaller share of an element's signal beyond the first zero of Helm's form factor gets no note.
+#: A smaller share of an element's signal where a simple form factor is poor gets no note.
 _NOTICEABLE = 1e-3
+#: Shell models level off above this share of the spin response at q = 0. The Gaussian falls on.
+_GAUSSIAN_TAIL = 0.01
 
 
 def nuclear_model(*among: str, **options: Any) -> Any:
@@ -91,6 +93,22 @@ def helm_notes(nuclei: Nuclei, recoils: tuple[float, float], remedy: str = "") -
         f"Some signal lies beyond the first zero of Helm's form factor ({zeros[main]:.0f} keV for"
         f" {nuclei.names[main]}), where it can be off several times"
         + (f"; compare with {remedy}." if has_table else "."),
+    )
+
+
+def gaussian_notes(nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
+    """A note if a flat halo function gives a noticeable signal in the Gaussian's far tail."""
+    nuclei, (low, high) = to_host(nuclei), recoils
+    if high <= low or not (names := list(nuclei.known_spins())):
+        return ()
+    squared = nuclei.gaussian(np.linspace(low, high, 400)[:, None])
+    signal = np.isin(nuclei.names, names) * nuclei.fraction * squared
+    if signal[squared < _GAUSSIAN_TAIL].sum() < _NOTICEABLE * signal.sum():
+        return ()
+    return (
+        f"Some signal lies in the far tail of the Gaussian form factor of {_listed(names)}, where"
+        " it can be too low by orders of magnitude"
+        + ('; use nuclear_model="klos".' if tables_of(nuclei, "klos")[names[0]] else "."),
     )
 
 

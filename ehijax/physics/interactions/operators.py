@@ -15,7 +15,7 @@ from ehijax.core.pytree import is_traced
 from ehijax.errors import InputError
 from ehijax.physics import kinematics
 from ehijax.physics.constants import CM2_PER_INVERSE_GEV2, PROTON_MASS
-from ehijax.physics.fields import Choice, choice, couplings
+from ehijax.physics.fields import Choice, Couplings, choice, couplings
 from ehijax.physics.interactions import factors, nuclear
 from ehijax.physics.interactions.base import Declaration, Grid, Interaction
 from ehijax.physics.interactions.wimp import Wimp
@@ -144,9 +144,11 @@ class Operators(Interaction):
         >>> ehi.Operators.from_isospin(isovector={4: 1.0}, convention="sum")
         Operators(proton={4: 0.5}, neutron={4: -0.5})
         """
-        given = cls(isoscalar or {}, isovector or {})
-        scale = 1 / (2 * _isospin_scale(convention))
-        return cls(*_sum_and_difference(given.proton, given.neutron, scale), **options)
+        c0, c1 = (
+            Couplings(OPERATORS, f"O{{}} in {name}").checked(name, {} if given is None else given)
+            for name, given in (("isoscalar", isoscalar), ("isovector", isovector))
+        )
+        return cls(*_sum_and_difference(c0, c1, 1 / (2 * _isospin_scale(convention))), **options)
 
     def to_isospin(self, convention: str) -> tuple[ByOperator, ByOperator]:
         """The isoscalar and the isovector couplings, in a `convention` of `from_isospin`.
@@ -164,10 +166,8 @@ class Operators(Interaction):
         >>> print(f"{ehi.Operators.reference_cross_section(1e-5, 100.0):.4g}")
         1.071e-38
         """
-        mu = kinematics.reduced_mass(checks.numbers("mass", mass, "positive"), PROTON_MASS)
-        return (
-            (checks.numbers("coupling", coupling, "any") * mu) ** 2 * CM2_PER_INVERSE_GEV2 / np.pi
-        )
+        coupling = checks.numbers("coupling", coupling, "any")
+        return coupling**2 * _unit_cross_section(mass, "coupling", coupling)
 
     @staticmethod
     def reference_coupling(cross_section: ValuesLike, mass: ValuesLike) -> Values:
@@ -176,10 +176,8 @@ class Operators(Interaction):
         >>> print(f"{ehi.Operators.reference_coupling(1.071e-38, 100.0):.3g}")
         1e-05
         """
-        sigma: Any = cross_section if is_traced(cross_section) else np.asarray(cross_section, float)
-        if not is_traced(sigma) and np.any(sigma < 0):
-            raise InputError(f"cross_section must be non-negative, not {sigma.min():g}")
-        return (sigma / Operators.reference_cross_section(1.0, mass)) ** 0.5
+        sigma = _checked_limit(cross_section)
+        return (sigma / _unit_cross_section(mass, "cross_section", sigma)) ** 0.5
 
     def lz_coupling_squared(self, cross_section: ValuesLike, mass: ValuesLike) -> Values:
         """LZ's pure number (c m_v²)², with m_v = 246.2 GeV, for σ_ref = `cross_section` [cm²].
@@ -260,7 +258,33 @@ def _isospin_scale(convention: str) -> float:
     return _ISOSPIN_SCALE[str(Choice(tuple(_ISOSPIN_SCALE)).checked("convention", convention))]
 
 
+def _checked_limit(cross_section: ValuesLike) -> Values:
+    """Cross sections, which unlike other numbers may be infinite."""
+    if is_traced(cross_section):
+        return jnp.asarray(cross_section)
+    try:
+        sigma = np.asarray(cross_section, float)
+    except (TypeError, ValueError):
+        raise InputError(f"cross_section must be numeric, not {cross_section!r}") from None
+    if not np.all(sigma >= 0):
+        raise InputError(f"cross_section must be non-negative, not {sigma.min():g}")
+    return sigma
+
+
+def _unit_cross_section(mass: ValuesLike, name: str, other: Values) -> Values:
+    """σ_ref [cm²] for c_ref = 1/GeV², at masses that must pair up with the `other` argument."""
+    mu = kinematics.reduced_mass(checks.numbers("mass", mass, "positive"), PROTON_MASS)
+    try:
+        np.broadcast_shapes(np.shape(other), np.shape(mu))
+    except ValueError:
+        raise InputError(
+            f"{name} has the shape {np.shape(other)} and mass {np.shape(mu)}; give one mass, or"
+            " one for each"
+        ) from None
+    return mu**2 * CM2_PER_INVERSE_GEV2 / np.pi
+
+
 def _sum_and_difference(
-    a: ByOperator, b: ByOperator, scale: float
+    a: Mapping[Any, Scalar], b: Mapping[Any, Scalar], scale: float
 ) -> tuple[ByOperator, ByOperator]:
     return {i: scale * (a[i] + b[i]) for i in a}, {i: scale * (a[i] - b[i]) for i in a}

@@ -87,9 +87,11 @@ class SpinDependent(Interaction):
         return {name: x for name, x in found.items() if name != "an_ap" or self.nucleons == "both"}
 
     def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
-        """Where two-body currents are missing and matter, and which isotopes have no table."""
+        """Where the Gaussian or the lack of two-body currents is poor, and what has no table."""
         model, notes = self.nuclear_model, list[str]()
-        if model != "gaussian":
+        if model == "gaussian":
+            notes += nuclear.gaussian_notes(nuclei, recoils)
+        else:
             notes += nuclear.table_notes(nuclei, model, SPIN_RESPONSES, recoils)
         if model == "klos":
             spinning = [x for x, table in tables_of(nuclei, model).items() if table and table.spin]

@@ -64,7 +64,7 @@ def built_in_table(nuclide: str, model: str) -> Table | None:
 
 
 def own_table(
-    nuclide: str, spin: float, length: float | None, given: Polynomials, source: str
+    nuclide: str, protons: int, spin: float, length: float | None, given: Polynomials, source: str
 ) -> Table:
     """A user's table, refused if it cannot be that of `nuclide` in these conventions."""
     a = _mass_number(nuclide)
@@ -73,20 +73,40 @@ def own_table(
     for name, rows in given.items():
         if name not in RESPONSES:
             raise unknown("response", name, RESPONSES)
-        for key in rows.keys() - set(ISOSPINS):
-            raise unknown("pair of isospin indices", key, ISOSPINS)
         if name in vanishing(spin) and any(map(any, rows.values())):
             raise InputError(f"a nucleus of spin {spin:g} has no {name}; correct one of the two")
-        if name in _INTERFERENCES and ("01" in rows) != ("10" in rows):
-            raise InputError(f"{name} is not symmetric; give both {name}.01 and {name}.10")
+        _check_pairs(name, rows, is_isoscalar=a == 2 * protons)
+    table = _table(nuclide, spin, length, given, source)
     if "M" in given:
-        found, wanted = (given["M"].get("00") or [0.0])[0], (2 * spin + 1) * a**2 / (16 * math.pi)
-        if abs(found / wanted - 1) > _NORM_TOLERANCE:
+        _check_counts(table.polynomials()["M"], spin, a, 2 * protons - a)
+    return table
+
+
+def _check_pairs(name: str, rows: Mapping[str, Sequence[float]], *, is_isoscalar: bool) -> None:
+    """Only a nucleus with Z = N may leave its isovector rows out, for only there are they zero."""
+    for key in rows.keys() - set(ISOSPINS):
+        raise unknown("pair of isospin indices", key, ISOSPINS)
+    mixed = [tuple(rows[key]) for key in ("01", "10") if key in rows]
+    if name in _INTERFERENCES and len(mixed) == 1:
+        raise InputError(f"{name} is not symmetric; give both {name}.01 and {name}.10")
+    if name not in _INTERFERENCES and len(set(mixed)) > 1:
+        raise InputError(f"{name} is symmetric, but {name}.01 and {name}.10 differ; give only one")
+    absent = [x for x in ("00", "01", "11") if x not in rows and not (x == "01" and mixed)]
+    if rows and absent and not is_isoscalar:
+        raise InputError(f"{name}.{absent[0]} is missing; add it, or write [] if it is zero")
+
+
+def _check_counts(rows: Mapping[str, Sequence[float]], spin: float, a: int, excess: int) -> None:
+    """At q = 0, M counts all `a` nucleons, and the `excess` of protons over neutrons."""
+    unit = (2 * spin + 1) / (16 * math.pi)
+    counts = {"00": ("A^2", a**2), "01": ("A (Z - N)", a * excess), "11": ("(Z - N)^2", excess**2)}
+    for key, (formula, count) in counts.items():
+        found = (rows[key] or [0.0])[0]
+        if abs(found / unit - count) > _NORM_TOLERANCE * max(abs(count), 1):
             raise InputError(
-                f"M.00 starts with {found:g}, not with (2J + 1) A^2 / 16 pi = {wanted:.5g}; scale"
-                " the responses to the couplings c_p + c_n and c_p - c_n"
+                f"M.{key} starts with {found:g}, not with (2J + 1) {formula} / 16 pi ="
+                f" {unit * count:.5g}; scale the responses to the couplings c_p + c_n and c_p - c_n"
             )
-    return _table(nuclide, spin, length, given, source)
 
 
 def _table(

@@ -140,7 +140,7 @@ class Detector(Pytree):
             raise InputError(f"the window ends above {HIGHEST_ENERGY:g}; lower its upper end")
         if not self.elements:
             raise InputError("a detector needs a target; give at least one element")
-        parts = [("elements", each, Element) for each in self.elements]
+        parts: list[tuple[str, Any, type]] = [("elements", each, Element) for each in self.elements]
         parts += [("background", self.background, Background), ("bins", self.bins, Bins)]
         for key, part, kind in parts:
             if part is not None and not isinstance(part, kind):

@@ -128,7 +128,7 @@ def test_a_fast_halo_is_cut_only_on_request(run, capsys):
     command = "limit lz-2022 --mass 1.9 --standard-halo --v-escape 800 --v-earth 250"
     detector, fast = ehi.load_detector("lz-2022"), ehi.StandardHalo(v_earth=250, v_escape=800)
     whole = float(ehi.cross_section_limit(detector, ehi.Wimp(1.9), fast))
-    assert np.isfinite(whole)
+    assert whole == pytest.approx(2.465e-32, rel=1e-3, abs=0)  # as 0.1.0 gives with v_max=1050
     found = run(f"{command} --json")
     assert found["limits"] == [[pytest.approx(whole, rel=1e-9, abs=0)]]
     assert "cut" not in " ".join(found["notes"])

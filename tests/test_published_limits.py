@@ -103,3 +103,11 @@ def test_the_optimum_interval_gives_the_published_limit(name):
     case = PUBLISHED[name]
     found = limits(ehi.load_detector(name), case, "optimum-interval")
     np.testing.assert_allclose(found, list(case.limits.values()), rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["lz-2022", "lz-2024", "lz-2026-low"])
+def test_a_threshold_within_the_efficiency_is_not_applied_twice(name):
+    smeared = ehi.load_detector(name)
+    sharp = ehi.detector_from_dict(to_document(smeared) | {"resolution": {"kind": "perfect"}})
+    found = [ehi.expected_events(d, ehi.Wimp(5.0), lambda v: 1 + 0 * v) for d in (smeared, sharp)]
+    np.testing.assert_allclose(*found, rtol=1e-3)

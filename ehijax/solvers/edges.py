@@ -29,6 +29,8 @@ _FLAT = 1e-3
 _TOLERANCE = 1e-7
 _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
 _MAX_SOLVES = 60
+#: The first solves need only this share of the level as their gap, while ln ΔL is so far off.
+_ROUGH, _ROUGH_SOLVES, _FAR = 0.02, 5, 0.3
 #: Weights whose toll is higher than this in L/2 count as unbounded, and their edge as open.
 _HIGHEST_TOLL = CERTIFIED / 2
 
@@ -170,6 +172,8 @@ def search(
     ceiling = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
     is_open = jnp.where(shrinks, centre, price) == 0
 
+    exact = _TOLERANCE * jnp.minimum(level, 1.0) * jnp.clip(problem.rows.events.sum() / 3, 1, 300)
+
     def value_at(log_x: Array) -> Array:
         x = jnp.exp(log_x)
         moved = centre + jnp.where(upper, x, -x) / price
@@ -184,14 +188,18 @@ def search(
         lever = jnp.where(shrinks, -jnp.exp(state.log_x) * value, value - centre)
         power = certificate.slope * lever / rise
 
+        # Far from the edge a rough solve will do, but only a sure side may narrow the bracket.
+        rough = certificate.gap > exact + certificate.noise
         low = jnp.where(miss < 0, state.log_x, state.bracket[0])
-        high = jnp.where(miss < 0, state.bracket[1], state.log_x)
+        sure = (miss >= 0) & (~rough | (rise - certificate.gap > level))
+        high = jnp.where(sure, state.log_x, state.bracket[1])
         # Beside a step of the best fit ΔL is flat, and no power law: leave it in long strides.
         step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
         step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         log_x = jnp.minimum(state.log_x + step, ceiling)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)
+        log_x = jnp.where(rough & ~jnp.isfinite(log_x), state.log_x, log_x)
         never = (miss < 0) & (state.log_x >= ceiling)
         if problem.toll is not None:
             toll = jnp.asarray(problem.toll).take(slots.held.column, mode="clip")
@@ -200,17 +208,17 @@ def search(
         # Where ΔL levels off, a small miss is a long way in the value.
         reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))
         near = close * jnp.minimum(rise, reach) + jnp.minimum(certificate.noise, 0.1 * rise)
-        found = never | (jnp.abs(miss) * rise < near)
-        after = _Search(log_x, (low, high), found, never, state.solves + 1)
+        found = (never | (jnp.abs(miss) * rise < near)) & ~(rough & (task.tolerance > exact))
+        after = _Search(log_x, (low, high), found, never & found, state.solves + 1)
         done = found | (after.solves >= _MAX_SOLVES)
-        following = exchange.Next(
-            after, jnp.where(done, value, value_at(log_x)), task.tolerance, done
-        )
+        far = (jnp.abs(miss) > _FAR) & (state.solves < _ROUGH_SOLVES) & ~never
+        tolerance = jnp.where(far, _ROUGH * level, exact)
+        following = exchange.Next(after, jnp.where(done, value, value_at(log_x)), tolerance, done)
         return lanes.choose(solved, following, task)
 
     log_x, far = jnp.minimum(last.state.log_x, ceiling), jnp.full_like(level, jnp.inf)
     state = _Search(log_x, (-far, far), is_open, is_open, jnp.zeros(level.shape, int))
-    task = exchange.Next(state, value_at(log_x), _TOLERANCE * jnp.minimum(level, 1.0), is_open)
+    task = exchange.Next(state, value_at(log_x), _ROUGH * jnp.minimum(level, 10.0), is_open)
     start = fill(problem, pin, last.solution)
     slots, certificate, task = exchange.follow(problem, pin, start, task, route)
     return Reached(slots.solution, certificate.gap, task.value, task.memory)

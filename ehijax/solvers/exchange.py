@@ -119,7 +119,7 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Slot
         pivot = lanes.at(lanes.peak(weight * held.coefficient * pin.target.sign)[1], len(weight))
         ratio = held.coefficient / lanes.total(pivot * held.coefficient)
         cost -= ratio * lanes.total(pivot * cost)
-        response -= ratio[:, None] * lanes.total(pivot[:, None] * response)[None]
+        response -= ratio[:, None] * lanes.combine(pivot * 1.0, response)[None]
         scale, free = jnp.abs(cost) + jnp.abs(held.coefficient * pin.target.room), active & ~pivot
 
     response = jnp.where(free[:, None], response, 0.0)
@@ -131,7 +131,7 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Slot
     ridge = jnp.where(free, _RIDGE * diagonal + least**2, 1.0)
     size = jnp.max(jnp.where(free, lax.broadcasted_iota(jnp.int64, free.shape, 0) + 1, 0))
     step = lanes.solve_normal(response, curvature, ridge, descent, size)
-    change = lanes.total(step[:, None] * response)
+    change = lanes.combine(step, response)
     if pin is not None:
         step -= pivot * lanes.total(ratio * step)
 

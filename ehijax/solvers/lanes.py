@@ -1,5 +1,9 @@
-"""Arithmetic on arrays whose last axis runs over lanes, in the forms that XLA makes fast."""
+"""Arithmetic on arrays whose last axis runs over lanes, in the forms that XLA makes fast.
 
+Its sums are ten times slower if the last axis has length 1, so a single lane takes other forms.
+"""
+
+import functools
 from typing import TypeVar
 
 import jax
@@ -14,14 +18,27 @@ _FEW_ROWS = 32
 
 
 def total(x: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
-    """The sum over the first axis."""
-    return x.sum(axis=0)
+    """The sum over the first axis. Written out, a short one fuses with its neighbours."""
+    if len(x) <= 3:
+        return functools.reduce(lax.add, [lax.index_in_dim(x, k, 0, False) for k in range(len(x))])
+    return x[..., 0].sum(axis=0)[..., None] if x.shape[-1] == 1 else x.sum(axis=0)
+
+
+def combine(
+    weight: Float[Array, "n lanes"], a: Float[Array, "n rows lanes"]
+) -> Float[Array, "rows lanes"]:
+    """Σ_n weight_n a_nr in each lane."""
+    if weight.shape[-1] == a.shape[-1] == 1:
+        return (weight[:, 0] @ a[..., 0])[:, None]
+    return (weight[:, None] * a).sum(axis=0)
 
 
 def inner(
     a: Float[Array, "n rows lanes"], b: Float[Array, "rows lanes"]
 ) -> Float[Array, "n lanes"]:
     """Σ_r a_nr b_r in each lane."""
+    if a.shape[-1] == b.shape[-1] == 1:
+        return (a[..., 0] @ b[:, 0])[:, None]
     return (a * b[None]).sum(axis=1)
 
 

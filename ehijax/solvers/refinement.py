@@ -34,6 +34,8 @@ TABLE_CERTIFIED = 1e-3
 
 #: Nodes come in close pairs at kinks.
 _UNEVEN = 1e-3
+#: Bounds on the tolerance of the refinement.
+_PER_EVENT, _LOOSEST = 1e-7, 1e-4
 #: A `Formula` is tried at the ends of so many intervals, and then at as many again within so many
 #: of them on either side of the best. Each solve goes on to a gap that is small beside their error.
 _TRIALS, _CLOSER, _TRIED = 16, 1.25, 1e-5
@@ -178,6 +180,9 @@ def _search(
         curvature = _differences(near.distance, near.reduced(duals, gain), 2)
         smooth = _is_smooth(near, curvature) & used
         price = functools.partial(_price, near.middle(), node, smooth, optimum, None)
+        # The gap is the worst column's excess times all events, so with many it overstates by far.
+        events = problem.rows.in_lanes().events.sum(axis=0)
+        tolerance = jnp.maximum(tolerance, jnp.minimum(_PER_EVENT * events, _LOOSEST))
         slots, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
     else:
         curvature = _differences(near.distance, near.cost - gain, 2)
@@ -258,11 +263,9 @@ def _price(
         excess = jnp.where(excess > 0, optimum.weight * fall, 0.0)
     excess, slot = lanes.peak(excess)
 
-    chosen = lanes.at(slot, len(node))
-
     def pick(x: Array, axis: int = 0) -> Array:
-        mask = chosen.reshape(len(node), *(1,) * (x.ndim - 2), -1)
-        return jnp.expand_dims(lanes.total(jnp.where(mask, x.swapaxes(0, axis), 0)), axis)
+        index = slot.reshape(*(1,) * (x.ndim - 1), -1)
+        return jnp.take_along_axis(x, index, axis, mode="promise_in_bounds")
 
     one = jax.tree.map(lambda x: pick(x, int(x.ndim > 2)), near)
     own, copy = price_jump(duals)

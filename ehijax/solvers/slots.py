@@ -53,7 +53,7 @@ class Slots(NamedTuple):
 
     def expectation(self, rows: Rows) -> Float[Array, "rows lanes"]:
         """γ of each row."""
-        return rows.in_lanes().offset + lanes.total(self.weight[:, None] * self.held.response)
+        return rows.in_lanes().offset + lanes.combine(self.weight, self.held.response)
 
     def objective(self, problem: Problem) -> Float[Array, " lanes"]:
         """L = −2 ln L."""

@@ -114,7 +114,8 @@ def lanes_for(problem: Problem, slots: int) -> int:
     """How many lanes to solve at once. On a CPU, as many as its cache holds."""
     columns, rows = problem.columns.response.shape[:2]
     numbers = 4 * columns + 16 * slots * (rows + slots)
-    cpu = min(max(1 << (400_000 // numbers).bit_length() - 1, 8), 64) if numbers < 400_000 else 4
+    # With many rows it vectorises over those, and one lane at a time waits for no other.
+    cpu = 1 if rows > 32 else 64 if numbers < 6000 else 32 if numbers < 16_000 else 16
     return batch_size(16 * numbers, cpu, at_most=4096)
 
 

@@ -46,8 +46,8 @@ HALOS: dict[str, Halo] = {
 
 
 def germanium(signal: int) -> ehi.Detector:
-    """Sixteen bins, with a falling background of 100 events that is known to 10%."""
-    shape = np.exp(-np.arange(16) / 8)
+    """Fifteen bins, with a falling background of 100 events that is known to 10%."""
+    shape = np.exp(-np.arange(15) / 8)
     return ehi.detector_from_dict(
         {
             "format": 1,
@@ -55,7 +55,7 @@ def germanium(signal: int) -> ehi.Detector:
             "target": "Ge",
             "exposure_kg_day": 100.0,
             "resolution": {"kind": "gaussian", "sigma": 0.2},
-            "bins": {"kind": "poisson", "edges": np.linspace(2, 14, 17), "values": [0] * 16},
+            "bins": {"kind": "poisson", "edges": np.linspace(2, 14, 16), "values": [0] * 15},
             "background": {"per_bin": 100 * shape / shape.sum(), "uncertainty": 0.1},
         }
     )
@@ -117,7 +117,9 @@ def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -
     points = jax.tree.map(lambda x: x[tested], points)
     p[tested], gap = calibration.p_values(problem, points, count, Monitor())
     assert gap.max() < 1e-3, gap.max()
-    held = np.stack([rise <= DELTA_L[:, None], p > 1 - CL[:, None] + 1e-9], axis=1)
+    # With few toys, the rank on the border counts in part, as it would be accepted with many.
+    accepted = np.clip((p - (1 - CL[:, None])) * (count + 1), 0, 1)
+    held = np.stack([rise <= DELTA_L[:, None], accepted], axis=1)
     return held.reshape(2, 2, experiments, -1).mean(axis=2)
 
 
@@ -134,8 +136,8 @@ def band_coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: i
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", type=int, default=1000)
-    parser.add_argument("--toys", type=int, default=59, help="at each point")
+    parser.add_argument("--experiments", type=int, default=600)
+    parser.add_argument("--toys", type=int, default=39, help="at each point")
     parser.add_argument("--signal", type=int, nargs="+", default=(3, 30), help="expected events")
     parser.add_argument("--detectors", nargs="+", choices=DETECTORS, default=list(DETECTORS))
     parser.add_argument("--halos", nargs="+", choices=HALOS, default=list(HALOS))

@@ -35,18 +35,24 @@ def random_cases(target: str, events: int, count: int) -> Iterator[Case]:
         yield ehi.detector_from_dict(detector), wimp
 
 
-def errors(case: Case, nodes: int) -> tuple[float, float, float]:
-    """The largest differences in the minimum, in ΔL where it is below 10, and in a band's edge."""
+def errors(case: Case, nodes: int) -> tuple[float, ...]:
+    """The largest differences in the minimum, in ΔL where it is below 10, and in a band's edge.
+
+    Then whether the default results are certified, and whether they took more nodes for that.
+    """
     liks = [ehi.Likelihood(*case, nodes=n) for n in (None, nodes)]
     bands = [ehi.confidence_band(lik, SPEEDS) for lik in liks]
     edges, finer = (np.append(band.lower, band.upper) for band in bands)
     closed, upper = (finer > 0) & np.isfinite(finer), np.asarray(bands[1].upper)
     eta = np.median(upper[np.isfinite(upper)]) * np.geomspace(1e-4, 1e3, 40)
-    usual, fine = (np.asarray(ehi.profile_scan(lik, SPEEDS, eta).delta_l) for lik in liks)
+    scans = [ehi.profile_scan(lik, SPEEDS, eta) for lik in liks]
+    usual, fine = (scan.delta_l for scan in scans)
     return (
         abs(bands[0].fit.neg2_log_l - bands[1].fit.neg2_log_l),
         np.abs(usual - fine)[fine < 10].max(initial=0),
         np.abs(edges[closed] / finer[closed] - 1).max(),
+        bands[0].certified and scans[0].certified,
+        max(x.fit.likelihood.nodes for x in (bands[0], scans[0])) > liks[0].nodes,
     )
 
 
@@ -55,17 +61,20 @@ def report(name: str, cases: Iterable[Case], nodes: int) -> None:
     for case in cases:
         with contextlib.suppress(ehi.InputError):  # the WIMP cannot produce the events
             found.append(errors(case, nodes))
-    minimum, delta_l, edge = np.transpose(found)
+    minimum, delta_l, edge, certified, refined = np.transpose(found)
     cells = f"{minimum.max():.0e} | {np.median(delta_l):.0e} | {delta_l.max():.0e}"
-    print(f"| {name} | {len(found)} | {cells} | {edge.max():.3%} |", flush=True)
+    counts = f"{certified.sum():.0f} | {refined.sum():.0f}"
+    print(f"| {name} | {len(found)} | {cells} | {edge.max():.3%} | {counts} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--detectors", type=int, default=100, help="for each target")
     count = parser.parse_args().detectors
-    print("| data | cases | minimum | ΔL, median case | ΔL, worst | band edge |")
-    print("|---|---|---|---|---|---|")
+    print(
+        "| data | cases | minimum | ΔL, median case | ΔL, worst | band edge | certified | refined |"
+    )
+    print("|---|---|---|---|---|---|---|---|")
     silicon = ehi.load_detector("cdms-ii-si")
     wimps = (ehi.Wimp(mass, delta, ehi.SpinIndependent(r)) for mass, delta, r in PAPER)
     report("CDMS-II-Si, the paper's WIMPs", ((silicon, wimp) for wimp in wimps), 6000)
@@ -73,7 +82,7 @@ def main() -> None:
         report(f"random, {target}, {events} events", random_cases(target, events, count), 6000)
     for events in (300, 3000):
         report(
-            f"{events} simulated events", [(workloads.with_events(events), workloads.WIMP)], 2000
+            f"{events} simulated events", [(workloads.with_events(events), workloads.WIMP)], 6000
         )
 
 

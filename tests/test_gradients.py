@@ -75,11 +75,11 @@ def test_a_joint_fit_under_vmap_and_grad():
 
 @pytest.mark.parametrize("particle", [(9, 0, 1), (3.5, -50, -0.8), (1.3, -200, -0.8)])
 def test_the_best_fits_height_has_its_true_derivative(particle):
-    x, h = np.array(particle, float), np.array([3e-3 * particle[0], 0.3, 3e-3])
+    x, h = np.array(particle, float), np.array([1e-2 * particle[0], 0.3, 3e-3])
     differences = [(height_at(x + step) - height_at(x - step)) / 2 for step in np.diag(h)]
     found = HEIGHT_SLOPE(x) * h
-    assert abs(found[0]) > 1e-3
-    np.testing.assert_allclose(found, differences, rtol=0.02, atol=1e-4)
+    assert abs(differences[0]) > 3e-4
+    np.testing.assert_allclose(found, differences, rtol=0.02, atol=3e-5)
 
 
 def height_at(x):

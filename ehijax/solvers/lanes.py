@@ -15,11 +15,13 @@ T = TypeVar("T")
 
 #: With more rows than this, a library's matrix product beats a loop over the slots in use.
 _FEW_ROWS = 32
+#: A sum of up to this many terms is written out.
+_SHORT = 6
 
 
 def total(x: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
     """The sum over the first axis. Written out, a short one fuses with its neighbours."""
-    if len(x) <= 3:
+    if len(x) <= _SHORT:
         return functools.reduce(lax.add, [lax.index_in_dim(x, k, 0, False) for k in range(len(x))])
     return x[..., 0].sum(axis=0)[..., None] if x.shape[-1] == 1 else x.sum(axis=0)
 
@@ -30,7 +32,7 @@ def combine(
     """Σ_n weight_n a_nr in each lane."""
     if weight.shape[-1] == a.shape[-1] == 1:
         return (weight[:, 0] @ a[..., 0])[:, None]
-    return (weight[:, None] * a).sum(axis=0)
+    return total(weight[:, None] * a)
 
 
 def inner(
@@ -39,7 +41,7 @@ def inner(
     """Σ_r a_nr b_r in each lane."""
     if a.shape[-1] == b.shape[-1] == 1:
         return (a[..., 0] @ b[:, 0])[:, None]
-    return (a * b[None]).sum(axis=1)
+    return total((a * b[None]).swapaxes(0, 1))
 
 
 def peak(x: Float[Array, "n lanes"]) -> tuple[Float[Array, " lanes"], Int[Array, " lanes"]]:
@@ -87,21 +89,23 @@ def solve_normal(
     The loops end there, so slots that no lane uses cost little. Gauss–Jordan elimination
     vectorises over the lanes on any back end, which LAPACK does not.
     """
-    place = lax.broadcasted_iota(size.dtype, (len(a), 1, 1), 0)
+    # The vector is the system's last row, so the elimination works on columns.
+    row, column = (lax.broadcasted_iota(size.dtype, (len(a) + 1, len(a), 1), k) for k in (0, 1))
+    system = jnp.where(row == column, ridge[None], jnp.where(row == len(a), vector[None], 0.0))
 
-    def multiply(k: Array, matrix: Array) -> Array:
-        row = inner(a, lax.dynamic_index_in_dim(a, k, keepdims=False) * weight)
-        return lax.dynamic_update_index_in_dim(matrix, row, k, 0)
+    def multiply(k: Array, system: Array) -> Array:
+        products = inner(a, lax.dynamic_index_in_dim(a, k, keepdims=False) * weight)
+        products += jnp.where(column[0] == k, ridge, 0.0)
+        return lax.dynamic_update_index_in_dim(system, products, k, 0)
 
-    def eliminate(k: Array, rows: Array) -> Array:
-        row = lax.dynamic_index_in_dim(rows, k)
-        row *= 1 / lax.dynamic_index_in_dim(row, k, axis=1)
-        return jnp.where(place == k, row, rows - lax.dynamic_index_in_dim(rows, k, axis=1) * row)
+    def eliminate(k: Array, system: Array) -> Array:
+        pivots = lax.dynamic_index_in_dim(system, k)
+        scaled = lax.dynamic_index_in_dim(system, k, axis=1)
+        scaled *= 1 / lax.dynamic_index_in_dim(pivots, k, axis=1)
+        return jnp.where(column == k, scaled, system - pivots * scaled)
 
     if len(weight) > _FEW_ROWS:
-        matrix = jnp.einsum("mrl,nrl->mnl", a * weight[None], a)
+        system = system.at[:-1].add(jnp.einsum("mrl,nrl->mnl", a * weight[None], a))
     else:
-        matrix = lax.fori_loop(0, size, multiply, jnp.zeros((len(a), *vector.shape)))
-    matrix += jnp.where(place == place.swapaxes(0, 1), ridge[None], 0.0)
-    rows = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    return lax.fori_loop(0, size, eliminate, rows)[:, -1]
+        system = lax.fori_loop(0, size, multiply, system)
+    return lax.fori_loop(0, size, eliminate, system)[-1]

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Values, ValuesLike
 from ehijax.core.blocks import Monitor
+from ehijax.core.host import namespace
 from ehijax.core.programs import tracing
 from ehijax.core.pytree import altered, static
 from ehijax.detectors.energy_scale import require_fixed_scale
@@ -170,7 +171,8 @@ def confidence_band(
             table.problem, best, fit.neg2_log_l, pins, critical, _SIDES, monitor, "band"
         )
         lower, upper = edges.edge
-        gap, *errors = (x.max(axis=0) for x in (edges.gap, edges.error, edges.drift))
+        error = namespace(edges).maximum(edges.error, fit.table_error)
+        gap, *errors = (x.max(axis=0) for x in (edges.gap, error, edges.drift))
         closing = None
         if quantity == "average" and not tracing():
             closing = _closing_speeds(found, speeds, lower, critical[0])

@@ -274,7 +274,10 @@ def solved(likelihood: Likelihood, table: Table | None = None) -> Solved:
     nuisances, exact = len(table.background.columns.cost), constant(table.response).columns
     steps, fine = polished(table.problem, nuisances, coarse, exact)
     bound = namespace(coarse).minimum(coarse.value - coarse.gap, fine.value - fine.gap)
-    arguments = steps.position, steps.background, bound, fine.error, "exchange"
+    # Exact columns between the nodes check the estimate of the table's error. If they gain far
+    # more than it foresaw, the nodes do not resolve the response, and no result from them is sure.
+    error = namespace(coarse).fmax(fine.error, coarse.value - fine.value - 4 * coarse.error)
+    arguments = steps.position, steps.background, bound, error, "exchange"
     return Solved(fit_of(likelihood, table, *arguments, events=steps.cost), table, coarse.solution)
 
 

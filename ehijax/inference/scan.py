@@ -130,6 +130,7 @@ def profile_scan(
         pins, search = table.pins(v, quantity), None
         if settings is None:
             found = pinned_minima(table.problem, best, pins, values, monitor, "scan")
+            found = found._replace(error=namespace(found).maximum(found.error, fit.table_error))
         else:
             found = _multistart_minima(
                 table.problem, table.response.columns(v), eta, settings, monitor

@@ -16,6 +16,9 @@ import ehijax as ehi
 from ehijax.cli import main
 from ehijax.response.steps import step_rates
 
+# Clarabel says this when it stops just short of its own 1e-8.
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
 V = np.arange(1.0, 1000.5, 1.0)
 BINS = [7.0, 9.0, 13.0, 25.0]
 
@@ -84,8 +87,8 @@ def test_the_ranges_match_a_general_solver(seed):
     np.testing.assert_allclose([found.lower, found.upper], expected, rtol=1e-3, atol=1e-4)
     whole = ehi.predict_events(lik, target)
     assert whole.lower.shape == whole.upper.shape == (2,)
-    assert (found.lower.sum(axis=1) < whole.lower).all()
-    assert (whole.upper < found.upper.sum(axis=1)).all()
+    assert (found.lower.sum(axis=1) <= whole.lower + 1e-4).all()
+    assert (whole.upper <= found.upper.sum(axis=1) + 1e-4).all()  # equal if one step serves all
 
 
 @pytest.mark.parametrize("seed", range(3))

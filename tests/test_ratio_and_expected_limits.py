@@ -115,8 +115,8 @@ def test_expected_limits_of_a_count_are_those_of_its_quantiles(kind, method):
     found = ehi.expected_limit(detector, WIMP, **where, method=method, toys=toys)
     spread = 3 * np.sqrt(QUANTILES * (1 - QUANTILES) / toys)
     low, high = (stats.poisson.ppf(QUANTILES + x, b) for x in (-spread, spread))
-    for value, *counts in zip(unit * bands(found)[:, 0], low, high, strict=True):
-        assert min(abs(value / limit(n) - 1) for n in counts) < 1e-3
+    for value, first, last in zip(unit * bands(found)[:, 0], low, high, strict=True):
+        assert min(abs(value / limit(n) - 1) for n in np.arange(first, last + 1)) < 1e-3
     assert found.observed[0] * unit == pytest.approx(limit(6), rel=1e-3)
     assert found.certified
 

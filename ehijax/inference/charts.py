@@ -37,12 +37,17 @@ AMPLITUDE = Axis(r"$\tilde\eta^1 c^2$ [day$^{-1}$]")
 
 
 class Curve(NamedTuple):
-    """A line. If it is an upper `limit`, the frame shows its lowest decades, not its wall."""
+    """A line. If it is an upper `limit`, the frame shows its lowest decades, not its wall.
+
+    Attributes:
+        color: by default the next in turn.
+    """
 
     x: Points
     y: Points
     label: str = ""
     limit: bool = False
+    color: str = ""
 
 
 class Steps(NamedTuple):

@@ -51,8 +51,8 @@ class ExpectedLimit(Certified):
 
     >>> silicon = ehi.load_detector("cdms-ii-si")
     >>> found = ehi.expected_limit(silicon, ehi.Wimp(9.0), [500, 600], method="poisson")
-    >>> (found.observed / found.median).round(2)  # three events, where one is usual
-    array([1.72, 1.72])
+    >>> (found.observed / found.lower[0]).round(1)  # three events, where toys often have none
+    array([2.9, 2.9])
     """
 
     detector: Detector
@@ -87,9 +87,15 @@ class ExpectedLimit(Certified):
         labels = [f"expected \N{PLUS-MINUS SIGN}{n}{sigma}" for n in (1, 2)]
         layers = [
             Ranges(x, found["lower"], found["upper"], labels, expected=True),
-            Curve(x, found["observed"], "observed", limit=True),
-            Curve(x, found["median"], "expected median", limit=True),
+            Curve(x, found["observed"], "observed", color="black"),
+            Curve(x, found["median"], "expected median", color="dimgray"),
         ]
+        values = np.vstack([found[key] for key in ("observed", "lower", "upper")])
+        if (closed := np.isfinite(values)).any():  # a limit's wall would dwarf its bands
+            floors = values.min(axis=1)[closed.any(axis=1)]
+            up = up._replace(
+                limits=(floors.min() / 3, min(3 * values[closed].max(), 1e3 * floors.max()))
+            )
         return [Chart(across, up, layers, self._title(), self.wimp)]
 
 
@@ -156,9 +162,9 @@ def expected_limit(
         method: as for `upper_limit`. Whichever it is, the toys need a background model.
 
     >>> silicon, halo = ehi.load_detector("cdms-ii-si"), ehi.StandardHalo()
-    >>> found = ehi.expected_limit(silicon, ehi.Wimp(9.0), halo=halo, method="poisson")
+    >>> found = ehi.expected_limit(silicon, ehi.Wimp(9.0), halo=halo)
     >>> print(f"{found.median[0]:.2g}, observed {found.observed[0]:.2g}")
-    1.9e-41, observed 3.3e-41
+    1.1e-41, observed 7.2e-41
     """
     require_concrete(detector, wimp, v, cl, mass, v_max)
     check_pair(detector, wimp)

@@ -18,7 +18,8 @@ _SHADED_POINTS = 160
 def curve(ax: Axes, layer: Curve) -> None:
     """A line in the next colour and dashes."""
     family = "limit" if layer.limit else "curve"
-    style.curve(ax, layer.x, layer.y, family, label=layer.label or None, zorder=3)
+    own = {"color": layer.color} if layer.color else {}
+    style.curve(ax, layer.x, layer.y, family, label=layer.label or None, zorder=3, **own)
     if layer.limit and ax.get_yscale() == "log":
         style.frame_limits(ax, family)
 

@@ -159,8 +159,8 @@ def confidence_band(
         require_fixed_scale(likelihood.detectors, "toys")
     if has_free_scale(likelihood):
         options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
-        fixed = functools.partial(confidence_band, quantity=quantity, **options)
-        band = joined_band(likelihood, best_fit, levels, lambda lik, own: fixed(lik, speeds, own))
+        fixed = functools.partial(confidence_band, v=speeds, quantity=quantity, **options)
+        band = joined_band(likelihood, best_fit, levels, lambda lik, own: fixed(lik, delta_l=own))
         return warn_unless_certified(altered(band, cl=shares))
     monitor, plain = Monitor(progress, checkpoint), levels[:, None] * np.ones((2, 1, len(speeds)))
 

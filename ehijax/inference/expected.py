@@ -18,7 +18,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference import toy_limits
 from ehijax.inference.accuracy import warn_unless_certified
-from ehijax.inference.charts import ETA, SPEED, Axis, Chart, Curve, Ranges
+from ehijax.inference.charts import ETA, SPEED, Axis, Chart, Curve, Layer, Ranges
 from ehijax.inference.describe import cut_note, describe_wimp
 from ehijax.inference.fields import column, option, stored
 from ehijax.inference.limits import cross_section_limit, limit_method, unit_halo, upper_limit
@@ -85,7 +85,7 @@ class ExpectedLimit(Certified):
     def _chart(self, across: Axis, up: Axis, x: Values) -> list[Chart]:
         found, sigma = vars(self), "\N{GREEK SMALL LETTER SIGMA}"
         labels = [f"expected \N{PLUS-MINUS SIGN}{n}{sigma}" for n in (1, 2)]
-        layers = [
+        layers: list[Layer] = [
             Ranges(x, found["lower"], found["upper"], labels, expected=True),
             Curve(x, found["observed"], "observed", color="black"),
             Curve(x, found["median"], "expected median", color="dimgray"),

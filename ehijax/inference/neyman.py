@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ehijax.core.arrays import Values
 from ehijax.core.blocks import Monitor, run_toys
 from ehijax.core.pytree import altered
 from ehijax.core.sizes import padded, size_class
@@ -61,7 +62,7 @@ def signal_test(
         cost=toy.columns.cost * own, response=toy.columns.response * own[:, None]
     )
 
-    def fit_toys(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def fit_toys(size: int, rng: np.random.Generator) -> tuple[Values, Values]:
         draws = ensemble.draw(toy.rows, gamma, size, rng)
         free, without = (ensemble.minima(x, draws) for x in (toy, toy._replace(columns=empty)))
         return without.free - free.free, np.maximum(free.gap, without.gap)
@@ -135,7 +136,7 @@ def calibrated(
     alphas = 1 - cl + math.sqrt(cl * (1 - cl) / count) * np.array([0, 1, -1])
     found = np.array([[ends(side, alpha) for alpha in alphas] for side in ("lower", "upper")])
     (lower, upper), errors = found[:, 0].mean(axis=1), np.ptp(found, axis=(1, 2)) / 2
-    return Calibrated(lower, upper, *errors, test._replace(gap=max(gaps)))
+    return Calibrated(lower, upper, errors[0], errors[1], test._replace(gap=max(gaps)))
 
 
 def _last_passing(p_value: Callable[[int], float], alpha: float, floor: float) -> int:

@@ -126,7 +126,8 @@ def lowest_scan(
 
 def lowest_map(likelihood: Likelihood, run: Callable[[Likelihood], Kind]) -> Kind:
     """The map that `run` gives, with the lowest −2 ln L of any scale at each point."""
-    grid, found = grid_of(likelihood.detectors), {}
+    grid = grid_of(likelihood.detectors)
+    found: dict[int, Kind] = {}
     with _quietly():
         for index in np.argsort(grid.penalty):
             # Once the nominal scale has passed, all that can be refused is a map that is all inf.

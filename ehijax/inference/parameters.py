@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -166,11 +166,10 @@ def cross_section_map(
     if not isinstance(halo, StandardHalo):
         raise InputError("halo must be a StandardHalo; for any other use Likelihood.for_halo")
     if has_free_scale(likelihood):
-        given, options = (
-            (halo, mass, cross_section),
-            {"progress": progress, "checkpoint": checkpoint},
+        options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
+        return lowest_map(
+            likelihood, lambda lik: cross_section_map(lik, halo, mass, cross_section, **options)
         )
-        return lowest_map(likelihood, lambda lik: cross_section_map(lik, *given, **options))
     masses = checks.axis("mass", mass, "positive")
     factors = checks.axis("cross_section", cross_section, "positive")
     _require_few(len(masses) * len(factors))

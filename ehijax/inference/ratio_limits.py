@@ -87,11 +87,11 @@ def on_cross_section(
     level, grid = critical_value(cl), grid_of([detector])
     if not is_traced(events) and not events:
         return jax.device_put(np.inf)
-    setups = [setup_for(*member) for member in grid.members]
+    setups = [setup_for(member[0]) for member in grid.members]
     signals = [halo_column(setup, wimp, halo) for setup in setups]
     line, values = joined_line(grid, setups, signals, level)
     if tracing():
-        return first_order(line.upper)
+        return first_order(jax.device_put(line.upper))
     if not np.isfinite(line.lowest):
         raise InputError(
             f"neither this WIMP and halo nor the background of {detector.name} can produce all its"
@@ -121,7 +121,9 @@ def _warn_if_cut_off(profile: ScaleProfile | None, level: Scalar) -> None:
         )
 
 
-def _warn_if_insensitive(detector: Detector, limit: Values, events: Values, cl: Scalar) -> None:
+def _warn_if_insensitive(
+    detector: Detector, limit: Values, events: Values | Scalar, cl: Scalar
+) -> None:
     """A signal of under −ln(1 − cl) events gives none too often for an exact test to exclude."""
     if tracing() or rehearsing():
         return

@@ -61,7 +61,7 @@ class ScaleProfile(Result, kind="energy-scale"):
         """An estimate of how far −2 ln L can dip between two points, from its curvature."""
         total, values = 0.0, np.asarray(self.delta_l)
         for axis, index in enumerate(self._place):
-            along = values[(*self._place[:axis], slice(None), *self._place[axis + 1 :])]
+            along = np.moveaxis(values, axis, -1)[self._place[:axis] + self._place[axis + 1 :]]
             near = along[np.clip(index, 1, len(along) - 2) + np.array([-1, 0, 1])]
             total += abs(near @ [1, -2, 1]) / 8 if np.isfinite(near).all() else np.inf
         return float(total)
@@ -117,9 +117,9 @@ class Grid(NamedTuple):
     members: list[tuple[Detector, ...]]  #: the detectors at fixed scales
     penalty: Float[np.ndarray, " members"]  #: Σ ((s − 1) / uncertainty)²
 
-    def profile(self, values: Float[np.ndarray, "members *points"], of: str) -> ScaleProfile:
+    def profile(self, values: Float[Values, "members *points"], of: str) -> ScaleProfile:
         """The profile where the `values` of −2 ln L, which hold the penalty, are lowest."""
-        shape, values = tuple(map(len, self.axes)), values.reshape(len(values), -1)
+        shape, values = tuple(map(len, self.axes)), np.reshape(values, (len(values), -1))
         lowest = values.min(axis=0)
         at_end = np.sum(_rim(shape).ravel()[values.argmin(axis=0)] & np.isfinite(lowest))
         delta_l = (values[:, lowest.argmin()] - lowest.min()).reshape(shape)

@@ -71,12 +71,14 @@ def by_ratio_on_eta(
     table = toy_table(likelihood_for(detector, wimp, v))
     pins, level = table.response.columns(v), np.full(len(v), critical_value(cl))
 
-    def edge(row: np.ndarray, rows: Rows) -> tuple[np.ndarray, float]:
+    def edge(row: np.ndarray, rows: Rows) -> tuple[Values, Values]:
         own = table.problem._replace(rows=rows, columns=_in_rows(table.problem.columns, row))
         usual = slots_for(len(row), int(own.nuisances))
         for slots in (usual, 2 * usual):
             best = table_optimum(own, slots)
-            found = pinned_edges(own, best.solution, best.value, _in_rows(pins, row), level, True)
+            found = pinned_edges(
+                own, best.solution, float(best.value), _in_rows(pins, row), level, True
+            )
             if (gap := max(best.gap, found.gap.max())) <= CERTIFIED:
                 break
         return found.edge, gap
@@ -128,6 +130,6 @@ def _upper(shared: tuple[Problem, Columns, Array], block: tuple[Array, Rows]) ->
 
     def one(row: Array, rows: Rows) -> Array:
         own = background._replace(rows=rows, columns=_in_rows(background.columns, row))
-        return line.solve(own, _in_rows(signal, row), level).upper
+        return jnp.asarray(line.solve(own, _in_rows(signal, row), level).upper)
 
     return jax.vmap(one)(*block)

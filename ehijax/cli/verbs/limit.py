@@ -70,8 +70,8 @@ def _check_expected(args: Namespace) -> None:
 
 def _expected(job: analysis.Job, **where: Any) -> Record:
     args = job.args
-    options = given(args, ["cl", "method", "toys", "seed"]) | {"progress": job.progress}
-    return Record(expected_limit(job.detectors[0], job.wimp, **where, **options))
+    options = where | given(args, ["cl", "method", "toys", "seed"])
+    return Record(expected_limit(job.detectors[0], job.wimp, progress=job.progress, **options))
 
 
 def _methods(job: analysis.Job) -> tuple[str, ...]:
@@ -88,7 +88,7 @@ def _on_eta(job: analysis.Job) -> Record:
 
     def is_seen(v: Float[np.ndarray, " speeds"]) -> Bool[np.ndarray, " speeds"]:
         rates = (step_rates(d, job.wimp, np.zeros(0), d.data.edges, v) for d in job.detectors)
-        return np.hstack([x.counts for x in rates]).any(axis=1)
+        return np.hstack([x.counts for x in rates]).sum(axis=1) > 0
 
     v = speeds.asked(args) if args.speeds else speeds.seen(args, is_seen)
     if args.expected:

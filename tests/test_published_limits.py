@@ -1,5 +1,6 @@
 """Each catalogue entry's limit on the cross section, against a separate calculation."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import ehijax as ehi
 from benchmarks.published_limits import LZ_UNIT, PUBLISHED, RECENT, limits
+from ehijax.core.pytree import altered
 from ehijax.io.detectors.catalogue import catalogue_names
 from ehijax.io.detectors.document import to_document
 
@@ -62,6 +64,18 @@ def test_lz_2022_without_its_events_matches_a_separate_calculation():
     np.testing.assert_allclose(found, [2.92e-46, 2.65e-47, 3.78e-47, 2.91e-46], rtol=0.02)
 
 
+def lz_entries():
+    """Without the traces of Xe-124 and Xe-126, as in the reference; ehijax gives them Helm's."""
+
+    def lighter(detector):
+        (xenon,) = detector.elements
+        fraction = np.where(np.asarray(xenon.nuclei.a) > 126, xenon.nuclei.fraction, 0.0)
+        nuclei = altered(xenon.nuclei, fraction=fraction)
+        return dataclasses.replace(detector, elements=(altered(xenon, nuclei=nuclei),))
+
+    return [lighter(ehi.load_detector(name)) for name in LZ_2026]
+
+
 def lz_wimp(delta):
     return ehi.Wimp(1000.0, delta, ehi.SpinIndependent(nuclear_model="gcn"))
 
@@ -79,11 +93,11 @@ def lz_wimp(delta):
     ],
 )
 def test_the_rates_of_lz_2026(delta, high, low, density):
-    wimp, detectors = lz_wimp(delta), list(map(ehi.load_detector, LZ_2026))
+    wimp, detectors = lz_wimp(delta), lz_entries()
     eta = functools.partial(RECENT.eta, wimp=wimp, cross_section=LZ_UNIT)
     found = [ehi.expected_events(detector, wimp, eta) for detector in detectors]
     found.append(ehi.expected_spectrum(detectors[0], wimp, eta, [248.0])[0])
-    np.testing.assert_allclose(found, [high, low, density], rtol=5e-3)
+    np.testing.assert_allclose(found, [high, low, density], rtol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +105,7 @@ def test_the_rates_of_lz_2026(delta, high, low, density):
     [(200, 589.9, 1.99e-30, 5.25), (300, 694.6, 3.77e-27, 10.87), (350, 757.2, 2.71e-27, 10.76)],
 )
 def test_the_best_fit_to_lz_2026_is_one_step(delta, v, eta, no_signal):
-    lik = ehi.Likelihood(list(map(ehi.load_detector, LZ_2026)), lz_wimp(delta))
+    lik = ehi.Likelihood(lz_entries(), lz_wimp(delta))
     fit = ehi.best_fit(lik)
     assert fit.v == pytest.approx([v], abs=0.3)
     assert fit.eta == pytest.approx([eta], rel=0.03, abs=0)

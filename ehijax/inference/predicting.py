@@ -136,11 +136,11 @@ def _ranges(
     lowest, level = fit.neg2_log_l, levels[:, None] * np.ones((1, target.bins))
     gap, error, least = fit.gap, fit.table_error, None
     xp = namespace(events, lowest, level)
-    empty = np.zeros(level.shape, bool)
+    empty: Any = np.zeros(level.shape, bool)
 
     # The lower edges, then the upper. One that is open loses its coefficients, and so its search.
     unseen = _unseen(constant(limited), constant(events))
-    is_open = unseen.any(axis=1)
+    is_open = xp.any(unseen, axis=1)
     pins = xp.concatenate([events, xp.where(is_open[:, None], 0.0, events)])
     upper, both = np.repeat([False, True], target.bins), xp.tile(level, (1, 2))
     if nulls:
@@ -183,7 +183,7 @@ def _unseen(
         cost = cost + limited.problem.toll / TOLL
     is_signal = np.arange(len(cost)) >= limited.problem.nuisances
     totals = [xp.where(is_signal, cost, 0.0), *(signal.sum(axis=1) for signal in limited.signals)]
-    seen = sum(safe_divide(total, total.max()) for total in totals)
+    seen = xp.stack([safe_divide(total, total.max()) for total in totals]).sum(axis=0)
     return seen[None] < _BLIND * safe_divide(events, events.sum(axis=0).max())
 
 
@@ -206,8 +206,8 @@ def _causes(
         for features in (watching, target)
     )
     causes = {
-        "unseen": (unseen & ~own["tail"][None]).any(axis=1)[None],
-        "unseen tail": unseen.any(axis=1)[None],
+        "unseen": xp.any(unseen & ~own["tail"][None], axis=1)[None],
+        "unseen tail": xp.any(unseen, axis=1)[None],
         "unmodulated": xp.isinf(edge),
     }
     for name in ("tail", "v_min", "v_max", "v_escape"):
@@ -268,6 +268,6 @@ def _joined(points: Sequence[Prediction]) -> Prediction:
         if parts[0] is not None
     }
     joined["energy_scale"] = coarsest([point.energy_scale for point in points])
-    errors = [point.compression_error for point in points]
+    errors: list[Any] = [point.compression_error for point in points]
     known = errors[0] is not None and not is_traced(errors)
     return altered(points[0], **joined, compression_error=np.max(errors) if known else None)

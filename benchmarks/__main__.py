@@ -13,7 +13,7 @@ from benchmarks.timing import Target
 from ehijax.core.cores import cores
 
 PARTS = ("scans", "new_mass", "first_calls", "edits", "many_events", "long_curves", "toys", "maps")
-PARTS += ("gradients",)
+PARTS += ("new_physics", "gradients")
 
 
 def main() -> None:

@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+import ehijax as ehi
+from benchmarks import operators, peers, shells, waiting, workloads
+from benchmarks.timing import Target, Timed, in_own_process, once, timed
+from benchmarks.workloads import WIMP
 from ehijax.core.blocks import run_blocks
 from ehijax.core.programs import program
 from ehijax.inference.fit import solved
@@ -116,6 +120,14 @@ class Run:
         check = f"largest gap {band.gap.max():.1g}"
         name = "a new mass: tables, fit, two bands"
         yield Target(name, run, run / self.clarabel, "Clarabel points", 10, False, check)
+
+    def new_physics(self) -> Iterator[Target]:
+        plain, seconds = operators.new_mass()
+        name = "a new mass with all operators on xenon: tables and fit, in CPU time"
+        yield Target(name, seconds, seconds / plain, "× spin-independent", 2, False)
+        plain, seconds, gap = shells.new_mass()
+        name, check = "a new mass with shells and both bands, in CPU time", f"largest gap {gap:.1g}"
+        yield Target(name, seconds, seconds / plain, "× that with steps", 3, False, check)
 
     def many_events(self) -> Iterator[Target]:
         v, few = workloads.grid(50)[0], workloads.with_events(300)

@@ -153,7 +153,8 @@ def test_the_verdict_matches_a_general_solver(seed):
     limits.append(widest <= curve[:-1] + cp.multiply(slope, total - mu[:-1]))
     goal = cp.Minimize(2 * (1.0 + xi @ w - cp.sum(cp.log(h @ w + 0.05))))
     assert result.delta_l > 0.1
-    assert result.halo.neg2_log_l == approx(cp.Problem(goal, limits).solve(cp.CLARABEL), abs=3e-3)
+    expected = cp.Problem(goal, limits).solve(cp.CLARABEL, max_step_fraction=0.8)  # or it stalls
+    assert result.halo.neg2_log_l == approx(expected, abs=3e-3)
     assert result.certified
 
 

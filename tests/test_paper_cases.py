@@ -182,3 +182,5 @@ def test_a_coarse_table_reports_its_error_and_is_not_certified():
     actual = np.abs(coarse.upper / fine.upper - 1).max()
     assert actual / 5 < coarse.edge_error.max() < 20 * actual
     assert fine.table_error.max() < 1e-5
+    with pytest.warns(ehi.AccuracyWarning, match="nodes="):  # where no dip shows on the nodes
+        assert not ehi.confidence_band(coarse.fit.likelihood, [500.0]).certified

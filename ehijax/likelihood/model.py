@@ -235,7 +235,9 @@ def separate_costs(
 
 def has_default_nodes(likelihood: Likelihood) -> bool:
     """Whether `likelihood` has the nodes that it would get without asking."""
-    return likelihood.nodes == default_nodes(likelihood.detectors, _data(likelihood, exact=False))
+    return likelihood.nodes == default_nodes(
+        likelihood.detectors, _data(likelihood, exact=False), likelihood.basis
+    )
 
 
 def halo_likelihood(
@@ -277,7 +279,7 @@ def _defaults(likelihood: Likelihood, data: list[Data]) -> tuple[int, int]:
     rows, spare = dimensions(likelihood.detectors)
     rows -= sum(map(len, _data(likelihood, exact=True))) - sum(map(len, data))
     slots = slots_for(size_class(rows + padding_rows(data)), spare)
-    return default_nodes(likelihood.detectors, data), slots
+    return default_nodes(likelihood.detectors, data, likelihood.basis), slots
 
 
 def _steps(v_steps: ValuesLike) -> Float[Values, " steps"]:

@@ -119,7 +119,7 @@ def padding_rows(data: Sequence[Data]) -> int:
     return sum(max(size_class(0) - len(own), 0) for own in data if own.unbinned)
 
 
-def default_nodes(detectors: Sequence[Detector], data: Sequence[Data]) -> int:
+def default_nodes(detectors: Sequence[Detector], data: Sequence[Data], basis: Basis) -> int:
     """More nodes for more places where a step can sit, unless many rows make them costly.
 
     Each number leaves room for the kinks of a dozen nuclides within a whole number of blocks.
@@ -129,6 +129,8 @@ def default_nodes(detectors: Sequence[Detector], data: Sequence[Data]) -> int:
     nuclides = max(sum(len(element.nuclei.mass) for element in d.elements) for d in detectors)
     if sum(marks) > 2048:
         return 488
+    if features <= 8 and basis.modulates:  # shells smooth the kinks of all nuclides
+        return 248
     if features <= 8:
         return 488 if nuclides <= 3 else 1000
     return 1000 if nuclides <= 5 else 1960

@@ -52,6 +52,8 @@ _COSINES = np.cos((np.arange(32) + 0.5) * np.pi / 32)
 #: their values into its integral's coefficients of t, t² and t³, where t runs from 0 to 1.
 _POINTS = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
 _INTEGRATED = np.linalg.inv(np.vander(_POINTS, increasing=True)) / np.arange(1, 4)[:, None]
+#: The fewest and the most cells. In between there is one for every three nodes.
+_CELLS = 120, 2048
 #: The numbers that are gathered at a time, which a CPU's cache holds.
 _AT_ONCE = 1 << 17
 
@@ -135,7 +137,8 @@ class GalacticShells(Basis):
 
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         end = self.reach(self.v_escape)
-        edges, points = _cells(steps.features, steps.wimp, end, np.zeros(min(nodes // 3, 2048)))
+        count = np.zeros(np.clip(nodes // 3, *_CELLS))
+        edges, points = _cells(steps.features, steps.wimp, end, count)
         return _Integral(self, edges, _cubics(edges, steps(points).average))
 
     def halo(

@@ -19,6 +19,7 @@ nav:
       - Interactions: interactions.md
       - Operators: operators.md
       - Limits: limits.md
+      - Annual modulation: modulation.md
       - Statistics: statistics.md
       - Predictions: predictions.md
       - Result files and plots: result-files.md

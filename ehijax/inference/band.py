@@ -166,13 +166,14 @@ def confidence_band(
 
     def at(critical: Float[Values, "2 levels speeds"], lik: Likelihood) -> Band:
         fit, table, best = found = solved(lik)
-        pins = table.pins(speeds, quantity)
+        needed, place = _distinct_speeds(lik, speeds)
+        pins, level = table.pins(speeds[needed], quantity), critical[..., needed]
         edges = pinned_edges(
-            table.problem, best, fit.neg2_log_l, pins, critical, _SIDES, monitor, "band"
+            table.problem, best, fit.neg2_log_l, pins, level, _SIDES, monitor, "band"
         )
-        lower, upper = edges.edge
+        lower, upper = edges.edge[..., place]
         error = namespace(edges).maximum(edges.error, fit.table_error)
-        gap, *errors = (x.max(axis=0) for x in (edges.gap, error, edges.drift))
+        gap, *errors = (x.max(axis=0)[:, place] for x in (edges.gap, error, edges.drift))
         closing = None
         if quantity == "average" and not tracing():
             closing = _closing_speeds(found, speeds, lower, critical[0])
@@ -209,6 +210,18 @@ def confidence_band(
         )
 
     return until_certified(band.fit.likelihood, calibrated)
+
+
+def _distinct_speeds(likelihood: Likelihood, v: Float[Values, " speeds"]) -> tuple[Any, Any]:
+    """The speeds to solve for, and the place of each among them.
+
+    Beyond the reach of all candidates both edges are zero, so that one speed stands for the rest.
+    """
+    if tracing():
+        return slice(None), slice(None)
+    basis = likelihood.basis
+    beyond = np.asarray(v) > float(basis.reach(basis.positions(likelihood.v_max)))
+    return np.unique(np.where(beyond, beyond.argmax(), np.arange(len(v))), return_inverse=True)
 
 
 def _closing_speeds(

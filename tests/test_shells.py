@@ -191,6 +191,14 @@ def test_a_scan_of_the_amplitude_passes_through_zero_and_meets_the_band():
     assert (scan.delta_l[0, 1] < 2.7) == (heights[0] < 0 < heights[2])
 
 
+def test_a_height_that_no_shell_has_is_impossible():
+    """At rest the amplitude is never positive, near the end never negative, and beyond it zero."""
+    scan = ehi.profile_scan(dama(), [0, 700, 800], [-1e-25, 0, 1e-26], quantity="modulation")
+    assert scan.certified
+    assert np.isinf(scan.delta_l).tolist() == [[0, 0, 1], [1, 0, 0], [1, 0, 1]]
+    assert scan.delta_l[2, 1] == approx(0, abs=1e-3)
+
+
 @pytest.mark.parametrize(("mass", "delta"), [(9.0, 0.0), (30.0, 0.0), (3.5, -50.0), (40.0, 30.0)])
 def test_shells_never_beat_steps_on_unmodulated_data(mass, delta):
     steps, shells = (
@@ -312,7 +320,7 @@ def test_results_keep_their_basis_and_say_that_they_assume_isotropy(suffix, tmp_
 
 def test_the_command_passes_the_basis_on(capsys):
     words = "band dama-libra-1kev --mass 50 --basis shells --v-escape 500 --quantity modulation"
-    assert not main([*words.split(), "--total-rate", "2", "6", "1", "0.01", "--json"])
+    assert not main(f"{words} --total-rate 2 6 1 0.01 --points 9 --no-crosses --json".split())
     document = json.loads(capsys.readouterr().out)
     assert document["inputs"]["options"]["basis"]["v_escape"] == 500
     assert len(document["inputs"]["detectors"]) == 2

@@ -91,7 +91,7 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         outcomes = {
             "allowed": high <= levels,
             "undecided": (low <= levels) & (levels < high),
-            "excluded for every halo": levels < low,
+            f"excluded for every {self.halo.likelihood.basis.halo_name}": levels < low,
         }
         parts = [f"{x} at {' and '.join(names[at])}" for x, at in outcomes.items() if at.any()]
         cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"

@@ -86,7 +86,8 @@ class ParameterFit(Result, kind="parameter-fit", plot="parameter_map"):
         if len(self.flat) < len(self.best):
             notes += ("A best value is no interval: map the parameters for their allowed region.",)
         return Summary(
-            f"Fit of {title} for any halo: -2 ln L = {self.neg2_log_l:.4f}",
+            f"Fit of {title} for any {self.fit.likelihood.basis.halo_name}:"
+            f" -2 ln L = {self.neg2_log_l:.4f}",
             {
                 "parameter": [labelled(name, self.fit.likelihood.wimp) for name in self.best],
                 "best": ["flat" if x is None else x for x in self.best.values()],

@@ -92,7 +92,7 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
         """The best point, and the range in which each parameter's profile is below 1."""
         title = describe_inputs(self.likelihood, varied=self.names)
         low, high = np.transpose(self._ranges())
-        halo = "any halo" if self.halo is None else "a standard halo"
+        halo = f"any {self.likelihood.basis.halo_name}" if self.halo is None else "a standard halo"
         notes = *self._survival(), *map(flat_note, self.flat)
         if self.halo is not None:
             notes += cut_note(self.halo, self.likelihood.v_max)

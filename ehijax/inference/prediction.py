@@ -120,7 +120,8 @@ class Prediction(Certified, kind="prediction"):
             for name, lower, upper in zip(names, self.lower, self.upper, strict=True):
                 columns |= {f"{name} lower": lower, f"{name} upper": upper}
         inputs = describe_inputs(self.likelihood, tuple(self._varied()))
-        title = f"Signal events in {self.detector.name} for any halo that fits {inputs}"
+        halo = self.likelihood.basis.halo_name
+        title = f"Signal events in {self.detector.name} for any {halo} that fits {inputs}"
         if self.against:
             others = ", ".join(detector.name for detector in self.against)
             title += f" and that the {100 * self.limit_cl:.4g}% CL limits of {others} allow"
@@ -200,7 +201,8 @@ class Prediction(Certified, kind="prediction"):
             if blank.any():
                 layers.append(Markers(x[blank], np.full(blank.sum(), 1.5 * frame[0]), label))
         y = Axis("signal events", log=True, limits=frame)
-        return [Chart(axis, y, layers, f"{self.detector.name}, any halo", wimp)]
+        title = f"{self.detector.name}, any {self.likelihood.basis.halo_name}"
+        return [Chart(axis, y, layers, title, wimp)]
 
     def _axes(self) -> AxisSizes:
         entries = 1 if self.edges is None else len(self.edges) - 1

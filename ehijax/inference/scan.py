@@ -30,7 +30,7 @@ from ehijax.solvers.certificate import certify
 from ehijax.solvers.pin import pin_on
 from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.slots import fill, minimum
-from ehijax.solvers.sweeps import Minima, pinned_minima
+from ehijax.solvers.sweeps import ZERO, Minima, pinned_minima
 
 _ETA_RANGE = 1e-80, 1e80
 
@@ -41,7 +41,7 @@ class Scan(Certified, kind="scan", plot="scan"):
     Attributes:
         v, eta: the axes [km/s] and [1/day].
         delta_l: of shape (len(v), len(eta)): how far the lowest −2 ln L of any halo function
-            through that point lies above the best fit's.
+            through that point lies above the best fit's; inf if no shells pass through it.
         gap: how far, at most, each pinned fit is above its minimum on the table.
         table_error: an estimate of what a finer table would change in it; None for "multistart".
         quantity: what `eta` is: the "average" η̃c², or the amplitude of its "modulation".
@@ -117,7 +117,7 @@ def profile_scan(
     settings = multistart_settings(likelihood, *options, defaults=(1, 100))
     signed = likelihood.basis.checked_quantity(quantity) == "modulation"
     v, eta = pin_speeds(likelihood, v), checks.axis("eta", eta, "any" if signed else "positive")
-    values = namespace(eta).where(eta == 0, _ETA_RANGE[0], eta)  # a pin is never exactly zero
+    values = namespace(eta).where(eta == 0, ZERO, eta)
     if len(v) * len(eta) > checks.MAX_GRID:
         raise InputError(f"the grid has more than {checks.MAX_GRID:,} points; scan it in parts")
     if not is_traced(eta) and np.any(np.clip(abs(values), *_ETA_RANGE) != abs(values)):

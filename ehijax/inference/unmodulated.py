@@ -92,7 +92,7 @@ class UnmodulatedSignal(Certified, kind="unmodulated"):
         """S⁰ and the fraction, across each bin."""
         order, wimp = np.argsort(self.delta_l), self.fit.likelihood.wimp
         labels = [level_names(self)[level] for level in order]
-        title, x = f"{self.detector.name}, isotropic halos", Axis(f"observed [{self.unit}]")
+        name, x = self.detector.name, Axis(f"observed [{self.unit}]")
 
         def layers(best: Values, lower: Values, upper: Values) -> list[Ranges | Curve]:
             ranges = Ranges(*across_bins(self.edges, lower[order], upper[order]), labels=labels)
@@ -104,8 +104,8 @@ class UnmodulatedSignal(Certified, kind="unmodulated"):
         frame = (low / 3, top * 3) if top else None
         shares = layers(self.fraction, self.fraction_lower, self.fraction_upper)
         return [
-            Chart(x, Axis(f"$S^0$ [1/(kg day {self.unit})]", bool(top), frame), rates, title, wimp),
-            Chart(x, Axis("modulated fraction $S^1/S^0$"), [*shares, Rule("y", 0.0)], title, wimp),
+            Chart(x, Axis(f"$S^0$ [1/(kg day {self.unit})]", bool(top), frame), rates, name, wimp),
+            Chart(x, Axis("$S^1/S^0$"), [*shares, Rule("y", 0.0)], "Any isotropic halo", wimp),
         ]
 
     def _axes(self) -> AxisSizes:

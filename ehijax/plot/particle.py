@@ -30,7 +30,7 @@ def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -
     style.require(found, ParameterMap, "parameter_map, cross_section_map or fit_parameters")
     names, axes, wimp = found.names[:2], found.axes[:2], found.likelihood.wimp
     delta_l = found.delta_l.min(axis=tuple(range(2, len(found.names))))
-    halo = "any halo" if found.halo is None else "standard halo"
+    halo = f"any {found.likelihood.basis.halo_name}" if found.halo is None else "standard halo"
     title = f"{titles.title_of(found.likelihood, found.names)}, {halo}"
     if found.against:
         title += "\nallowed by " + titles.literal(", ".join(d.name for d in found.against))

@@ -36,7 +36,7 @@ def fit(result: Fit, ax: Axes | None = None) -> Axes:
     lik, v, eta = result.likelihood, result.v, result.eta
     line: dict[str, Any] = {"color": style.DARK, "linewidth": 1.8, "zorder": 4}
     if lik.basis.modulates:
-        return style.legend(_smooth_fit(result, ax, "best fit", **line))
+        return style.legend(_smooth_fit(result, ax, f"best {lik.basis.halo_name}", **line))
     ax = _plane(ax, titles.title_of(lik))
     heights = _firm_heights(result)
     if ax.get_autoscalex_on():

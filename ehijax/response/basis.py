@@ -87,6 +87,8 @@ class Basis(Pytree, abc.ABC):
     noun: ClassVar[str]
     #: The argument that sets the highest position.
     top: ClassVar[str]
+    #: What a result calls a halo that is made of them, after "any" or "every".
+    halo_name: ClassVar[str]
     #: Whether it ties the annual modulation to the average.
     modulates: ClassVar[bool]
 
@@ -161,6 +163,7 @@ class Steps(Basis):
 
     noun: ClassVar[str] = "step"
     top: ClassVar[str] = "v_max"
+    halo_name: ClassVar[str] = "halo"
     modulates: ClassVar[bool] = False
 
     def speeds(self, v_min: Scalar, v_max: Scalar) -> Range:

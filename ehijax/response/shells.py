@@ -78,6 +78,7 @@ class GalacticShells(Basis):
 
     noun: ClassVar[str] = "shell"
     top: ClassVar[str] = "v_escape"
+    halo_name: ClassVar[str] = "isotropic halo"
     modulates: ClassVar[bool] = True
 
     v_earth: Scalar = parameter(default=232.0, unit="km/s", help="the Earth's mean speed")

@@ -28,6 +28,9 @@ from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.refinement import refine, table_error
 from ehijax.solvers.slots import Slots, Solution, fill, initial
 
+#: The value of a pin that stands for zero, which none may be.
+ZERO = 1e-80
+
 _TOLERANCE = 1e-7
 #: Coarser than for a band, as a scan has far more points.
 _REFINED = 1e-6
@@ -83,7 +86,7 @@ def pinned_minima(
     monitor: Monitor = UNMONITORED,
     label: str = "",
 ) -> Minima:
-    """The minimum with each of the `quantities` pinned at each of the `values`."""
+    """The minimum with each of the `quantities` pinned at each of the `values`; inf if none can."""
     xp, pins = namespace(values), len(jax.tree.leaves(quantities)[0])
     size, links = lanes_for(problem, len(best.weight)), _LINKS[on_cpu()]
 
@@ -166,6 +169,10 @@ def _row_of_minima(
     problem: Problem, best: Solution, count: Array, quantity: Quantity, values: Array
 ) -> Minima:
     pin, values = pin_on(problem, quantity), values.T
+    if pin.jump is None:  # where no column has the sign of a value, zero is solved in its place
+        signed = jnp.isfinite(jnp.where(values < 0, pin.prices[1:], pin.prices[:1]))
+        impossible = ~signed & (jnp.abs(values) > ZERO)
+        values = jnp.where(signed, values, -jnp.sign(values) * ZERO)
     solutions, gaps = _walk(problem, pin, best, values, count)
 
     def refined(value: Array, solution: Solution) -> tuple[Array, Array]:
@@ -177,6 +184,11 @@ def _row_of_minima(
         return lax.cond(item[0] < count, refined, lambda value, _: (value, value), *item[1:])
 
     value, error = lax.map(link, (jnp.arange(len(values)), values, solutions))
+    if pin.jump is None:
+        idle = jnp.isinf(pin.prices).all(axis=0)[None]  # its coefficients are all zero
+        free = fill(problem, None, best).objective(problem)[None]
+        value = jnp.where(impossible, jnp.inf, jnp.where(idle, free, value))
+        gaps, error = (jnp.where(impossible | idle, 0.0, x) for x in (gaps, error))
     return Minima(first_order(value.T), gaps.T, lax.stop_gradient(error.T))
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from ehijax.solvers import exchange, lanes
 from ehijax.solvers.certificate import certify
-from ehijax.solvers.pin import pin_on
-from ehijax.solvers.problem import NUISANCE, Columns, Problem, Rows
+from ehijax.solvers.pin import Formula, pin_on
+from ehijax.solvers.problem import NUISANCE, TOLL, Columns, Problem, Rows
 from ehijax.solvers.refinement import refine, table_error
 from ehijax.solvers.slots import fill, initial, minimum, move_to
 from ehijax.solvers.sweeps import pinned_edges, table_optimum
@@ -170,3 +170,35 @@ def test_refining_nearly_removes_the_tables_error_from_the_value_and_the_slope(e
         assert refined < on_nodes / 5
     assert 0.5 < estimates[:, 0].max() / values[:, 0].max() < 5
     assert estimates[:, 1].max() < estimates[:, 0].max() / 5
+
+
+class Ramp(Formula):
+    """Zero up to a kink, and then the power 3/2 of the distance, which no parabola follows."""
+
+    start: np.ndarray
+
+    def __call__(self, position):
+        return jax.numpy.maximum(position - self.start[None], 0.0) ** 1.5
+
+    def kinks(self):
+        return self.start[None]
+
+
+def test_a_formula_is_pinned_between_the_nodes_of_signed_columns_that_pay_only_a_toll():
+    def columns(x):
+        return Columns(x, np.full(len(x), TOLL), np.cos(x[:, None] * np.arange(1, 9) / 40))
+
+    def least(x):
+        w = cp.Variable(len(x), nonneg=True)
+        goal = cp.Minimize(cp.sum_squares(w @ columns(x).response - data))
+        return cp.Problem(goal, [np.maximum(x - 30.4, 0) ** 1.5 @ w == 0.05]).solve(cp.CLARABEL)
+
+    nodes, data = np.arange(1.0, 65.0), 2 * columns(np.array([33.0])).response[0]
+    rows = Rows(np.zeros(8), 1 - data, np.ones(8, bool))
+    problem = Problem(rows, columns(nodes), np.float64(4), 0, np.full(64, TOLL))
+    best = table_optimum(problem, 10).solution
+    found = pinned_minima(problem, best, Ramp(np.array([30.4])), np.array([0.05, -1.0]))
+    assert found.gap.max() < 1e-4
+    assert found.value[0, 0] == approx(least(np.arange(1, 64, 0.01)), abs=1e-3)
+    assert found.value[0, 0] < least(nodes) - 0.01
+    assert found.value[0, 1] == np.inf

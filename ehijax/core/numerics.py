@@ -1,7 +1,7 @@
 """Small differentiable building blocks. The elementwise ones use NumPy on known numbers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,8 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced
 
-_TINY_MATRIX = 128
-
 Grid = Float[Values, "*#grid"] | float
+V = TypeVar("V", bound=Values)
 
 
 def safe_sqrt(x: Grid) -> Float[Array, "*grid"]:
@@ -38,14 +37,6 @@ def largest(x: Float[Values, "*grid last"]) -> Float[Array, "*grid"]:
     """
     xp = namespace(x)
     return xp.take_along_axis(x, xp.argmax(x, axis=-1, keepdims=True), axis=-1)[..., 0]
-
-
-def product(a: Array, b: Array) -> Array:
-    """a @ b, as a fused sum if both are small: a batch of tiny matrix products is slow on a CPU."""
-    if max(a.size, b.size) > _TINY_MATRIX:
-        return a @ b
-    left, right = jnp.atleast_2d(a), jnp.atleast_2d(b.T)
-    return jnp.sum(left[:, None] * right[None], axis=2).reshape(a.shape[:-1] + b.shape[1:])
 
 
 def locate(knots: Float[Values, " knots"], x: Grid) -> Int[Array, "*grid"]:
@@ -92,13 +83,13 @@ def root(function: Callable[[Array], Array], low: Array, high: Array, steps: int
     return lax.custom_root(function, lax.stop_gradient(low), bisect, divide)
 
 
-def first_order(value: Array) -> Array:
+def first_order(value: V) -> V:
     """`value`, with second derivatives refused: the envelope theorem gives only the first."""
     return _identity(value)
 
 
 @jax.custom_jvp
-def _identity(x: Array) -> Array:
+def _identity(x: Any) -> Any:
     return x
 
 

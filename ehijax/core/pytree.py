@@ -3,13 +3,10 @@
 import copy
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-
-#: A leaf: a NumPy array or number as it was given, a JAX array or a tracer once transformed.
-Leaf: TypeAlias = Any
 
 T = TypeVar("T")
 

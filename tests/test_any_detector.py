@@ -36,8 +36,11 @@ def check(spec, parameters):
     assert band.fit.neg2_log_l == approx(lowest, abs=0.002)
     pinned, edges = ClarabelPinned(tables), np.array([band.lower[1], band.upper[1]])
     seen = np.asarray(tables.at(SPEEDS)[0]) > 1e-3 * tables.xi.max()
-    for edge in edges:
-        for place in np.flatnonzero(seen & (edge > 0))[::25]:
+    needs_signal = len(spec["events"]) > 0 and spec["background"]["total"] == 0
+    for side, edge in zip(("lower", "upper"), edges, strict=True):
+        places = np.flatnonzero(seen & (edge > 0))[::25]
+        assert len(places) or (side == "lower" and not needs_signal), f"no {side} edge was checked"
+        for place in places:
             assert pinned(SPEEDS[place], edge[place]) - lowest == approx(2.7, abs=0.002)
     return band.fit
 

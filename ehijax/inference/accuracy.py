@@ -1,11 +1,13 @@
 """Making sure that an answer is certified, or says that it is not."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
+from ehijax.core.arrays import Values
 from ehijax.core.programs import rehearsing, side_by_side, tracing
 from ehijax.core.pytree import altered
 from ehijax.detectors.energy_scale import require_fixed_scale
@@ -35,14 +37,14 @@ def until_certified(
         return run(likelihood)
     tried: Likelihood | None = likelihood
     while tried is not None:
-        result = side_by_side(lambda tried=tried: run(tried))  # type: ignore[misc]
+        result = side_by_side(functools.partial(run, tried))
         share = np.maximum(table_share(result), vars(result).get("edge_error", 0.0) / _EDGE_ERROR)
         tried = improved(likelihood, tried, vars(result)["gap"], share, extra_rows)
     return warn_unless_certified(result)
 
 
 def improved(
-    given: Likelihood, tried: Likelihood, gap: np.ndarray, share: np.ndarray, extra_rows: int = 0
+    given: Likelihood, tried: Likelihood, gap: Values, share: Values, extra_rows: int = 0
 ) -> Likelihood | None:
     """What to try after `tried`, or None if nothing is needed or nothing would help.
 

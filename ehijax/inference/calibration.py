@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ehijax.core.arrays import Values
 from ehijax.core.blocks import Monitor, run_on_host
 from ehijax.inference import toys
 from ehijax.inference.fit import Solved
@@ -52,10 +53,10 @@ class Calibration(NamedTuple):
 def calibrate(
     given: Likelihood,
     solved: Solved,
-    speeds: Float[np.ndarray, " speeds"],
+    speeds: Float[Values, " speeds"],
     quantity: str,
-    cl: Float[np.ndarray, " levels"],
-    delta_l: Float[np.ndarray, " levels"],
+    cl: Float[Values, " levels"],
+    delta_l: Float[Values, " levels"],
     count: int,
     seed: int,
     monitor: Monitor,
@@ -67,9 +68,10 @@ def calibrate(
     rungs = pinned_edges(
         table.problem, best, fit.neg2_log_l, table.pins(speeds, quantity), level, sides
     )
+    value, rise = np.asarray(rungs.value), np.asarray(rungs.rise)
     # Past the first rung at which the halo function is zero, all are the same point.
-    top = np.minimum(np.sum(rungs.rise == level, axis=0), len(_RUNGS) - 1)
-    needed = np.isfinite(rungs.edge[0]) & (rungs.rise[0] > TIE)
+    top = np.minimum(np.sum(rise == level, axis=0), len(_RUNGS) - 1)
+    needed = np.isfinite(rungs.edge[0]) & (rise[0] > TIE)
     start = np.clip(np.log2(np.array([delta_l.min(), delta_l.max()]) / _RUNGS[0]), 0, None)
     low, high = np.minimum(int(start[0]), top), np.minimum(int(np.ceil(start[1])), top)
 
@@ -88,14 +90,14 @@ def calibrate(
         )
         gamma = toy.response.setup.baseline + np.sum(weight * response, axis=1)
         held = jax.tree.map(operator.itemgetter(speed), pins)
-        tested = held, rungs.value[wanted], rungs.rise[wanted], np.full(len(speed), seed)
-        p[wanted], gaps = p_values(toy.problem, Points(gamma, *tested), count, monitor)
+        points = Points(gamma, held, value[wanted], rise[wanted], np.full(len(speed), seed))
+        p[wanted], gaps = p_values(toy.problem, points, count, monitor)
         gap = max(gap, gaps.max())
         low = np.maximum(low - (_at(p, low) <= 1 - cl.min()), 0)
         high = np.minimum(high + (_at(p, high) > 1 - cl.max()), top)
 
     spread = np.array([[1], [0], [-1]]) * np.sqrt(cl * (1 - cl) / count)
-    found = _outermost_crossing(rungs.rise, p, high, np.clip(1 - cl + spread, 1e-9, 1 - 1e-9))
+    found = _outermost_crossing(rise, p, high, np.clip(1 - cl + spread, 1e-9, 1 - 1e-9))
     found = np.where(needed[..., None, None], found, delta_l)
     return Calibration(found.transpose(2, 0, 3, 1), float(gap))
 
@@ -121,7 +123,7 @@ def p_values(
     return p, gaps
 
 
-def _toys(problem: Problem, points: Points, start: int, size: int) -> list[np.ndarray]:
+def _toys(problem: Problem, points: Points, start: int, size: int) -> list[Values]:
     """ΔL and the gap in `size` toys at each point, from the toy numbered `start`."""
     pairs = zip(points.gamma, points.seeds, strict=True)
     draws = [

@@ -108,13 +108,13 @@ class Comparison(Result, kind="comparison", plot="comparison"):
     @derived()
     def allowed(self) -> Bool[np.ndarray, " levels"] | None:
         """For each level of the band, whether the `halo` is within its `delta_l`."""
-        return None if self.halo is None else self.delta_l <= np.asarray(self.band.delta_l)
+        return None if self.halo is None else np.asarray(self.band.delta_l) >= self._bounds[1]
 
     @property
     @derived()
     def gap(self) -> Scalar | None:
         """How far below `delta_l`, at most, any other allowed halo on the table is."""
-        return self.halo and self.halo.gap
+        return None if self.halo is None else self.halo.gap
 
     @property
     @derived()
@@ -169,8 +169,8 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         if any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in self.cuts):
             tested += ", and a cut reaches an end of them"
         notes = [f"{self._pointwise} {tested}."] + [
-            f"  {x.detector} cuts the {names[x.level]} band from {x.v_low:.0f} to {x.v_high:.0f} km/s."
-            for x in self.cuts
+            f"  {detector} cuts the {names[level]} band from {low:.0f} to {high:.0f} km/s."
+            for detector, level, low, high in self.cuts
         ]
         title = describe_inputs(self.band.fit.likelihood)
         title += f" against the {100 * self.cl:.4g}% CL limits of {', '.join(self._names)}"
@@ -211,12 +211,8 @@ def compare(
         raise InputError("limits bound the average halo function; compare takes the band of that")
     if is_traced(band, against):
         raise InputError("a verdict cannot be traced; use upper_limit under jit, vmap or grad")
-    others, level, likelihood = (
-        null_detectors(against),
-        checks.scalar("cl", cl),
-        band.fit.likelihood,
-    )
-
+    others, level = null_detectors(against), checks.scalar("cl", cl)
+    likelihood = band.fit.likelihood
     for detector in others:
         null_method(detector, method)
 

@@ -101,7 +101,7 @@ def compatibility(
     statistic = np.maximum(fit.neg2_log_l - separate.sum(), 0.0)
     problem, gamma = toy.problem, simulation.fitted_expectation(fit, toy)
 
-    def fit_toys(size: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    def fit_toys(size: int, rng: np.random.Generator) -> tuple[Values, Values]:
         draws = ensemble.draw(problem.rows, gamma, size, rng)
         excess, _, gap = ensemble.minima(problem, draws)
         for own in _ownership(toy):
@@ -119,13 +119,13 @@ def compatibility(
     )
 
 
-def _cost_in(toy: Table, own: Bool[np.ndarray, " rows"]) -> Float[np.ndarray, " columns"]:
+def _cost_in(toy: Table, own: Bool[Values, " rows"]) -> Float[Values, " columns"]:
     """Every row of a toy is a bin, so a cost is a sum of responses; amplitudes pay their toll."""
     response, modulated = toy.problem.columns.response, toy.response.setup.modulated
     return response @ own if modulated is None else response @ (own & ~modulated) + toy.problem.toll
 
 
-def _ownership(table: Table) -> Bool[np.ndarray, "detectors rows"]:
+def _ownership(table: Table) -> Bool[Values, "detectors rows"]:
     return table.owner == np.arange(len(table.response.setup.constants))[:, None]
 
 

@@ -74,7 +74,7 @@ def null_detectors(against: Detector | Sequence[Detector]) -> tuple[Detector, ..
         raise InputError("against takes one or more detectors, each from load_detector")
     if is_traced(others):
         raise InputError("the detectors in against cannot be traced; use upper_limit for that")
-    return others  # type: ignore[return-value]
+    return others
 
 
 def nulls_of(against: Sequence[Detector], cl: Scalar, method: str | None) -> tuple[Null, ...]:

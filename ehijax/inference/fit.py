@@ -129,7 +129,7 @@ class Fit(Certified, kind="fit", plot="fit"):
         return self._halo(v, self.likelihood.basis.checked_quantity("modulation"))
 
     def q(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
-        """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day], eq. 3.31: never negative, and zero at each step."""
+        """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day], eq. 3.31: never negative, and 0 at each step."""
         steps = fitted.FittedSteps(constant(self._v), self._eta, self.background_scale)
         return jax.device_put(
             fitted.q_at(at_best_scale(self), steps, self._pull, checks.axis("v", v))
@@ -188,7 +188,7 @@ class Fit(Certified, kind="fit", plot="fit"):
         each = self.likelihood.basis.halo(namespace(speeds).asarray(speeds), positions, quantity)
         return jax.device_put(each @ weights)
 
-    def _moving(self, weights: Float[Values, " slots"]) -> tuple[Array, Array]:
+    def _moving(self, weights: Float[Values, " slots"]) -> tuple[Values, Values]:
         """The positions and `weights` with derivatives: q(v) stays zero, and flat, at each."""
         setup, nudge = setup_of(self.likelihood), _NUDGE * constant(self._v)
         speeds = self._v[None] + nudge[None] * sensitivity.STENCIL[:, None]
@@ -302,7 +302,9 @@ def fit_of(
     """
     columns, empty = table.response.columns(v), table.background
     xp, cost = namespace(columns, background), constant(columns.cost)
-    drops = safe_divide(events, cost) if drops is None else drops
+    if events is not None:
+        drops = safe_divide(events, cost)
+    assert drops is not None
     held, weight = empty.columns.join(columns), xp.concatenate([background, drops])
     with np.errstate(divide="ignore", invalid="ignore"):  # an impossible event gives inf
         value = objective(empty, held, weight)
@@ -312,18 +314,28 @@ def fit_of(
     if not (tracing() or rehearsing()) and fitted.is_compressed(likelihood):
         steps = fitted.FittedSteps(v, heights, background)
         compression = np.float64(fitted.compression_error(likelihood, steps))
-    where, events = _boundaries(table, v), drops * constant(table.response.events(v, cost))
     return Fit(
-        *(method, search, likelihood, first_order(value), gap, background),
-        *(v, heights, events, where, pull[: table.real_rows], error, compression),
+        method=method,
+        _search=search,
+        likelihood=likelihood,
+        neg2_log_l=first_order(value),
+        gap=gap,
+        background_scale=background,
+        _v=v,
+        _eta=heights,
+        _signal_events=drops * constant(table.response.events(v, cost)),
+        _boundary=_boundaries(table, v),
+        _pull=pull[: table.real_rows],
+        table_error=error,
+        compression_error=compression,
     )
 
 
 def _boundaries(table: Table, v: Values) -> Float[Values, " slots"]:
     """For each step, its index in `BOUNDARIES`."""
     setup = table.response.setup
-    basis, *arguments = constant((setup.basis, v, table.onsets, setup.speeds))
-    places = basis.boundaries(*arguments)
+    basis, v, onsets, speeds = constant((setup.basis, v, table.onsets, setup.speeds))
+    places = basis.boundaries(v, onsets, speeds)
     codes = [float(list(BOUNDARIES).index(name)) for name in places]
     return namespace(places).select(list(places.values()), codes, 0.0)
 

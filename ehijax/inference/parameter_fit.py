@@ -170,7 +170,7 @@ class _Space(NamedTuple):
         def at(place: Array) -> Array:
             values = _values(self.ends, place / (_SURVEY[len(names) - 1] - 1))
             wimp = with_parameters(self.wimp, dict(zip(names, values, strict=True)))
-            return profiled_minimum(self.setup, wimp, slots).value
+            return jnp.asarray(profiled_minimum(self.setup, wimp, slots).value)
 
         return at
 

@@ -96,7 +96,7 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
         notes = *self._survival(), *map(flat_note, self.flat)
         if self.halo is not None:
             notes += cut_note(self.halo, self.likelihood.v_max)
-        if self.against:
+        if self.against and self.cl is not None:
             names = ", ".join(detector.name for detector in self.against)
             halo += f" that the {100 * self.cl:.4g}% CL limits of {names} allow"
         return Summary(
@@ -118,8 +118,8 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
         allowed = np.asarray(self.delta_l) <= level
         undecided = ~allowed & (np.asarray(self.delta_l) - np.asarray(self.gap) <= level)
         note = (
-            f"For {np.sum(allowed & fits)} of {fits.size} WIMPs, some halo within Delta L = {level:g}"
-            " of that WIMP's best fit escapes every limit."
+            f"For {np.sum(allowed & fits)} of {fits.size} WIMPs, some halo within Delta L ="
+            f" {level:g} of that WIMP's best fit escapes every limit."
         )
         if (undecided & fits).any():
             note += f" For {np.sum(undecided & fits)} more, the bounds do not decide."

@@ -141,8 +141,8 @@ def profiled_map(
     if tracing() or not is_compressed(likelihood):
         return result
     best = with_parameters(likelihood.wimp, {k: x[value.argmin()] for k, x in points.items()})
-    error = best_fit(remade(likelihood, wimp=best)).compression_error
-    return altered(result, compression_error=error)
+    fit = best_fit(remade(likelihood, wimp=best))
+    return altered(result, compression_error=fit.compression_error)
 
 
 def cross_section_map(
@@ -250,9 +250,11 @@ def _profile(
     shared: tuple[Setup, Wimp, tuple[exclusion.Null, ...]], points: dict[str, Array], slots: int
 ) -> Profile:
     setup, wimp, nulls = shared
-    return jax.vmap(lambda x: profiled_minimum(setup, with_parameters(wimp, x), slots, nulls))(
-        points
-    )
+
+    def at(point: dict[str, Array]) -> Profile:
+        return profiled_minimum(setup, with_parameters(wimp, point), slots, nulls)
+
+    return jax.vmap(at)(points)
 
 
 @program

@@ -122,7 +122,7 @@ class Prediction(Certified, kind="prediction"):
         inputs = describe_inputs(self.likelihood, tuple(self._varied()))
         halo = self.likelihood.basis.halo_name
         title = f"Signal events in {self.detector.name} for any {halo} that fits {inputs}"
-        if self.against:
+        if self.against and self.limit_cl is not None:
             others = ", ".join(detector.name for detector in self.against)
             title += f" and that the {100 * self.limit_cl:.4g}% CL limits of {others} allow"
         return Summary(title, columns, tuple(self._notes(names)))

@@ -55,8 +55,8 @@ class Result(Pytree):
 
     A kind of result is one subclass, `class Band(Result, kind="band")`, whose fields are declared
     as `ehijax.inference.fields` describes. It defines `_table`, and for its figure either defines
-    `_charts` or names a function of `ehijax.plot` by `plot="band"`. It may define `_caveats`, `_axes` and
-    `_restored`. Other modules use these through the functions below.
+    `_charts` or names a function of `ehijax.plot` by `plot="band"`. It may define `_caveats`,
+    `_axes` and `_restored`. Other modules use these through the functions below.
     """
 
     _kind: ClassVar[str] = ""

@@ -3,7 +3,8 @@
 A limit caps linear signals x·w, each by a concave function of their total. Every tangent of that
 function is a linear constraint, a *cut*. The solver gets a fixed number of cuts as `ceiling` rows,
 and between solves the worst violation replaces an idle cut. The rows' offsets carry the multipliers
-of an augmented Lagrangian, so that the cuts end up met exactly, and not just nearly.
+of an augmented Lagrangian, so that the cuts end up met exactly, and not just nearly. A cut's *load*
+is the share by which it is broken, and negative if it holds.
 
 Leaving constraints out can only lower the minimum, so every round gives a lower bound. Scaling the
 weights down until every limit allows them gives an upper bound.
@@ -159,6 +160,7 @@ class Limited(NamedTuple):
         multiplier = jnp.maximum(cuts.multiplier + self._stiffness(cuts) * load, 0.0)
         unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
         total, pressure = multiplier.sum(), multiplier @ load
+        # No minimum has such multipliers: a pin is pushing against the limits.
         pushed = total > 2 * self._events
         stalls = pushed & (cuts.pressure > _PRESSING) & (pressure > 0.7 * cuts.pressure)
         multiplier *= jnp.where(stalls & (pressure > _MET * total / 2), _LEAP, 1.0)
@@ -203,6 +205,8 @@ class Limited(NamedTuple):
 
 
 class LimitedOptimum(NamedTuple):
+    """The best weights under the limits, and where a search for edges goes on from."""
+
     solution: Solution  #: which every limit allows
     value: Float[Array, ""]  #: its L, with the derivatives of the minimum
     gap: Float[Array, ""]  #: it is large where a limit's curve is not concave, and binds

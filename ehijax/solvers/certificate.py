@@ -4,9 +4,10 @@ With u the pulls of the rows and λ the multiplier of the pin, the reduced cost 
 
     r = cost − u·response + λa,
 
-is half the paper's q(v) (3.31, 4.22). At the optimum no r is negative. If the worst one is −ε times
-its column's scale, then u/(1 + ε) is feasible in the dual problem, and that bounds the minimum from
-below, whatever produced the candidate. `docs/derivation.md` has the steps.
+is half the paper's q(v) (eqs. 3.31 and 4.22). At the optimum no r is negative (eq. 3.23). If the
+worst one is −ε times its column's scale, then the pulls u/(1 + ε) leave none negative, and such
+pulls bound the minimum from below, whatever produced the candidate. To *price* columns is to find
+that *excess* ε among them. `docs/derivation.md` has the steps.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from ehijax.core.arrays import Values
 from ehijax.solvers import lanes
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import TOLL, Problem
@@ -25,13 +27,14 @@ from ehijax.solvers.slots import Held, Slots, hold
 CERTIFIED = 1e-4
 
 _TINY = 1e-200
+#: The share of the gap's terms that rounding may leave, and the relative rounding of one r.
 _ROUNDING, _LAST_DIGITS = 1e-12, 2e-15
 
 
 class Duals(NamedTuple):
-    """What a candidate is willing to pay for each row, and for the pin."""
+    """The u and λ of a candidate, from which r of any column follows."""
 
-    pull: Float[Array, "rows lanes"]
+    pull: Float[Values, "rows lanes"]
     pin: Pin | None
     multiplier: Float[Array, " lanes"]  #: λ + floor
 
@@ -39,7 +42,7 @@ class Duals(NamedTuple):
         """λa: the pin's part of r."""
         return 0.0 if self.pin is None else (self.multiplier - self.pin.target.floor) * coefficient
 
-    def excess(self, cost: Array, gain: Array, coefficient: Array | float) -> Array:
+    def excess(self, cost: Values, gain: Values, coefficient: Array | float) -> Values:
         """−r / scale of columns whose u·response is `gain`: positive for those that would help."""
         if self.pin is None:
             return (gain - cost) / (cost + _TINY)
@@ -62,6 +65,8 @@ Pricing = Callable[[Problem, Duals], Offer]
 
 
 class Certificate(NamedTuple):
+    """What one pass over the columns shows of a candidate."""
+
     gap: Float[Array, " lanes"]  #: L is at most this far above the minimum
     noise: Float[Array, " lanes"]  #: the part of `gap` that rounding may account for
     slope: Float[Array, " lanes"]  #: dL/dvalue at the optimum
@@ -80,8 +85,7 @@ def price_table(problem: Problem, duals: Duals) -> Offer:
         # The excess would favour whichever column pays nothing but its toll, however little it
         # helps. So the one to enter is chosen by its gain against the size of its terms.
         pinned = duals.pinned(a)
-        size = table.cost + jnp.abs(table.response) @ problem.rows.quadratic
-        size = size[:, None] + jnp.abs(pinned) + _TINY
+        size = problem.column_sizes()[:, None] + jnp.abs(pinned) + _TINY
         _, index = lanes.peak((gain - table.cost[:, None] - pinned) / size)
     own, side = price_jump(duals)
     index = jnp.where(own > excess, len(table.cost) + side, index)
@@ -119,7 +123,7 @@ def certify(
     rows, (duals, slack) = problem.rows.in_lanes(), duals_of(problem, pin, slots)
     excess, best, estimate = price(problem, duals)
     pull, shrink = duals.pull, excess / (1 + excess)
-    # Primal minus dual, with the large terms cancelled by hand.
+    # L/2 less its lower bound. The large terms are cancelled on paper, as rounding would swamp it.
     terms = rows.events * jnp.log1p(excess) - shrink * pull * rows.offset
     size = rows.events
     for mask, linear in ((rows.quadratic, 1.0), (rows.ceiling, 0.0)):

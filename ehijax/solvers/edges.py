@@ -1,9 +1,9 @@
-"""The value of a pin at which the minimum has risen by a given ΔL: an edge of a band (4.12, 4.14).
+"""The value of a pin at which the minimum has risen by a given ΔL: an edge of a band (eq. 4.12).
 
-ΔL is convex in the value, and the solver returns its slope. Let x count how far the value has left
-the best fit's: in the cost that this adds, which is in signal events, or, where it can only shrink
-towards zero, in e-folds. ΔL is close to a power of x, so Newton's method on ln ΔL against ln x
-takes a few solves. A bracket guards it.
+ΔL (eq. 4.14) is convex in the value, and the solver returns its slope. Let x be the distance from
+the best fit's value. It is counted in the signal events that so large a change needs at least, or
+in e-folds where the value can only shrink towards zero. ΔL is close to a power of x, so Newton's
+method on ln ΔL against ln x takes a few solves. A bracket guards it.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange, lanes
 from ehijax.solvers.certificate import CERTIFIED, Certificate
@@ -22,20 +23,25 @@ from ehijax.solvers.slots import Slots, Solution, fill
 
 #: An edge is at zero if no column could give more events than this at the value reached.
 _NO_EVENTS = 1e-15
+#: The most that a step may change ln x, and the most that the last one may change the edge by.
 _LONGEST_STEP, _LAST_STEP = 2.0, 0.1
 #: A step across more of the bracket than this may be half of a cycle.
 _WIDEST = 0.75
+#: Below this share of the level, ΔL counts as flat.
 _FLAT = 1e-3
 _TOLERANCE = 1e-7
 _CLOSE = 1e-3  # in ln ΔL; the last Newton step squares it
 _MAX_SOLVES = 60
-#: The first solves need only this share of the level as their gap, while ln ΔL is so far off.
+#: While ln ΔL misses by more than `_FAR`, up to `_ROUGH_SOLVES` solves stop early: at a gap of
+#: `_ROUGH` times the level.
 _ROUGH, _ROUGH_SOLVES, _FAR = 0.02, 5, 0.3
 #: Weights whose toll is higher than this in L/2 count as unbounded, and their edge as open.
 _HIGHEST_TOLL = CERTIFIED / 2
 
 
 class Edges(NamedTuple):
+    """An edge in each lane, and how well it is known."""
+
     edge: Float[Array, " lanes"]  #: ±inf or 0 where ΔL never reaches the level
     rise: Float[Array, " lanes"]  #: ΔL there: the level, or less at an open edge
     gap: Float[Array, " lanes"]
@@ -85,7 +91,7 @@ def find_edges(
 def outset(pin: Pin, best: Slots, level: Array, upper: Array) -> Reached:
     """A search that has yet to leave the `best` slots, with a first guess of how far to go."""
     pin, best, level = lax.stop_gradient((pin, best, level))
-    shrinks = jnp.isinf(jnp.where(upper, *pin.prices))
+    shrinks = jnp.isinf(pin.price(upper))
     events = 1 + lanes.total((best.held.coefficient != 0) * best.weight * best.held.cost)
     log_x, no = jnp.log(level * jnp.where(shrinks, 1 / events, events)) / 2, level < 0
     state = _Search(log_x, (log_x, log_x), no, no, jnp.zeros(level.shape, int))
@@ -116,7 +122,7 @@ def edges_at(
     step = -jnp.where(state.found, miss, 0.0) / elasticity
     # Where ΔL levels off, what the refinement changes could send the step anywhere.
     step += lax.stop_gradient(jnp.clip(step, -_LAST_STEP, _LAST_STEP) - step)
-    endless = jnp.isfinite(jnp.where(upper, *pin.prices))
+    endless = jnp.isfinite(pin.price(upper))
     beyond = jnp.where(endless, jnp.where(upper, jnp.inf, -jnp.inf), 0.0)
     lever = jnp.abs(elasticity)
     if pin.formula is not None:  # an edge that nears zero counts against its way from the best fit
@@ -137,12 +143,11 @@ def edges_at(
     )
 
 
-def _worth(problem: Problem) -> Float[Array, " columns"]:
+def _worth(problem: Problem) -> Float[Values, " columns"]:
     """About how much a unit weight matters to L: its cost, unless that is a mere toll."""
-    table, rows = problem.columns, problem.rows
     if problem.toll is None:
-        return table.cost
-    return table.cost + jnp.abs(table.response) @ rows.quadratic + problem.toll / _HIGHEST_TOLL
+        return problem.columns.cost
+    return problem.column_sizes() + problem.toll / _HIGHEST_TOLL
 
 
 def search(
@@ -161,17 +166,19 @@ def search(
     """
     arguments = problem, pin, centre, lowest, level, last
     problem, pin, centre, lowest, level, last = lax.stop_gradient(arguments)
-    price = jnp.where(upper, *pin.prices)
+    price = pin.price(upper)
     shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
     size, worth = jnp.abs(pin.coefficients), _worth(problem)[:, None]
     if problem.toll is not None and pin.jump is None:
         towards = jnp.where(upper, pin.coefficients, -pin.coefficients)
         price = jnp.where(towards > 0, worth / size, jnp.inf).min(axis=0)
+    # A value that shrinks is as good as zero at `farthest`, in ln x.
     dearest = safe_divide(worth, size).max(axis=0)
     deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * dearest / _NO_EVENTS), 1.0))
-    ceiling = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
+    farthest = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
     is_open = jnp.where(shrinks, centre, price) == 0
 
+    # The gap overstates the distance from the minimum more, the more events there are.
     exact = _TOLERANCE * jnp.minimum(level, 1.0) * jnp.clip(problem.rows.events.sum() / 3, 1, 300)
 
     def value_at(log_x: Array) -> Array:
@@ -186,7 +193,7 @@ def search(
         rise = jnp.maximum(slots.objective(problem) - lowest, 1e-9 * level)
         miss = jnp.log(rise / level)
         lever = jnp.where(shrinks, -jnp.exp(state.log_x) * value, value - centre)
-        power = certificate.slope * lever / rise
+        power = certificate.slope * lever / rise  # d ln ΔL / d ln x
 
         # Far from the edge a rough solve will do, but only a sure side may narrow the bracket.
         rough = certificate.gap > exact + certificate.noise
@@ -196,11 +203,11 @@ def search(
         # Beside a step of the best fit ΔL is flat, and no power law: leave it in long strides.
         step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
         step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        log_x = jnp.minimum(state.log_x + step, ceiling)
+        log_x = jnp.minimum(state.log_x + step, farthest)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)
         log_x = jnp.where(rough & ~jnp.isfinite(log_x), state.log_x, log_x)
-        never = (miss < 0) & (state.log_x >= ceiling)
+        never = (miss < 0) & (state.log_x >= farthest)
         if problem.toll is not None:
             toll = jnp.asarray(problem.toll).take(slots.held.column, mode="clip")
             paid = lanes.total(slots.weight * toll)
@@ -216,7 +223,7 @@ def search(
         following = exchange.Next(after, jnp.where(done, value, value_at(log_x)), tolerance, done)
         return lanes.choose(solved, following, task)
 
-    log_x, far = jnp.minimum(last.state.log_x, ceiling), jnp.full_like(level, jnp.inf)
+    log_x, far = jnp.minimum(last.state.log_x, farthest), jnp.full_like(level, jnp.inf)
     state = _Search(log_x, (-far, far), is_open, is_open, jnp.zeros(level.shape, int))
     task = exchange.Next(state, value_at(log_x), _ROUGH * jnp.minimum(level, 10.0), is_open)
     start = fill(problem, pin, last.solution)

@@ -66,7 +66,7 @@ def draw(rows: Rows, gamma: Float[Values, " rows"], size: int, rng: np.random.Ge
     offset, gamma = np.asarray(rows.offset), np.asarray(gamma)
     quadratic = np.zeros(len(gamma), bool) if rows.quadratic is None else np.asarray(rows.quadratic)
     gaussian, mean = np.flatnonzero(quadratic), np.where(quadratic, 0.0, np.maximum(gamma, 0.0))
-    noise = rng.standard_normal((size, len(gaussian))) - gamma[gaussian]
+    noise: np.ndarray = rng.standard_normal((size, len(gaussian))) - gamma[gaussian]
     cumulative = np.cumsum(mean)
     if (total := cumulative[-1]) < np.count_nonzero(mean) / 8:
         # Events arrive at unit rate along the cumulative expectation, and each gets a row.
@@ -129,11 +129,8 @@ def _packed(
     point, given = pins.point[chosen], pins.quantities
     if isinstance(given, Columns):
         own = given.response[point[:, None], row]
-        return (
-            row,
-            rows,
-            (Columns(given.position[point], given.cost[point], own), pins.values[point]),
-        )
+        steps = Columns(given.position[point], given.cost[point], own)
+        return row, rows, (steps, pins.values[point])
     return row, rows, (jax.tree.map(lambda x: x[point], given), pins.values[point])
 
 
@@ -148,7 +145,8 @@ def _solve_block(shared: tuple[Columns, Array], block: Packed, slots: int) -> Mi
     free = best.objective(problem)
     if pinned is None:
         return Minima(free, jnp.zeros_like(free), certificate.gap)
-    pin = pin_on(problem, *pinned)
+    quantity, value = pinned
+    pin = pin_on(problem, quantity, jnp.asarray(value))
     start = move_to(problem, pin, fill(problem, pin, best.solution))
     found, second = exchange.solve(problem, pin, start, _TOLERANCE)
     rise = jnp.maximum(found.objective(problem) - free, 0.0)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from ehijax.core.arrays import Values
+
 T = TypeVar("T")
 
 #: With more rows than this, a library's matrix product beats a loop over the slots in use.
@@ -19,11 +21,11 @@ _FEW_ROWS = 32
 _SHORT = 6
 
 
-def total(x: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
+def total(x: Float[Values, "terms *rest"]) -> Float[Array, "*rest"]:
     """The sum over the first axis. Written out, a short one fuses with its neighbours."""
     if len(x) <= _SHORT:
         return functools.reduce(lax.add, [lax.index_in_dim(x, k, 0, False) for k in range(len(x))])
-    return x[..., 0].sum(axis=0)[..., None] if x.shape[-1] == 1 else x.sum(axis=0)
+    return jnp.sum(x[..., 0], axis=0)[..., None] if x.shape[-1] == 1 else jnp.sum(x, axis=0)
 
 
 def combine(
@@ -36,15 +38,15 @@ def combine(
 
 
 def inner(
-    a: Float[Array, "n rows lanes"], b: Float[Array, "rows lanes"]
+    a: Float[Values, "n rows lanes"], b: Float[Values, "rows lanes"]
 ) -> Float[Array, "n lanes"]:
     """Σ_r a_nr b_r in each lane."""
     if a.shape[-1] == b.shape[-1] == 1:
-        return (a[..., 0] @ b[:, 0])[:, None]
+        return jnp.matmul(a[..., 0], b[:, 0])[:, None]
     return total((a * b[None]).swapaxes(0, 1))
 
 
-def peak(x: Float[Array, "n lanes"]) -> tuple[Float[Array, " lanes"], Int[Array, " lanes"]]:
+def peak(x: Float[Values, "n lanes"]) -> tuple[Float[Array, " lanes"], Int[Array, " lanes"]]:
     """The largest of max(x, 0) along the first axis, to about ten digits, and where it is.
 
     Positive floats are ordered as their bits are. So the index can ride in the last bits through an
@@ -79,7 +81,7 @@ def choose(mask: Bool[Array, "*n lanes"], a: T, b: T) -> T:
 
 def solve_normal(
     a: Float[Array, "n rows lanes"],
-    weight: Float[Array, "rows lanes"],
+    weight: Float[Values, "rows lanes"],
     ridge: Float[Array, "n lanes"],
     vector: Float[Array, "n lanes"],
     size: Int[Array, ""],

@@ -118,10 +118,12 @@ class _Search(NamedTuple):
         return jnp.where(right, split - 1, first), jnp.where(right, len(position) - 1, split)
 
     def place(self, parameters: _Parameters, right: Array) -> Array:
+        """Each step's fractional index among the nodes. `right` marks those above the pin."""
         low, high = self.bounds(right)
         return low + (high - low) * jnp.sin(_ANGLE * parameters.position) ** 2
 
     def solution(self, parameters: _Parameters, right: Array) -> Slots:
+        """Each step shared between its two nodes, with those above the pin scaled to meet it."""
         (low, high), place = self.bounds(right), self.place(parameters, right)
         below = jnp.clip(jnp.floor(place).astype(int), low, jnp.maximum(high - 1, low))
         index = jnp.concatenate([below, jnp.minimum(below + 1, high)])
@@ -144,6 +146,7 @@ class _Search(NamedTuple):
         return Slots(held, jnp.concatenate([jnp.exp(parameters.log_background), weight])[:, None])
 
     def loss(self, parameters: _Parameters, right: Array) -> Array:
+        """L, less the constant that the pin's floor adds, which could swamp the rest."""
         held, weight = self.solution(parameters, right)
         if self.pin is not None:
             held = held._replace(cost=held.cost - held.coefficient * self.pin.target.floor)

@@ -10,7 +10,8 @@ from ehijax.solvers.problem import Columns, Problem, expectation, objective
 def profiled(problem: Problem, signal: Columns, weight: Array) -> Array:
     """L with `weight` on the `signal`, minimised over the weights of the problem's own columns."""
     own = best_weights(problem, signal, weight)
-    return objective(problem, problem.columns.join(signal), jnp.concatenate([own, weight]))
+    weights = jnp.concatenate([own, weight])
+    return jnp.asarray(objective(problem, problem.columns.join(signal), weights))
 
 
 def best_weights(problem: Problem, signal: Columns, weight: Array) -> Array:

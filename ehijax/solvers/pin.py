@@ -1,7 +1,7 @@
 """The pin: one linear condition on the weights, a·w = value, in each lane.
 
-The paper's η̃(v*) = η̃* (4.13) is the pin whose a is 0 below v* and 1 above. The events in another
-detector, or a modulation amplitude, are pins with other a, of either sign.
+The paper's η̃(v*) = η̃* (eq. 4.13) is the pin whose a is 0 below v* and 1 above. The events in
+another detector, or a modulation amplitude, are pins with other a, of either sign.
 """
 
 import abc
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree
@@ -36,16 +36,17 @@ class Target(NamedTuple):
     #: The cost for each unit of the value that no candidate can avoid. The certificate sets it
     #: aside, as it would swamp all else where the value is far too high.
     floor: Float[Array, " lanes"]
-    #: About 1/value, but small enough to keep every cost + (room − floor)·a positive.
+    #: Takes the floor's place in the scale, cost + (room − floor)·a, against which the certificate
+    #: measures a column. It is about 1/value, but small enough to keep every scale positive.
     room: Float[Array, " lanes"]
 
 
 class Pin(NamedTuple):
-    """Made by `pin_on`."""
+    """The condition a·w = value on one table, as `pin_on` makes it."""
 
     coefficients: Float[Array, "columns lanes"]
-    #: For a step, the column at which a jumps, with the lanes last. It is a candidate on both
-    #: sides, as the halo function may itself drop there: as column J with a = 0 and J + 1 with 1.
+    #: For the paper's pin, the column at v*, with the lanes last. η̃ may drop just below v* or just
+    #: above, so it follows the table's columns twice: first with a = 0, and then with a = 1.
     jump: Columns | None
     #: The least cost of raising a·w by one, and of lowering it; inf where no column can.
     prices: Float[Array, "2 lanes"]
@@ -57,6 +58,10 @@ class Pin(NamedTuple):
     def at(self, value: Float[Array, " lanes"]) -> "Pin":
         """This pin with another value, which may be tiny but not zero."""
         return self._replace(target=_target(self.prices, value))
+
+    def price(self, upwards: Bool[Array, " lanes"]) -> Float[Array, " lanes"]:
+        """Of the two `prices`, that of moving a·w `upwards`, or else downwards."""
+        return jnp.where(upwards, self.prices[0], self.prices[1])
 
 
 #: What is pinned in each lane: the sum of the weights beyond the position of a column, or the
@@ -75,7 +80,7 @@ def pin_on(
         own = position != NUISANCE
         quantity = jnp.where(own, formula(jnp.where(own, position, 1.0)), 0.0).T
     if isinstance(quantity, Columns):
-        a = (problem.columns.position[:, None] > quantity.position[None]) * 1.0
+        a = jnp.greater(problem.columns.position[:, None], quantity.position[None]) * 1.0
         jump = quantity._replace(response=quantity.response.T)
         price = jnp.minimum(jnp.where(a > 0, cost, jnp.inf).min(axis=0), jump.cost)
         prices = jnp.stack([lax.stop_gradient(price), jnp.full_like(price, jnp.inf)])

@@ -48,7 +48,7 @@ def polished(
     place = xp.where(used[:, None], index[:, None] + shifts[None], size).ravel()
     place = xp.sort(xp.clip(place, nuisances, size - 1))
     if not tracing():  # the unused slots all stand at the last node
-        place = place[: max(used.sum(), 1) * len(shifts)]
+        place = place[: max(int(used.sum()), 1) * len(shifts)]
     # With the shape of the table, the finer problem needs no program of its own.
     fine = table.take(slice(nuisances)).join(exact(_along(table.position, place)))
     fine = jax.tree.map(lambda x: padded(x, size, "edge"), fine)

@@ -1,12 +1,12 @@
-"""The fit as a convex problem. `docs/derivation.md` derives it from eq. (4.9) of arXiv:1507.03902.
+"""The fit as a convex problem. `docs/derivation.md` derives it from eq. 4.9 of arXiv:1507.03902.
 
 A halo function is a sum of candidates, the *columns*, each with a weight w_k ≥ 0. Each datum is a
 *row*, whose expectation γ is linear in the weights:
 
     L/2 = constant + Σ_k w_k cost_k + Σ_r φ_r(γ_r),    γ_r = offset_r + Σ_k w_k response_kr.
 
-For the steps of the paper, w_k is a drop of η̃, the cost is ξ (3.28), the response is H_a (3.29),
-and γ is γ_a (3.30).
+For the steps of the paper, w_k is a drop of η̃, the cost is ξ (eq. 3.28), the response is H_a
+(eq. 3.29) and γ is γ_a (eq. 3.30), both times the exposure.
 
 The solvers work on many variants of one problem at once, such as the points of a scan. These are
 the *lanes*. They run along the last axis of every array, where a CPU can vectorise over them.
@@ -15,7 +15,6 @@ the *lanes*. They run along the last axis of every array, where a CPU can vector
 from typing import NamedTuple
 
 import jax
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Scalar, Values
@@ -24,8 +23,8 @@ from ehijax.core.host import namespace
 #: The `position` of a column that is no step but a background's normalisation.
 NUISANCE = -1.0
 
-#: The cost of a signal that no datum measures, for each standard error of its size. Without any
-#: cost, no certificate could price a column whose responses have either sign.
+#: The certificate needs every cost to be positive, and modulation amplitudes, which have either
+#: sign, give none. So such a column pays this much for each standard error of its mean signal.
 TOLL = 1e-10
 
 
@@ -45,7 +44,7 @@ class Rows(NamedTuple):
     quadratic: Bool[Values, "rows *lanes"] | None
     ceiling: Bool[Values, "rows *lanes"] | None = None
 
-    def loss(self, gamma: Float[Array, "rows *lanes"]) -> Float[Array, "*lanes"]:
+    def loss(self, gamma: Float[Values, "rows *lanes"]) -> Float[Values, "*lanes"]:
         """Σ φ(γ)."""
         xp = namespace(self, gamma)
         terms = -self.events * xp.log(self._positive(gamma))
@@ -55,7 +54,7 @@ class Rows(NamedTuple):
             terms = xp.where(self.ceiling, xp.maximum(gamma, 0.0) ** 2 / 2, terms)
         return terms.sum(axis=0)
 
-    def derivatives(self, gamma: Float[Array, "rows *lanes"]) -> tuple[Array, Array]:
+    def derivatives(self, gamma: Float[Values, "rows *lanes"]) -> tuple[Values, Values]:
         """The pull −φ′ and the curvature φ″ of each row. An event pulls with 1/γ."""
         xp, inverse = namespace(self, gamma), 1 / self._positive(gamma)
         pull, curvature = self.events * inverse, self.events * inverse**2
@@ -67,15 +66,15 @@ class Rows(NamedTuple):
             curvature = xp.where(self.ceiling, self.touches(gamma), curvature)
         return pull, curvature
 
-    def touches(self, gamma: Float[Array, "rows *lanes"]) -> Bool[Array, "rows *lanes"]:
+    def touches(self, gamma: Float[Values, "rows *lanes"]) -> Bool[Values, "rows *lanes"]:
         """Whether γ has come up to zero, as far as rounding can tell."""
-        return gamma >= -1e-10 * abs(self.offset)
+        return gamma >= -1e-10 * namespace(self).abs(self.offset)
 
     def in_lanes(self) -> "Rows":
         """These rows with an axis for the lanes, of length 1 if all lanes share them."""
         return jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, self)
 
-    def _positive(self, gamma: Array) -> Array:
+    def _positive(self, gamma: Values) -> Values:
         return namespace(self, gamma).where(self.events > 0, gamma, 1.0)
 
 
@@ -106,17 +105,24 @@ class Problem(NamedTuple):
     #: The part of each cost that is a `TOLL`, and so no part of the likelihood; None if none is.
     toll: Float[Values, " columns"] | None = None
 
+    def column_sizes(self) -> Float[Values, " columns"]:
+        """Each cost plus the size of its Gaussian responses, of which a toll says nothing."""
+        table, quadratic = self.columns, self.rows.quadratic
+        if quadratic is None:
+            return table.cost
+        return table.cost + namespace(self).abs(table.response) @ quadratic
+
 
 def expectation(
     rows: Rows, columns: Columns, weight: Float[Values, " columns"]
-) -> Float[Array, " rows"]:
+) -> Float[Values, " rows"]:
     """γ of each row, in one lane."""
     return rows.offset + weight @ columns.response
 
 
 def objective(
     problem: Problem, columns: Columns, weight: Float[Values, " columns"]
-) -> Float[Array, ""]:
-    """L = −2 ln L with `weight` on any `columns`, in one lane."""
+) -> Float[Values, ""]:
+    """L of eq. 3.5 with `weight` on any `columns`, in one lane."""
     loss = problem.rows.loss(expectation(problem.rows, columns, weight))
     return 2 * (problem.constant + weight @ columns.cost + loss)

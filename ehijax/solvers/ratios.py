@@ -82,5 +82,5 @@ def ratio_edges(
     (near, far), closed = value - lowest - levels[:, None], value[1] - lowest > levels[:, None]
     share = xp.where(closed & varies, safe_divide(-near, far - near), 1.0)
     share += constant(xp.clip(share, 0.0, 1.0) - share)
-    gap, error = (xp.where(varies, xp.where(closed, z.max(axis=0), 0.0), 0.0) for z in (gap, error))
+    gap, error = (xp.where(varies & closed, xp.max(z, axis=0), 0.0) for z in (gap, error))
     return Ratios(bracket[0] + share * (bracket[1] - bracket[0]), gap, error)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import lanes
@@ -53,12 +54,12 @@ class Slots(NamedTuple):
 
     def expectation(self, rows: Rows) -> Float[Array, "rows lanes"]:
         """γ of each row."""
-        return rows.in_lanes().offset + lanes.combine(self.weight, self.held.response)
+        return lanes.combine(self.weight, self.held.response) + rows.in_lanes().offset
 
     def objective(self, problem: Problem) -> Float[Array, " lanes"]:
-        """L = −2 ln L."""
+        """L of eq. 3.5."""
         loss = problem.rows.in_lanes().loss(self.expectation(problem.rows))
-        return 2 * (problem.constant + lanes.total(self.weight * self.held.cost) + loss)
+        return 2 * (lanes.total(self.weight * self.held.cost) + problem.constant + loss)
 
 
 def nodes(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Held:
@@ -78,9 +79,8 @@ def with_jump(problem: Problem, pin: Pin | None, held: Held) -> Held:
     if pin is None or pin.jump is None:
         return held
     side = held.column - len(problem.columns.cost)
-    own = held._replace(
-        cost=pin.jump.cost, response=pin.jump.response[None], coefficient=side * 1.0
-    )
+    cost, response = jnp.asarray(pin.jump.cost), jnp.asarray(pin.jump.response)
+    own = held._replace(cost=cost, response=response[None], coefficient=side * 1.0)
     return lanes.choose(side >= 0, own, held)
 
 
@@ -139,5 +139,5 @@ def minimum(
     return slots.objective(problem) + lax.stop_gradient(slope) * (miss - lax.stop_gradient(miss))
 
 
-def _pick(x: Array, *index: Array | slice) -> Array:
+def _pick(x: Values, *index: Array | slice) -> Array:
     return jnp.asarray(x).at[index].get(mode="clip", wrap_negative_indices=False)

@@ -13,8 +13,15 @@ SPEEDS = np.linspace(10.0, 1000.0, 100)
 
 
 def approx(expected, **tolerances):
-    """`pytest.approx`, which cannot take a JAX array itself."""
-    return pytest.approx(jax.device_get(expected), **tolerances)
+    """`pytest.approx`, which cannot take a JAX array itself.
+
+    Its default `abs` of 1e-12 would pass any η or cross section, so it shrinks with the values.
+    """
+    expected = jax.device_get(expected)
+    sizes = [np.abs(x).max(initial=0) for x in jax.tree.leaves(expected) if not isinstance(x, str)]
+    if "abs" not in tolerances and 0 < (size := max(sizes, default=0)) < 1:
+        tolerances = {"rel": 1e-6, "abs": 1e-12 * size} | tolerances
+    return pytest.approx(expected, **tolerances)
 
 
 @functools.cache

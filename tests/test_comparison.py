@@ -59,6 +59,7 @@ def test_the_papers_remarks_fit_twice_its_delta_l():
 
 def test_the_order_of_the_speeds_does_not_matter():
     backwards = ehi.compare(ehi.confidence_band(likelihood(), SPEEDS[::-1]), others())
+    assert backwards.cuts
     for found, expected in zip(backwards.cuts, compared(9, 0, 1).cuts, strict=True):
         assert found == approx(expected)
 

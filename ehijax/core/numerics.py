@@ -14,7 +14,7 @@ from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced
 
 Grid = Float[Values, "*#grid"] | float
-V = TypeVar("V", bound=Values)
+V = TypeVar("V", bound=Values | float)
 
 
 def safe_sqrt(x: Grid) -> Float[Array, "*grid"]:
@@ -54,7 +54,7 @@ def lerp(values: Array, index: Array) -> Array:
     return values[below] * (1 - part) + values[below + 1] * part
 
 
-def gauss_legendre(low: Array, high: Array, order: int) -> tuple[Array, Array]:
+def gauss_legendre(low: Values, high: Values, order: int) -> tuple[Values, Values]:
     """Quadrature points and weights on each [low, high], along a new first axis."""
     shape = (order,) + (1,) * low.ndim
     points, weights = (part.reshape(shape) for part in np.polynomial.legendre.leggauss(order))
@@ -89,7 +89,7 @@ def first_order(value: V) -> V:
 
 
 @jax.custom_jvp
-def _identity(x: Any) -> Any:
+def _identity(x: V) -> V:
     return x
 
 

@@ -122,7 +122,9 @@ def compatibility(
 def _cost_in(toy: Table, own: Bool[Values, " rows"]) -> Float[Values, " columns"]:
     """Every row of a toy is a bin, so a cost is a sum of responses; amplitudes pay their toll."""
     response, modulated = toy.problem.columns.response, toy.response.setup.modulated
-    return response @ own if modulated is None else response @ (own & ~modulated) + toy.problem.toll
+    if modulated is None or toy.problem.toll is None:
+        return response @ own
+    return response @ (own & ~modulated) + toy.problem.toll
 
 
 def _ownership(table: Table) -> Bool[Values, "detectors rows"]:

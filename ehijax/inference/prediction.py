@@ -186,7 +186,7 @@ class Prediction(Certified, kind="prediction"):
             x, axis = np.asarray(self.values), Axis(self.name, declared(self.name, wimp).log)
         else:
             edges = np.asarray(self.detector.window if self.edges is None else self.edges)
-            x, lower, upper = across_bins(edges, lower, upper)
+            x, lower, upper = map(np.asarray, across_bins(edges, lower, upper))
             axis = Axis(f"observed [{self.detector.unit}]")
         closed = np.append(lower, upper)
         closed = np.append(closed[(closed > 0) & (closed < np.inf)], 1.0)

@@ -98,7 +98,7 @@ def price_jump(duals: Duals) -> tuple[Array | float, Array | int]:
         return 0.0, 0
     gain = lanes.total(jump.response * duals.pull)
     below, above = (duals.excess(jump.cost, gain, a) for a in (0.0, 1.0))
-    return jnp.maximum(below, above), (above > below).astype(int)
+    return jnp.maximum(below, above), jnp.greater(above, below).astype(int)
 
 
 def duals_of(problem: Problem, pin: Pin | None, slots: Slots) -> tuple[Duals, Array]:

@@ -66,7 +66,7 @@ def draw(rows: Rows, gamma: Float[Values, " rows"], size: int, rng: np.random.Ge
     offset, gamma = np.asarray(rows.offset), np.asarray(gamma)
     quadratic = np.zeros(len(gamma), bool) if rows.quadratic is None else np.asarray(rows.quadratic)
     gaussian, mean = np.flatnonzero(quadratic), np.where(quadratic, 0.0, np.maximum(gamma, 0.0))
-    noise: np.ndarray = rng.standard_normal((size, len(gaussian))) - gamma[gaussian]
+    noise = rng.standard_normal((size, len(gaussian))) - gamma[gaussian]
     cumulative = np.cumsum(mean)
     if (total := cumulative[-1]) < np.count_nonzero(mean) / 8:
         # Events arrive at unit rate along the cumulative expectation, and each gets a row.
@@ -79,11 +79,12 @@ def draw(rows: Rows, gamma: Float[Values, " rows"], size: int, rng: np.random.Ge
         counts = rng.poisson(mean, (size, len(mean)))
         row = np.argsort(counts == 0, axis=1, kind="stable")
         events = np.take_along_axis(counts, row, axis=1)
-    width = np.count_nonzero(events, axis=1).max()
+    width = int(np.count_nonzero(events, axis=1).max())
     row = np.hstack([np.broadcast_to(gaussian, noise.shape), row[:, :width]])
     events = np.hstack([np.zeros(noise.shape), events[:, :width]])
-    marks = np.broadcast_to(np.arange(row.shape[1]) < len(gaussian), row.shape)
-    return Draws(row, events, offset[row] + padded(noise, row.shape[1], axis=1), marks)
+    width += len(gaussian)
+    marks = np.broadcast_to(np.arange(width) < len(gaussian), (size, width))
+    return Draws(row, events, offset[row] + padded(noise, width, axis=1), marks)
 
 
 def joined(parts: list[Draws]) -> Draws:

@@ -120,9 +120,8 @@ def expectation(
     return rows.offset + weight @ columns.response
 
 
-def objective(
-    problem: Problem, columns: Columns, weight: Float[Values, " columns"]
-) -> Float[Values, ""]:
+def objective(problem: Problem, columns: Columns, weight: Float[Values, " columns"]) -> Scalar:
     """L of eq. 3.5 with `weight` on any `columns`, in one lane."""
     loss = problem.rows.loss(expectation(problem.rows, columns, weight))
-    return 2 * (problem.constant + weight @ columns.cost + loss)
+    signal = namespace(weight, columns).matmul(weight, columns.cost)
+    return 2 * (problem.constant + signal + loss)

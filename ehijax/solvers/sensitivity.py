@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ehijax.core.arrays import Values
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.numerics import first_order
 from ehijax.core.programs import broadcasting
 from ehijax.solvers.problem import Columns, Problem, expectation, objective
@@ -35,7 +35,7 @@ def moving_weights(
     near = jax.tree.map(lambda x: x.reshape(len(STENCIL), len(weight), *x.shape[1:]), near)
     start, count = lax.stop_gradient(jnp.concatenate([scale, weight])), len(scale) + len(weight)
 
-    def loss(change: Array, background: Problem, near: Columns) -> Values:
+    def loss(change: Array, background: Problem, near: Columns) -> Scalar:
         def moved(x: Array) -> Array:
             shift = change[count:].reshape(-1, *(1,) * (x.ndim - 2))
             return x[2] + shift * (x[3] - x[1]) / 2 + shift**2 * ((x[3] + x[1]) / 2 - x[2])

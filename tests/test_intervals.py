@@ -46,6 +46,14 @@ def test_a_count_has_the_closed_form(n, b):
     assert found.significance == pytest.approx(math.sqrt(rise(0)), abs=1e-6)
 
 
+def test_a_blind_detector_leaves_the_interval_open_and_says_so():
+    lik = ehi.Likelihood(counter(3, total=3), WIMP)
+    seen, blind = (ehi.cross_section_interval(lik, HALO, axes={"mass": [x]}) for x in (9.0, 1.0))
+    assert blind.upper == np.inf
+    assert "see no WIMP" in repr(blind)
+    assert "see no WIMP" not in repr(seen)
+
+
 def test_an_uncertain_background_is_profiled_out():
     found, (lower, _, upper) = in_events(counter(20, total=6, uncertainty=0.3))
 
@@ -66,17 +74,28 @@ def test_a_free_background_leaves_no_sign_of_a_signal():
     assert upper == pytest.approx(in_events(counter(5, total=0))[1][2])
 
 
-# Table IV of Feldman and Cousins, arXiv:physics/9711021.
-@pytest.mark.parametrize(
-    ("n", "b", "published"), [(2, 0, (0.53, 5.91)), (6, 3, (0.15, 8.47)), (2, 3, (0.0, 3.03))]
-)
-def test_toys_give_the_intervals_of_feldman_and_cousins(n, b, published):
+def exact_interval(n, b):
+    """The 90% interval of Feldman and Cousins (arXiv:physics/9711021), by Poisson sums."""
+    signal, counts = np.arange(0.001, 15, 0.002), np.arange(60)
+    chance = stats.poisson.pmf(counts, signal[:, None] + b)
+    ratio = chance / stats.poisson.pmf(counts, np.maximum(counts, b))
+    accepted = signal[np.sum(chance * (ratio <= ratio[:, [n]]), axis=1) > 0.1]
+    return np.array([accepted.min(), accepted.max()])
+
+
+def test_the_exact_interval_is_the_published_one():
+    # Their Table IV, second-hand: as the tests of github.com/gammapy/gammapy quote it.
+    assert exact_interval(6, 3) == pytest.approx([0.15, 8.47], abs=0.006)
+
+
+@pytest.mark.parametrize(("n", "b"), [(2, 0), (6, 3), (2, 3)])
+def test_toys_give_the_intervals_of_feldman_and_cousins(n, b):
     detector = counter(n, total=b)
     found, edges = in_events(detector, calibrate=2000)
     errors = np.array([found.lower_error, found.upper_error]) * events_per_cm2(detector)
     assert found.certified
     assert errors.max() < 0.3
-    assert np.all(np.abs(edges[::2] - published) <= 3 * errors + 0.005)
+    assert np.all(np.abs(edges[::2] - exact_interval(n, b)) <= 3 * errors + 0.005)
     if b == 0:
         assert found.is_bound
         assert "bound" in repr(found)
@@ -129,6 +148,12 @@ def test_upper_edges_are_those_of_lz():
     halo, axes = ehi.StandardHalo(238, 250.6, 544), {"delta": np.linspace(50, 350, 7)}
     ratio = ehi.cross_section_interval(lik, halo, axes=axes).upper / published
     assert np.all((ratio > 0.85) & (ratio < 1.15))
+
+    # The entries' notes print these figures with every result.
+    high, low = lik.detectors
+    alone = ehi.cross_section_interval(ehi.Likelihood(low, wimp), halo, axes=axes).upper / published
+    assert f"{ratio.min():.2f} to {ratio.max():.2f} of LZ's" in high.notes[0]
+    assert f"down to {alone.min():.2f} of the published" in low.notes[0]
 
 
 @pytest.mark.slow

@@ -100,6 +100,8 @@ class Interval(Certified, kind="cross-section-interval"):
             pairs = zip(np.ravel(self.is_bound), columns["significance"], strict=True)
             columns["significance"] = [f"{'> ' * bool(bound)}{x:.4g}" for bound, x in pairs]
             notes.append("> marks a bound, at 95% CL: no toy is as signal-like as the data.")
+        if np.isinf(self.upper).any():
+            notes.append("inf is where the detectors see no WIMP of this halo.")
         if self.halo is not None:
             notes += cut_note(self.halo, self.likelihood.v_max)
         title = f"{self._level()} interval on the cross section [cm^2] for {self._halo()} halo"

@@ -16,6 +16,7 @@ from ehijax.core.blocks import Monitor, batch_size, on_cpu, run_blocks, run_toys
 from ehijax.core.cores import cpu_quota
 from ehijax.core.devices import mimic_accelerator
 from ehijax.core.programs import program, rehearsing, side_by_side
+from ehijax.statistics import critical_curves
 
 
 def powers():
@@ -71,6 +72,15 @@ def test_a_rehearsal_meets_every_program_and_leaves_no_trace():
             assert side_by_side(work) == 1
         assert [str(x.message) for x in caught] == ["before", "after"]
         assert seen == passes
+
+
+def test_curves_are_not_kept_from_a_rehearsal_that_begins_within_them(monkeypatch):
+    uncompiled = program(lambda share: 2 / share)
+    monkeypatch.setattr(critical_curves, "share_limit", lambda x, _: np.asarray(uncompiled(x)))
+    # No other test uses this level, so none meets these made-up curves.
+    curves = side_by_side(lambda: critical_curves.critical_curves("maximum-gap", 0.8765, 2))
+    np.testing.assert_allclose(curves.total[[1, -1]], [2, 8])
+    assert critical_curves.critical_curves("maximum-gap", 0.8765, 2) is curves
 
 
 def test_a_warning_that_shows_once_is_not_used_up_by_the_rehearsal():

@@ -26,11 +26,20 @@ class Curves(NamedTuple):
 
 def critical_curves(method: str, cl: float, events: int) -> Curves:
     """The curves of "maximum-gap" or "optimum-interval" for data with so many `events`."""
-    compute = _curves.__wrapped__ if rehearsing() else _curves
-    return compute(method, cl, events)
+    if not (kept := _kept(method, cl, events)):
+        curves = _curves(method, cl, events)
+        if rehearsing():  # asked only now, as a rehearsal may have begun on the way
+            return curves
+        kept.append(curves)
+    return kept[0]
 
 
 @functools.lru_cache(maxsize=32)
+def _kept(method: str, cl: float, events: int) -> list[Curves]:
+    """The place for these curves, which is empty at first."""
+    return []
+
+
 def _curves(method: str, cl: float, events: int) -> Curves:
     # The widest gap holds at least an even share of the signal.
     share = np.geomspace(1.0, 1 / (events + 2), _POINTS)

@@ -3,11 +3,14 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 import pytest
 from support import approx, small_detector, wimp
 
 import ehijax as ehi
+from ehijax.inference import neyman
+from ehijax.likelihood import fitted
 from ehijax.likelihood.compression import compressed
 from ehijax.likelihood.fitted import FittedSteps, compression_error, is_compressed
 from ehijax.likelihood.model import table_of
@@ -61,6 +64,40 @@ def test_a_compressed_fit_saves_and_loads(tmp_path):
     q = np.asarray(ehi.load_result(tmp_path / "fit.json").q(v))
     np.testing.assert_allclose(q, fit.q(v), rtol=1e-9)
     assert np.all(q > -1e-4 * np.asarray(likelihood().xi(v)))
+
+
+@pytest.mark.filterwarnings("ignore:between the points")  # five are few for so many events
+@pytest.mark.parametrize("scale", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_large_error_is_a_warning(monkeypatch, scale):
+    (detector,) = likelihood().detectors
+    varied = detector.with_energy_scale(0.002, points=5)
+    monkeypatch.setattr(fitted, "TOLERATED_ERROR", 0.0)
+    with pytest.warns(ehi.AccuracyWarning, match="compress=False"):
+        ehi.best_fit(ehi.Likelihood(varied if scale else detector, wimp(10)))
+
+
+@pytest.mark.slow
+def test_traced_results_say_that_they_are_compressed():
+    def errors(mass):
+        lik = ehi.Likelihood(likelihood().detectors, wimp(mass))
+        found = ehi.best_fit(lik), ehi.parameter_map(lik, {"delta": [0.0]})
+        stated.extend(x.compression_error for x in found)
+
+    stated = []
+    jax.eval_shape(errors, 10.0)
+    assert stated == [np.inf, np.inf]
+    assert "estimated only outside jit" in fitted.compression_note(np.inf)
+
+
+def test_an_interval_from_toys_takes_every_event(monkeypatch):
+    def stop(background, *_):
+        raise LookupError(np.count_nonzero(background.rows.events))
+
+    monkeypatch.setattr(neyman, "halo_column", lambda setup, *_: setup.background.columns)
+    monkeypatch.setattr(neyman, "padded", lambda x, *_: x)
+    monkeypatch.setattr(neyman, "line_of", stop)
+    with pytest.raises(LookupError, match=r"^3000$"):
+        neyman.calibrated(likelihood(), wimp(10), None, 0.9, 100, 0, None)
 
 
 def test_a_rule_keeps_the_moments_of_its_events():

@@ -21,7 +21,10 @@ from ehijax.core import cache
 
 #: XLA's options for a CPU. Its older code generator, which jaxlib 0.12 no longer has, takes half
 #: the time, but its code can be as much slower. The others cost these programs no speed.
-_LIGHT: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1}
+_LIGHT: dict[str, Any] = {
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
 #: Blocks already keep every core busy. Splitting their small operations further only adds waiting.
 _LIGHT |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _QUICK = _LIGHT | {"xla_cpu_use_fusion_emitters": False}

@@ -13,7 +13,7 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.blocks import Monitor
 from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import first_order, no_derivative, safe_divide
-from ehijax.core.programs import program, rehearsing, side_by_side, tracing
+from ehijax.core.programs import program, rehearsing, side_by_side
 from ehijax.core.pytree import constant, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import until_certified, warn_unless_certified
@@ -60,6 +60,7 @@ class Fit(Certified, kind="fit", plot="fit"):
         gap: how far, at most, that is above the global minimum on the table.
         table_error: an estimate of what a finer table would change in it.
         compression_error: the same for finer cells, if events were compressed; else None.
+            Under `jit`, `vmap` or `grad` it is not estimated, and is inf.
         background_scale: the profiled background normalisations, in the order of the detectors.
             Where there is no background model, it is the background in each bin.
         signal_test: no signal against toys, if `best_fit` was asked for any.
@@ -310,10 +311,9 @@ def fit_of(
         value = objective(empty, held, weight)
         pull, _ = empty.rows.derivatives(constant(expectation(empty.rows, held, weight)))
         gap = xp.where(xp.isinf(value), 0.0, xp.maximum(constant(value) - bound, 0.0))[()]
-    heights, compression = table.response.setup.basis.heights(v, drops), None
-    if not (tracing() or rehearsing()) and fitted.is_compressed(likelihood):
-        steps = fitted.FittedSteps(v, heights, background)
-        compression = np.float64(fitted.compression_error(likelihood, steps))
+    heights = table.response.setup.basis.heights(v, drops)
+    steps = fitted.FittedSteps(v, heights, background)
+    compression = None if rehearsing() else fitted.stated_error(likelihood, steps)
     return Fit(
         method=method,
         _search=search,

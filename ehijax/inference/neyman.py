@@ -47,10 +47,18 @@ class Calibrated(NamedTuple):
 
 
 def signal_test(
-    likelihood: Likelihood, toy: Problem, lowest: float, count: int, seed: int, monitor: Monitor
+    likelihood: Likelihood,
+    background: Problem,
+    toy: Problem,
+    lowest: float,
+    count: int,
+    seed: int,
+    monitor: Monitor,
 ) -> SignalTest:
-    """Test no signal against the columns of the `toy` problem, which fit the data at `lowest`."""
-    background = setup_of(likelihood).background
+    """Test no signal against the columns of the `toy` problem, which fit the data at `lowest`.
+
+    The `background` has the rows of that fit, so that any error of their compression cancels.
+    """
     nothing = Columns(np.zeros(1), np.zeros(1), np.zeros((1, len(background.rows.events))))
     scales, null = jax.device_get(backgrounds_at(background, nothing, 0.0))
     own = np.arange(len(toy.columns.cost)) < toy.nuisances
@@ -83,7 +91,8 @@ def tested_fit(
     toys.require_concrete(likelihood)
     seed, toy = toys.checked_seed(seed), toys.toy_table(likelihood).problem
     fit = run(likelihood)
-    test = signal_test(likelihood, toy, float(fit.neg2_log_l), count, seed, monitor)
+    background, lowest = setup_of(likelihood).background, float(fit.neg2_log_l)
+    test = signal_test(likelihood, background, toy, lowest, count, seed, monitor)
     return altered(fit, signal_test=test)
 
 
@@ -97,14 +106,14 @@ def calibrated(
     monitor: Monitor,
 ) -> Calibrated:
     """The interval from `count` toys at each cross section tried, for a `halo` of 1 cm²."""
-    setup, binned = setup_of(likelihood), toys.toy_setup(likelihood)
+    setup, binned = setup_of(likelihood, exact=True), toys.toy_setup(likelihood)
     signal, own = (halo_column(x, wimp, halo) for x in (setup, binned))
     background = binned.background
     columns = background.columns.join(own)
     columns = jax.tree.map(lambda x: padded(x, size_class(len(x)), "edge"), columns)
     toy = background._replace(columns=columns)
     lowest = float(line_of(setup.background, signal, 1.0).lowest)
-    test = signal_test(likelihood, toy, lowest, count, seed, monitor)
+    test = signal_test(likelihood, setup.background, toy, lowest, count, seed, monitor)
     if not own.cost[0]:
         return Calibrated(0.0, np.inf, 0.0, 0.0, test)
     gaps, pinned = [test.gap], columns.cost * (np.arange(len(columns.cost)) >= toy.nuisances)

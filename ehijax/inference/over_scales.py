@@ -23,6 +23,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError
 from ehijax.inference.levels import LEVEL_RANGE
 from ehijax.inference.scale_grid import Grid, grid_of
+from ehijax.likelihood.fitted import COMPRESSED
 from ehijax.likelihood.model import Likelihood
 from ehijax.likelihood.setup import Setup
 from ehijax.solvers.line import Line, line_of
@@ -234,7 +235,10 @@ def _lowest(
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """A scale that does not count may be uncertified. The combined result says if one does."""
+    """A scale that does not count may be uncertified. The combined result says if one does.
+
+    It would not repeat a warning about compression, so that is let through.
+    """
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+        warnings.filterwarnings("ignore", f"(?!{COMPRESSED})", AccuracyWarning)
         yield

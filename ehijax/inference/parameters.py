@@ -138,8 +138,10 @@ def profiled_map(
     value, gap, error, free = (x.reshape(shape) for x in found)
     result = ParameterMap(likelihood, names, values, value, gap, None, error)
     result = _possible(altered(result, free_neg2_log_l=free) if nulls else result)
-    if tracing() or not is_compressed(likelihood):
+    if not is_compressed(likelihood):
         return result
+    if tracing():
+        return altered(result, compression_error=np.float64(np.inf))
     best = with_parameters(likelihood.wimp, {k: x[value.argmin()] for k, x in points.items()})
     fit = best_fit(remade(likelihood, wimp=best))
     return altered(result, compression_error=fit.compression_error)

@@ -15,7 +15,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import safe_divide
-from ehijax.core.pytree import altered, constant, is_traced
+from ehijax.core.pytree import altered, constant
 from ehijax.detectors.data import Binned, Bins, checked_edges
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector
@@ -269,5 +269,5 @@ def _joined(points: Sequence[Prediction]) -> Prediction:
     }
     joined["energy_scale"] = coarsest([point.energy_scale for point in points])
     errors: list[Any] = [point.compression_error for point in points]
-    known = errors[0] is not None and not is_traced(errors)
-    return altered(points[0], **joined, compression_error=np.max(errors) if known else None)
+    error = None if errors[0] is None else namespace(errors).stack(errors).max()
+    return altered(points[0], **joined, compression_error=error)

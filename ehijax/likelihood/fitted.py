@@ -1,5 +1,7 @@
 """What the likelihood says about the steps of a fit: q(v), and the error of compressed events."""
 
+import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +9,9 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host
-from ehijax.core.programs import program
+from ehijax.core.programs import program, tracing
 from ehijax.core.sizes import padded
+from ehijax.errors import AccuracyWarning
 from ehijax.likelihood.compression import FEW_EVENTS, compressed
 from ehijax.likelihood.model import Likelihood, setup_of
 from ehijax.likelihood.setup import Setup, set_up
@@ -20,6 +23,8 @@ from ehijax.solvers.problem import Rows
 
 #: A compression error in −2 ln L above this deserves a remedy.
 TOLERATED_ERROR = 1e-3
+#: How every note and warning about compression starts.
+COMPRESSED = "The events are compressed to weighted rows"
 
 
 class FittedSteps(NamedTuple):
@@ -54,7 +59,8 @@ def saved_rows(likelihood: Likelihood, found: int) -> int:
 
 def is_compressed(likelihood: Likelihood) -> bool:
     """Whether the table has weighted rows in place of some events."""
-    return setup_of(likelihood).real_rows < dimensions(likelihood.detectors)[0]
+    rows, _ = dimensions(likelihood.detectors)
+    return rows > FEW_EVENTS and setup_of(likelihood).real_rows < rows
 
 
 def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
@@ -78,12 +84,27 @@ def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
     return float(2 * abs(half(usual) - half(finer)))
 
 
+def stated_error(likelihood: Likelihood, steps: FittedSteps) -> np.float64 | None:
+    """The `compression_error` for a result: None for the full sum, and inf if it is not estimated.
+
+    A large one is also a warning, as a limit or an edge may be read without the result's notes.
+    """
+    if not is_compressed(likelihood):
+        return None
+    if tracing():  # the finer cells would double what has to be compiled
+        return np.float64(np.inf)
+    if (error := compression_error(likelihood, steps)) > TOLERATED_ERROR:
+        warnings.warn(compression_note(error), AccuracyWarning, stacklevel=2)
+    return np.float64(error)
+
+
 def compression_note(error: float) -> str:
     """What a result from a compressed likelihood says, given its `compression_error`."""
+    if math.isinf(error):
+        return f"{COMPRESSED}. The error of that is estimated only outside jit, vmap and grad."
     remedy = "" if error <= TOLERATED_ERROR else " Likelihood(compress=False) takes every event."
     return (
-        "The events are compressed to weighted rows. At the best fit, cells half as wide change"
-        f" -2 ln L by {error:.1g}.{remedy}"
+        f"{COMPRESSED}. At the best fit, cells half as wide change -2 ln L by {error:.1g}.{remedy}"
     )
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 import ehijax as ehi
 from ehijax.core.pytree import altered
 from ehijax.io.results.files import load_record
+from ehijax.plot import style
 from ehijax.plot.figures import figure_of
 from ehijax.plot.layout import finish
 from ehijax.plot.titles import wimp_title
@@ -68,6 +69,18 @@ def test_a_long_title_and_many_limits_stay_in_the_figure():
     assert_whole(figure)
     (ax,) = figure.axes
     assert ax.get_legend().get_window_extent().y1 <= ax.xaxis.label.get_window_extent().y0
+
+
+@pytest.mark.parametrize("ends", [(100, 5000), (100, 10_000), (5, 100), (300, 700)])
+def test_labels_of_masses_do_not_run_together(ends):
+    ax = Figure().subplots()
+    ax.set(xscale="log", xlim=ends)
+    style.plain_ticks(ax.xaxis, np.array(ends))
+    ax.figure.draw_without_rendering()
+    shown = [x for x in ax.get_xticklabels(which="both") if x.get_text()]
+    spans = sorted(tuple(x.get_window_extent().intervalx) for x in shown)
+    assert len(spans) >= 4
+    assert np.diff(np.ravel(spans))[1::2].min() > 5  # pixels
 
 
 def test_the_quick_minor_ticks_look_like_those_of_matplotlib():

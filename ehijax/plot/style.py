@@ -111,7 +111,16 @@ def plain_ticks(ticks: Axis, values: np.ndarray) -> None:
     """Write 6 and 20 on a logarithmic axis, rather than 6×10⁰ and 2×10¹."""
     if 1 <= values.min() <= values.max() <= 1e4:
         ticks.set_major_formatter(LogFormatter())
-        ticks.set_minor_formatter(LogFormatter(minor_thresholds=(2, 1)))
+        ticks.set_minor_formatter(_MinorLabels(minor_thresholds=(2, 1)))
+
+
+class _MinorLabels(LogFormatter):
+    """Over one to two decades, label the twos and fives: 3000 and 4000 would run together."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if self.axis is not None and 1 < np.ptp(np.log10(self.axis.get_view_interval())) <= 2:
+            return f"{x:g}" if f"{x:.0e}"[0] in "25" else ""
+        return super().__call__(x, pos)
 
 
 def require(result: Any, kind: type, source: str) -> None:

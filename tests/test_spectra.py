@@ -70,8 +70,11 @@ def test_a_speed_dependent_interaction_matches_brute_force(mass, delta):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
-def test_steps_are_integrated_across_their_jumps():
-    ends, drops = np.array([187.3, 260.9, 611.0, 1000.0]), np.array([8, 4, 2, 1]) * 1e-27
+@pytest.mark.parametrize(
+    "ends", [[187.3, 260.9, 611.0, 1000.0], [141.0, 141.02, 144.0, 149.0], [150, 153, 156, 990.0]]
+)
+def test_steps_are_integrated_across_their_jumps(ends):
+    ends, drops = np.array(ends), np.array([800, 400, 200, 1]) * 1e-29
     edges = [0, 5, 20, 70]  # nothing is counted outside the window
     found = expected_events(
         ehi.detector_from_dict(ARGON),
@@ -82,6 +85,15 @@ def test_steps_are_integrated_across_their_jumps():
     bins = ([5, 20], [20, 60])
     xi = [oracle.response(ARGON | {"window": w}, {"mass": 30, "delta": 0}, ends)[0] for w in bins]
     np.testing.assert_allclose(found, [0, *(xi @ drops)], rtol=1e-4)
+
+
+def test_a_step_that_is_slower_than_one_sample_adds_to_a_smooth_halo():
+    """A fit puts one at 0.01 km/s for the line of exothermic scattering."""
+    detector, wimp = ehi.detector_from_dict(ARGON), ehi.Wimp(3, -200)
+    smooth = expected_events(detector, wimp, standard(wimp))
+    height = smooth / oracle.response(ARGON, {"mass": 3, "delta": -200}, np.array([0.01]))[0][0]
+    both = expected_events(detector, wimp, lambda v: standard(wimp)(v) + height * (v <= 0.01))
+    np.testing.assert_allclose(both, 2 * smooth, rtol=1e-4)
 
 
 @pytest.mark.parametrize("mass", [20, 500])

@@ -14,7 +14,7 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import to_host
 from ehijax.core.numerics import gauss_legendre, lerp, locate
 from ehijax.core.programs import program, tracing
-from ehijax.core.pytree import Pytree
+from ehijax.core.pytree import Pytree, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
 from ehijax.physics import kinematics
@@ -24,13 +24,15 @@ from ehijax.physics.nuclei import Nuclei
 from ehijax.response.arguments import non_relativistic
 from ehijax.response.grid import between
 from ehijax.response.integrand import ORDER, Lines, Piece, strength
+from ehijax.response.jumps import Jumps, split_jumps
 from ehijax.response.kernel import Edges, Kernel, Points, Rates, kernel_of, traced_sum
-from ehijax.response.steps import slowest_speed
+from ehijax.response.steps import slowest_speed, step_rows
 
 #: Where a halo function ends unless the caller says otherwise [km/s].
 USUAL_V_MAX = 1000.0
 
-#: Stretches into which the speeds that matter are cut; one jump of η is found in each.
+#: Stretches into which the speeds that matter are cut. Where the jumps of η could not be
+#: taken out, as when it is traced, one is found in each.
 _STRETCHES = 16
 _SPEED_ORDER = 2
 # Fractions of v_max at which η is sampled. The first stands for 0, where a formula may be 0/0.
@@ -40,10 +42,14 @@ _LOST_SHARE = 1e-3
 
 
 class SampledHalo(Pytree):
-    """A halo function as even samples up to `v_max`, so that a new one compiles nothing."""
+    """A halo function as even samples up to `v_max`, so that a new one compiles nothing.
+
+    Its `jumps`, if they are given, are steps to be added to the samples.
+    """
 
     values: Float[Values, " samples"]
     v_max: Scalar
+    jumps: Jumps | None = None
 
     def __call__(self, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
         return lerp(jnp.asarray(self.values), v * ((len(self.values) - 1) / self.v_max))
@@ -52,7 +58,7 @@ class SampledHalo(Pytree):
 def sample_halo(
     eta: HaloFunction, v_max: Scalar, sign: checks.Sign = "non-negative"
 ) -> SampledHalo:
-    """`eta`, called once with an array of speeds, and refused unless finite and of this `sign`."""
+    """`eta`, called with an array of speeds, and refused unless finite and of this `sign`."""
     if not callable(eta):
         raise InputError(
             "eta must be a function of the speed, such as lambda v: halo.eta(v, wimp, 1e-41), not"
@@ -62,7 +68,11 @@ def sample_halo(
     values = checks.numbers("eta(v)", eta(v_max * _SAMPLES), sign)
     if values.shape not in ((), _SAMPLES.shape):
         raise InputError(f"eta(v) must give one number for each speed, not shape {values.shape}")
-    return SampledHalo(values * np.ones_like(_SAMPLES), v_max)
+    values = values * np.ones_like(_SAMPLES)
+    if is_traced(values, v_max):
+        return SampledHalo(values, v_max)
+    rest, jumps = split_jumps(eta, float(v_max) * _SAMPLES, np.asarray(values), sign == "any")
+    return SampledHalo(rest, v_max, jumps)
 
 
 def halo_rates(
@@ -76,10 +86,12 @@ def halo_rates(
 
 def halo_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float[Values, " rows"]:
     """The rate in each of the `rows` of `kernel`, with a warning if the halo was cut short."""
+    jumps, halo = halo.jumps, SampledHalo(halo.values, halo.v_max)
+    steps = 0.0 if jumps is None else jumps.drop @ step_rows(kernel, rows, wimp, jumps.v)
     if tracing():
-        return _traced_rows(kernel, rows, wimp, halo)
+        return steps + _traced_rows(kernel, rows, wimp, halo)
     kernel, halo = to_host((kernel, halo))
-    rates = _rows(kernel, rows, wimp, halo)
+    rates = steps + (_rows(kernel, rows, wimp, halo) if halo.values.any() else np.zeros(rows))
     before, last = np.abs(halo.values[-2:])
     if halo.v_max == USUAL_V_MAX and 0 < last < before:
         # The WIMPs beyond the cut are counted as if they were at it, so this much is in doubt.

@@ -112,6 +112,18 @@ def test_a_band_that_no_limit_cuts_can_be_excluded_for_every_halo():
     assert "separate statements" in repr(result)
 
 
+def test_a_verdict_says_when_it_says_less_than_it_seems():
+    assert not any(x in repr(compared(9, 0, -0.7)) for x in ("can do without", "Only halos"))
+    narrow = ehi.Likelihood(cdms(), wimp(9, 0, -0.7), v_min=490.0, v_max=550.0)
+    text = repr(ehi.compare(ehi.confidence_band(narrow, [500.0]), others()))
+    assert "flat below v_min = 490 km/s and zero above v_max = 550 km/s" in text
+    assert "It looks at 500 km/s alone." in text
+    # At so high a level no signal at all fits, and the limits leave next to none.
+    weak = ehi.compare(ehi.confidence_band(likelihood(40, 0, 1), SPEEDS, [100.0]), others())
+    assert weak.verdict.startswith("Allowed at Delta L 100:")
+    assert "the data can do without this WIMP" in repr(weak)
+
+
 def critical_gap(mu):
     """Yellin's C₀ = 0.9, from the sum in arXiv:physics/0203002."""
 

@@ -1,6 +1,6 @@
 """A signal against other experiments' limits, and the verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +22,13 @@ from ehijax.inference.levels import level_names
 from ehijax.inference.limits import null_method, upper_limit
 from ehijax.inference.result import AxisSizes, Result
 from ehijax.inference.summary import Summary
+from ehijax.response.halo import USUAL_V_MAX
 from ehijax.solvers.certificate import CERTIFIED
 
-#: A step with fewer signal events than this is there for the null experiments alone.
+#: A step with less than this share of the signal events is there for the null experiments alone.
 _UNSEEN = 1e-6
+#: A halo that gives fewer events than this explains none.
+_NO_SIGNAL = 0.1
 _DILUTING = (
     "Steps without signal events are seen only by a null experiment. They put signal where it has"
     " events, which weakens its limit from the gaps; v_min leaves them out."
@@ -95,7 +98,8 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         }
         parts = [f"{x} at {' and '.join(names[at])}" for x, at in outcomes.items() if at.any()]
         cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"
-        outcome = ", but ".join(parts).capitalize()
+        outcome = ", but ".join(parts)
+        outcome = outcome[0].upper() + outcome[1:]
         return f"{outcome}: the best halo that no limit excludes has {value}; {cause}."
 
     @property
@@ -166,7 +170,9 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         """The verdict and its halo, and then the paper's test with its cuts."""
         names, v = level_names(self.band), np.asarray(self.band.v)
         tested = f"It looks at {len(v)} speeds from {v.min():g} to {v.max():g} km/s"
-        if any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in self.cuts):
+        if len(v) == 1:
+            tested = f"It looks at {v[0]:g} km/s alone"
+        elif any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in self.cuts):
             tested += ", and a cut reaches an end of them"
         notes = [f"{self._pointwise} {tested}."] + [
             f"  {detector} cuts the {names[level]} band from {low:.0f} to {high:.0f} km/s."
@@ -177,9 +183,10 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         if self.halo is None:
             return Summary(title, {}, tuple(notes))
         halo = self.halo.summary()
-        seen = np.asarray(self.halo.signal_events) > _UNSEEN
+        events = np.asarray(self.halo.signal_events)
+        seen = events > _UNSEEN * events.sum()
         steps = [*boundary_notes(self.halo, seen), *[_DILUTING] * (not seen.all())]
-        notes = [*steps, *notes, _SEPARATE]
+        notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
         if self.band.toys:
             notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
         if is_inexact(self.against, self.method) and not self.halo.certified:
@@ -237,6 +244,21 @@ def pointwise_test(found: Comparison) -> str:
     parts = [f"no limit cuts the band at {kept}"] * bool(kept)
     parts += [f"the band at {cut.replace(' or ', ' and ')} is cut by {culprits}"] * bool(cut)
     return f"The paper's pointwise test: {'; '.join(parts)}."
+
+
+def _scope(found: Comparison, events: float) -> Iterator[str]:
+    """Notes where a verdict, whose halo gives so many signal `events`, says less than it seems."""
+    if events < _NO_SIGNAL and np.any(np.asarray(found.allowed)):
+        yield (
+            f'That halo gives {events:.2g} signal events: "allowed" says only that the data can do'
+            " without this WIMP, not that it explains them."
+        )
+    lik = found.band.fit.likelihood
+    if not lik.basis.modulates and (lik.v_min > 0 or lik.v_max < USUAL_V_MAX):
+        yield (
+            f"Only halos that are flat below v_min = {lik.v_min:g} km/s and zero above v_max ="
+            f" {lik.v_max:g} km/s were tried; another may fit better and escape the limits."
+        )
 
 
 def _ranges_above(v: np.ndarray, floor: np.ndarray, limit: np.ndarray) -> list[tuple[float, float]]:

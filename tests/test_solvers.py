@@ -8,6 +8,7 @@ import pytest
 
 from ehijax.solvers import exchange, lanes
 from ehijax.solvers.certificate import certify
+from ehijax.solvers.descent import settle
 from ehijax.solvers.pin import Formula, pin_on
 from ehijax.solvers.problem import NUISANCE, TOLL, Columns, Problem, Rows
 from ehijax.solvers.refinement import refine, table_error
@@ -202,3 +203,9 @@ def test_a_formula_is_pinned_between_the_nodes_of_signed_columns_that_pay_only_a
     assert found.value[0, 0] == approx(least(np.arange(1, 64, 0.01)), abs=1e-3)
     assert found.value[0, 0] < least(nodes) - 0.01
     assert found.value[0, 1] == np.inf
+
+
+def test_a_descent_without_a_slope_has_not_converged():
+    start, bounds = np.ones(1), np.array([[-2.0, 2.0]])
+    assert settle(lambda x: (x @ x, 2 * x), start, bounds, 20).converged
+    assert not settle(lambda x: (x @ x, np.nan * x), start, bounds, 20).converged

@@ -95,4 +95,6 @@ def settle(
     for budget in (iterations, _CHECK):
         before, options = best.value, {"maxiter": budget, "ftol": 1e-8, "gtol": 1e-5, "maxls": 12}
         minimize(finite, best.place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return best._replace(converged=before - best.value < _GAIN)
+    # Without a slope no descent can start, so that its gaining nothing shows nothing.
+    has_slope = bool(np.isfinite(loss_and_slope(best.place)[1]).all())
+    return best._replace(converged=has_slope and before - best.value < _GAIN)

@@ -75,6 +75,15 @@ def test_every_edge_of_a_calibrated_band_comes_from_toys_and_has_their_error():
         np.testing.assert_allclose(at_edges, critical[0, 1:3], atol=1e-4)
 
 
+def test_a_calibrated_lower_edge_closes_by_each_levels_own_critical_value():
+    band = ehi.confidence_band(likelihood(), [200, 500, 550, 574], calibrate=1000)
+    assert not band.lower[:, 3].any()
+    # Both are extrapolated from the p-value of zero, along χ²'s fall in ln p.
+    assert np.diff(band.critical_lower[:, 3])[0] == approx(2 * np.log(0.3173 / 0.1003), abs=0.01)
+    assert 550 < band.v_zero[1] < band.v_zero[0] < 574
+    assert "interpolated between the speeds" in repr(band)
+
+
 def test_other_toys_compile_nothing_and_differ_by_their_stated_error():
     first = calibrated(0)
     with compilations() as names:

@@ -94,7 +94,8 @@ class Band(Certified, kind="band", plot="band"):
         notes = [f"{self._source()}. {least} and inf are open edges."]
         ends = () if self.v_zero is None else zip(names, self.v_zero, strict=True)
         if closing := [f"{v:.1f} km/s at {name}" for name, v in ends if self.v.min() < v < np.inf]:
-            notes.append(f"The lower edge is zero from {' and '.join(closing)}.")
+            how = ", with the toys' Delta L interpolated between the speeds" * bool(self.toys)
+            notes.append(f"The lower edge is zero from {' and '.join(closing)}{how}.")
         title = f"Band on {what} [1/day] for {describe_inputs(self.fit.likelihood)}"
         return Summary(title, columns, tuple(notes))
 
@@ -106,15 +107,17 @@ class Band(Certified, kind="band", plot="band"):
         if self.lower_error is not None:
             return f"Delta L from {self.toys} toys at each point tested; +- is their own error"
         return (
-            f"Delta L from {self.toys} toys of the smoothed best fit at {np.sum(self.calibrated)} of"
-            f" {len(self.v)} speeds, and elsewhere {plain}. Such toys can undercover: run it again"
+            f"Delta L from {self.toys} toys of the smoothed best fit at {np.sum(self.calibrated)}"
+            f" of {len(self.v)} speeds, and elsewhere {plain}. Such toys can undercover:"
+            " run it again"
         )
 
     def _caveats(self) -> tuple[str, ...]:
         if self.toys or np.sum(self.fit.signal_events) >= _FEW_EVENTS:
             return ()
         return (
-            "With so few signal events the levels are approximate; calibrate=1000 sets them by toys.",
+            "With so few signal events the levels are approximate; calibrate=1000 sets them by"
+            " toys.",
         )
 
     def _axes(self) -> AxisSizes:

@@ -150,8 +150,9 @@ def _outermost_crossing(
     with np.errstate(invalid="ignore"):
         share = _at(spare, inner) / (_at(spare, inner) - _at(spare, outer))
     between = _at(rise, inner) + share * (_at(rise, outer) - _at(rise, inner))
-    # If the last rung passes, the edge is open or lies just beyond it.
-    return np.where(inner > high[..., None, None], 1.05 * _at(rise, inner), between)
+    # If the last rung passes, the crossing lies beyond it, where ln p falls about as ΔL/2 rises.
+    beyond = np.maximum(1.05 * _at(rise, inner), _at(rise, inner) + 2 * _at(spare, inner))
+    return np.where(inner > high[..., None, None], beyond, between)
 
 
 def _at(values: np.ndarray, rung: np.ndarray) -> np.ndarray:

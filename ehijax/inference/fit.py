@@ -154,7 +154,11 @@ class Fit(Certified, kind="fit", plot="fit"):
 
     def _caveats(self) -> tuple[str, ...]:
         error = self.compression_error
-        return () if error is None else (fitted.compression_note(float(error)),)
+        notes = [] if error is None else [fitted.compression_note(float(error))]
+        # Whatever is measured from a best fit that needs the fastest shell depends on v_escape too.
+        if self.likelihood.basis.modulates and self.method != "limited":
+            notes += boundary_notes(self, np.array(self.boundary, str) == "v_escape")
+        return tuple(notes)
 
     def _charts(self) -> Sequence[Chart]:
         if not self.likelihood.basis.modulates:
@@ -212,6 +216,8 @@ def candidates_of(fit: Fit) -> tuple[Float[Values, " slots"], Float[Values, " sl
 def boundary_notes(fit: Fit, chosen: Bool[np.ndarray, " steps"]) -> list[str]:
     """A note on each of the `chosen` steps that sits on a boundary."""
     steps, noun = zip(fit.v, fit.boundary, chosen, strict=True), fit.likelihood.basis.noun
+    if fit.likelihood.basis.modulates:  # other results repeat it, and a verdict holds two fits
+        noun = f"best {'allowed ' * (fit.method == 'limited')}fit's {noun}"
     return [f"The {noun} at {v:.5g} km/s {BOUNDARIES[x]}." for v, x, shown in steps if x and shown]
 
 

@@ -139,9 +139,10 @@ class Prediction(Certified, kind="prediction"):
         if (empty := np.isnan(self._least)).any():
             least = np.min(np.asarray(self.least_delta_l)[empty.any(axis=0)])
             where = self._where(empty[empty.any(axis=1)][-1], bins=False)
+            halo = self.likelihood.basis.halo_name
             yield (
-                f"nan: no halo at {np.array(names)[empty.any(axis=1)][-1]} or below escapes the"
-                f" limits{where}, so nothing is predicted there. The best allowed halo has"
+                f"nan: no {halo} at {np.array(names)[empty.any(axis=1)][-1]} or below escapes the"
+                f" limits{where}, so nothing is predicted there. The best allowed {halo} has"
                 f" Delta L = {least:.2f}{' or more' * bool(self.name)}."
             )
         cure = "" if self.likelihood.basis.modulates else "; a higher v_min leaves them out"
@@ -196,13 +197,13 @@ class Prediction(Certified, kind="prediction"):
         labels = [level_names(self)[level] for level in order]
         layers: list[Any] = [Ranges(x, lower, upper, labels), Rule("y", 1.0, "one event")]
         # A logarithmic axis shows neither of these as a range.
-        blanks = {"no halo is allowed": np.isnan(upper[-1]), "no events": upper[-1] == 0}
+        halo = self.likelihood.basis.halo_name
+        blanks = {f"no {halo} is allowed": np.isnan(upper[-1]), "no events": upper[-1] == 0}
         for label, blank in blanks.items():
             if blank.any():
                 layers.append(Markers(x[blank], np.full(blank.sum(), 1.5 * frame[0]), label))
         y = Axis("signal events", log=True, limits=frame)
-        title = f"{self.detector.name}, any {self.likelihood.basis.halo_name}"
-        return [Chart(axis, y, layers, title, wimp)]
+        return [Chart(axis, y, layers, f"{self.detector.name}, any {halo}", wimp)]
 
     def _axes(self) -> AxisSizes:
         entries = 1 if self.edges is None else len(self.edges) - 1

@@ -30,8 +30,8 @@ _UNSEEN = 1e-6
 #: A halo that gives fewer events than this explains none.
 _NO_SIGNAL = 0.1
 _DILUTING = (
-    "Steps without signal events are seen only by a null experiment. They put signal where it has"
-    " events, which weakens its limit from the gaps; v_min leaves them out."
+    "{noun}s without signal events are seen only by a null experiment. They put signal where it has"
+    " events, which weakens its limit from the gaps{remedy}."
 )
 _SEPARATE = (
     "The level of Delta L and the limits' CL are separate statements. Together they give no"
@@ -185,7 +185,10 @@ class Comparison(Result, kind="comparison", plot="comparison"):
         halo = self.halo.summary()
         events = np.asarray(self.halo.signal_events)
         seen = events > _UNSEEN * events.sum()
-        steps = [*boundary_notes(self.halo, seen), *[_DILUTING] * (not seen.all())]
+        basis = self.halo.likelihood.basis
+        remedy = "" if basis.modulates else "; v_min leaves them out"
+        diluting = _DILUTING.format(noun=basis.noun.capitalize(), remedy=remedy)
+        steps = [*boundary_notes(self.halo, seen), *[diluting] * (not seen.all())]
         notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
         if self.band.toys:
             notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")

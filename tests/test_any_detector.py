@@ -46,6 +46,7 @@ def check(spec, parameters):
 
 
 @pytest.mark.parametrize("seed", [1, 5, 6])
+@pytest.mark.slow
 def test_random_detectors(seed):
     check(*oracle.random_case(seed))
 

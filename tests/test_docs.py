@@ -29,6 +29,8 @@ SLOW = {
     "Compatibility",
     "ParameterFit",
     "ParameterMap",
+    "UnmodulatedSignal",
+    "unmodulated_signal",
     "compatibility",
     "cross_section_map",
     "fit_parameters",

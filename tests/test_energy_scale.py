@@ -169,6 +169,7 @@ def test_a_coarse_grid_warns():
 
 
 @pytest.mark.parametrize("shared", [None, "both"])
+@pytest.mark.slow
 def test_two_detectors_have_one_scale_or_two(shared):
     grid = {"uncertainty": 0.05, "reach": 0.4, "points": 3} | ({"shared": shared} if shared else {})
     pair = {"a": [8.2, 9.5, 17.5], "b": [7.5]}

@@ -154,6 +154,7 @@ def test_files_hold_it_and_an_absent_choice_is_the_default():
     assert ehi.load_result(path).likelihood.wimp.interaction.shape == "helm"
 
 
+@pytest.mark.slow
 def test_a_map_varies_its_parameters_and_the_figure_labels_them(capsys):
     ranges = "--vary m1n 0 1 --vary interaction.pivot 1 100 --points 3"
     line = f"map cdms-ii-si --mass 9 --interaction mom --coupling M0p=1 {ranges} --out out"

@@ -42,6 +42,7 @@ JACOBIAN = jax.jit(jax.jacrev(results))
         ((1.3, -200, 1), 2e-26),
     ],
 )
+@pytest.mark.slow
 def test_fit_scan_and_band(particle, unit):
     x = np.array([*particle, 1, 1, 1], float)
     steps, jacobian = np.diag(3e-4 * np.maximum(abs(x), 1)), np.asarray(JACOBIAN(x, unit))
@@ -74,6 +75,7 @@ def test_a_joint_fit_under_vmap_and_grad():
 
 
 @pytest.mark.parametrize("particle", [(9, 0, 1), (3.5, -50, -0.8), (1.3, -200, -0.8)])
+@pytest.mark.slow
 def test_the_best_fits_height_has_its_true_derivative(particle):
     x, h = np.array(particle, float), np.array([1e-2 * particle[0], 0.3, 3e-3])
     differences = [(height_at(x + step) - height_at(x - step)) / 2 for step in np.diag(h)]
@@ -99,6 +101,7 @@ def test_derivatives_that_the_envelope_theorem_does_not_give_are_never_silently_
 
 
 @pytest.mark.parametrize("method", ["exchange", "multistart"])
+@pytest.mark.slow
 def test_fit_scan_and_band_lower_for_cuda_without_leaving_the_device(method):
     def work(lik):
         fit = ehi.best_fit(lik, method=method)

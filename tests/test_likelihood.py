@@ -25,6 +25,7 @@ def test_the_likelihood_is_the_papers_sum_over_its_matrices():
     assert lik(V, LOG_ETA) == approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_jit_grad_hessian_and_vmap():
     lik, x = likelihood(), np.r_[V, LOG_ETA]
 

@@ -112,6 +112,7 @@ def test_the_strongest_bin_sets_the_limit():
         np.testing.assert_allclose(found[1:], allowed.min(axis=0), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_match_central_differences():
     base = argon(
         target="Si-28", events=[8.2, 9.5, 12.3], resolution={"kind": "gaussian", "sigma": 1}

@@ -70,6 +70,7 @@ def test_the_standard_halo_fit_is_near_the_collaborations():
     assert found.neg2_log_l.min() > ehi.best_fit(likelihood()).neg2_log_l
 
 
+@pytest.mark.slow
 def test_the_standard_halo_likelihood_is_differentiable():
     def value(x):
         lik, halo = likelihood(x[0]), ehi.StandardHalo(*x[2:])

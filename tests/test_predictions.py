@@ -92,6 +92,7 @@ def test_the_ranges_match_a_general_solver(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_ranges_under_limits_match_a_general_solver(seed):
     (lik, target, nulls), levels = case(seed), [0.01, 2.7, 9.0]
     found = ehi.predict_events(lik, target, levels, edges=BINS, against=nulls)

@@ -84,6 +84,7 @@ def test_padding_is_inert_and_comes_last():
     assert (len(columns.cost) % 64, columns.position[-1]) == (0, 1000)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_the_energy_of_each_event():
     background = {"spectrum": [[0, 0.3], [30, 0.0]], "at_events": [0.24, 0.21, 0.17]}
     efficiency = {"observed": [[5, 0.2], [25, 0.8]]}

@@ -182,6 +182,7 @@ def test_a_general_solver_finds_the_level_at_each_edge(lik, quantity):
         assert peer(lik(), u, pin, edge) - lowest == approx(2.7, abs=3e-3), v
 
 
+@pytest.mark.slow
 def test_a_scan_of_the_amplitude_passes_through_zero_and_meets_the_band():
     band = ehi.confidence_band(dama(), [300.0], 2.7, quantity="modulation")
     heights = [band.lower.item(), 0.0, band.upper.item()]
@@ -191,6 +192,7 @@ def test_a_scan_of_the_amplitude_passes_through_zero_and_meets_the_band():
     assert (scan.delta_l[0, 1] < 2.7) == (heights[0] < 0 < heights[2])
 
 
+@pytest.mark.slow
 def test_a_height_that_no_shell_has_is_impossible():
     """At rest the amplitude is never positive, near the end never negative, and beyond it zero."""
     scan = ehi.profile_scan(dama(), [0, 700, 800], [-1e-25, 0, 1e-26], quantity="modulation")
@@ -234,6 +236,7 @@ def test_the_verdict_is_that_of_a_general_solver():
     assert figure_of(Record(found)).axes[0].get_yscale() == "log"
 
 
+@pytest.mark.slow
 def test_a_prediction_for_the_same_target_is_the_unmodulated_signal():
     twin = bins_of().total_rate([2, 6], 1.0, 0.01)
     events = ehi.predict_events(dama(), twin, 2.7, edges=[2, 6])
@@ -243,6 +246,7 @@ def test_a_prediction_for_the_same_target_is_the_unmodulated_signal():
     assert events.lower == approx(4 * twin.exposure * rates.lower, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_toys_of_amplitudes_follow_chi_squared():
     """One shell fits at 5 GeV, so that its weight is a linear parameter far from its bound."""
     plain = ehi.confidence_band(dama(5.0), [700.0], 1.0, quantity="modulation")
@@ -252,6 +256,7 @@ def test_toys_of_amplitudes_follow_chi_squared():
     assert toys.upper == approx(plain.upper, rel=0.1)
 
 
+@pytest.mark.slow
 def test_an_experiment_agrees_with_its_copy_and_not_with_its_opposite():
     def test(sign):
         bins = dataclasses.replace(bins_of().bins, values=sign * bins_of().bins.values)

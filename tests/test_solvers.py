@@ -144,6 +144,7 @@ def smooth_problem(v, shift):
 
 
 @pytest.mark.parametrize("eta", [None, 2.0, 20.0])
+@pytest.mark.slow
 def test_refining_nearly_removes_the_tables_error_from_the_value_and_the_slope(eta):
     def on_table(v, shift):
         problem, column = smooth_problem(v, shift)

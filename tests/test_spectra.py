@@ -118,6 +118,7 @@ def test_the_standard_rate_matches_wimprates(mass):
     np.testing.assert_allclose(found, expected * nucleon / total, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_gradients_match_central_differences():
     detector = ehi.detector_from_dict(ARGON)
 

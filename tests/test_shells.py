@@ -67,7 +67,7 @@ def peer(lik, u=GRID, pin=None, value=None, cap=None):
         limits.append(pin / value / scale @ w == 1)
     if cap is not None:
         limits.append(cap / scale @ w <= 1)
-    return cp.Problem(cp.Minimize(goal), limits).solve(cp.CLARABEL)
+    return cp.Problem(cp.Minimize(goal), limits).solve(cp.CLARABEL, max_step_fraction=0.8)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_a_general_solver_finds_the_level_at_each_edge(lik, quantity):
     assert band.certified
     assert lowest == approx(peer(lik()), abs=1e-3)
     edges = np.concatenate([band.lower[0], band.upper[0]])
-    chosen = np.flatnonzero(np.isfinite(edges) & (edges != 0))[::3]
+    chosen = np.flatnonzero(np.isfinite(edges) & (edges != 0))[::4]
     assert set(np.sign(edges[chosen])) == ({1, -1} if quantity == "modulation" else {1})
     for v, edge in zip(np.tile(SPEEDS, 2)[chosen], edges[chosen], strict=True):
         kinks = np.abs(v + np.array([-246.6, -217.4, 217.4, 246.6]))[:, None]

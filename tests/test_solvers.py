@@ -13,7 +13,7 @@ from ehijax.solvers.pin import Formula, pin_on
 from ehijax.solvers.problem import NUISANCE, TOLL, Columns, Problem, Rows
 from ehijax.solvers.refinement import refine, table_error
 from ehijax.solvers.slots import fill, initial, minimum, move_to
-from ehijax.solvers.sweeps import pinned_edges, table_optimum
+from ehijax.solvers.sweeps import pinned_edges, pinned_minima, table_optimum
 
 ROWS, SLOTS = 9, 11
 
@@ -201,7 +201,7 @@ def test_a_formula_is_pinned_between_the_nodes_of_signed_columns_that_pay_only_a
     best = table_optimum(problem, 10).solution
     found = pinned_minima(problem, best, Ramp(np.array([30.4])), np.array([0.05, -1.0]))
     assert found.gap.max() < 1e-4
-    assert found.value[0, 0] == approx(least(np.arange(1, 64, 0.01)), abs=1e-3)
+    assert found.value[0, 0] == pytest.approx(least(np.arange(1, 64, 0.01)), abs=1e-3)
     assert found.value[0, 0] < least(nodes) - 0.01
     assert found.value[0, 1] == np.inf
 

@@ -85,7 +85,8 @@ def price_table(problem: Problem, duals: Duals) -> Offer:
         # The excess would favour whichever column pays nothing but its toll, however little it
         # helps. So the one to enter is chosen by its gain against the size of its terms.
         pinned = duals.pinned(a)
-        size = problem.column_sizes()[:, None] + jnp.abs(pinned) + _TINY
+        room = 0.0 if pin is None else pin.target.room * a
+        size = problem.column_sizes()[:, None] + jnp.abs(pinned) + jnp.abs(room) + _TINY
         _, index = lanes.peak((gain - table.cost[:, None] - pinned) / size)
     own, side = price_jump(duals)
     index = jnp.where(own > excess, len(table.cost) + side, index)

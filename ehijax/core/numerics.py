@@ -1,7 +1,7 @@
 """Small differentiable building blocks. The elementwise ones use NumPy on known numbers."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,10 @@ def lerp(values: Array, index: Array) -> Array:
     return values[below] * (1 - part) + values[below + 1] * part
 
 
+@overload
+def gauss_legendre(low: Array, high: Array, order: int) -> tuple[Array, Array]: ...
+@overload
+def gauss_legendre(low: Values, high: Values, order: int) -> tuple[Values, Values]: ...
 def gauss_legendre(low: Values, high: Values, order: int) -> tuple[Values, Values]:
     """Quadrature points and weights on each [low, high], along a new first axis."""
     shape = (order,) + (1,) * low.ndim

@@ -1,6 +1,5 @@
 """The pointwise confidence band round the best fit."""
 
-import functools
 import os
 from typing import Any
 
@@ -162,8 +161,11 @@ def confidence_band(
         require_fixed_scale(likelihood.detectors, "toys")
     if has_free_scale(likelihood):
         options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
-        fixed = functools.partial(confidence_band, v=speeds, quantity=quantity, **options)
-        band = joined_band(likelihood, best_fit, levels, lambda lik, own: fixed(lik, delta_l=own))
+
+        def fixed(lik: Likelihood, own: Float[Values, " levels"]) -> Band:
+            return confidence_band(lik, speeds, own, quantity=quantity, **options)
+
+        band = joined_band(likelihood, best_fit, levels, fixed)
         return warn_unless_certified(altered(band, cl=shares))
     monitor, plain = Monitor(progress, checkpoint), levels[:, None] * np.ones((2, 1, len(speeds)))
 
@@ -176,13 +178,25 @@ def confidence_band(
         )
         lower, upper = edges.edge[..., place]
         error = namespace(edges).maximum(edges.error, fit.table_error)
-        gap, *errors = (x.max(axis=0)[:, place] for x in (edges.gap, error, edges.drift))
+        gap, error, drift = (x.max(axis=0)[:, place] for x in (edges.gap, error, edges.drift))
         closing = None
         if quantity == "average" and not tracing():
             closing = _closing_speeds(found, speeds, lower, critical[0])
         return Band(
-            *(fit, speeds, levels, shares, lower, upper, critical[1], gap),
-            *(np.zeros(len(speeds), bool), 0, seed, *errors, closing),
+            fit=fit,
+            v=speeds,
+            delta_l=levels,
+            cl=shares,
+            lower=lower,
+            upper=upper,
+            critical=critical[1],
+            gap=gap,
+            calibrated=np.zeros(len(speeds), bool),
+            toys=0,
+            seed=seed,
+            table_error=error,
+            edge_error=drift,
+            v_zero=closing,
             quantity=quantity,
         )
 
@@ -222,13 +236,12 @@ def _distinct_speeds(likelihood: Likelihood, v: Float[Values, " speeds"]) -> tup
     """
     if tracing():
         return slice(None), slice(None)
-    basis = likelihood.basis
-    beyond = np.asarray(v) > float(basis.reach(basis.positions(likelihood.v_max)))
+    beyond = np.asarray(v) > likelihood.basis.fastest(likelihood.v_max)
     return np.unique(np.where(beyond, beyond.argmax(), np.arange(len(v))), return_inverse=True)
 
 
 def _closing_speeds(
-    found: Solved, v: Float[np.ndarray, " speeds"], lower: Edge, critical: Edge
+    found: Solved, v: Float[Values, " speeds"], lower: Edge, critical: Edge
 ) -> Float[np.ndarray, " levels"]:
     """Where each lower edge reaches zero: there, the ΔL of no halo above that speed is critical."""
     order, (fit, table, best) = np.argsort(v), found
@@ -243,7 +256,7 @@ def _closing_speeds(
         pins, level = table.pins(trials.ravel()), np.full(trials.size, _UNREACHABLE)
         rise = pinned_edges(table.problem, best, fit.neg2_log_l, pins, level, False).rise
         limits = [np.interp(x, v, y) for x, y in zip(trials, critical[inside], strict=True)]
-        excess = rise.reshape(trials.shape) - limits
+        excess = rise.reshape(trials.shape) - np.array(limits)
         cell = np.clip(np.sum(excess > 0, axis=1), 1, _PARTS)
         low, high = trials[row, cell - 1], trials[row, cell]
         if np.max(high - low) <= _BRACKET:

@@ -28,9 +28,9 @@ def shell_charts(
         label = f"shell {BOUNDARY_LABELS[kind]}" if kind else "shell"
         ends = 0 * shares[chosen], shares[chosen]
         stems.append(Markers(speeds[chosen], shares[chosen], label, y_range=ends))
-    top = float(likelihood.basis.positions(likelihood.v_max))
+    top = float(likelihood.basis.positions(np.asarray(likelihood.v_max)))
     x = Axis("speed in the Galaxy [km/s]", limits=(-0.03 * top, 1.05 * top))
-    y = Axis("share of the density", limits=(0.0, 1.4 * shares.max(initial=0.1)))
+    y = Axis("share of the density", limits=(0.0, 1.4 * float(shares.max(initial=0.1))))
     return [*charts, Chart(x, y, stems, "Best isotropic halo", likelihood.wimp)]
 
 
@@ -42,12 +42,14 @@ def _amplitudes(likelihood: Likelihood, speeds: PerShell, weights: PerShell) -> 
         if not data.modulated:
             continue
         _, events, errors = data.histogram()
+        assert errors is not None  # amplitudes are Gaussian bins
         size, (low, high) = data.events_per_value, (data.edges[:-1], data.edges[1:])
         ends = (events - errors) / size, (events + errors) / size
+        energy, best = across_bins(data.edges, own + data.background_in() / size)
         layers: list[Layer] = [
             Rule("y", 0.0),
             Markers((low + high) / 2, events / size, "data", (low, high), ends),
-            Curve(*across_bins(data.edges, own + data.background_in() / size), label="best fit"),
+            Curve(energy, best, "best fit"),
         ]
         x, y = Axis(f"observed [{data.unit}]"), Axis(f"amplitude [1/(kg day {data.unit})]")
         yield Chart(x, y, layers, detector.name, likelihood.wimp)

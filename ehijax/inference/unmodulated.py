@@ -95,11 +95,11 @@ class UnmodulatedSignal(Certified, kind="unmodulated"):
         name, x = self.detector.name, Axis(f"observed [{self.unit}]")
 
         def layers(best: Values, lower: Values, upper: Values) -> list[Ranges | Curve]:
-            ranges = Ranges(*across_bins(self.edges, lower[order], upper[order]), labels=labels)
-            return [ranges, Curve(*across_bins(self.edges, best), label="best fit")]
+            energy, best, lower, upper = across_bins(self.edges, best, lower[order], upper[order])
+            return [Ranges(energy, lower, upper, labels), Curve(energy, best, "best fit")]
 
         rates = layers(self.rate, self.lower, self.upper)
-        top = np.max(self.upper, where=np.isfinite(self.upper), initial=self.rate.max())
+        top = np.max(self.upper, where=np.isfinite(self.upper), initial=float(self.rate.max()))
         low = max(np.min(self.lower), top * 1e-4)
         frame = (low / 3, top * 3) if top else None
         shares = layers(self.fraction, self.fraction_lower, self.fraction_upper)
@@ -146,21 +146,39 @@ def unmodulated_signal(
     def run(lik: Likelihood) -> UnmodulatedSignal:
         fit, table, best = solved(lik)
         source, own = table.response.source_for(*target), len(table.background.columns.cost)
-        signals = source(table.problem.columns.position[own:])
+
+        def harmonics(positions: Values) -> tuple[Values, Values]:
+            average, modulation = source(positions)
+            assert modulation is not None  # the basis was checked to have it
+            return average, modulation
+
+        signals = harmonics(table.problem.columns.position[own:])
         xp = namespace(signals, size)
         mean, swing = (xp.pad(x.T / size[:, None], ((0, 0), (own, 0))) for x in signals)
         level = levels[:, None] * np.ones((2, 1, len(size)))
         rates = pinned_edges(table.problem, best, fit.neg2_log_l, mean, level, _SIDES)
         ratios = ratio_edges(table.problem, best, fit.neg2_log_l, swing, mean, levels)
         positions, weights = candidates_of(fit)
-        rate, amplitude = (weights @ x / size for x in source(positions))
+        rate, amplitude = (weights @ x / size for x in harmonics(positions))
         gap, error = (
             xp.maximum(a, b).max(axis=0)
             for a, b in ((rates.gap, ratios.gap), (rates.error, ratios.error))
         )
         return UnmodulatedSignal(
-            *(fit, detector, detector.unit, bins, levels, shares, rate, *rates.edge),
-            *(safe_divide(amplitude, rate), *ratios.edge, gap, error),
+            fit=fit,
+            detector=detector,
+            unit=detector.unit,
+            edges=bins,
+            delta_l=levels,
+            cl=shares,
+            rate=rate,
+            lower=rates.edge[0],
+            upper=rates.edge[1],
+            fraction=safe_divide(amplitude, rate),
+            fraction_lower=ratios.edge[0],
+            fraction_upper=ratios.edge[1],
+            gap=gap,
+            table_error=error,
         )
 
     return until_certified(likelihood, run)

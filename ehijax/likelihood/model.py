@@ -179,6 +179,7 @@ class Likelihood(Pytree):
             start = np.sum((setup.owner >= 0) & (setup.owner < index))
             size = namespace(data.events_per_value).reshape(data.events_per_value, (1, -1))
             own = signals.modulation if data.modulated else signals.average
+            assert own is not None  # amplitudes are refused on a basis that has none
             parts.append(own[:, start : start + len(data)] / size)
         return _events(setup, signals.average), namespace(parts).concatenate(parts, axis=1)
 

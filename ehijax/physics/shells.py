@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ehijax.core.arrays import Scalar, Values
+from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
 from ehijax.core.numerics import safe_sqrt
 
 Grid = Float[Values, "*#grid"]
+Speed = Grid | float
 
 
 class Harmonics(NamedTuple):
@@ -26,7 +27,7 @@ class Harmonics(NamedTuple):
     modulation: Grid
 
 
-def shell_function(v: Grid, u: Grid, v_earth: Scalar, v_orbit: Scalar) -> Harmonics:
+def shell_function(v: Grid, u: Grid, v_earth: Speed, v_orbit: Speed) -> Harmonics:
     """g⁰ and g¹ [s/km] at the speed `v`, for a shell of speed `u`, in closed form.
 
     >>> from ehijax.physics.shells import shell_function
@@ -48,7 +49,7 @@ def shell_function(v: Grid, u: Grid, v_earth: Scalar, v_orbit: Scalar) -> Harmon
     return Harmonics(average, xp.clip(harmonic(1), -2 * average, 2 * average))
 
 
-def _while_faster(s: Grid, mean: Scalar, swing: Scalar) -> tuple[tuple[Grid, Grid], ...]:
+def _while_faster(s: Grid, mean: Speed, swing: Speed) -> tuple[tuple[Grid, Grid], ...]:
     """Both harmonics of 1 and of 1/s, counting only the days when the detector outruns `s`."""
     xp = namespace(s, mean, swing)
     # Half-angle tangents keep their digits, and their derivatives, at both ends of the year.

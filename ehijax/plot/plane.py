@@ -221,7 +221,7 @@ def _smooth_fit(result: Fit, ax: Axes | None, label: str, **line: Any) -> Axes:
     lik, signed = result.likelihood, _is_signed(ax)
     ax, heights = _plane(ax, titles.title_of(lik), signed), _firm_heights(result)
     if ax.get_autoscalex_on():
-        ax.set_xlim(0, 1.03 * lik.basis.reach(lik.basis.positions(lik.v_max)))
+        ax.set_xlim(0, 1.03 * lik.basis.fastest(lik.v_max))
     if ax.get_autoscaley_on() and len(heights) and not signed:
         ax.set_ylim(heights.min() / 300, heights.max() * 10)
     v = np.linspace(max(min(ax.get_xlim()), 0), max(ax.get_xlim()), _CURVE_POINTS)

@@ -110,6 +110,10 @@ class Basis(Pytree, abc.ABC):
         """The candidates whose `reach` is nearest to the speeds `v`."""
         return v
 
+    def fastest(self, v_max: Scalar) -> float:
+        """The `reach` of the last candidate below a `v_max` that is not traced."""
+        return float(self.reach(self.positions(np.asarray(v_max))))
+
     @abc.abstractmethod
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         """The signal of the candidates from that of `steps`, as exact as suits so many `nodes`."""

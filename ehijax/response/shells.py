@@ -101,7 +101,7 @@ class GalacticShells(Basis):
         return self.v_earth + self.v_orbit
 
     def speeds(self, v_min: Scalar, v_max: Scalar) -> Range:
-        end = self.reach(self.v_escape)
+        end = self.v_escape + self._june
         if not is_traced(v_min, v_max, end) and (v_min > 0 or v_max < min(end, USUAL_V_MAX)):
             raise InputError(
                 f"shells reach every speed from 0 to {end:g} km/s, which v_min and v_max cannot"
@@ -137,7 +137,7 @@ class GalacticShells(Basis):
         return namespace(self, v).clip(v - self._june, _SLOWEST, self.v_escape)
 
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
-        end = self.reach(self.v_escape)
+        end = self.v_escape + self._june
         count = np.zeros(np.clip(nodes // 3, *_CELLS))
         edges, points = _cells(steps.features, steps.wimp, end, count)
         return _Integral(self, edges, _cubics(edges, steps(points).average))
@@ -159,7 +159,7 @@ class GalacticShells(Basis):
         return {
             "v_escape": positions * NEAR > self.v_escape,
             "rest": positions < _SLOWEST * NEAR,
-            "threshold": ((above >= 0) & (above < _AT_THRESHOLD)).any(axis=1),
+            "threshold": namespace(above).any((above >= 0) & (above < _AT_THRESHOLD), axis=1),
             "tail": reach < starts.core.min(),
         }
 

@@ -90,6 +90,8 @@ def pinned_minima(
     xp, pins = namespace(values), len(jax.tree.leaves(quantities)[0])
     size, links = lanes_for(problem, len(best.weight)), _LINKS[on_cpu()]
 
+    # A lane solves a *chain* of neighbouring values, each from the last. More chains for a pin fill
+    # idle lanes, and fewer save cold starts.
     def cost(chains: int) -> int:  # a chain's first link takes about as long as three others
         return math.ceil(pins * chains / size) * (math.ceil(len(values) / chains) + 3)
 
@@ -103,8 +105,8 @@ def pinned_minima(
     ladders = xp.asarray(values)[order][np.minimum(place, len(values) - 1)]
     items = jax.tree.map(lambda x: x[which], to_host(quantities)), ladders[chain]
     halving = len(problem.rows.events) == size_class(1) and problem.rows.quadratic is None
-    options = {"monitor": monitor, "label": label, "halving": halving and not tracing()}
-    found = run_blocks(_minima, (problem, best, count), items, size, **options)
+    shared, halving = (problem, best, count), halving and not tracing()
+    found = run_blocks(_minima, shared, items, size, monitor=monitor, label=label, halving=halving)
 
     def by_value(x: Any) -> Any:
         x = x[:, :count].reshape(chains, pins, count).swapaxes(0, 1).reshape(pins, -1)

@@ -31,10 +31,8 @@ def asked(args: Namespace) -> Float[np.ndarray, " speeds"]:
 def round_steps(args: Namespace, fit: "Fit") -> Float[np.ndarray, " speeds"]:
     """From well below the best `fit`'s first step to well above its last; for shells, all."""
     if (basis := fit.likelihood.basis).modulates:  # a shell spans all speeds up to its reach
-        end = basis.reach(basis.positions(fit.likelihood.v_max))
-        return spaced(
-            (0.0, min(_rounded(float(end), math.ceil), float(fit.likelihood.v_max))), args.points
-        )
+        end = _rounded(basis.fastest(fit.likelihood.v_max), math.ceil)
+        return spaced((0.0, min(end, float(fit.likelihood.v_max))), args.points)
     if not len(fit.v):
         return seen(args, lambda v: np.asarray(fit.likelihood.xi(v)) > 0)
     high = min(_rounded(2 * float(fit.v[-1]) + 100, math.ceil), args.v_max)

@@ -38,7 +38,9 @@ def check(spec, parameters):
     seen = np.asarray(tables.at(SPEEDS)[0]) > 1e-3 * tables.xi.max()
     needs_signal = len(spec["events"]) > 0 and spec["background"]["total"] == 0
     for side, edge in zip(("lower", "upper"), edges, strict=True):
-        places = np.flatnonzero(seen & (edge > 0))[::25]
+        closed = (edge > 0) & np.isfinite(edge)
+        # Below a step on a threshold, the lower edge is closed only where nothing is seen.
+        places = np.flatnonzero(closed & (seen if (closed & seen).any() else side == "lower"))[::25]
         assert len(places) or (side == "lower" and not needs_signal), f"no {side} edge was checked"
         for place in places:
             assert pinned(SPEEDS[place], edge[place]) - lowest == approx(2.7, abs=0.002)

@@ -337,7 +337,7 @@ def test_ctrl_c_gets_one_line(refused, monkeypatch):
 
 @pytest.mark.parametrize("category", [ehi.AccuracyWarning, ehi.InputWarning])
 def test_a_warning_is_one_line_in_the_commands_words(capsys, monkeypatch, category):
-    def doubtful(likelihood, method):
+    def doubtful(likelihood, **options):
         warnings.warn("the gap\nis wide; try Likelihood(slots=...)", category, stacklevel=1)
         return ehi.best_fit(likelihood)
 

@@ -73,7 +73,7 @@ def test_padding_is_inert_and_comes_last():
     uncertain = {"total": 1, "at_events": [0.1, 0.2], "uncertainty": 0.3}
     first = small_detector("first", events=[6.0, 9.0], background=uncertain)
     table = table_of(ehi.Likelihood([first, small_detector("second", count=4)], wimp(15)))
-    rows, columns, _, nuisances = table.problem
+    rows, columns, _, nuisances, *_ = table.problem
     assert (table.real_rows, nuisances) == (4, 2)
     assert list(table.owner) == [0, 0, 0, 1] + [-1] * 12
     assert list(rows.events[:4]) == [1, 1, 0, 4]

@@ -83,7 +83,9 @@ def merged(
         return place[order], xp.where(kept, cost, 0.0)[order]
 
     place, cost = in_order((cost > 0) & (place >= nuisances), place, cost)
-    run = xp.cumsum(xp.diff(place, prepend=place[0]) > reach)
+    position = constant(_along(table.position, xp.minimum(place, last)))
+    moved = (xp.diff(position, prepend=position[0]) > 0) | (place > last)  # nodes may coincide
+    run = xp.cumsum(moved & (xp.diff(place, prepend=place[0]) > reach))
     member = run[None] == np.arange(len(run))[:, None]
     total = member @ cost
     first = xp.min(xp.where(member, place[None], last + 2), axis=1)

@@ -34,7 +34,7 @@ from ehijax.likelihood.table import Response, Table
 from ehijax.response.basis import BOUNDARIES
 from ehijax.solvers import multistart, sensitivity
 from ehijax.solvers.certificate import certify
-from ehijax.solvers.polish import merged, polished
+from ehijax.solvers.polish import merged, nudged, polished
 from ehijax.solvers.problem import Problem, expectation, objective
 from ehijax.solvers.slots import Solution
 from ehijax.solvers.sweeps import table_optimum
@@ -352,6 +352,9 @@ def _multistart_fit(likelihood: Likelihood, settings: multistart.Settings) -> Fi
     # With perfect resolution the response jumps between nodes, so steps stay on them.
     reach = 0.0 if any(d.resolution.sharp for d in likelihood.detectors) else 1.0
     steps = merged(table.problem, settings.nuisances, index * 1.0, events, reach, least=1e-4)
+    if reach:
+        nodes = table.problem.columns.position[settings.nuisances :]
+        steps = nudged(table.background, nodes, steps, constant(table.response).columns)
     search = Search.of(settings.optimizer, settings.starts, settings.iterations)
     arguments = steps.position, steps.background, bound, None, "multistart"
     return fit_of(likelihood, table, *arguments, events=steps.cost, search=search)

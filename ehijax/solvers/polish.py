@@ -17,7 +17,7 @@ from ehijax.core.numerics import safe_divide
 from ehijax.core.programs import tracing
 from ehijax.core.pytree import constant
 from ehijax.core.sizes import padded
-from ehijax.solvers.problem import TOLL, Columns, Problem
+from ehijax.solvers.problem import TOLL, Columns, Problem, expectation
 from ehijax.solvers.slots import Solution
 from ehijax.solvers.sweeps import Optimum, table_optimum
 
@@ -92,6 +92,31 @@ def merged(
     centre = first + safe_divide(member * (place[None] - first[:, None]) @ cost, total)
     centre, total = in_order(total > least, centre, total)
     return Steps(_along(table.position, xp.minimum(centre, last)), total, background)
+
+
+def nudged(
+    background: Problem, nodes: Values, steps: Steps, exact: Callable[[Values], Columns]
+) -> Steps:
+    """`steps`, each moved by up to half a spacing to where it fits best at its present cost.
+
+    A descent on the table sees chords between the `nodes`, and so tends to end on one of them.
+    """
+    position, nodes, empty = constant((steps.position, nodes, background))
+    xp, shifts = namespace(position, nodes, steps.cost), np.arange(-_TRIALS, _TRIALS + 1) / _TRIALS
+    shifts = shifts[np.argsort(abs(shifts), kind="stable")]  # a tie leaves the step where it is
+    above = xp.clip(xp.searchsorted(nodes, position, side="right"), 1, len(nodes) - 1)
+    reach = (xp.asarray(nodes)[above] - xp.asarray(nodes)[above - 1]) / 2
+    trials = xp.clip(position[None] + shifts[:, None] * reach[None], nodes[0], nodes[-1])
+    _, cost, response = exact(trials.ravel())
+    signal = safe_divide(response, cost[:, None]).reshape(*trials.shape, -1)
+    signal = signal * steps.cost[None, :, None]
+    gamma = expectation(empty.rows, empty.columns, steps.background) + signal[0].sum(axis=0)
+    moved = gamma[:, None] + (signal - signal[:1]).reshape(-1, len(gamma)).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        loss = xp.nan_to_num(empty.rows.in_lanes().loss(moved), nan=np.inf).reshape(trials.shape)
+    best = xp.argmin(xp.where(cost.reshape(trials.shape) > 0, loss, np.inf), axis=0)
+    move = xp.take_along_axis(trials, best[None], axis=0)[0] - position
+    return steps._replace(position=steps.position + move)
 
 
 def _along(position: Float[Values, " columns"], place: Values) -> Values:

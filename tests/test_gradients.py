@@ -78,14 +78,15 @@ def test_a_joint_fit_under_vmap_and_grad():
 @pytest.mark.slow
 def test_the_best_fits_height_has_its_true_derivative(particle):
     x, h = np.array(particle, float), np.array([1e-2 * particle[0], 0.3, 3e-3])
-    differences = [(height_at(x + step) - height_at(x - step)) / 2 for step in np.diag(h)]
+    # On the default table the height wavers by 1e-4 as its steps pass the nodes.
+    differences = [(height_at(x + d, 8000) - height_at(x - d, 8000)) / 2 for d in np.diag(h)]
     found = HEIGHT_SLOPE(x) * h
     assert abs(differences[0]) > 3e-4
     np.testing.assert_allclose(found, differences, rtol=0.02, atol=3e-5)
 
 
-def height_at(x):
-    return jnp.log(ehi.best_fit(likelihood(*x)).eta_at(550.0))
+def height_at(x, nodes=None):
+    return jnp.log(ehi.best_fit(ehi.Likelihood(cdms(), wimp(*x), nodes=nodes)).eta_at(550.0))
 
 
 HEIGHT_SLOPE = jax.jit(jax.grad(height_at))

@@ -291,22 +291,23 @@ def test_a_map_has_the_fit_at_each_mass():
     found = ehi.parameter_map(dama(), {"mass": [5.0, 10.0, 50.0]})
     assert found.certified
     assert found.neg2_log_l == approx(
-        [ehi.best_fit(dama(m)).neg2_log_l for m in found.axes[0]], abs=1e-4
+        [float(ehi.best_fit(dama(m)).neg2_log_l) for m in found.axes[0]], abs=1e-4
     )
 
 
 @pytest.mark.slow
 def test_gradients_are_those_of_finite_differences():
-    def values(x):
+    def values(x, nodes=None):
         basis = ehi.GalacticShells(v_earth=x[1], v_escape=x[2])
-        lik = ehi.Likelihood(bins_of(sodium=True), ehi.Wimp(x[0]), basis=basis)
+        lik = ehi.Likelihood(bins_of(sodium=True), ehi.Wimp(x[0]), basis=basis, nodes=nodes)
         band = ehi.confidence_band(lik, [450.0], 2.7, quantity="modulation")
         found = ehi.unmodulated_signal(lik, [2, 6], 2.7)
         own = band.fit.modulation_at(450.0), band.upper[0, 0], found.fraction_upper[0, 0]
         return jax.numpy.stack([band.fit.neg2_log_l, *map(jax.numpy.log, own)])
 
     x, steps = np.array([9.0, 232.0, 543.0]), np.diag([0.02, 0.5, 1.0])
-    wanted = np.array([(values(x + h) - values(x - h)) / 2 for h in steps]).T
+    # On the default table the values waver by 1e-4 as the shells pass the nodes.
+    wanted = np.array([(values(x + h, 8000) - values(x - h, 8000)) / 2 for h in steps]).T
     found = jax.jit(jax.jacfwd(values))(x) @ steps
     assert found == approx(wanted, rel=0.02, abs=2e-5)
 

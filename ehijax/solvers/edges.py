@@ -206,7 +206,7 @@ def search(
         log_x = jnp.minimum(state.log_x + step, farthest)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)
-        log_x = jnp.where(rough & ~jnp.isfinite(log_x), state.log_x, log_x)
+        log_x = jnp.where(jnp.isfinite(log_x), log_x, state.log_x)  # half of an open bracket
         never = (miss < 0) & (state.log_x >= farthest)
         if problem.toll is not None:
             toll = jnp.asarray(problem.toll).take(slots.held.column, mode="clip")

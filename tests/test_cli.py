@@ -226,7 +226,7 @@ def test_paper_draws_every_figure_and_reaches_its_conclusions(run):
     done = run("paper --out out --json")
     assert {path.name[7] for path in written("*.png")} == set("12345678")
     verdicts = [verdict.split()[0] for verdict in done["verdicts"].values()]
-    assert verdicts == ["Incompatible", "Compatible", "Incompatible", "Compatible", "Compatible"]
+    assert verdicts == ["Excluded", "Allowed", "Excluded", "Allowed", "Allowed"]
 
 
 def test_a_template_is_a_detector_file(run):

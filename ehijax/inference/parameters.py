@@ -181,7 +181,8 @@ def cross_section_map(
     rows = namespace(factors).asarray(factors)[place.reshape(-1, width)]
     which, row = np.indices((len(masses), len(rows))).reshape(2, -1)
     setup, monitor = setup_of(likelihood, exact=True), Monitor(progress, checkpoint)
-    size = batch_size(_point_bytes(setup, ()) + (1 << 25), 1, at_most=256)
+    nuclides = sum(len(part.nuclei.mass) for part in setup.kernel)
+    size = batch_size((nuclides << 21) + 4096 * len(setup.unit), 1, at_most=256)
     items, shared = (masses[which], rows[row]), (setup, likelihood.wimp, halo)
     value = run_blocks(_standard, shared, items, size, monitor=monitor, label="map")
     value = value.reshape(len(masses), -1)[:, : len(factors)]

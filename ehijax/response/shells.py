@@ -114,7 +114,7 @@ class GalacticShells(Basis):
     ) -> Speeds:
         """Nearly even, as a shell smooths each feature of the response over hundreds of km/s.
 
-        They stay put in a derivative, as the kinks of the pins do.
+        In a derivative they do not follow the onsets, as the kinks of the pins do not.
         """
         starts = constant(starts)
         xp, top, unseen = namespace(self, starts), self.v_escape, min(_UNSEEN, count // 4)

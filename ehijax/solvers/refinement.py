@@ -81,7 +81,13 @@ def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     @broadcasting
     def lagrangian(problem: Problem, pin: Pin | None) -> Array:
         node, shift = slots.held[:2]
-        held = stencil_at(problem, pin, node, 1).columns(problem, pin, node, shift)
+        near = stencil_at(problem, pin, node, 1)
+        if pin is not None and pin.formula is not None:
+            # Beside a kink q(v) is too curved to be flat at the slot, so the slot moves with it.
+            drift = _nearest_kink(pin, near) - near.move(shift)
+            spacing = jnp.where(shift > 0, near.distance[2], -near.distance[0])
+            shift += (shift != 0) * safe_divide(drift - lax.stop_gradient(drift), spacing)
+        held = near.columns(problem, pin, node, shift)
         return minimum(problem, pin, Slots(with_jump(problem, pin, held), slots.weight), slope)
 
     return value, jax.jvp(lagrangian, (problem, pin), tangents[1:3])[1]
@@ -143,6 +149,13 @@ def _next_terms(
     return missed, jnp.abs(factor * (after - before)) / 2
 
 
+def _nearest_kink(pin: Pin, near: Stencil) -> Float[Array, "slots lanes"]:
+    """The way from each slot's node to the nearest kink of the pin's `Formula`."""
+    assert pin.formula is not None
+    kinks = pin.formula.kinks()[:, None] - near.centre[None]
+    return lanes.total(lanes.first(abs(kinks) == abs(kinks).min(axis=0)) * kinks)
+
+
 def _close_in(
     problem: Problem, pin: Pin, optimum: Slots, near: Stencil, node: Array, smooth: Array
 ) -> tuple[Slots, Certificate, Float[Array, "slots lanes"]]:
@@ -150,9 +163,7 @@ def _close_in(
 
     They are evenly spaced in the root of the distance from the nearest kink, in which q is smooth.
     """
-    assert pin.formula is not None
-    kinks = pin.formula.kinks()[:, None] - near.centre[None]
-    kink = lanes.total(lanes.first(abs(kinks) == abs(kinks).min(axis=0)) * kinks)
+    kink = _nearest_kink(pin, near)
     low, high = (jnp.sign(x - kink) * jnp.sqrt(abs(x - kink)) for x in near.distance[::2])
 
     def one_round(state: tuple[Slots, Array, Array], _: None) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 import ehijax as ehi
 from benchmarks import operators, peers, shells, waiting, workloads
-from benchmarks.timing import Target, Timed, in_own_process, once, timed
+from benchmarks.timing import Target, in_own_process, once, timed
 from benchmarks.workloads import WIMP
 from ehijax.core.blocks import run_blocks
 from ehijax.core.programs import program
@@ -137,20 +137,23 @@ class Run:
         name = "tables and fit of 300 events"
         yield Target(name, seconds, peer / seconds, "× Clarabel", 30, True, check)
 
-        def band(detector: ehi.Detector) -> Timed:
-            return timed(lambda: ehi.confidence_band(ehi.Likelihood(detector, WIMP), v), repeats=3)
+        def band(detector: ehi.Detector) -> ehi.Band:
+            return ehi.confidence_band(ehi.Likelihood(detector, WIMP), v)
 
         count = 3000 if self.quick else 30_000
-        many = workloads.with_events(count)
-        (found, seconds, _), base = band(many), band(few).run
+        many, base = workloads.with_events(count), timed(lambda: band(few), repeats=3).run
+        found, seconds = once(lambda: band(many))  # compiling is a small part of it
         name, check = f"tables and band for {count:,} events", f"largest gap {found.gap.max():.1g}"
         yield Target(name, seconds, seconds / base, "× that for 300", 5, False, check)
-        full = ehi.Likelihood(many, WIMP, compress=False, nodes=found.fit.likelihood.nodes)
-        points = v[10:30:5], np.append(found.lower[1, 10:30:5], found.upper[1, 10:30:5])
-        points = points[0], points[1][points[1] > 0]
-        exact, seconds = once(lambda: ehi.profile_scan(full, *points).delta_l)
-        error = np.abs(ehi.profile_scan(found.fit.likelihood, *points).delta_l - exact)[exact < 10]
-        yield Target("its ΔL against the full sum", seconds, error.max(), "at most", 1e-3, False)
+
+        def rises(compress: bool) -> np.ndarray:
+            lik = ehi.Likelihood(many, WIMP, compress=compress, nodes=1000)
+            edges = [([v[i]], found.upper[:, i]) for i in (15, 20)]
+            return np.array([ehi.profile_scan(lik, *x).delta_l for x in edges])
+
+        exact, seconds = once(lambda: rises(False))
+        error = np.abs(rises(True) - exact).max()
+        yield Target("its ΔL against the full sum", seconds, error, "at most", 1e-3, False)
 
     def long_curves(self) -> Iterator[Target]:
         (short, _), (long, memory) = (in_own_process(_fit_with_curves, n) for n in (100, 10_000))

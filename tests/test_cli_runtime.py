@@ -103,6 +103,7 @@ def test_a_closed_pipe_is_silent(start):
     assert (process.stderr.read(), process.wait()) == ("", 141)
 
 
+@pytest.mark.slow
 def test_a_plain_run_imports_no_more_than_it_needs(start):
     check = "assert not {'matplotlib', 'optax', 'scipy.optimize'} & set(sys.modules)"
     cache = start.folder / "unused"
@@ -110,6 +111,7 @@ def test_a_plain_run_imports_no_more_than_it_needs(start):
     assert not cache.exists()
 
 
+@pytest.mark.slow
 def test_a_later_run_traces_nothing_and_a_bad_cache_is_passed_over_in_silence(start):
     def traced(cache):
         out, err = finish(start("-c", TINY, XDG_CACHE_HOME=cache))

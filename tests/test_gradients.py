@@ -92,6 +92,7 @@ def height_at(x, nodes=None):
 HEIGHT_SLOPE = jax.jit(jax.grad(height_at))
 
 
+@pytest.mark.slow
 def test_derivatives_that_the_envelope_theorem_does_not_give_are_never_silently_wrong():
     def height(mass):
         return ehi.best_fit(likelihood(mass)).eta[0]

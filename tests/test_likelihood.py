@@ -115,6 +115,7 @@ def joint_by_cvxpy(pin=None):
     return 2 * (value + special.gammaln([7, 5, 3]).sum()), s.value
 
 
+@pytest.mark.slow
 def test_the_joint_fit_scan_and_band_match_cvxpy():
     lowest, scales = joint_by_cvxpy()
     band = ehi.confidence_band(joint(), [250.0, 500.0])

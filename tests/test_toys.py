@@ -75,6 +75,7 @@ def test_every_edge_of_a_calibrated_band_comes_from_toys_and_has_their_error():
         np.testing.assert_allclose(at_edges, critical[0, 1:3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_calibrated_lower_edge_closes_by_each_levels_own_critical_value():
     band = ehi.confidence_band(likelihood(), [200, 500, 550, 574], calibrate=1000)
     assert not band.lower[:, 3].any()
@@ -84,6 +85,7 @@ def test_a_calibrated_lower_edge_closes_by_each_levels_own_critical_value():
     assert "interpolated between the speeds" in repr(band)
 
 
+@pytest.mark.slow
 def test_other_toys_compile_nothing_and_differ_by_their_stated_error():
     first = calibrated(0)
     with compilations() as names:

@@ -85,8 +85,9 @@ def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
         if pin is not None and pin.formula is not None:
             # Beside a kink q(v) is too curved to be flat at the slot, so the slot moves with it.
             drift = _nearest_kink(pin, near) - near.move(shift)
-            spacing = jnp.where(shift > 0, near.distance[2], -near.distance[0])
-            shift += (shift != 0) * safe_divide(drift - lax.stop_gradient(drift), spacing)
+            shift += (shift != 0) * safe_divide(
+                drift - lax.stop_gradient(drift), near.spacing(shift)
+            )
         held = near.columns(problem, pin, node, shift)
         return minimum(problem, pin, Slots(with_jump(problem, pin, held), slots.weight), slope)
 

@@ -52,9 +52,13 @@ class Stencil(NamedTuple):
             return self.cost - gain
         return self.cost - gain + duals.pinned(self.coefficient)
 
+    def spacing(self, towards: Array) -> Array:
+        """From the middle of three nodes to the next, ahead where `towards` is positive."""
+        return jnp.where(towards > 0, self.distance[2], -self.distance[0])
+
     def move(self, shift: Array) -> Array:
         """The distance that is `shift` spacings from the middle of three nodes."""
-        return shift * jnp.where(shift > 0, self.distance[2], -self.distance[0])
+        return shift * self.spacing(shift)
 
     def weights(self, shift: Array) -> Float[Array, "3 slots lanes"]:
         """The shares of three nodes in the column at `shift`."""
@@ -94,7 +98,7 @@ class Trials(NamedTuple):
     def at(cls, near: Stencil, pin: Pin, move: Float[Array, "trials slots lanes"]) -> "Trials":
         """Those that are nearest to each `move` from the middle of three nodes."""
         move = jnp.clip(move, near.distance[0], near.distance[2])
-        shift = safe_divide(move, jnp.where(move > 0, near.distance[2], -near.distance[0]))
+        shift = safe_divide(move, near.spacing(move))
         share = near.weights(shift)
         return cls(shift, share, jax.vmap(lambda x: near.pinned(pin, share, x))(shift))
 

@@ -24,6 +24,7 @@ nav:
       - Predictions: predictions.md
       - Result files and plots: result-files.md
       - Running: running.md
+      - Clusters: clusters.md
   - How it works:
       - Method: method.md
       - Glossary: glossary.md

@@ -10,10 +10,10 @@ import jax
 
 from benchmarks.speed import Contender, Run
 from benchmarks.timing import Target
-from ehijax.core.cores import cores
+from ehijax.runtime.cores import cores
 
 PARTS = ("scans", "new_mass", "first_calls", "edits", "many_events", "long_curves", "toys", "maps")
-PARTS += ("new_physics", "gradients")
+PARTS += ("cluster", "new_physics", "gradients")
 
 
 def main() -> None:

@@ -13,10 +13,10 @@ import numpy as np
 import ehijax as ehi
 from benchmarks import workloads
 from benchmarks.workloads import WIMP
-from ehijax.core.blocks import Monitor
-from ehijax.core.programs import program
 from ehijax.core.sizes import padded, size_class
 from ehijax.inference import calibration, toys
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers import ensemble, exchange
 from ehijax.solvers.pin import pin_on
 from ehijax.solvers.problem import Columns, Problem, Rows

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 
 import ehijax as ehi
-from benchmarks import operators, peers, shells, waiting, workloads
+from benchmarks import cluster, operators, peers, shells, waiting, workloads
 from benchmarks.timing import Target, in_own_process, once, timed
 from benchmarks.workloads import WIMP
-from ehijax.core.blocks import run_blocks
-from ehijax.core.programs import program
 from ehijax.inference.fit import solved
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
 from ehijax.solvers import certificate
 from ehijax.solvers.pin import pin_on
 from ehijax.solvers.slots import fill, move_to
@@ -178,6 +179,9 @@ class Run:
         check = f"largest gap {found.gap.max():.1g}"
         yield Target(name, seconds, seconds / plain, "× their joint map", 10, False, check)
 
+    def cluster(self) -> Iterator[Target]:
+        return cluster.two_workers(self.quick)
+
     def gradients(self) -> Iterator[Target]:
         v, eta = workloads.grid(20)
         limiting = ehi.load_detector("supercdms-2014")
@@ -210,7 +214,7 @@ def _one_pass(lik: ehi.Likelihood, v: np.ndarray, eta: np.ndarray) -> Callable[[
     """The certificate of one candidate at each point: no certified answer can cost less."""
     _, table, best = solved(lik)
     shared, pins = (table.problem, best, eta), table.response.columns(v)
-    return lambda: run_blocks(_certificates, shared, pins, len(v) // 2)
+    return lambda: run_blocks(_certificates, shared, pins, Batch(1, len(v) // 2))
 
 
 @program

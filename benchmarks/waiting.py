@@ -52,6 +52,10 @@ def first_calls(quick: bool) -> Iterator[Target]:
         ):
             check = f"the imports take {imports:.2f} s"
             yield Target(name, seconds, seconds / imports, "× the imports", bound, False, check)
+        unsaved = "-c", "import sys; from ehijax.cli import main; main(sys.argv[1:])", *band[2:]
+        run("h", *unsaved)
+        seconds, name = median("hhh", *unsaved), "the command again, with JAX's cache alone"
+        yield Target(name, seconds, seconds / imports, "× the imports", None, False)
         if quick:
             return
         (first, memory), (later, _) = (

@@ -1,7 +1,6 @@
 """The public names."""
 
 from ehijax.core.pytree import static
-from ehijax.core.settings import configure
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError, InputWarning
 from ehijax.inference.band import Band, confidence_band
@@ -34,6 +33,7 @@ from ehijax.physics.interactions.operators import Operators
 from ehijax.physics.interactions.spin_dependent import SpinDependent
 from ehijax.physics.interactions.spin_independent import SpinIndependent
 from ehijax.response.shells import GalacticShells
+from ehijax.runtime.settings import configure
 
 __all__ = [
     "AccuracyWarning",

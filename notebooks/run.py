@@ -1,6 +1,7 @@
 """Execute the notebooks, and fail on any error: python notebooks/run.py [--save] [NOTEBOOK ...]."""
 
 import argparse
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-from ehijax.cli.compiler import prefer_quick_compiles
+from ehijax.runtime.programs import has_older_code_generator
 
 
 def execute(path: Path, save: bool) -> str:
@@ -29,6 +30,7 @@ if __name__ == "__main__":
     parser.add_argument("--save", action="store_true", help="store the outputs in the notebooks")
     arguments = parser.parse_args()
     paths = arguments.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"))
-    prefer_quick_compiles()
+    if has_older_code_generator():  # the notebooks' own `jit` then compiles in half the time
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     with ProcessPoolExecutor(2) as pool:
         print(*pool.map(execute, paths, [arguments.save] * len(paths)), sep="\n")

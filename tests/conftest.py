@@ -6,10 +6,13 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from ehijax.cli.compiler import prefer_quick_compiles
+from ehijax.runtime.programs import has_older_code_generator
 
-prefer_quick_compiles()
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+# As flags, these reach the tests' own `jit` and `grad` too. XLA aborts on a flag that it lacks.
+flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+if has_older_code_generator():
+    flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags)
 
 # The tests keep out of the user's cache. A file in the place of its folder switches it off, so that
 # no test depends on what another has saved; the tests of the cache choose folders of their own.

@@ -1,5 +1,6 @@
 """The command, called in this process. `test_cli_runtime.py` has what needs another."""
 
+import contextlib
 import json
 import re
 import shlex
@@ -26,7 +27,7 @@ BAND = "band cdms-ii-si --mass 9"
 @pytest.fixture(autouse=True)
 def _in_a_folder_with_jax_as_it_is(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "start", lambda args: None)
+    monkeypatch.setattr(runtime, "started", lambda *_: contextlib.nullcontext())
     monkeypatch.setattr(figures, "_DPI", 30)
 
 

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 from children import finish, free_port, starter
 
+from ehijax.cli import main, runtime
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's cache and signals")
 
 MAP = "map cdms-ii-si --vary mass 5 30 --points 130 --json"
 CHEAP = "limit pico-60-2019 --mass 9 --points 3 --json"
 
-#: The command with a program of its own and a user's addition in place of the analysis.
+#: The command with one program in place of the analysis.
 TINY = f"""
 import sys, jax
 from ehijax.cli import analysis, main
@@ -24,19 +26,19 @@ def run(*_, **__):
     seen = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
     limit = gaussian_limit(0, 1, 0.9).round(2)
-    print(limit, any("trace" in event for event in seen), jax.jit(lambda x: x + 1)(1.0))
+    print(limit, any("trace" in event for event in seen))
 
 analysis.run = run
-sys.exit(main({CHEAP.split()}))
+sys.exit(main({CHEAP.split()}, alone=sys.argv[1] == "alone"))
 """
 
 #: Runs commands in turn, counts the checkpoints that each saves, and dies at the one in `FATAL`.
 WATCHED = """
 import os, signal, sys
 from ehijax.cli import main
-from ehijax.core import ledger
+from ehijax.runtime import checkpoints
 
-ledger.SAVE_EVERY = 0
+checkpoints.SAVE_EVERY = 0
 saved = []
 
 def watch(event, args):
@@ -113,17 +115,17 @@ def test_a_plain_run_imports_no_more_than_it_needs(start):
 
 @pytest.mark.slow
 def test_a_later_run_traces_nothing_and_a_bad_cache_is_passed_over_in_silence(start):
-    def traced(cache):
-        out, err = finish(start("-c", TINY, XDG_CACHE_HOME=cache))
-        assert (out.split()[::2], err) == (["1.64", "2.0"], "")
+    def traced(cache, how="alone"):
+        out, err = finish(start("-c", TINY, how, XDG_CACHE_HOME=cache))
+        assert (out.split()[0], err) == ("1.64", "")
         return out.split()[1] == "True"
 
     cache = start.folder / "damaged"
-    assert traced(cache)
-    (own,), (users,) = cache.glob("ehijax/gaussian*"), cache.glob("ehijax/jax/*lambda*")
+    assert [traced(cache), traced(cache, "in a user's program")] == [True, True]
+    (own,), (users,) = cache.glob("ehijax/gaussian*"), cache.glob("ehijax/jax-*/*gaussian*")
     for entry in (own, users):
         entry.write_bytes(b"cut short")
-    assert [traced(cache), traced(cache)] == [True, False]
+    assert [traced(cache), traced(cache), traced(cache, "again")] == [True, False, True]
     assert users.read_bytes() != b"cut short"
     assert traced(own)  # a file, in which no folder can be made
 
@@ -165,3 +167,30 @@ def test_a_port_in_use_is_one_line(start):
         place = f"--coordinator 127.0.0.1:{taken.getsockname()[1]} --processes 2 --process-id 0"
         (line,) = finish(start(*command(f"{CHEAP} {place}")), 2)[1].splitlines()
     assert "in use" in line
+
+
+@pytest.mark.parametrize(
+    ("second", "said"),
+    [
+        (MAP.replace("5 30", "5 40"), ["process 1 has other options"] * 2),
+        (MAP.replace("cdms-ii-si", "supercdms-2014"), ["process 1 has other detectors"] * 2),
+        (MAP.replace("cdms-ii-si", "absent.toml"), ["process 1 has stopped", "absent.toml"]),
+    ],
+)
+@pytest.mark.slow
+def test_processes_that_differ_or_fail_stop_with_one_line(start, second, said):
+    place = f"--coordinator 127.0.0.1:{free_port()} --processes 2"
+    pair = [start(*command(f"{x} {place} --process-id {i}")) for i, x in enumerate((MAP, second))]
+    for process, words in zip(pair, said, strict=True):
+        (line,) = finish(process, 2)[1].splitlines()
+        assert words in line
+
+
+def test_a_scheduler_needs_the_extra_and_an_answer(monkeypatch, capsys):
+    line = f"{CHEAP} --scheduler tcp://127.0.0.1:{free_port()}".split()
+    monkeypatch.setattr(runtime, "_CONNECT_SECONDS", 0.2)
+    assert main(line) == 2
+    assert "no Dask scheduler answers" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert main(line) == 2
+    assert "ehijax[cluster]" in capsys.readouterr().err

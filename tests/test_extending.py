@@ -1,5 +1,6 @@
 """A new interaction or verb is one new file: here each is added to the package, and used."""
 
+import contextlib
 import json
 import shlex
 import sys
@@ -66,7 +67,7 @@ FIT = "fit cdms-ii-si --mass 9 --interaction mom"
 @pytest.fixture(autouse=True)
 def _new_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "start", lambda args: None)
+    monkeypatch.setattr(runtime, "started", lambda *_: contextlib.nullcontext())
     for package, name, text in ((interactions, "moments", INTERACTION), (verbs, "count", VERB)):
         (tmp_path / name).mkdir()
         (tmp_path / name / f"{name}.py").write_text(text)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ehijax.core import cache
 from ehijax.errors import InputError
+from ehijax.runtime import cache
 from ehijax.statistics import interval_table
 from ehijax.statistics.counting import gaussian_limit, poisson_interval, poisson_limit
 from ehijax.statistics.interval_table import critical_shares, critical_table, largest_shares

@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import json
 
@@ -9,6 +10,7 @@ from support import approx, cdms, compilations, likelihood, small_detector, wimp
 import ehijax as ehi
 from ehijax.cli import main, runtime
 from ehijax.cli.options import detectors
+from ehijax.inference import calibration
 from ehijax.solvers import ensemble
 
 HALO = ehi.StandardHalo()
@@ -109,9 +111,12 @@ def test_a_calibration_resumes_from_its_checkpoints(tmp_path, monkeypatch):
     def band():
         return ehi.confidence_band(likelihood(), [500], calibrate=100, checkpoint=tmp_path)
 
-    first = band()
-    monkeypatch.setattr(ensemble, "minima", None)
+    solved, minima = [], ensemble.minima
+    monkeypatch.setattr(ensemble, "minima", lambda *given: solved.append(1) or minima(*given))
+    monkeypatch.setattr(calibration, "_CHUNK", 100)
+    first, afresh = band(), len(solved)
     np.testing.assert_array_equal(band().upper, first.upper)
+    assert len(solved) - afresh < afresh / 2  # only to check the saved ones
 
 
 def counting(name, count):
@@ -142,7 +147,7 @@ def test_two_identical_counters_are_compatible_as_a_likelihood_ratio_says(counts
 def command(capsys, monkeypatch, tmp_path):
     """The command's JSON. Its toys are tested here, where their programs are already compiled."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "start", lambda args: None)
+    monkeypatch.setattr(runtime, "started", lambda *_: contextlib.nullcontext())
 
     def command(line):
         assert main([*line.split(), "--mass", "9", "--json"]) == 0

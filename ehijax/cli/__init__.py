@@ -24,12 +24,18 @@ def console() -> NoReturn:
     finished: list[int] = []
     # Registered first, it runs last: after other threads have ended and other exit handlers.
     atexit.register(_leave_at_once, finished)
-    finished.append(main())
+    # On some Intel processors XLA logs two long, harmless errors for each program that it loads
+    # (JAX issue 38445). What matters reaches Python as an exception.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    finished.append(main(alone=True))
     sys.exit(finished[0])
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with `argv`, by default the process's own, and return its exit status."""
+def main(argv: Sequence[str] | None = None, *, alone: bool = False) -> int:
+    """Run the command with `argv`, by default the process's own, and return its exit status.
+
+    If it is `alone` in its process, no user's code can have changed ehijax's own.
+    """
     options: set[str] = set()  # those of the verb, once it is known
 
     def show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
@@ -39,14 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it logs each missing glyph, often
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.ExitStack() as stack:
             for category in (AccuracyWarning, InputWarning):
                 warnings.simplefilter("default", category)
             warnings.showwarning = show_warning
             if args := parse(sys.argv[1:] if argv is None else argv):
                 options.update(vars(args))
                 if "device" in args:
-                    importlib.import_module("ehijax.cli.runtime").start(args)
+                    runtime = importlib.import_module("ehijax.cli.runtime")
+                    stack.enter_context(runtime.started(args, alone))
                 verb_module(args.verb).run(args)
         sys.stdout.flush()
     except InputError as error:

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import ehijax
+from ehijax.cli import runtime
 from ehijax.cli.options import files, particle, running
 from ehijax.cli.remedies import keywords_as_flags
-from ehijax.core.processes import is_leader
 from ehijax.core.pytree import to_numpy
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
@@ -26,6 +26,7 @@ from ehijax.io.results.inputs import write_setup
 from ehijax.io.results.results import Record
 from ehijax.io.results.values import strict
 from ehijax.physics.interactions import Wimp
+from ehijax.runtime.processes import is_leader
 
 
 class Names(NamedTuple):
@@ -46,11 +47,13 @@ class Names(NamedTuple):
 
 def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Names | None:
     """The run's files. Their name ends in a hash of all inputs, so no other run can have it."""
+    setup = strict(write_setup(detectors, wimp))
+    runtime.require_same("detectors", hashlib.sha256(json.dumps(setup).encode()).hexdigest())
     if args.out is None:
         return None
     if is_leader():
         files.require_writable(args.out)
-    inputs = ehijax.__version__, write_setup(detectors, wimp), command_of(args)
+    inputs = ehijax.__version__, setup, command_of(args)
     digest = hashlib.sha256(json.dumps(strict(inputs), sort_keys=True).encode()).hexdigest()
     sources = "+".join(Path(source).stem for source in args.detectors)[:80]
     stem = "_".join([args.verb, sources, *particle.name_parts(args), digest[:8]])

@@ -7,20 +7,43 @@ lines still pass through `jit`, `grad` and `vmap`.
 import functools
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.programs import tracing
 from ehijax.core.pytree import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# JAX 0.8 has this function only in its older place.
+_home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+# ehijax loads on first use, which may be under `jit`. A new thread is under no transformation.
+with ThreadPoolExecutor(1) as _fresh:
+    _NOT_TRACING = _fresh.submit(_home.get_opaque_trace_state).result()
+
+
+def tracing() -> bool:
+    """Whether the caller runs under `jit`, `grad`, `vmap` or the like."""
+    return _home.get_opaque_trace_state() != _NOT_TRACING
+
+
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, which broadcasts as NumPy does, also if the user has made JAX strict on ranks."""
+
+    @functools.wraps(function)
+    def allowed(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return allowed
 
 
 def namespace(*trees: Any) -> Any:

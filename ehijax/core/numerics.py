@@ -89,7 +89,7 @@ def root(function: Callable[[Array], Array], low: Array, high: Array, steps: int
 
 def first_order(value: V) -> V:
     """`value`, with second derivatives refused: the envelope theorem gives only the first."""
-    return _identity(value)
+    return _identity(value) if is_traced(value) else value
 
 
 @jax.custom_jvp

@@ -53,13 +53,15 @@ class Pytree:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._static_names = tuple(field.name for field in fields if is_static(field))
         cls._child_names = tuple(field.name for field in fields if not is_static(field))
-        keys = tuple(map(jax.tree_util.GetAttrKey, cls._child_names))
+        # cloudpickle makes a class empty and then fills it, so the fields are looked up on use.
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
 
-        def with_keys(tree: Self) -> tuple[list[tuple[Any, Any]], Any]:
-            children, structure = cls._flatten(tree)
-            return list(zip(keys, children, strict=True)), structure
-
-        jax.tree_util.register_pytree_with_keys(cls, with_keys, cls._unflatten, cls._flatten)
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        children, structure = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, self._child_names)
+        return list(zip(keys, children, strict=True)), structure
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         """The children, and the static values, on which compiled programs are keyed."""
@@ -109,6 +111,23 @@ def altered(tree: T, **fields: Any) -> T:
     twin = copy.copy(tree)
     vars(twin).update(fields)
     return twin
+
+
+def copied(tree: T) -> T:
+    """`tree` with read-only copies of its NumPy arrays, which a caller might go on to change."""
+
+    def own(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            leaf = np.array(leaf)
+            leaf.flags.writeable = False
+        return leaf
+
+    return jax.tree.map(own, tree)
+
+
+def is_users(kind: type) -> bool:
+    """Whether a class is defined outside ehijax, so that its code may change."""
+    return not kind.__module__.startswith("ehijax.")
 
 
 def to_numpy(tree: Any) -> Any:

@@ -9,13 +9,13 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.blocks import map_blocks
 from ehijax.core.host import erfc, log_factorial, namespace
 from ehijax.core.numerics import root, safe_sqrt
 from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.core.sizes import padded
 from ehijax.detectors.curve import Curve, Pieces
 from ehijax.errors import InputError
+from ehijax.runtime.blocks import map_blocks
 
 #: Nothing is counted more standard deviations than this from its mean: a share of e⁻⁷².
 REACH = 12.0

@@ -1,6 +1,5 @@
 """Making sure that an answer is certified, or says that it is not."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ehijax.core.arrays import Values
-from ehijax.core.programs import rehearsing, side_by_side, tracing
+from ehijax.core.host import tracing
 from ehijax.core.pytree import altered
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import AccuracyWarning
@@ -37,7 +36,7 @@ def until_certified(
         return run(likelihood)
     tried: Likelihood | None = likelihood
     while tried is not None:
-        result = side_by_side(functools.partial(run, tried))
+        result = run(tried)
         share = np.maximum(table_share(result), vars(result).get("edge_error", 0.0) / _EDGE_ERROR)
         tried = improved(likelihood, tried, vars(result)["gap"], share, extra_rows)
     return warn_unless_certified(result)
@@ -53,8 +52,6 @@ def improved(
         share: the table's error, in units of what is allowed.
         extra_rows: constraints, which need slots as data do.
     """
-    if rehearsing():
-        return None
     rows = len(setup_of(tried).unit)
     most = min(rows + extra_rows + 2, max(2 * given.slots, _MOST_SLOTS))
     if not np.all(gap <= CERTIFIED) and tried.slots < most:
@@ -67,7 +64,7 @@ def improved(
 
 def warn_unless_certified(result: Kind) -> Kind:
     """`result`, after a warning if it is not certified."""
-    if tracing() or rehearsing() or result.certified:
+    if tracing() or result.certified:
         return result
     if np.all((gap := np.asarray(vars(result)["gap"])) <= CERTIFIED):
         cause = f"the table's error in -2 ln L is up to {np.max(vars(result)['table_error']):.2g}"

@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Values, ValuesLike
-from ehijax.core.blocks import Monitor
-from ehijax.core.host import namespace
-from ehijax.core.programs import tracing
+from ehijax.core.host import namespace, tracing
 from ehijax.core.pytree import altered, static
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.inference.accuracy import until_certified, warn_unless_certified
@@ -22,6 +20,7 @@ from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import checked_seed, checked_toys, require_concrete
 from ehijax.likelihood.model import Likelihood, pin_speeds
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers.sweeps import pinned_edges
 
 #: With fewer signal events than this, a band from χ² says that its levels are approximate.

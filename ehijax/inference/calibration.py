@@ -18,10 +18,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.core.blocks import Monitor, run_on_host
 from ehijax.inference import toys
 from ehijax.inference.fit import Solved
 from ehijax.likelihood.model import Likelihood
+from ehijax.runtime.blocks import run_on_host
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers import ensemble
 from ehijax.solvers.pin import Quantity
 from ehijax.solvers.problem import Problem

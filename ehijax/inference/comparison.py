@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.programs import side_by_side
 from ehijax.core.pytree import is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
@@ -22,6 +21,7 @@ from ehijax.inference.levels import level_names
 from ehijax.inference.limits import null_method, upper_limit
 from ehijax.inference.result import AxisSizes, Result
 from ehijax.inference.summary import Summary
+from ehijax.likelihood.model import wimp_of
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.solvers.certificate import CERTIFIED
 
@@ -227,13 +227,13 @@ def compare(
         null_method(detector, method)
 
     def run() -> Comparison:
-        limits = [upper_limit(d, likelihood.wimp, band.v, level, method=method) for d in others]
+        limits = [upper_limit(d, wimp_of(likelihood), band.v, level, method=method) for d in others]
         halo, binds = best_allowed(likelihood, others, level, method)
         held_back = halo.neg2_log_l - band.fit.neg2_log_l > 10 * CERTIFIED
         binding = tuple(d.name for d, bind in zip(others, binds, strict=True) if bind and held_back)
         return Comparison(band, others, np.stack(limits), level, method, halo, binding)
 
-    found = side_by_side(run)
+    found = run()
     if found.halo and not is_inexact(others, method):
         warn_unless_certified(found.halo)
     return found

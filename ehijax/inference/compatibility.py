@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import Monitor, run_toys
 from ehijax.core.pytree import static
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import InputError
@@ -20,6 +19,8 @@ from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, require_likelihood, separate_costs, table_of
 from ehijax.likelihood.table import Table
+from ehijax.runtime.blocks import run_toys
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers import ensemble
 from ehijax.solvers.problem import Problem, Rows
 from ehijax.solvers.sweeps import table_optimum

@@ -18,7 +18,8 @@ from ehijax.inference.result import AxisSizes, Result
 from ehijax.inference.summary import Summary
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
-from ehijax.response.arguments import check_pair, non_relativistic
+from ehijax.physics.interactions.frozen import thawed
+from ehijax.response.arguments import non_relativistic, taken
 from ehijax.response.steps import step_rates
 from ehijax.statistics.counting import gaussian_interval, poisson_interval
 
@@ -106,7 +107,7 @@ def crosses(
     >>> found.v.round(), (1e26 * found.eta).round(1)
     (array([470., 519., 565.]), array([9. , 6.5, 5.8]))
     """
-    check_pair(detector, wimp)
+    wimp = taken(wimp, detector)
     require_fixed_scale([detector], "crosses")
     if is_traced(detector, wimp, edges, cl, v_max):
         raise InputError("which crosses exist depends on the values; call crosses outside of jit")
@@ -133,7 +134,7 @@ def crosses(
     eta, lower, upper = signal[:, kept] / xi[:, kept, -1].sum(axis=0)
     edges = edges[kept[0] : kept[-1] + 2]
     averages = edges, peak, v_low, v_high, eta, lower, upper, cl
-    inputs = detector, wimp.frozen(), v[-1], element, bool(subtract_background)
+    inputs = detector, thawed(wimp), v[-1], element, bool(subtract_background)
     return Crosses(detector.name, detector.is_modulation, *averages, *inputs)
 
 

@@ -30,10 +30,11 @@ from ehijax.inference.limits import (
     null_method,
 )
 from ehijax.inference.over_scales import has_free_scale, lowest_fit
-from ehijax.likelihood.model import Likelihood, setup_of
+from ehijax.likelihood.model import Likelihood, setup_of, wimp_of
 from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import Table, tabulate
 from ehijax.physics.interactions import Wimp
+from ehijax.response.arguments import taken
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of, onsets, place_nodes
 from ehijax.solvers.ceilings import Ceiling, Limited, limited_optimum
@@ -127,7 +128,7 @@ def best_allowed(
         return Allowed(*lowest_fit(likelihood, lambda lik: best_allowed(lik, against, cl, method)))
     nulls, tried = nulls_of(against, cl, method), likelihood
     while True:
-        table, limited = limited_table(setup_of(tried), tried.wimp, nulls)
+        table, limited = limited_table(setup_of(tried), taken(wimp_of(tried), *against), nulls)
         found = jax.device_get(limited_optimum(limited, slots_under(tried)))
         share = found.error / TABLE_CERTIFIED
         if (better := improved(likelihood, tried, found.gap, share, extra_rows(nulls))) is None:

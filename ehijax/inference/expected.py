@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.blocks import Monitor, run_on_host
 from ehijax.core.pytree import static
 from ehijax.detectors.data import Edges
 from ehijax.detectors.energy_scale import require_fixed_scale
@@ -28,10 +27,13 @@ from ehijax.inference.summary import Summary
 from ehijax.inference.toys import MAX_TOYS, checked_seed, checked_toys, require_concrete
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.interactions.frozen import thawed
 from ehijax.physics.parameters import with_parameters
-from ehijax.response.arguments import check_pair
+from ehijax.response.arguments import taken
 from ehijax.response.halo import halo_rates
 from ehijax.response.steps import step_rates
+from ehijax.runtime.blocks import run_on_host
+from ehijax.runtime.runs import Monitor
 
 #: The share of toys below the median, and below each edge of the 1σ and 2σ bands.
 _QUANTILES = [statistics.NormalDist().cdf(z) for z in (0, -1, -2, 1, 2)]
@@ -167,7 +169,7 @@ def expected_limit(
     1.1e-41, observed 7.2e-41
     """
     require_concrete(detector, wimp, v, cl, mass, v_max)
-    check_pair(detector, wimp)
+    wimp = taken(wimp, detector)
     if (v is None) == (halo is None) or (halo is None and not (mass is None and v_max is None)):
         raise InputError("give either speeds v, or a halo with any mass and v_max")
     require_fixed_scale([detector], "toys")
@@ -189,7 +191,7 @@ def expected_limit(
     found, gaps = run_on_host(block, inputs, count, _TOYS_PER_SEED, monitor, "expected limit")
     bands = np.quantile(found, _QUANTILES, axis=0, method="inverted_cdf")
     own |= {"median": bands[0], "lower": bands[1:3], "upper": bands[3:]}
-    common = detector, wimp.frozen(), method, cl, count, seed, gaps.max()
+    common = detector, thawed(wimp), method, cl, count, seed, gaps.max()
     return warn_unless_certified(kind(*common, **own))
 
 

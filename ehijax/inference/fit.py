@@ -10,10 +10,8 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.blocks import Monitor
 from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import first_order, no_derivative, safe_divide
-from ehijax.core.programs import program, rehearsing, side_by_side
 from ehijax.core.pytree import constant, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import until_certified, warn_unless_certified
@@ -29,9 +27,11 @@ from ehijax.inference.significance import SignalTest
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import MAX_TOYS
 from ehijax.likelihood import fitted
-from ehijax.likelihood.model import Likelihood, setup_of, table_of
+from ehijax.likelihood.model import Likelihood, setup_of, table_of, wimp_of
 from ehijax.likelihood.table import Response, Table
 from ehijax.response.basis import BOUNDARIES
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers import multistart, sensitivity
 from ehijax.solvers.certificate import certify
 from ehijax.solvers.polish import merged, nudged, polished
@@ -197,7 +197,7 @@ class Fit(Certified, kind="fit", plot="fit"):
         """The positions and `weights` with derivatives: q(v) stays zero, and flat, at each."""
         setup, nudge = setup_of(self.likelihood), _NUDGE * constant(self._v)
         speeds = self._v[None] + nudge[None] * sensitivity.STENCIL[:, None]
-        near = Response(setup, self.likelihood.wimp).columns(speeds.ravel())
+        near = Response(setup, wimp_of(self.likelihood)).columns(speeds.ravel())
         # A step in the tail can move; one on any other boundary cannot.
         fixed = (self._boundary > 0) & (self._boundary != list(BOUNDARIES).index("tail"))
         weights, shifts = sensitivity.moving_weights(
@@ -259,7 +259,7 @@ def best_fit(
 
     def fixed(lik: Likelihood) -> Fit:
         if settings:
-            return side_by_side(lambda: _multistart_fit(lik, settings))
+            return _multistart_fit(lik, settings)
         return until_certified(lik, lambda lik: solved(lik).fit)
 
     if checks.count("toys", toys, 0, MAX_TOYS):
@@ -319,7 +319,7 @@ def fit_of(
         gap = xp.where(xp.isinf(value), 0.0, xp.maximum(constant(value) - bound, 0.0))[()]
     heights = table.response.setup.basis.heights(v, drops)
     steps = fitted.FittedSteps(v, heights, background)
-    compression = None if rehearsing() else fitted.stated_error(likelihood, steps)
+    compression = fitted.stated_error(likelihood, steps)
     return Fit(
         method=method,
         _search=search,

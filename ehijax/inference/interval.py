@@ -10,10 +10,8 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.blocks import Monitor
-from ehijax.core.host import namespace
+from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import first_order, safe_sqrt
-from ehijax.core.programs import tracing
 from ehijax.core.pytree import is_traced, static
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import InputError
@@ -30,12 +28,14 @@ from ehijax.inference.scale_grid import ScaleProfile, grid_of
 from ehijax.inference.significance import LOCAL
 from ehijax.inference.summary import Summary
 from ehijax.inference.toys import checked_seed, checked_toys, require_concrete
-from ehijax.likelihood.model import Likelihood, require_likelihood, setup_of
+from ehijax.likelihood.model import Likelihood, require_likelihood, setup_of, wimp_of
 from ehijax.likelihood.table import halo_column
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.interactions.frozen import thawed
 from ehijax.physics.parameters import declared, labelled, with_parameters
-from ehijax.response.arguments import check_pair
+from ehijax.response.arguments import taken
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers.line import Line
 
 _MAX_POINTS = 10_000
@@ -177,9 +177,9 @@ def cross_section_interval(
     require_likelihood(likelihood)
     cl, seed = checks.scalar("cl", cl), checked_seed(seed)
     level, count = checked_levels(None, cl)[0][0], checked_toys("calibrate", calibrate, cl)
-    names, values, wimps = _points(likelihood.wimp, halo, axes)
+    names, values, wimps = _points(wimp_of(likelihood), halo, axes)
     for detector, wimp in itertools.product(likelihood.detectors, wimps):
-        check_pair(detector, wimp)
+        taken(wimp, detector)
     if count:
         require_concrete(likelihood, wimps)
         require_fixed_scale(likelihood.detectors, "toys")
@@ -190,7 +190,7 @@ def cross_section_interval(
         sampled = unit_halo(halo, wimp, likelihood.v_max)
         signals = [halo_column(setup, wimp, sampled) for setup in setups]
         line, minima = joined_line(grid, setups, signals, level)
-        found = _from_chi2(line, wimp) | {"minima": minima}
+        found = _from_chi2(line, thawed(wimp)) | {"minima": minima}
         if count:
             toys = cl, count, seed, Monitor(progress, None)
             found |= _from_toys(likelihood, wimp, sampled, *toys)

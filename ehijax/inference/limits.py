@@ -21,7 +21,7 @@ from ehijax.inference import ratio_limits
 from ehijax.inference.ratio_limits import RATIO
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
-from ehijax.response.arguments import check_pair, non_relativistic
+from ehijax.response.arguments import non_relativistic, taken
 from ehijax.response.halo import USUAL_V_MAX, SampledHalo, halo_rates, sample_halo
 from ehijax.response.steps import step_rates
 from ehijax.statistics.counting import gaussian_limit, poisson_limit
@@ -64,7 +64,7 @@ def upper_limit(
     >>> print(f"{limit[0]:.3g} {limit[1]:.3g}")
     inf 1.77e-25
     """
-    check_pair(detector, wimp)
+    wimp = taken(wimp, detector)
     speeds = non_relativistic("v", checks.axis("v", v))
 
     def signal(edges: Edges) -> Signal:
@@ -100,7 +100,7 @@ def cross_section_limit(
     >>> print(f"{ehi.cross_section_limit(silicon, ehi.Wimp(9.0), ehi.StandardHalo()):.3g}")
     7.21e-41
     """
-    check_pair(detector, wimp)
+    wimp = taken(wimp, detector)
     sampled = unit_halo(halo, wimp, v_max)
 
     def signal(edges: Edges) -> Signal:

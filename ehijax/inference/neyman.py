@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from ehijax.core.arrays import Values
-from ehijax.core.blocks import Monitor, run_toys
 from ehijax.core.pytree import altered
 from ehijax.core.sizes import padded, size_class
 from ehijax.inference import toys
@@ -26,6 +25,8 @@ from ehijax.likelihood.model import Likelihood, setup_of
 from ehijax.likelihood.table import halo_column
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import SampledHalo
+from ehijax.runtime.blocks import run_toys
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers import ensemble
 from ehijax.solvers.line import backgrounds_at, line_of
 from ehijax.solvers.problem import Columns, Problem

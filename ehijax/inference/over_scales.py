@@ -16,7 +16,6 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import to_host
-from ehijax.core.programs import rehearsing
 from ehijax.core.pytree import altered
 from ehijax.detectors.energy_scale import with_free_scale
 from ehijax.detectors.model import Detector
@@ -74,8 +73,6 @@ def lowest_fit(
     likelihood: Likelihood, run: Callable[[Likelihood], tuple["Fit", Extra]]
 ) -> tuple["Fit", Extra]:
     """The best of the fits that `run` gives, with what comes with it."""
-    if rehearsing():
-        return run(at_fixed_scale(likelihood, grid_of(likelihood.detectors).members[0]))
     found = _fits(likelihood, run)
     return found.fit, found.extra
 

@@ -11,9 +11,7 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import Monitor, run_blocks
 from ehijax.core.host import namespace
-from ehijax.core.programs import program
 from ehijax.core.pytree import is_traced, static
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.errors import InputError
@@ -24,10 +22,14 @@ from ehijax.inference.parameter_map import RISE, ParameterMap, flat_note
 from ehijax.inference.parameters import profiled_map, profiled_minimum
 from ehijax.inference.result import AxisSizes, Result, Search
 from ehijax.inference.summary import Summary
-from ehijax.likelihood.model import Likelihood, remade, require_likelihood, setup_of
+from ehijax.likelihood.model import Likelihood, remade, require_likelihood, setup_of, wimp_of
 from ehijax.likelihood.setup import Setup
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import labelled, with_parameters
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers.descent import checked_optimizer, descend, settle
 
 #: Values of each parameter in the survey, for one, two and three parameters.
@@ -136,12 +138,12 @@ def fit_parameters(
     ends = np.array([_checked_range(name, pair) for name, pair in bounds.items()]).T
     grid = _values(ends[:, None], np.linspace(0, 1, size)[:, None])
     survey = profiled_map(likelihood, dict(zip(bounds, grid.T, strict=True)), Monitor(progress))
-    space = _Space(setup_of(likelihood), likelihood.wimp, ends)
+    space = _Space(setup_of(likelihood), wimp_of(likelihood), ends)
     fixed: dict[str, Any] = {"names": survey.names, "slots": likelihood.slots}
     places, held = _starts(np.asarray(survey.neg2_log_l))
     if optimizer is not None:
         search = {"optimizer": optimizer, "iterations": iterations}
-        places = run_blocks(_descend, space, (places, held), 1, **fixed, **search)
+        places = run_blocks(_descend, space, (places, held), Batch.of(1), **fixed, **search)
 
     def loss(place: Values) -> tuple[Array, Array]:
         return _loss_and_slope(space, place, **fixed)
@@ -152,7 +154,7 @@ def fit_parameters(
     # A fit that was held at a bound may have done best. Then it is the start of the last.
     best = settle(loss, found[lowest.argmin()].place, ranges[0], iterations)
     values = _values(ends, best.place / (size - 1))
-    wimp = with_parameters(likelihood.wimp, dict(zip(bounds, values, strict=True)))
+    wimp = with_parameters(wimp_of(likelihood), dict(zip(bounds, values, strict=True)))
     fit, rises = best_fit(remade(likelihood, wimp=wimp)), lowest[1:].reshape(-1, 2) - best.value
     return ParameterFit(
         fit, survey, rises, values, best.converged, Search.of(optimizer, 1, iterations)

@@ -14,10 +14,8 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.blocks import Monitor, batch_size, run_blocks
-from ehijax.core.host import namespace
+from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import first_order
-from ehijax.core.programs import program, tracing
 from ehijax.core.pytree import altered, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
@@ -33,15 +31,22 @@ from ehijax.likelihood.model import (
     halo_likelihood,
     remade,
     require_likelihood,
+    seen_by,
     setup_of,
+    wimp_of,
 )
 from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import tabulate
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import with_parameters
-from ehijax.response.arguments import check_pair
-from ehijax.response.halo import sample_halo
+from ehijax.response.arguments import taken
+from ehijax.response.halo import SampledHalo, sample_halo
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.closures import Closure
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers import exchange
 from ehijax.solvers.ceilings import limited_optimum
 from ehijax.solvers.certificate import CERTIFIED
@@ -94,7 +99,8 @@ def parameter_map(
             raise InputError("method is that of the limits; add against, or remove it")
         return warn_unless_certified(profiled_map(likelihood, axes, monitor))
     others = exclusion.null_detectors(against)
-    _checked_axes(likelihood.wimp, axes, others)
+    likelihood = seen_by(likelihood, *others)
+    _checked_axes(wimp_of(likelihood), axes, others)
     nulls = exclusion.nulls_of(others, cl, method)
     found = profiled_map(likelihood, axes, monitor, nulls)
     found = altered(found, against=others, cl=checks.scalar("cl", cl), method=method)
@@ -110,16 +116,16 @@ def profiled_map(
     """`parameter_map` for any number of parameters."""
     if has_free_scale(likelihood):
         return lowest_map(likelihood, lambda lik: profiled_map(lik, axes, monitor, nulls))
-    names, values = tuple(axes), _checked_axes(likelihood.wimp, axes, likelihood.detectors)
+    names, values = tuple(axes), _checked_axes(wimp_of(likelihood), axes, likelihood.detectors)
     shape = tuple(map(len, values))
     index = np.indices(shape).reshape(len(shape), -1)
     points = {name: axis[i] for name, axis, i in zip(names, values, index, strict=True)}
 
     def run(lik: Likelihood, chosen: Mapping[str, Values]) -> Profile:
         setup = setup_of(lik)
-        size = batch_size(_point_bytes(setup, nulls), 1, at_most=1024)
+        size = Batch(_point_bytes(setup, nulls), 1, at_most=1024)
         slots = exclusion.slots_under(lik) if nulls else lik.slots
-        shared = setup, lik.wimp, nulls
+        shared = setup, wimp_of(lik), nulls
         return run_blocks(_profile, shared, chosen, size, monitor=monitor, label="map", slots=slots)
 
     found, tried = run(likelihood, points), likelihood
@@ -142,7 +148,7 @@ def profiled_map(
         return result
     if tracing():
         return altered(result, compression_error=np.float64(np.inf))
-    best = with_parameters(likelihood.wimp, {k: x[value.argmin()] for k, x in points.items()})
+    best = with_parameters(wimp_of(likelihood), {k: x[value.argmin()] for k, x in points.items()})
     fit = best_fit(remade(likelihood, wimp=best))
     return altered(result, compression_error=fit.compression_error)
 
@@ -182,8 +188,11 @@ def cross_section_map(
     which, row = np.indices((len(masses), len(rows))).reshape(2, -1)
     setup, monitor = setup_of(likelihood, exact=True), Monitor(progress, checkpoint)
     nuclides = sum(len(part.nuclei.mass) for part in setup.kernel)
-    size = batch_size((nuclides << 21) + 4096 * len(setup.unit), 1, at_most=256)
-    items, shared = (masses[which], rows[row]), (setup, likelihood.wimp, halo)
+    size = Batch((nuclides << 21) + 4096 * len(setup.unit), 1, at_most=256)
+    end = namespace(halo, setup.speeds).minimum(halo.v_earth + halo.v_escape, setup.speeds[1])
+    sampled = functools.partial(_sampled, type(halo).eta)  # a subclass may have its own
+    halo_at = Closure.of("the halo", sampled, halo, likelihood.wimp, end), halo, end
+    items, shared = (masses[which], rows[row]), (setup, wimp_of(likelihood), halo_at)
     value = run_blocks(_standard, shared, items, size, monitor=monitor, label="map")
     value = value.reshape(len(masses), -1)[:, : len(factors)]
     names, axes = ("mass", "cross_section"), (masses, factors)
@@ -233,7 +242,7 @@ def _checked_axes(
     for end in ("min", "max"):  # the WIMP checks its own parameters
         ends = {k: getattr(x, end)() for k, x in zip(axes, values, strict=True)}
         for detector in detectors:
-            check_pair(detector, with_parameters(wimp, ends))
+            taken(with_parameters(wimp, ends), detector)
     return values
 
 
@@ -261,13 +270,16 @@ def _profile(
 
 
 @program
-def _standard(shared: tuple[Setup, Wimp, StandardHalo], block: tuple[Array, Array]) -> Array:
-    setup, wimp, halo = shared
+def _standard(shared: tuple[Setup, Wimp, Any], block: tuple[Array, Array]) -> Array:
+    setup, wimp, (sampled, halo, end) = shared
 
     def row(mass: Array, cross_sections: Array) -> Array:
         particle = altered(wimp, mass=mass)
-        eta = functools.partial(halo.eta, wimp=particle, cross_section=1.0)
-        end = jnp.minimum(halo.v_earth + halo.v_escape, setup.speeds[1])
-        return halo_likelihood(setup, particle, sample_halo(eta, end), cross_sections)
+        values = sampled(halo, (mass, wimp.delta, wimp.interaction), end)
+        return halo_likelihood(setup, particle, SampledHalo(values, end), cross_sections)
 
     return jax.vmap(row)(*block)
+
+
+def _sampled(eta: Any, halo: StandardHalo, wimp: Wimp, end: Scalar) -> Values:
+    return sample_halo(lambda v: eta(halo, v, wimp, 1.0), end).values

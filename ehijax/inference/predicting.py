@@ -27,10 +27,17 @@ from ehijax.inference.levels import checked_levels
 from ehijax.inference.over_scales import has_free_scale, joined_prediction
 from ehijax.inference.prediction import CAUSES, Edge, Prediction
 from ehijax.inference.scale_grid import coarsest
-from ehijax.likelihood.model import Likelihood, remade, require_likelihood, setup_of
+from ehijax.likelihood.model import (
+    Likelihood,
+    remade,
+    require_likelihood,
+    seen_by,
+    setup_of,
+    wimp_of,
+)
 from ehijax.likelihood.table import Table
 from ehijax.physics.parameters import with_parameters
-from ehijax.response.arguments import check_pair
+from ehijax.response.arguments import taken
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of, onsets
 from ehijax.solvers.ceilings import Limited, limited_optimum
@@ -86,15 +93,14 @@ def predict_events(
     array([7.5, 4.4])
     """
     require_likelihood(likelihood)
-    check_pair(detector, likelihood.wimp)
+    likelihood = seen_by(likelihood, detector)
     require_fixed_scale([detector], "the target of a prediction")
     levels, shares = checked_levels(delta_l, None)
     bins = _checked_bins(detector, edges, per_bin)
     if against is None and method is not None:
         raise InputError("method is that of the limits; add against, or remove it")
     others = None if against is None else exclusion.null_detectors(against)
-    for other in others or ():
-        check_pair(other, likelihood.wimp)
+    likelihood = seen_by(likelihood, *others or ())
     nulls = exclusion.nulls_of(others, cl, method) if others else ()
     target = target_of(detector, detector.window if bins is None else bins)
     common: dict[str, Any] = {"detector": detector, "delta_l": levels, "cl": shares, "edges": bins}
@@ -115,9 +121,9 @@ def predict_events(
     if axes is None:
         return certified(likelihood)
     name, values = _checked_axis(axes, bins)
-    wimps = [with_parameters(likelihood.wimp, {name: value}) for value in values]
+    wimps = [with_parameters(wimp_of(likelihood), {name: value}) for value in values]
     for other, wimp in itertools.product((detector, *(others or ())), wimps):
-        check_pair(other, wimp)
+        taken(wimp, other)
     found = [certified(remade(likelihood, wimp=wimp)) for wimp in wimps]
     return altered(_joined(found), likelihood=likelihood, name=name, values=values)
 
@@ -129,7 +135,7 @@ def _ranges(
     nulls: tuple[exclusion.Null, ...],
 ) -> dict[str, Any]:
     """The fields of a prediction that are computed."""
-    setup, wimp = setup_of(likelihood), likelihood.wimp
+    setup, wimp = setup_of(likelihood), wimp_of(likelihood)
     table, limited = exclusion.limited_table(setup, wimp, nulls, target.features)
     events = exclusion.signals_on(table, *target).T
     fit, _, best = solved(likelihood, table)

@@ -13,9 +13,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import namespace
+from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import first_order
-from ehijax.core.programs import rehearsing, tracing
 from ehijax.core.pytree import is_traced
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
@@ -125,7 +124,7 @@ def _warn_if_insensitive(
     detector: Detector, limit: Values, events: Values | Scalar, cl: Scalar
 ) -> None:
     """A signal of under −ln(1 − cl) events gives none too often for an exact test to exclude."""
-    if tracing() or rehearsing():
+    if tracing():
         return
     least, seen = -math.log1p(-cl), np.asarray(events) > 0
     if np.any(np.asarray(limit)[seen] * np.asarray(events)[seen] < least):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.programs import tracing
+from ehijax.core.host import tracing
 from ehijax.core.pytree import altered, static
 from ehijax.detectors.energy_scale import EnergyScale, require_fixed_scale, with_free_scale
 from ehijax.detectors.model import Detector

@@ -10,10 +10,8 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Values, ValuesLike
-from ehijax.core.blocks import Monitor, batch_size, run_blocks
 from ehijax.core.host import namespace
 from ehijax.core.numerics import first_order
-from ehijax.core.programs import program, side_by_side
 from ehijax.core.pytree import constant, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.accuracy import until_certified, warn_unless_certified
@@ -25,6 +23,10 @@ from ehijax.inference.over_scales import has_free_scale, lowest_scan
 from ehijax.inference.result import Certified, Search
 from ehijax.inference.summary import Summary
 from ehijax.likelihood.model import Likelihood, pin_speeds
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import Monitor
 from ehijax.solvers import multistart
 from ehijax.solvers.certificate import certify
 from ehijax.solvers.pin import pin_on
@@ -140,7 +142,7 @@ def profile_scan(
         return Scan(fit, v, eta, delta_l, found.gap, method, search, found.error, quantity)
 
     def fixed(lik: Likelihood) -> Scan:
-        return side_by_side(lambda: run(lik)) if settings else until_certified(lik, run)
+        return run(lik) if settings else until_certified(lik, run)
 
     if not has_free_scale(likelihood):
         return fixed(likelihood)
@@ -155,7 +157,7 @@ def _multistart_minima(
     items = pins.take(speed), namespace(eta).asarray(eta)[height]
     columns, rows = problem.columns.response.shape
     runs = settings.starts * (settings.steps + 1)
-    size = batch_size(64 * runs * (columns + 8 * settings.steps * rows), 32, at_most=4096)
+    size = Batch(64 * runs * (columns + 8 * settings.steps * rows), 32, at_most=4096)
     found = run_blocks(
         _descend, problem, items, size, monitor=monitor, label="scan", settings=settings
     )

@@ -9,9 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import batch_size, run_blocks
 from ehijax.core.host import to_host
-from ehijax.core.programs import program
 from ehijax.core.pytree import altered
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.data import Edges
@@ -22,6 +20,9 @@ from ehijax.inference.toys import finely_binned, toy_table
 from ehijax.likelihood.table import halo_column
 from ehijax.physics.interactions import Wimp
 from ehijax.response.halo import SampledHalo
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
 from ehijax.solvers import ensemble, line
 from ehijax.solvers.certificate import CERTIFIED
 from ehijax.solvers.problem import Columns, Problem, Rows
@@ -101,7 +102,7 @@ def by_ratio_on_cross_section(
 
     def limits(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         toys, which = _drawn(setup.background, size, rng)
-        lanes = batch_size(1024 * toys[0].shape[1], 32, at_most=256)
+        lanes = Batch(1024 * toys[0].shape[1], 32, at_most=256)
         found = [run_blocks(_upper, (setup.background, x, level), toys, lanes) for x in columns]
         return np.transpose(found)[which], np.zeros(size)
 

@@ -20,13 +20,13 @@ from ehijax.detectors.model import Detector
 from ehijax.detectors.variation import notes_for_other_events
 from ehijax.errors import InputError
 from ehijax.inference.spectra import expected_events
-from ehijax.likelihood.model import Likelihood, has_default_nodes
+from ehijax.likelihood.model import Likelihood, detectors_of, has_default_nodes, wimp_of
 from ehijax.likelihood.setup import Setup, set_up
 from ehijax.likelihood.table import Table, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.response.arguments import check_pair
+from ehijax.response.arguments import taken
 from ehijax.solvers.problem import Problem
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def simulate(
     rng = np.random.default_rng(checked_seed(seed))
     count = 1 if size is None else checks.count("size", size, 1, MAX_TOYS)
     require_concrete(detector, wimp)
-    check_pair(detector, wimp)
+    wimp = taken(wimp, detector)
     if detector.data.for_likelihood().background is None:
         raise InputError(
             f"{detector.name} has no background model to draw from; give it a [background]"
@@ -117,14 +117,14 @@ def finely_binned(detector: Detector) -> Data:
 def toy_setup(likelihood: Likelihood) -> Setup:
     """The setup of `likelihood` for finely binned data."""
     require_fixed_scale(likelihood.detectors, "toys")
-    detectors, speeds = likelihood.detectors, (likelihood.v_min, likelihood.v_max)
+    detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
     nodes = _NODES if has_default_nodes(likelihood) else likelihood.nodes
     return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes, likelihood.basis)
 
 
 def toy_table(likelihood: Likelihood) -> Table:
     """The table of `likelihood` for finely binned data."""
-    return tabulate(toy_setup(likelihood), likelihood.wimp)
+    return tabulate(toy_setup(likelihood), wimp_of(likelihood))
 
 
 def fitted_expectation(fit: "Fit", toy: Table) -> Float[np.ndarray, " rows"]:

@@ -22,8 +22,8 @@ from ehijax.inference.levels import checked_levels, level_headers, level_names
 from ehijax.inference.predicting import target_of
 from ehijax.inference.result import AxisSizes, Certified
 from ehijax.inference.summary import Summary
-from ehijax.likelihood.model import Likelihood, require_likelihood
-from ehijax.response.arguments import check_pair
+from ehijax.likelihood.model import Likelihood, require_likelihood, seen_by, wimp_of
+from ehijax.likelihood.table import Response
 from ehijax.solvers.ratios import ratio_edges
 from ehijax.solvers.sweeps import pinned_edges
 
@@ -138,14 +138,17 @@ def unmodulated_signal(
     likelihood.basis.checked_quantity("modulation")
     if detector is None:
         detector = max(likelihood.detectors, key=lambda each: each.is_modulation)
-    check_pair(detector, likelihood.wimp)
+    likelihood = seen_by(likelihood, detector)
     (levels, shares), bins = checked_levels(delta_l, cl), _checked_bins(detector, edges)
     target = target_of(detector, bins)
     size = detector.exposure * (bins[1:] - bins[:-1])
 
     def run(lik: Likelihood) -> UnmodulatedSignal:
         fit, table, best = solved(lik)
-        source, own = table.response.source_for(*target), len(table.background.columns.cost)
+        source, own = (
+            Response(table.response.setup, wimp_of(lik)).source_for(*target),
+            len(table.background.columns.cost),
+        )
 
         def harmonics(positions: Values) -> tuple[Values, Values]:
             average, modulation = source(positions)

@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import namespace, to_host
-from ehijax.core.programs import program, tracing
+from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.sizes import padded
 from ehijax.errors import AccuracyWarning
 from ehijax.likelihood.compression import FEW_EVENTS, compressed
-from ehijax.likelihood.model import Likelihood, setup_of
+from ehijax.likelihood.model import Likelihood, detectors_of, setup_of, wimp_of
 from ehijax.likelihood.setup import Setup, set_up
 from ehijax.likelihood.table import Response
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.interactions import Wimp
 from ehijax.response.steps import Speeds
+from ehijax.runtime.programs import program
 from ehijax.solvers.problem import Rows
 
 #: A compression error in −2 ln L above this deserves a remedy.
@@ -46,8 +46,8 @@ def q_at(
     exact = len(pull) == dimensions(likelihood.detectors)[0]
     setup = setup_of(likelihood, exact=exact)
     if not exact:
-        pull = _pull(setup.background.rows, _expected(setup, likelihood.wimp, steps)[1])
-    columns = Response(setup, likelihood.wimp).columns(v)
+        pull = _pull(setup.background.rows, _expected(setup, wimp_of(likelihood), steps)[1])
+    columns = Response(setup, wimp_of(likelihood)).columns(v)
     return 2 * (columns.cost - columns.response @ padded(to_host(pull), len(setup.unit)))
 
 
@@ -71,12 +71,12 @@ def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
     """
     if not is_compressed(likelihood):
         return 0.0
-    usual, detectors = setup_of(likelihood), likelihood.detectors
+    usual, detectors = setup_of(likelihood), detectors_of(likelihood)
     data = [compressed(detector, 1) for detector in detectors]
     finer = set_up(detectors, data, usual.speeds, usual.nodes, usual.basis)
 
     def half(setup: Setup) -> float:
-        cost, gamma = _expected(setup, likelihood.wimp, steps)
+        cost, gamma = _expected(setup, wimp_of(likelihood), steps)
         events = setup.background.rows.events
         logs = np.log(np.where(events > 0, np.maximum(gamma, 1e-300), 1.0))
         return float(cost - events @ logs)

@@ -12,14 +12,14 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.host import namespace, on_host
-from ehijax.core.programs import program, rehearsing, tracing
-from ehijax.core.pytree import Pytree, altered, is_traced, static
+from ehijax.core.host import namespace, on_host, tracing
+from ehijax.core.pytree import Pytree, altered, copied, is_traced, is_users, static
 from ehijax.core.sizes import size_class
 from ehijax.detectors.data import Data
 from ehijax.detectors.energy_scale import require_fixed_scale
 from ehijax.detectors.model import Detector
 from ehijax.detectors.variation import Itself
+from ehijax.detectors.witness import Witness, witnesses
 from ehijax.errors import InputError
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
@@ -28,10 +28,12 @@ from ehijax.likelihood.table import Response, Table, halo_column, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.response.arguments import check_pair, non_relativistic
+from ehijax.physics.interactions.frozen import Code, code_of, thawed, with_code
+from ehijax.response.arguments import non_relativistic, taken
 from ehijax.response.basis import Basis, Steps
 from ehijax.response.halo import SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
+from ehijax.runtime.programs import program
 from ehijax.solvers.nuisance import profiled
 from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.slots import slots_for
@@ -47,6 +49,8 @@ class Likelihood(Pytree):
     Counts add −2 ln Poisson, and Gaussian bins add χ². A background normalisation that is
     uncertain or free is profiled out. An experiment without a background model may have any
     background, so that it only limits the signal from above.
+
+    It keeps your own interaction, and the values that this reads, as they are now.
 
     Args:
         detectors: one detector or several.
@@ -72,6 +76,8 @@ class Likelihood(Pytree):
     slots: int = static()
     compress: bool = static(default=True)
     basis: Basis = Steps()
+    _code: Code | None = dataclasses.field(default=None, init=False)
+    _witnesses: tuple[Witness, ...] = static(default=(), init=False)
     _original: dataclasses.InitVar[Any] = Itself()
 
     def __init__(
@@ -90,14 +96,15 @@ class Likelihood(Pytree):
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
         basis = Steps() if basis is None else basis
         validation.check_detectors(group, basis)
-        for detector in group:
-            check_pair(detector, wimp)
+        wimp = taken(wimp, *group)
+        group = tuple(copied(d) if is_users(type(d.resolution)) else d for d in group)
         v_max = non_relativistic("v_max", checks.scalar("v_max", v_max))
         v_min = checks.scalar("v_min", v_min)
         if not is_traced(v_max, v_min) and v_max <= max(v_min, SLOWEST_NODE):
             raise InputError(f"v_max must be above v_min, not {v_max:g} km/s")
         v_min, v_max = basis.speeds(v_min, v_max)
-        self._set(detectors=group, wimp=wimp.frozen(), v_max=v_max, v_min=v_min)
+        self._set(detectors=group, wimp=thawed(wimp), v_max=v_max, v_min=v_min)
+        self._set(_code=code_of(wimp), _witnesses=witnesses(group))
         self._set(compress=bool(compress), basis=basis)
 
         if _original is not None:  # from `dataclasses.replace`: what was a default stays one
@@ -112,9 +119,7 @@ class Likelihood(Pytree):
         )
         if not tracing():
             self._set(_setup=set_up(self.detectors, data, (v_min, v_max), self.nodes, basis))
-            table = table_of(self)
-            if not rehearsing():
-                validation.check_table(data, self.detectors, self.wimp, table)
+            validation.check_table(data, self.detectors, self.wimp, table_of(self))
 
     def __call__(
         self, v_steps: Float[ValuesLike, " steps"], log_eta: Float[ValuesLike, " steps"]
@@ -129,7 +134,7 @@ class Likelihood(Pytree):
             )
         setup = setup_of(self, exact=True)
         # A step at rest closes the list, so that an empty one is no special case.
-        columns = Response(setup, self.wimp).columns(namespace(v_steps).append(v_steps, 0.0))
+        columns = Response(setup, wimp_of(self)).columns(namespace(v_steps).append(v_steps, 0.0))
         return _profiled(setup.background, _superposed(setup.basis, columns, log_eta), 1.0)
 
     def matrices(
@@ -145,7 +150,7 @@ class Likelihood(Pytree):
     def xi(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
         """ξ(v) of eq. 3.28: the signal events in all detectors for η̃c² = 1/day up to `v`."""
         setup = setup_of(self)
-        signals = Response(setup, self.wimp).source(checks.axis("v", v)).average
+        signals = Response(setup, wimp_of(self)).source(checks.axis("v", v)).average
         return jax.device_put(_events(setup, signals))
 
     def h(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, "data speeds"]:
@@ -159,7 +164,7 @@ class Likelihood(Pytree):
         """−2 ln L for any halo function, such as `lambda v: halo.eta(v, wimp, 1e-41)`."""
         require_fixed_scale(self.detectors, "-2 ln L of a given halo", "use rescaled(s), or ")
         setup = setup_of(self, exact=True)
-        column = halo_column(setup, self.wimp, sample_halo(eta, self.v_max))
+        column = halo_column(setup, wimp_of(self), sample_halo(eta, self.v_max))
         return _profiled(setup.background, column, 1.0)
 
     def __repr__(self) -> str:
@@ -174,7 +179,7 @@ class Likelihood(Pytree):
     def _signals(self, v: Values) -> tuple[Float[Values, " speeds"], Float[Values, "speeds data"]]:
         """ξ, and the expected value of each datum in its own unit."""
         setup = setup_of(self, exact=True)
-        signals, parts = Response(setup, self.wimp).source(v), []
+        signals, parts = Response(setup, wimp_of(self)).source(v), []
         for index, data in enumerate(_data(self, exact=True)):
             start = np.sum((setup.owner >= 0) & (setup.owner < index))
             size = namespace(data.events_per_value).reshape(data.events_per_value, (1, -1))
@@ -182,6 +187,23 @@ class Likelihood(Pytree):
             assert own is not None  # amplitudes are refused on a basis that has none
             parts.append(own[:, start : start + len(data)] / size)
         return _events(setup, signals.average), namespace(parts).concatenate(parts, axis=1)
+
+
+def wimp_of(likelihood: Likelihood) -> Wimp:
+    """Its WIMP, frozen as it was when the likelihood was built. Every rate must use this one."""
+    return with_code(likelihood.wimp, likelihood._code)
+
+
+def seen_by(likelihood: Likelihood, *others: Detector) -> Likelihood:
+    """`likelihood`, with its WIMP frozen for the elements of `others` too."""
+    return altered(likelihood, _code=code_of(taken(wimp_of(likelihood), *others)))
+
+
+def detectors_of(likelihood: Likelihood) -> tuple[Detector, ...]:
+    """Its detectors, for a new response. A user's resolution that has since changed is refused."""
+    for witness in likelihood._witnesses:
+        witness.require_unchanged()
+    return likelihood.detectors
 
 
 def setup_of(likelihood: Likelihood, *, exact: bool = False) -> Setup:
@@ -197,7 +219,7 @@ def setup_of(likelihood: Likelihood, *, exact: bool = False) -> Setup:
         return kept["_setup"]
     speeds = likelihood.v_min, likelihood.v_max
     data = _data(likelihood, exact)
-    setup = set_up(likelihood.detectors, data, speeds, likelihood.nodes, likelihood.basis)
+    setup = set_up(detectors_of(likelihood), data, speeds, likelihood.nodes, likelihood.basis)
     if not is_traced(setup):
         kept[name] = setup
     return setup
@@ -208,16 +230,17 @@ def table_of(likelihood: Likelihood) -> Table:
     kept = vars(likelihood)
     if "_table" in kept:
         return kept["_table"]
-    table = tabulate(setup_of(likelihood), likelihood.wimp)
-    if not tracing() and not rehearsing():
+    table = tabulate(setup_of(likelihood), wimp_of(likelihood))
+    if not tracing():
         kept["_table"] = table
     return table
 
 
 def remade(likelihood: Likelihood, **changes: Any) -> Likelihood:
     """A new likelihood with the arguments of this one, but for some `changes`."""
-    names = (field.name for field in dataclasses.fields(likelihood))
+    names = (field.name for field in dataclasses.fields(likelihood) if field.init)
     fields = {name: getattr(likelihood, name) for name in names}
+    fields |= {"detectors": detectors_of(likelihood), "wimp": wimp_of(likelihood)}
     return Likelihood(**fields | changes)
 
 
@@ -226,11 +249,11 @@ def separate_costs(
 ) -> Float[np.ndarray, "detectors speeds"]:
     """Each detector's share of the cost of a step at each speed."""
     joint, costs = setup_of(likelihood), []
-    for detector, own in zip(likelihood.detectors, _data(likelihood, exact=False), strict=True):
+    for detector, own in zip(detectors_of(likelihood), _data(likelihood, exact=False), strict=True):
         alone = set_up([detector], [own], joint.speeds, joint.nodes, joint.basis)
         # With the joint features, any integral over speed is the one that gave the responses.
         alone = altered(alone, features=joint.features)
-        costs.append(Response(alone, likelihood.wimp).columns(v).cost)
+        costs.append(Response(alone, wimp_of(likelihood)).columns(v).cost)
     return np.stack(costs)
 
 

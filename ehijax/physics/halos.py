@@ -12,11 +12,11 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.programs import program
 from ehijax.core.pytree import Pytree
 from ehijax.physics.constants import CM_PER_KM, LIGHT_SPEED, SECONDS_PER_DAY
 from ehijax.physics.fields import parameter
 from ehijax.physics.interactions import Wimp
+from ehijax.runtime.programs import program
 
 #: η̃c² [1/day] as an elementwise JAX function of v_min [km/s].
 HaloFunction: TypeAlias = Callable[[Float[Values, "*speeds"]], Float[Values, "*speeds"]]

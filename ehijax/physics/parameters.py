@@ -17,6 +17,7 @@ from ehijax.core.pytree import altered, is_static
 from ehijax.errors import InputError, unknown
 from ehijax.physics.fields import Couplings, Kind, Parameter, kinds_of
 from ehijax.physics.interactions import Wimp, built_in
+from ehijax.physics.interactions.frozen import FrozenWimp
 
 #: Not a field of the WIMP, but an axis of a map for a given halo.
 CROSS_SECTION = Parameter(unit="cm^2", label=r"$\sigma_\mathrm{ref}$", log=True)
@@ -143,7 +144,10 @@ def _shortest(known: list[Address], address: Address) -> str:
 def _children(node: Any) -> dict[Any, Any] | None:
     """What a container holds, by field name, key or index; None for anything else."""
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
-        fields = (field for field in dataclasses.fields(node) if field.init)
+        hidden = "code" if isinstance(node, FrozenWimp) else None
+        fields = (
+            field for field in dataclasses.fields(node) if field.init and field.name != hidden
+        )
         return {field.name: getattr(node, field.name) for field in fields if not is_static(field)}
     if isinstance(node, dict):
         return node

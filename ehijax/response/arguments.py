@@ -6,25 +6,29 @@ from typing import TypeVar
 import numpy as np
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.pytree import is_traced
+from ehijax.core.pytree import copied, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.interactions.frozen import code_of, frozen, thawed
 
 Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
 
-def check_pair(detector: Detector, wimp: Wimp) -> None:
-    """Refuse all but one detector and one WIMP with the nuclear data; warn of a poor model."""
-    if not isinstance(detector, Detector):
-        raise InputError(f"give one detector, from load_detector, not {detector!r:.40}")
+def taken(wimp: Wimp, *detectors: Detector) -> Wimp:
+    """`wimp` frozen for the `detectors`, if it has their nuclear data. A poor model warns."""
+    for detector in detectors:
+        if not isinstance(detector, Detector):
+            raise InputError(f"give one detector, from load_detector, not {detector!r:.40}")
     if not isinstance(wimp, Wimp):
         raise InputError(f"wimp must be a Wimp, such as Wimp(mass=9.0), not {wimp!r:.40}")
-    for element in detector.elements:
-        wimp.interaction.require_data(element.nuclei)
-    for note in form_factor_notes(detector, wimp):
+    elements, plain = [x.nuclei for d in detectors for x in d.elements], copied(thawed(wimp))
+    for nuclei in elements:
+        plain.interaction.require_data(nuclei)
+    for note in (note for detector in detectors for note in form_factor_notes(detector, plain)):
         warnings.warn(note, InputWarning, stacklevel=3)
+    return frozen(wimp if code_of(wimp) else plain, elements)
 
 
 def form_factor_notes(detector: Detector, wimp: Wimp) -> tuple[str, ...]:

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host
-from ehijax.core.pytree import Pytree, constant, is_traced, static
+from ehijax.core.pytree import Pytree, constant, is_traced, is_users, static
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector, Element
 from ehijax.detectors.resolution import Resolution
@@ -72,9 +73,14 @@ def prepared(build: Callable[..., T], detector: Detector, element: Element, *arr
     """
     curves = element.mean, element.true_efficiency, element.observed_efficiency
     arguments = (Channel(*curves, detector.resolution, detector.window, detector.span), *arrays)
+    may_change = is_users(type(detector.resolution))  # its code is in no key, so nothing is kept
     if is_traced(arguments):
-        return _jitted(build)(*arguments)
-    if sum(map(len, arrays)) > _REMEMBERED_POINTS:
+        return (
+            build(*jax.tree.map(jnp.asarray, arguments))
+            if may_change
+            else _jitted(build)(*arguments)
+        )
+    if may_change or sum(map(len, arrays)) > _REMEMBERED_POINTS:
         return build(*to_host(arguments))
     leaves, structure = jax.tree.flatten(arguments)
     numbers = (np.asarray(leaf, float) for leaf in leaves)

@@ -11,9 +11,8 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import to_host
+from ehijax.core.host import to_host, tracing
 from ehijax.core.numerics import gauss_legendre, lerp, locate
-from ehijax.core.programs import program, tracing
 from ehijax.core.pytree import Pytree, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
@@ -27,6 +26,7 @@ from ehijax.response.integrand import ORDER, Lines, Piece, strength
 from ehijax.response.jumps import Jumps, split_jumps
 from ehijax.response.kernel import Edges, Kernel, Points, Rates, kernel_of, traced_sum
 from ehijax.response.steps import slowest_speed, step_rows
+from ehijax.runtime.programs import program
 
 #: Where a halo function ends unless the caller says otherwise [km/s].
 USUAL_V_MAX = 1000.0

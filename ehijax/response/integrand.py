@@ -25,6 +25,7 @@ from ehijax.core.sizes import padded
 from ehijax.detectors.resolution import LOG_ZERO
 from ehijax.physics.constants import KG_PER_GEV, LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.interactions.frozen import cross_section
 from ehijax.physics.nuclei import Nuclei
 
 #: Gauss points in each quadrature cell.
@@ -126,7 +127,7 @@ def strength(
     nuclei = jax.tree.map(lambda x: x.reshape(-1, *(1,) * (recoil.ndim - 1)), nuclei)
     v = jnp.maximum(v, _SLOWEST)
     per_kg = nuclei.fraction / (nuclei.mass * KG_PER_GEV)
-    return per_kg * (v / LIGHT_SPEED) ** 2 * wimp.interaction(recoil, v, nuclei, wimp)
+    return per_kg * (v / LIGHT_SPEED) ** 2 * cross_section(wimp, recoil, v, nuclei)
 
 
 def along(ends: Float[Values, "2 *parts"], share: Float[Values, "points *parts"]) -> Any:

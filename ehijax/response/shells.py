@@ -18,10 +18,8 @@ from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import map_blocks
-from ehijax.core.host import namespace, on_host, to_host
+from ehijax.core.host import namespace, on_host, to_host, tracing
 from ehijax.core.numerics import gauss_legendre, locate, safe_divide
-from ehijax.core.programs import tracing
 from ehijax.core.pytree import Pytree, constant, is_traced
 from ehijax.errors import InputError
 from ehijax.physics.fields import parameter
@@ -32,6 +30,7 @@ from ehijax.response.basis import NEAR, Basis, Places, Range, Signals, Source, S
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.steps import Speeds
+from ehijax.runtime.blocks import map_blocks
 from ehijax.solvers.pin import Formula, Quantity
 from ehijax.solvers.problem import Columns
 

@@ -11,10 +11,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import batch_size, map_blocks
-from ehijax.core.host import namespace, to_host
+from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import gauss_legendre, locate
-from ehijax.core.programs import program, tracing
 from ehijax.core.sizes import padded
 from ehijax.detectors.model import Detector
 from ehijax.physics import kinematics
@@ -22,6 +20,9 @@ from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import Nuclei
 from ehijax.response.integrand import ORDER, SAMPLES, Lines, Piece, Tile, along, strength, total
 from ehijax.response.kernel import Edges, Kernel, Points, Rates, kernel_of, traced_sum
+from ehijax.runtime.blocks import map_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
 
 #: Speeds in one call on a CPU, whose cache then holds the work.
 BLOCK = 64
@@ -92,7 +93,7 @@ def _traced_rows(kernel: Kernel, rows: int, wimp: Wimp, v: Speeds) -> Float[Valu
 def _block_size(nuclei: Nuclei, piece: Piece) -> int:
     """One speed needs a number for each Gauss point, and many for each row in its part cells."""
     numbers = len(nuclei.mass) * (ORDER * len(piece[0]) + 4 * len(SAMPLES) * len(piece.row))
-    return batch_size(8 * numbers, BLOCK, at_most=_WIDEST_BLOCK)
+    return Batch(8 * numbers, BLOCK, at_most=_WIDEST_BLOCK).size()
 
 
 @program

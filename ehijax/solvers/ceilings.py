@@ -20,7 +20,7 @@ from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.numerics import root, safe_divide
-from ehijax.core.programs import program
+from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
 from ehijax.solvers.problem import Problem, Rows
 from ehijax.solvers.refinement import table_error

@@ -14,10 +14,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.core.blocks import batch_size, run_blocks
 from ehijax.core.host import to_host
-from ehijax.core.programs import program
 from ehijax.core.sizes import padded, size_class
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
 from ehijax.solvers.certificate import CERTIFIED
 from ehijax.solvers.pin import Quantity, pin_on
@@ -109,7 +110,7 @@ def minima(problem: Problem, draws: Draws, pins: Pins | None = None) -> Minima:
             chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # like with like
             items = _packed(draws, pins, chosen, rows, problem.rows.quadratic is not None)
             numbers = rows * len(table.cost)
-            size = batch_size(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)
+            size = Batch(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)
             slots = slots_for(rows, nuisances) * 2**attempt
             part = run_blocks(_solve_block, shared, items, size, label="toys", slots=slots)
             for whole, values in zip(found, part, strict=True):

@@ -12,9 +12,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import run_blocks
 from ehijax.core.numerics import first_order
-from ehijax.core.programs import program
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
 from ehijax.solvers import lanes
 from ehijax.solvers.ceilings import Limited, LimitedOptimum
 from ehijax.solvers.edges import Edges, Reached, edges_at, outset, search
@@ -45,7 +46,9 @@ def limited_edges(
     which = np.broadcast_to(np.arange(shape[-1]), shape).ravel()
     level, upper = ((x * np.ones(shape, bool)).ravel() for x in (level, upper))
     # Each edge has cuts of its own, so it is a block of one lane.
-    found = run_blocks(_edge, (limited, best, lowest), (coefficients[which], level, upper), 1)
+    found = run_blocks(
+        _edge, (limited, best, lowest), (coefficients[which], level, upper), Batch.of(1)
+    )
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.numerics import root, safe_divide
-from ehijax.core.programs import program
+from ehijax.runtime.programs import program
 from ehijax.solvers.nuisance import best_weights, profiled
 from ehijax.solvers.problem import Columns, Problem
 

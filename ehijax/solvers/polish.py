@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import namespace
+from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import safe_divide
-from ehijax.core.programs import tracing
 from ehijax.core.pytree import constant
 from ehijax.core.sizes import padded
 from ehijax.solvers.problem import TOLL, Columns, Problem, expectation

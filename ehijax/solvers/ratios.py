@@ -12,9 +12,8 @@ from jax import lax
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import namespace
+from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import safe_divide
-from ehijax.core.programs import tracing
 from ehijax.core.pytree import constant
 from ehijax.solvers.problem import Problem
 from ehijax.solvers.slots import Solution

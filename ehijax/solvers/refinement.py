@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from ehijax.core.host import broadcasting
 from ehijax.core.numerics import safe_divide
-from ehijax.core.programs import broadcasting
 from ehijax.solvers import exchange, lanes
 from ehijax.solvers.certificate import Certificate, Duals, Offer, duals_of, price_jump
 from ehijax.solvers.pin import Pin

@@ -7,8 +7,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import broadcasting
 from ehijax.core.numerics import first_order
-from ehijax.core.programs import broadcasting
 from ehijax.solvers.problem import Columns, Problem, expectation, objective
 
 #: Columns are needed at these multiples of a small distance from each step.

@@ -14,12 +14,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import Monitor, batch_size, on_cpu, run_blocks
-from ehijax.core.host import namespace, to_host
-from ehijax.core.ledger import UNMONITORED
+from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import first_order
-from ehijax.core.programs import program, tracing
 from ehijax.core.sizes import size_class
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch, on_cpu
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import UNMONITORED, Monitor
 from ehijax.solvers import exchange
 from ehijax.solvers.certificate import Certificate
 from ehijax.solvers.edges import Edges, find_edges
@@ -88,7 +89,8 @@ def pinned_minima(
 ) -> Minima:
     """The minimum with each of the `quantities` pinned at each of the `values`; inf if none can."""
     xp, pins = namespace(values), len(jax.tree.leaves(quantities)[0])
-    size, links = lanes_for(problem, len(best.weight)), _LINKS[on_cpu()]
+    batch, links = lanes_for(problem, len(best.weight)), _LINKS[on_cpu()]
+    size = batch.size()
 
     # A lane solves a *chain* of neighbouring values, each from the last. More chains for a pin fill
     # idle lanes, and fewer save cold starts.
@@ -106,7 +108,7 @@ def pinned_minima(
     items = jax.tree.map(lambda x: x[which], to_host(quantities)), ladders[chain]
     halving = len(problem.rows.events) == size_class(1) and problem.rows.quadratic is None
     shared, halving = (problem, best, count), halving and not tracing()
-    found = run_blocks(_minima, shared, items, size, monitor=monitor, label=label, halving=halving)
+    found = run_blocks(_minima, shared, items, batch, monitor=monitor, label=label, halving=halving)
 
     def by_value(x: Any) -> Any:
         x = x[:, :count].reshape(chains, pins, count).swapaxes(0, 1).reshape(pins, -1)
@@ -115,13 +117,13 @@ def pinned_minima(
     return jax.tree.map(by_value, found)
 
 
-def lanes_for(problem: Problem, slots: int) -> int:
+def lanes_for(problem: Problem, slots: int) -> Batch:
     """How many lanes to solve at once. On a CPU, as many as its cache holds."""
     columns, rows = problem.columns.response.shape[:2]
     numbers = 4 * columns + 16 * slots * (rows + slots)
     # With many rows it vectorises over those, and one lane at a time waits for no other.
     cpu = 1 if rows > 32 else 64 if numbers < 6000 else 32 if numbers < 16_000 else 16
-    return batch_size(16 * numbers, cpu, at_most=4096)
+    return Batch(16 * numbers, cpu, at_most=4096)
 
 
 @program

@@ -9,8 +9,9 @@ from jax.scipy.special import gammaincc, gammaln, log_ndtr, ndtri
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import tracing
 from ehijax.core.numerics import root
-from ehijax.core.programs import program, tracing
+from ehijax.runtime.programs import program
 from ehijax.statistics.elementwise import elementwise
 
 _TINY = 1e-280

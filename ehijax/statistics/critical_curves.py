@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ehijax.core.programs import rehearsing
 from ehijax.statistics.maximum_gap import share_limit
 from ehijax.statistics.optimum_interval import table_for
 
@@ -24,23 +23,9 @@ class Curves(NamedTuple):
     hull: Float[np.ndarray, "orders points"]  #: the least concave function nowhere below each
 
 
+@functools.lru_cache(maxsize=32)
 def critical_curves(method: str, cl: float, events: int) -> Curves:
     """The curves of "maximum-gap" or "optimum-interval" for data with so many `events`."""
-    if not (kept := _kept(method, cl, events)):
-        curves = _curves(method, cl, events)
-        if rehearsing():  # asked only now, as a rehearsal may have begun on the way
-            return curves
-        kept.append(curves)
-    return kept[0]
-
-
-@functools.lru_cache(maxsize=32)
-def _kept(method: str, cl: float, events: int) -> list[Curves]:
-    """The place for these curves, which is empty at first."""
-    return []
-
-
-def _curves(method: str, cl: float, events: int) -> Curves:
     # The widest gap holds at least an even share of the signal.
     share = np.geomspace(1.0, 1 / (events + 2), _POINTS)
     total = share_limit(share, cl)

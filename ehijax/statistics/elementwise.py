@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ehijax.core.arrays import Values, ValuesLike
-from ehijax.core.blocks import run_blocks
-from ehijax.core.programs import Program, tracing
+from ehijax.core.host import tracing
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import Program
 
-_BLOCK = 32
+_BLOCK = Batch.of(32)
 
 
 def elementwise(function: Program[..., Any], *arrays: ValuesLike) -> Values:

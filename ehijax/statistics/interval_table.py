@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ehijax.core import cache
+from ehijax.runtime import cache
 
 TRIALS = 20_000
 

@@ -8,8 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import tracing
 from ehijax.core.numerics import largest, root
-from ehijax.core.programs import program, tracing
+from ehijax.runtime.programs import program
 from ehijax.statistics.elementwise import elementwise
 
 # With λ = μe⁻ˣ, the terms of C₀ are about (−λ)ᵏ/k! and their sum is below exp(−λ). Beyond this λ
@@ -47,7 +48,7 @@ def maximum_gap_limit(
     """
     gaps = gaps if tracing() else np.asarray(gaps)
     widest = largest(jnp.asarray(gaps)) if tracing() else gaps.max(axis=-1)
-    with np.errstate(invalid="ignore"):  # without any signal, as in a rehearsal, there is no limit
+    with np.errstate(invalid="ignore"):  # without any signal there is no limit
         return share_limit(widest / gaps.sum(axis=-1), cl)
 
 

@@ -11,11 +11,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.blocks import run_blocks
+from ehijax.core.host import tracing
 from ehijax.core.numerics import largest, safe_divide
-from ehijax.core.programs import program, tracing
 from ehijax.core.pytree import is_traced
 from ehijax.errors import InputError
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
 from ehijax.statistics.interval_table import Table, critical_table
 from ehijax.statistics.maximum_gap import maximum_gap_limit
 
@@ -45,7 +47,7 @@ def optimum_interval_limit(
     if tracing():
         return _limit(shared, gaps)
     padded = np.pad(np.asarray(gaps, float).reshape(-1, events + 1), ((0, 0), (0, size - events)))
-    return run_blocks(_limit, shared, padded, _BLOCK).reshape(gaps.shape[:-1])
+    return run_blocks(_limit, shared, padded, Batch.of(_BLOCK)).reshape(gaps.shape[:-1])
 
 
 def table_for(cl: Scalar, events: int) -> Table:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+import secrets
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree, is_traced, static
-from ehijax.core.snapshot import Snapshot
 from ehijax.errors import InputError
 from ehijax.physics.fields import Choice, Couplings, Inner, defaults_of, kinds_of
-from ehijax.physics.nuclei import Nuclei
+from ehijax.physics.nuclei import Nuclei, isotopes
+from ehijax.runtime.checkpoints import fingerprint
+from ehijax.runtime.closures import Closure
 
 if TYPE_CHECKING:
     from ehijax.physics.interactions.wimp import Wimp
@@ -161,27 +163,21 @@ class Interaction(Pytree):
 class Function(Interaction):
     """A plain function as an interaction.
 
-    JAX keys a compiled program on the static fields, and a function stays the same object when
-    the values that it reads change. So JAX is given a `Snapshot` of them in its place, and any
-    tracers among them as leaves. A copy that has passed through JAX keeps those values for good.
-
     Attributes:
-        function: the user's function, or a snapshot of it.
-        traced: the values that the snapshot leaves open.
+        version: a user's own `jax.jit` keys on the function's identity, which stays the same when
+            the values that it reads change. So it is given a digest of those too, taken when JAX
+            first sees the function. Until then this is None.
     """
 
-    function: Callable[..., Grid] | Snapshot = static()
-    traced: tuple[Array, ...] = dataclasses.field(default=(), init=False)
+    function: Any = static()
+    version: Hashable = static(default=None)
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
-        if isinstance(self.function, Snapshot):
-            return self.function.restore(self.traced)(recoil, v, nuclei, wimp)
         return self.function(recoil, v, nuclei, wimp)
 
     def declared(self) -> Declaration:
         """The function's name."""
-        function = self.function.original if isinstance(self.function, Snapshot) else self.function
-        name = _name_of(function)
+        name = _name_of(self.function)
         return Declaration(name=name, label=name)
 
     def settings(self) -> dict[str, Any]:
@@ -196,10 +192,29 @@ class Function(Interaction):
         return self.description()
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        if isinstance(self.function, Snapshot):
-            return super()._flatten()
-        snapshot, traced = Snapshot.take(self.function)
-        return [traced], (snapshot,)
+        return [], (
+            self.function,
+            self._present_version() if self.version is None else self.version,
+        )
+
+    def _present_version(self) -> Hashable:
+        xenon = example_nuclei()
+        try:
+            now = Closure.of("", self.function, xenon.mass, xenon.mass, xenon, _Particle(1.0, 0.0))
+        except Exception:  # it needs another element, or more of the WIMP
+            return ""
+        return secrets.token_hex() if is_traced(now) else fingerprint(now)
+
+
+class _Particle(NamedTuple):
+    mass: float
+    delta: float
+
+
+@functools.cache
+def example_nuclei() -> Nuclei:
+    """An element on which to trace an interaction. Xenon has every kind of nuclear data."""
+    return isotopes("Xe", 1.0, {})
 
 
 def checked_fields(owner: Pytree) -> dict[str, Any]:

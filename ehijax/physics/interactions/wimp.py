@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-
 from ehijax.core.arrays import Scalar
 from ehijax.core.pytree import Pytree
 from ehijax.physics.fields import inner, parameter
@@ -42,7 +40,3 @@ class Wimp(Pytree):
         mass = "" if self.mass is None else f"m = {self.mass:g} GeV, "
         delta = f"delta = {self.delta:g} keV, " if self.delta else ""
         return mass + delta + self.interaction.description()
-
-    def frozen(self) -> "Wimp":
-        """A copy in which a plain function keeps the values that it reads now."""
-        return jax.tree.map(lambda leaf: leaf, self)

@@ -1,14 +1,13 @@
 """With an accelerator's settings, every batch fits its memory, by XLA's own analysis."""
 
-import re
-
+import jax
 import numpy as np
 import pytest
 from support import cdms, wimp
 
 import ehijax as ehi
-from ehijax.core import executables
-from ehijax.core.devices import mimic_accelerator
+from ehijax.runtime.devices import Batch, mimic_accelerator
+from ehijax.runtime.programs import Program
 
 MEMORY = 16 * 2**30
 V, ETA = np.array([450.0, 550.0]), np.array([1e-26, 1e-25])
@@ -30,19 +29,23 @@ class CompiledError(Exception):
 def test_batches_are_wide_and_within_memory(name, monkeypatch):
     events = np.sort(7 + 20 * np.random.default_rng(0).random(400) ** 2)
     lik = ehi.Likelihood(cdms().with_events(events), wimp())
-    build, found = executables.build, []
+    jit, found = jax.jit, []
 
-    def analysed(lowered, *more):
-        compiled = build(lowered, *more)
-        if not re.match(rf"module @jit_{name}(_[0-9a-f]{{12}})? ", lowered.as_text()):
-            return compiled
-        size = compiled.memory_analysis()
-        found.append(size.temp_size_in_bytes + size.argument_size_in_bytes)
-        raise CompiledError
+    def analysed(function, **options):
+        def analyse(*leaves):
+            size = jit(function, **options).lower(*leaves).compile().memory_analysis()
+            found.append(size.temp_size_in_bytes + size.argument_size_in_bytes)
+            raise CompiledError
 
-    monkeypatch.setattr(executables, "build", analysed)
+        return (
+            analyse if getattr(function, "__name__", "") == f"_{name}" else jit(function, **options)
+        )
+
+    # What an earlier test has compiled would not come by here, and this must not stay behind.
+    monkeypatch.setattr(jax, "jit", analysed)
+    monkeypatch.setattr(Program, "_jitted", property(lambda x: x._jit), raising=False)
     if name == "solve_block":  # only the toys, and not the band before them
-        monkeypatch.setattr("ehijax.solvers.sweeps.lanes_for", lambda *_: 8)
+        monkeypatch.setattr("ehijax.solvers.sweeps.lanes_for", lambda *_: Batch.of(8))
     with mimic_accelerator(MEMORY), pytest.raises(CompiledError):
         WORK[name](lik)
     used = found[-1]

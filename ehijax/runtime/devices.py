@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 
@@ -45,25 +46,51 @@ def on_cpu() -> bool:
     return accelerator_memory() is None
 
 
-def batch_size(item_bytes: int, cpu: int, *, at_most: int = _WIDEST) -> int:
-    """How many items to work on at once.
+class Batch(NamedTuple):
+    """How many items to work on at once, which each machine settles for its own device.
 
-    Args:
+    Attributes:
         item_bytes: the working memory that one item needs.
         cpu: the size that is fastest on a CPU. It is lowered only if the items are huge.
         at_most: the widest batch that is of use on an accelerator. Short of that, it gets the
             largest power of two that its memory allows.
 
-    >>> from ehijax.core.devices import batch_size, mimic_accelerator
+    >>> from ehijax.runtime.devices import Batch, mimic_accelerator
     >>> with mimic_accelerator(16 << 30):
-    ...     batch_size(1_000_000, cpu=8)
+    ...     Batch(1_000_000, cpu=8).size()
     2048
     """
-    memory = accelerator_memory()
-    room = (_CPU_BYTES if memory is None else memory // _ACCELERATOR_SHARE) // max(item_bytes, 1)
-    if memory is None and cpu <= room:
-        return max(cpu, 1)
-    return 1 << max(int(min(room, at_most)).bit_length() - 1, 0)
+
+    item_bytes: int
+    cpu: int
+    at_most: int = _WIDEST
+
+    @classmethod
+    def of(cls, size: int) -> "Batch":
+        """A batch of one `size`, a power of two, on every device."""
+        return cls(1, size, size)
+
+    def size(self) -> int:
+        """The number of items on this machine."""
+        memory = accelerator_memory()
+        usable = _CPU_BYTES if memory is None else memory // _ACCELERATOR_SHARE
+        room = usable // max(self.item_bytes, 1)
+        if memory is None and self.cpu <= room:
+            return max(self.cpu, 1)
+        return 1 << max(int(min(room, self.at_most)).bit_length() - 1, 0)
+
+
+def thread_settings(device: Any) -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """A context that sends another thread's work to `device`, with this thread's settings."""
+    chosen = jax.default_device.value if device == default_device() else device
+    memory = _mimicked.value
+
+    @contextlib.contextmanager
+    def entered() -> Iterator[None]:
+        with jax.enable_x64(True), jax.default_device(chosen), _mimicked(memory):
+            yield
+
+    return entered
 
 
 @functools.cache

@@ -1,0 +1,1 @@
+"""Compiling, the cache, and sharing work among cores, devices and clusters. It knows no physics."""

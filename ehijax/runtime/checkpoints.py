@@ -1,0 +1,129 @@
+"""The finished tasks of a long run, kept in a folder so that the same call can resume."""
+
+import contextlib
+import hashlib
+import io
+import re
+import time
+import warnings
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import ehijax
+from ehijax.core.files import replacing
+from ehijax.errors import InputError, InputWarning
+
+#: Finished tasks are written together, this often [s]. It is the most that a kill can lose.
+SAVE_EVERY = 5.0
+
+#: The arrays that each task gave, by its number.
+Results = dict[int, Sequence[np.ndarray]]
+
+#: Of so many saved tasks one is computed again, but no more than so many in all.
+_SAMPLE = 8
+_DAMAGE = OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile
+
+
+def fingerprint(*inputs: Any, values: bool = True) -> str:
+    """A name for `inputs` that is the same in any process. It may leave out the arrays' values."""
+    leaves, structure = jax.tree.flatten(inputs)
+    digest = hashlib.sha256(ehijax.__version__.encode())
+    for part in (structure, *leaves):
+        if isinstance(part, np.ndarray | np.generic | jax.Array | float):
+            array = np.asarray(part)
+            digest.update(f"{array.shape}{array.dtype}".encode() + array.tobytes() * values)
+        else:
+            digest.update(without_addresses(repr(part)).encode())
+    return digest.hexdigest()[:32]
+
+
+def without_addresses(text: str) -> str:
+    """`text` less the places in memory with which functions and plain objects print."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+
+
+def packed(results: Results) -> bytes:
+    """`results` as an archive of plain arrays."""
+    stream = io.BytesIO()
+    named: dict[str, Any] = {
+        f"{task}.{i}": x for task, own in results.items() for i, x in enumerate(own)
+    }
+    np.savez(stream, **named)
+    return stream.getvalue()
+
+
+def unpacked(archive: bytes) -> Results:
+    """The inverse of `packed`."""
+    results: dict[int, list[np.ndarray]] = {}
+    for name, array in np.load(io.BytesIO(archive)).items():
+        results.setdefault(int(name.partition(".")[0]), []).append(array)
+    return dict(results)
+
+
+class Checkpoint:
+    """The files of one run, whose `name` holds the fingerprint of its inputs."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder, self._name = folder, name
+        self._unsaved: Results = {}
+        self._saved_at = time.monotonic()
+        self.saved: Results = {}
+        for path in self._files():
+            with contextlib.suppress(*_DAMAGE):  # its tasks are then computed again
+                self.saved |= unpacked(path.read_bytes())
+
+    def sample(self) -> list[int]:
+        """A few saved tasks, spread over the run, to be computed again and passed to `verify`."""
+        numbers = sorted(self.saved)
+        count = min(-(-len(numbers) // _SAMPLE), _SAMPLE)
+        return [numbers[(2 * i + 1) * len(numbers) // (2 * count)] for i in range(count)]
+
+    def verify(self, again: Results) -> None:
+        """Discard all that is saved, unless the tasks that were computed `again` agree with it.
+
+        No fingerprint can see into a callback, or into a patched library. Only the first array is
+        compared: that is the answer, and the others are its errors, which depend on rounding.
+        """
+        pairs = ((arrays[0], self.saved[task][0]) for task, arrays in again.items())
+        if all(np.allclose(new, old, rtol=1e-7, atol=0.0, equal_nan=True) for new, old in pairs):
+            return
+        warnings.warn(
+            f"the checkpoint in {self._folder} holds other numbers than the model gives now, so the"
+            " run starts afresh",
+            InputWarning,
+            stacklevel=2,
+        )
+        self.saved = {}
+        for path in self._files():
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+    def add(self, task: int, arrays: Sequence[np.ndarray]) -> None:
+        """Keep the results of a task, and write them if it is time."""
+        if task not in self.saved:
+            self._unsaved[task] = arrays
+        if time.monotonic() - self._saved_at >= SAVE_EVERY:
+            self.write()
+
+    def write(self) -> None:
+        """Write all that was added since the last time."""
+        results, self._unsaved = self._unsaved, {}
+        if not results:
+            return
+        try:
+            with replacing(self._folder / f"{self._name}-{min(results)}.npz") as stream:
+                stream.write(packed(results))
+        except OSError as error:
+            raise InputError(
+                f"cannot write a checkpoint in {self._folder} ({error.strerror}); choose another"
+                " folder"
+            ) from None
+        self._saved_at = time.monotonic()
+
+    def _files(self) -> list[Path]:
+        return list(self._folder.glob(f"{self._name}-*.npz"))

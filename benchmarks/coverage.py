@@ -14,13 +14,16 @@ import ehijax as ehi
 from benchmarks import workloads
 from benchmarks.workloads import WIMP
 from ehijax.core.sizes import padded, size_class
-from ehijax.inference import calibration, toys
+from ehijax.profile.neyman import Calibrated, Points
+from ehijax.profile.options import profile_of
+from ehijax.profile.quantities import HaloAt
+from ehijax.profile.toys import finely_binned
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import Monitor
 from ehijax.solvers import ensemble, exchange
+from ehijax.solvers.active_set import Solution, fill, initial, move_to, slots_for
 from ehijax.solvers.pin import pin_on
 from ehijax.solvers.problem import Columns, Problem, Rows
-from ehijax.solvers.slots import Solution, fill, initial, move_to, slots_for
 
 SPEEDS = np.array([450.0, 500.0, 550.0, 600.0, 700.0, 800.0])
 DELTA_L, CL = np.array([1.0, 2.7]), np.array([0.6827, 0.9])
@@ -100,11 +103,11 @@ def _hypotheses(
 
 def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -> np.ndarray:
     """That of the plain and the calibrated band, of shape (levels, 2, speeds)."""
-    toy = toys.toy_table(ehi.Likelihood(detector, WIMP))
-    problem, pins = toy.problem, toy.response.columns(SPEEDS)
+    profile, quantity = profile_of(ehi.Likelihood(detector, WIMP)), HaloAt(SPEEDS)
+    problem, pins = profile.leaf.toy_problem, profile.leaf.toy_pins(quantity)
     eta = np.maximum(halo(SPEEDS), NO_HALO)
-    signal = ehi.expected_events(detector, WIMP, halo, edges=toys.finely_binned(detector).edges)
-    gamma = problem.rows.offset + toy.background.columns.response.sum(axis=0)
+    signal = ehi.expected_events(detector, WIMP, halo, edges=finely_binned(detector).edges)
+    gamma = problem.rows.offset + profile.leaf.toy_setup.background.columns.response.sum(axis=0)
     gamma += padded(np.asarray(signal), len(gamma))
     draws = ensemble.draw(problem.rows, gamma, experiments, np.random.default_rng(1))
     which, speed = np.indices((experiments, len(SPEEDS))).reshape(2, -1)
@@ -112,10 +115,10 @@ def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -
     rise = ensemble.minima(problem, each, ensemble.Pins(pins, eta, speed)).delta_l
 
     gamma = np.concatenate(list(_hypotheses(problem, pins, eta, draws)))
-    points = calibration.Points(gamma, pins.take(speed), eta[speed], rise, which)
+    points = Points(gamma, None, speed, eta[speed], rise, which)
     p, tested = np.ones(len(rise)), rise > 1e-3  # no toy has a ΔL below zero
     points = jax.tree.map(lambda x: x[tested], points)
-    p[tested], gap = calibration.p_values(problem, points, count, Monitor())
+    p[tested], gap = Calibrated(profile, count, 0, Monitor()).p_values(quantity, points)
     assert gap.max() < 1e-3, gap.max()
     # With few toys, the rank on the border counts in part, as it would be accepted with many.
     accepted = np.clip((p - (1 - CL[:, None])) * (count + 1), 0, 1)

@@ -12,13 +12,13 @@ import ehijax as ehi
 from benchmarks import cluster, operators, peers, shells, waiting, workloads
 from benchmarks.timing import Target, in_own_process, once, timed
 from benchmarks.workloads import WIMP
-from ehijax.inference.fit import solved
+from ehijax.profile.tabulated import Tabulated
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 from ehijax.solvers import certificate
+from ehijax.solvers.active_set import fill, move_to
 from ehijax.solvers.pin import pin_on
-from ehijax.solvers.slots import fill, move_to
 
 #: An answer is right if its −2 ln L is this close to the certified one.
 RIGHT = 0.01
@@ -212,8 +212,8 @@ class Run:
 
 def _one_pass(lik: ehi.Likelihood, v: np.ndarray, eta: np.ndarray) -> Callable[[], np.ndarray]:
     """The certificate of one candidate at each point: no certified answer can cost less."""
-    _, table, best = solved(lik)
-    shared, pins = (table.problem, best, eta), table.response.columns(v)
+    leaf = Tabulated(lik)
+    shared, pins = (leaf.table.problem, leaf.on_nodes.solution, eta), leaf.table.pins(v)
     return lambda: run_blocks(_certificates, shared, pins, Batch(1, len(v) // 2))
 
 

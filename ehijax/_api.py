@@ -3,23 +3,22 @@
 from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError, InputWarning
-from ehijax.inference.band import Band, confidence_band
-from ehijax.inference.comparison import Comparison, compare
-from ehijax.inference.compatibility import Compatibility, compatibility
-from ehijax.inference.crosses import Crosses, crosses
-from ehijax.inference.expected import ExpectedLimit, expected_limit
-from ehijax.inference.fit import Fit, best_fit
-from ehijax.inference.interval import Interval, cross_section_interval
-from ehijax.inference.limits import cross_section_limit, upper_limit
-from ehijax.inference.parameter_fit import ParameterFit, fit_parameters
-from ehijax.inference.parameter_map import ParameterMap
-from ehijax.inference.parameters import cross_section_map, parameter_map
-from ehijax.inference.predicting import predict_events
-from ehijax.inference.prediction import Prediction
-from ehijax.inference.scan import Scan, profile_scan
+from ehijax.inference.halo.band import Band, confidence_band
+from ehijax.inference.halo.comparison import Comparison, compare
+from ehijax.inference.halo.compatibility import Compatibility, compatibility
+from ehijax.inference.halo.crosses import Crosses, crosses
+from ehijax.inference.halo.fit import Fit, best_fit
+from ehijax.inference.halo.prediction import Prediction, predict_events
+from ehijax.inference.halo.scan import Scan, profile_scan
+from ehijax.inference.halo.unmodulated import UnmodulatedSignal, unmodulated_signal
+from ehijax.inference.limits.expected import ExpectedLimit, expected_limit
+from ehijax.inference.limits.upper import cross_section_limit, upper_limit
+from ehijax.inference.particle.cross_section_map import cross_section_map
+from ehijax.inference.particle.interval import Interval, cross_section_interval
+from ehijax.inference.particle.parameter_fit import ParameterFit, fit_parameters
+from ehijax.inference.particle.parameter_map import ParameterMap, parameter_map
+from ehijax.inference.simulation import simulate
 from ehijax.inference.spectra import expected_events, expected_spectrum
-from ehijax.inference.toys import simulate
-from ehijax.inference.unmodulated import UnmodulatedSignal, unmodulated_signal
 from ehijax.io.detectors.loader import detector_from_dict, load_detector
 from ehijax.io.results.files import load_result, save_result
 from ehijax.likelihood.model import Likelihood

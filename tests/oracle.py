@@ -4,6 +4,7 @@ Everything is read from a format-1 dict. Isotopes come from `periodictable` and 
 SciPy. The smearing is integrated numerically, where ehijax has a closed form.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -242,3 +243,16 @@ def _range_sums(cells, start, stop):
     right = np.cumsum(np.pad(cells, ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1]
     from_left = np.abs(left[:, stop]) < np.abs(right[:, start])
     return np.where(from_left, left[:, stop] - left[:, start], right[:, start] - right[:, stop])
+
+
+def critical_gap(mu):
+    """Yellin's C₀ = 0.9, from the sum in arXiv:physics/0203002."""
+
+    def chance(x):
+        terms = (
+            (k * x - mu) ** (k - 1) * (k * x - mu - k) * math.exp(-k * x) / math.factorial(k)
+            for k in range(1, int(mu / x) + 1)
+        )
+        return 1 + sum(terms) - 0.9
+
+    return optimize.brentq(chance, 2.0, mu * (1 - 1e-12))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 
 import ehijax as ehi
 
+ROOT = Path(__file__).parents[1]
+WIMP, HALO = ehi.Wimp(9.0), ehi.StandardHalo()
 SPEEDS = np.linspace(10.0, 1000.0, 100)
 
 
@@ -64,3 +67,18 @@ def compilations():
         yield names
     finally:
         listening = False
+
+
+def others():
+    return [ehi.load_detector(name) for name in ("supercdms-2014", "lux-2013-zero")]
+
+
+def counter(count, **background):
+    document = {"format": 1, "name": "counter", "target": "Si", "exposure_kg_day": 100}
+    return ehi.detector_from_dict(
+        document | {"window": [7, 100], "count": count, "background": background}
+    )
+
+
+def events_per_cm2(detector):
+    return float(ehi.expected_events(detector, WIMP, lambda v: HALO.eta(v, WIMP, 1.0)).sum())

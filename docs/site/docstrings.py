@@ -10,7 +10,7 @@ import re
 import griffe
 
 import ehijax as ehi
-from ehijax.inference.result import Result
+from ehijax.results.result import Result
 
 _EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.M)
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises):\n((?:    .*\n?)+)", re.M)

@@ -19,13 +19,13 @@ from ehijax.cli.remedies import keywords_as_flags
 from ehijax.core.pytree import to_numpy
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.inference.result import Result, kind_of
 from ehijax.io.results.document import write_document
 from ehijax.io.results.files import save_record, to_json
 from ehijax.io.results.inputs import write_setup
 from ehijax.io.results.results import Record
 from ehijax.io.results.values import strict
 from ehijax.physics.interactions import Wimp
+from ehijax.results.result import Result, kind_of
 from ehijax.runtime.processes import is_leader
 
 

@@ -1,1 +1,1 @@
-"""What users ask of the data: fits, bands, limits, verdicts and toys."""
+"""The verbs. Each chooses a quantity, asks `ehijax.profile` about it, and fills its result."""

@@ -1,7 +1,5 @@
 """What the likelihood says about the steps of a fit: q(v), and the error of compressed events."""
 
-import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +8,15 @@ from jaxtyping import Float
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.sizes import padded
-from ehijax.errors import AccuracyWarning
 from ehijax.likelihood.compression import FEW_EVENTS, compressed
 from ehijax.likelihood.model import Likelihood, detectors_of, setup_of, wimp_of
 from ehijax.likelihood.setup import Setup, set_up
-from ehijax.likelihood.table import Response
+from ehijax.likelihood.table import Candidates
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.interactions import Wimp
 from ehijax.response.steps import Speeds
 from ehijax.runtime.programs import program
 from ehijax.solvers.problem import Rows
-
-#: A compression error in −2 ln L above this deserves a remedy.
-TOLERATED_ERROR = 1e-3
-#: How every note and warning about compression starts.
-COMPRESSED = "The events are compressed to weighted rows"
 
 
 class FittedSteps(NamedTuple):
@@ -36,19 +28,19 @@ class FittedSteps(NamedTuple):
 
 
 def q_at(
-    likelihood: Likelihood, steps: FittedSteps, pull: Float[Values, " rows"], v: Speeds
+    likelihood: Likelihood, steps: FittedSteps, dual: Float[Values, " rows"], v: Speeds
 ) -> Speeds:
-    """q(v) of eq. 3.31, where `pull` holds 1/γ or its like for each real row of the fit.
+    """q(v) of eq. 3.31, where `dual` holds 1/γ or its like for each real row of the fit.
 
-    The pull on compressed rows is worked out again, so that a saved fit never depends on how its
+    The dual on compressed rows is worked out again, so that a saved fit never depends on how its
     events were compressed.
     """
-    exact = len(pull) == dimensions(likelihood.detectors)[0]
+    exact = len(dual) == dimensions(likelihood.detectors)[0]
     setup = setup_of(likelihood, exact=exact)
     if not exact:
-        pull = _pull(setup.background.rows, _expected(setup, wimp_of(likelihood), steps)[1])
-    columns = Response(setup, wimp_of(likelihood)).columns(v)
-    return 2 * (columns.cost - columns.response @ padded(to_host(pull), len(setup.unit)))
+        dual = _dual(setup.background.rows, _expected(setup, wimp_of(likelihood), steps)[1])
+    columns = Candidates(setup, wimp_of(likelihood)).columns(v)
+    return 2 * (columns.cost - columns.response @ padded(to_host(dual), len(setup.unit)))
 
 
 def saved_rows(likelihood: Likelihood, found: int) -> int:
@@ -67,10 +59,13 @@ def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
     """How far −2 ln L of the `steps` is from that with the full sum over events; 0 if it is that.
 
     The full sum is taken with every cell halved. That leaves under a hundredth of the error, and
-    costs at most twice the rows, however many events there are.
+    costs at most twice the rows, however many events there are. Under a transformation it is not
+    estimated, and is inf.
     """
     if not is_compressed(likelihood):
         return 0.0
+    if tracing():  # the finer cells would double what has to be compiled
+        return np.inf
     usual, detectors = setup_of(likelihood), detectors_of(likelihood)
     data = [compressed(detector, 1) for detector in detectors]
     finer = set_up(detectors, data, usual.speeds, usual.nodes, usual.basis)
@@ -81,42 +76,18 @@ def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
         logs = np.log(np.where(events > 0, np.maximum(gamma, 1e-300), 1.0))
         return float(cost - events @ logs)
 
-    return float(2 * abs(half(usual) - half(finer)))
-
-
-def stated_error(likelihood: Likelihood, steps: FittedSteps) -> np.float64 | None:
-    """The `compression_error` for a result: None for the full sum, and inf if it is not estimated.
-
-    A large one is also a warning, as a limit or an edge may be read without the result's notes.
-    """
-    if not is_compressed(likelihood):
-        return None
-    if tracing():  # the finer cells would double what has to be compiled
-        return np.float64(np.inf)
-    if (error := compression_error(likelihood, steps)) > TOLERATED_ERROR:
-        warnings.warn(compression_note(error), AccuracyWarning, stacklevel=2)
-    return np.float64(error)
-
-
-def compression_note(error: float) -> str:
-    """What a result from a compressed likelihood says, given its `compression_error`."""
-    if math.isinf(error):
-        return f"{COMPRESSED}. The error of that is estimated only outside jit, vmap and grad."
-    remedy = "" if error <= TOLERATED_ERROR else " Likelihood(compress=False) takes every event."
-    return (
-        f"{COMPRESSED}. At the best fit, cells half as wide change -2 ln L by {error:.1g}.{remedy}"
-    )
+    return max(2 * abs(half(usual) - half(finer)), np.finfo(float).eps)
 
 
 def _expected(setup: Setup, wimp: Wimp, steps: FittedSteps) -> tuple[Values, Values]:
     """The summed cost of the `steps`, and γ in each row."""
     v, eta, scale = to_host(steps)
     drops = setup.basis.weights(v, eta)
-    signal, (rows, background, *_) = Response(setup, wimp).columns(v), setup.background
+    signal, (rows, background, *_) = Candidates(setup, wimp).columns(v), setup.background
     gamma = rows.offset + scale @ background.response + drops @ signal.response
     return scale @ background.cost + drops @ signal.cost, gamma
 
 
 @program
-def _pull(rows: Rows, gamma: Float[Values, " rows"]) -> Float[Values, " rows"]:
+def _dual(rows: Rows, gamma: Float[Values, " rows"]) -> Float[Values, " rows"]:
     return rows.derivatives(namespace(gamma).asarray(gamma))[0]

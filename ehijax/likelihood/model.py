@@ -24,19 +24,19 @@ from ehijax.errors import InputError
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
 from ehijax.likelihood.setup import Setup, default_nodes, padding_rows, set_up
-from ehijax.likelihood.table import Response, Table, halo_column, tabulate
+from ehijax.likelihood.table import Candidates, Table, halo_column, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import Code, code_of, thawed, with_code
 from ehijax.response.arguments import non_relativistic, taken
-from ehijax.response.basis import Basis, Steps
-from ehijax.response.halo import SampledHalo, sample_halo
+from ehijax.response.basis import Basis, StepBasis
+from ehijax.response.halo import USUAL_V_MAX, SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
 from ehijax.runtime.programs import program
+from ehijax.solvers.active_set import slots_for
 from ehijax.solvers.nuisance import profiled
 from ehijax.solvers.problem import Columns, Problem
-from ehijax.solvers.slots import slots_for
 
 
 class Likelihood(Pytree):
@@ -75,7 +75,7 @@ class Likelihood(Pytree):
     nodes: int = static()
     slots: int = static()
     compress: bool = static(default=True)
-    basis: Basis = Steps()
+    basis: Basis = StepBasis()
     _code: Code | None = dataclasses.field(default=None, init=False)
     _witnesses: tuple[Witness, ...] = static(default=(), init=False)
     _original: dataclasses.InitVar[Any] = Itself()
@@ -94,9 +94,12 @@ class Likelihood(Pytree):
         _original: "Likelihood | None" = None,
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
-        basis = Steps() if basis is None else basis
+        basis = StepBasis() if basis is None else basis
         validation.check_detectors(group, basis)
-        wimp = taken(wimp, *group)
+        if _original is not None and wimp is _original.wimp:  # other options for the same model
+            wimp = wimp_of(_original)
+            detectors_of(_original)
+        wimp = taken(wimp, *group, lasting=True)
         group = tuple(copied(d) if is_users(type(d.resolution)) else d for d in group)
         v_max = non_relativistic("v_max", checks.scalar("v_max", v_max))
         v_min = checks.scalar("v_min", v_min)
@@ -134,7 +137,7 @@ class Likelihood(Pytree):
             )
         setup = setup_of(self, exact=True)
         # A step at rest closes the list, so that an empty one is no special case.
-        columns = Response(setup, wimp_of(self)).columns(namespace(v_steps).append(v_steps, 0.0))
+        columns = Candidates(setup, wimp_of(self)).columns(namespace(v_steps).append(v_steps, 0.0))
         return _profiled(setup.background, _superposed(setup.basis, columns, log_eta), 1.0)
 
     def matrices(
@@ -150,7 +153,7 @@ class Likelihood(Pytree):
     def xi(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
         """ξ(v) of eq. 3.28: the signal events in all detectors for η̃c² = 1/day up to `v`."""
         setup = setup_of(self)
-        signals = Response(setup, wimp_of(self)).source(checks.axis("v", v)).average
+        signals = Candidates(setup, wimp_of(self)).source(checks.axis("v", v)).average
         return jax.device_put(_events(setup, signals))
 
     def h(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, "data speeds"]:
@@ -179,7 +182,7 @@ class Likelihood(Pytree):
     def _signals(self, v: Values) -> tuple[Float[Values, " speeds"], Float[Values, "speeds data"]]:
         """ξ, and the expected value of each datum in its own unit."""
         setup = setup_of(self, exact=True)
-        signals, parts = Response(setup, wimp_of(self)).source(v), []
+        signals, parts = Candidates(setup, wimp_of(self)).source(v), []
         for index, data in enumerate(_data(self, exact=True)):
             start = np.sum((setup.owner >= 0) & (setup.owner < index))
             size = namespace(data.events_per_value).reshape(data.events_per_value, (1, -1))
@@ -244,17 +247,28 @@ def remade(likelihood: Likelihood, **changes: Any) -> Likelihood:
     return Likelihood(**fields | changes)
 
 
-def separate_costs(
-    likelihood: Likelihood, v: Float[Values, " speeds"]
-) -> Float[np.ndarray, "detectors speeds"]:
-    """Each detector's share of the cost of a step at each speed."""
-    joint, costs = setup_of(likelihood), []
-    for detector, own in zip(detectors_of(likelihood), _data(likelihood, exact=False), strict=True):
-        alone = set_up([detector], [own], joint.speeds, joint.nodes, joint.basis)
-        # With the joint features, any integral over speed is the one that gave the responses.
-        alone = altered(alone, features=joint.features)
-        costs.append(Response(alone, wimp_of(likelihood)).columns(v).cost)
-    return np.stack(costs)
+def unchecked(detectors: Sequence[Detector], wimp: Wimp, **options: Any) -> Likelihood:
+    """A likelihood that has no table yet, and may be unable to fit its data."""
+    fields = {"detectors": tuple(detectors), "wimp": thawed(wimp), "_code": code_of(wimp)}
+    usual = {"v_min": 0.0, "v_max": USUAL_V_MAX, "nodes": 0, "slots": 0}
+    return altered(object.__new__(Likelihood), **fields | usual | options)
+
+
+def with_detectors(likelihood: Likelihood, detectors: Sequence[Detector]) -> Likelihood:
+    """`likelihood`, `unchecked`, for some of its own `detectors` or for variations of them."""
+    names = "v_min", "v_max", "nodes", "slots", "compress", "basis", "_witnesses"
+    found = unchecked(detectors, wimp_of(likelihood), **{x: getattr(likelihood, x) for x in names})
+    if len(detectors) < len(likelihood.detectors) and has_default_nodes(likelihood):
+        nodes, slots = _defaults(found, _data(found, exact=False))
+        found = altered(found, nodes=nodes, slots=slots)
+    return found
+
+
+def with_setup(likelihood: Likelihood, setup: Setup) -> Likelihood:
+    """`likelihood` with a `setup` that has other nodes or rows, and so with another table."""
+    return altered(
+        with_detectors(likelihood, likelihood.detectors), nodes=setup.nodes, _setup=setup
+    )
 
 
 def has_default_nodes(likelihood: Likelihood) -> bool:

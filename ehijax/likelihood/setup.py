@@ -34,7 +34,6 @@ class Setup(Pytree):
         modulated: those of them whose datum is an amplitude instead; None if there is none.
         background: the problem whose only columns are the background normalisations.
         owner: the index of each row's detector, and −1 for the padding.
-        constants: each detector's share of the problem's constant.
         speeds: the lowest and highest speed of a step [km/s].
         nodes: about how many speeds the table has.
     """
@@ -45,7 +44,6 @@ class Setup(Pytree):
     modulated: Bool[Values, " rows"] | None
     background: Problem
     owner: Int[Values, " rows"]
-    constants: Float[Values, " detectors"]
     features: tuple[Features, ...]
     speeds: tuple[Scalar, Scalar]
     nodes: int = static()
@@ -91,11 +89,10 @@ def set_up(
         xp.pad(block, ((0, 0), (start, rows - start - size)))
         for block, start, size in zip(joint.nuisance_response, starts, sizes, strict=False)
     ]
-    constants = xp.stack([xp.asarray(term.constant, float) for term in terms])
     background = Problem(
         Rows(stacked(joint.events), stacked(joint.offset), quadratic if quadratic.any() else None),
         Columns(xp.full(len(cost), NUISANCE), cost, xp.concatenate(response)),
-        constants.sum(),
+        xp.asarray(sum(term.constant for term in terms), float),
         np.array(len(cost)),
     )
     modulated = stacked(np.full(size, own.modulated) for size, own in zip(sizes, data, strict=True))
@@ -106,7 +103,6 @@ def set_up(
         modulated if modulated.any() else None,
         background,
         stacked((np.full(size, index) for index, size in enumerate(sizes)), -1),
-        constants,
         tuple(itertools.chain(*map(features_of, detectors, data))),
         to_host(speeds),
         nodes,

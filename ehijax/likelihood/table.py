@@ -16,16 +16,16 @@ from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import Signals, Source, StepSignal
 from ehijax.response.halo import SampledHalo, halo_rows
 from ehijax.response.kernel import Kernel
-from ehijax.response.nodes import Features, Onsets, onsets
+from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.steps import BLOCK, Speeds
 from ehijax.solvers.pin import Quantity
-from ehijax.solvers.problem import TOLL, Columns, Problem
+from ehijax.solvers.problem import REGULARISER, Columns, Problem
 
 #: A step that gives fewer events than this per unit of η gives none.
 _INVISIBLE = 1e-100
 
 
-class Response(Pytree):
+class Candidates(Pytree):
     """The source of a table's columns: the candidates of the setup's basis, at any positions."""
 
     setup: Setup
@@ -41,22 +41,16 @@ class Response(Pytree):
         steps, setup = StepSignal(kernel, features, self.wimp, rows), self.setup
         return setup.basis.source(steps, setup.speeds, setup.nodes)
 
-    def rates(
-        self, kernel: Kernel, features: tuple[Features, ...], rows: int, v: Speeds
-    ) -> Float[Values, "speeds rows"]:
-        """The yearly average of that signal, for the candidates at `v`."""
-        return self.source_for(kernel, features, rows)(v).average
-
     def columns(self, v: Speeds) -> Columns:
         """The exact column of each candidate: in NumPy, unless under a transformation."""
         return _as_columns(*_roles(self.setup), self.source(v), v)[0]
 
     def events(self, v: Speeds, cost: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
-        """The `cost` of each candidate, with the unmodulated events in place of their toll."""
+        """The `cost` of each candidate, with the unmodulated events in place of their regulariser."""
         unit, _, modulated = _roles(self.setup)
         if modulated is None:
             return cost
-        return cost + self.source(v).average[:, :-1] @ (modulated * (1 - TOLL * unit))
+        return cost + self.source(v).average[:, :-1] @ (modulated * (1 - REGULARISER * unit))
 
 
 def halo_column(setup: Setup, wimp: Wimp, halo: SampledHalo) -> Columns:
@@ -79,35 +73,37 @@ class Table(NamedTuple):
 
     problem: Problem
     onsets: Onsets
-    response: Response
+    candidates: Candidates
     #: The problem without any step. Derivatives through it spare a pass over the whole table.
     background: Problem
 
     @property
     def owner(self) -> Int[Values, " rows"]:
         """The index of each row's detector, and −1 for the inert rows at the end."""
-        return self.response.setup.owner
+        return self.candidates.setup.owner
 
     @property
     def real_rows(self) -> int:
         """How many rows are not inert: fewer than the data, if events were compressed."""
-        return self.response.setup.real_rows
+        return self.candidates.setup.real_rows
 
     def pins(self, v: Speeds, quantity: str = "average") -> Quantity:
         """What pins the halo function's `quantity` at each of the speeds `v`."""
-        return self.response.setup.basis.pins(v, quantity, self.response.columns)
+        return self.candidates.setup.basis.pins(v, quantity, self.candidates.columns)
 
 
-def tabulate(setup: Setup, wimp: Wimp, more: Speeds | None = None) -> Table:
-    """The table for `wimp`, with nodes for any `more` speeds on Earth. All may be traced."""
-    response = Response(setup, wimp)
+def tabulate(setup: Setup, wimp: Wimp, more: tuple[Features, ...] = ()) -> Table:
+    """The table for `wimp`, with further nodes for any `more` features. All may be traced."""
+    candidates = Candidates(setup, wimp)
     v, starts = _lay_out(setup, wimp, more)
-    columns, toll = _as_columns(*_roles(setup), response.source(v), v)
+    columns, regulariser = _as_columns(*_roles(setup), candidates.source(v), v)
     if nuisances := len(setup.background.columns.cost):
         columns = _joined(setup.background.columns, columns)
-        toll = None if toll is None else namespace(toll).pad(toll, (nuisances, 0))
-    problem = setup.background._replace(columns=columns, toll=toll)
-    return Table(problem, starts, response, setup.background)
+        regulariser = (
+            None if regulariser is None else namespace(regulariser).pad(regulariser, (nuisances, 0))
+        )
+    problem = setup.background._replace(columns=columns, regulariser=regulariser)
+    return Table(problem, starts, candidates, setup.background)
 
 
 def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
@@ -115,13 +111,13 @@ def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
 
 
 @on_host
-def _lay_out(setup: Setup, wimp: Wimp, more: Speeds | None) -> tuple[Speeds, Onsets]:
+def _lay_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Speeds, Onsets]:
     starts = onsets(setup.features, wimp)
     v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
-    if more is not None:
-        v = namespace(v, more).sort(
-            namespace(v, more).concatenate([v, setup.basis.positions(more)])
-        )
+    if more:
+        others = place_nodes(more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2)
+        xp = namespace(v, others)
+        v = xp.sort(xp.concatenate([v, setup.basis.positions(others)]))
     columns = len(setup.background.columns.cost) + len(v)
     return padded(v, len(v) + -columns % BLOCK, "edge"), starts
 
@@ -130,19 +126,19 @@ def _lay_out(setup: Setup, wimp: Wimp, more: Speeds | None) -> tuple[Speeds, Ons
 def _as_columns(
     unit: Values, binned: Values, modulated: Values | None, signals: Signals, v: Speeds
 ) -> tuple[Columns, Float[Values, " speeds"] | None]:
-    """The columns, and the toll in their cost: that of the unmodulated signal under amplitudes."""
-    xp, toll = namespace(signals), None
+    """The columns, and the regulariser in their cost: that of the unmodulated signal under amplitudes."""
+    xp, regulariser = namespace(signals), None
     price, seen = xp.where(binned, unit, 0.0), signals.average[:, :-1]
     if modulated is not None and signals.modulation is not None:
-        price = xp.where(modulated, TOLL * unit, price)
-        toll = seen @ xp.where(modulated, price, 0.0)
+        price = xp.where(modulated, REGULARISER * unit, price)
+        regulariser = seen @ xp.where(modulated, price, 0.0)
         seen = xp.where(modulated[None], signals.modulation[:, :-1], seen)
     cost = signals.average @ xp.append(price, 1.0)
     # NaN counts as visible, so that it is refused or shown rather than taken for no signal.
     visible = ~(abs(cost) <= _INVISIBLE)
     response = seen * unit[None]
     response *= visible[:, None]  # in place, as the table may be large
-    return Columns(xp.asarray(v, float), cost * visible, response), toll
+    return Columns(xp.asarray(v, float), cost * visible, response), regulariser
 
 
 @on_host

@@ -70,7 +70,7 @@ def check_table(
     rows, columns, *_ = to_numpy(table.problem)
     steps = slice(table.problem.nuisances, None)
     finite = np.isfinite(columns.cost).all() and np.isfinite(columns.response).all()
-    setup = table.response.setup
+    setup = table.candidates.setup
     averages = columns.response[:, slice(None) if setup.modulated is None else ~setup.modulated]
     if not finite or averages.min(initial=0.0) < 0:
         raise InputError(

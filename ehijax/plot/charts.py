@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
-from ehijax.inference import charts
-from ehijax.inference.charts import Chart, Layer
-from ehijax.inference.result import Result, charts_of, is_single, plot_of
 from ehijax.plot import layers, style, titles
+from ehijax.results import charts
+from ehijax.results.charts import Chart, Layer
+from ehijax.results.result import Result, charts_of, is_single, plot_of
 
 _LAYERS: dict[type, Callable[[Axes, Any], None]] = {
     charts.Curve: layers.curve,
-    charts.Steps: layers.steps,
+    charts.Staircase: layers.steps,
     charts.Ranges: layers.ranges,
     charts.Markers: layers.markers,
     charts.Bars: layers.bars,
@@ -104,7 +104,7 @@ def _framed_heights(drawn: Sequence[Layer]) -> Iterator[Any]:
         match layer:
             case charts.Curve(limit=True):
                 yield np.min(layer.y)
-            case charts.Curve() | charts.Steps():
+            case charts.Curve() | charts.Staircase():
                 yield layer.y
             case charts.Markers():
                 yield from (layer.y, *(layer.y_range or ()))

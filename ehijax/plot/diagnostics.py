@@ -5,12 +5,11 @@ from matplotlib.axes import Axes
 
 from ehijax.core.arrays import ValuesLike
 from ehijax.core.pytree import to_numpy
-from ehijax.inference.charts import SPEED
-from ehijax.inference.compatibility import Compatibility
-from ehijax.inference.fit import Fit
-from ehijax.inference.over_scales import at_best_scale
+from ehijax.inference.halo.compatibility import Compatibility
+from ehijax.inference.halo.fit import Fit, at_best_scale
 from ehijax.likelihood.model import Likelihood
 from ehijax.plot import style, titles
+from ehijax.results.charts import SPEED
 
 #: With more curves than this, a legend would hide them.
 _MOST_LABELS = 8

@@ -10,13 +10,12 @@ from matplotlib.figure import Figure as Figure
 
 from ehijax.core.files import replacing
 from ehijax.errors import InputError
-from ehijax.inference.fit import Fit
-from ehijax.inference.over_scales import at_best_scale
-from ehijax.inference.result import Result, parts
+from ehijax.inference.halo.fit import Fit, at_best_scale
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.plot import diagnostics, plane, style
 from ehijax.plot.charts import painters
 from ehijax.plot.layout import finish
+from ehijax.results.result import Result, parts
 
 _DPI = 200
 

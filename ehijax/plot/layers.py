@@ -1,4 +1,4 @@
-"""Drawing each layer that `ehijax.inference.charts` describes."""
+"""Drawing each layer that `ehijax.results.charts` describes."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
 from ehijax.core.arrays import ValuesLike
-from ehijax.inference.charts import Bars, Contours, Curve, Markers, Ranges, Rule, Steps
 from ehijax.plot import style
+from ehijax.results.charts import Bars, Contours, Curve, Markers, Ranges, Rule, Staircase
 
 _EXPECTED = "#5FC46B", "#F5E663"
 _HIGHEST_DELTA_L = 10.0
@@ -24,7 +24,7 @@ def curve(ax: Axes, layer: Curve) -> None:
         style.frame_limits(ax, family)
 
 
-def steps(ax: Axes, layer: Steps) -> None:
+def steps(ax: Axes, layer: Staircase) -> None:
     """A step function, which falls to zero at its end. Its dashes tell it from a best fit."""
     x, y = np.append(layer.start, layer.x), np.append(layer.y, 0.0)
     count = len(style.members(ax, "steps"))

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 
 from ehijax.core.arrays import ValuesLike
 from ehijax.core.pytree import to_numpy
-from ehijax.inference.charts import Contours, Curve, Rule
-from ehijax.inference.levels import PAPER_LEVELS
-from ehijax.inference.parameter_fit import ParameterFit
-from ehijax.inference.parameter_map import ParameterMap, explains_signal
+from ehijax.inference.particle.parameter_fit import ParameterFit
+from ehijax.inference.particle.parameter_map import ParameterMap, explains_signal
 from ehijax.plot import layers, style, titles
+from ehijax.profile.levels import PAPER_LEVELS
+from ehijax.results.charts import Contours, Curve, Rule
 
 #: The ΔL that holds 68% and 90% of a χ² with two degrees of freedom.
 _REGIONS = {2.279: "68% CL", 4.605: "90% CL"}

@@ -7,15 +7,16 @@ from matplotlib.axes import Axes
 
 from ehijax.core.arrays import Values, ValuesLike
 from ehijax.core.pytree import to_numpy
-from ehijax.inference.band import Band
-from ehijax.inference.charts import AMPLITUDE, ETA, SPEED, Contours, Curve, Markers, Ranges
-from ehijax.inference.comparison import Comparison
-from ehijax.inference.crosses import Crosses
-from ehijax.inference.fit import Fit
-from ehijax.inference.levels import PAPER_LEVELS, level_names
-from ehijax.inference.scan import Scan
+from ehijax.inference.halo.band import Band
+from ehijax.inference.halo.comparison import Comparison
+from ehijax.inference.halo.crosses import Crosses
+from ehijax.inference.halo.fit import Fit
+from ehijax.inference.halo.scan import Scan
 from ehijax.plot import layers, style, titles
+from ehijax.profile.levels import PAPER_LEVELS
 from ehijax.response.basis import BOUNDARY_LABELS
+from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Contours, Curve, Markers, Ranges
+from ehijax.results.describe import level_names
 
 #: Points of a halo function that has no steps.
 _CURVE_POINTS = 801

@@ -16,7 +16,7 @@ from ehijax.physics.interactions.frozen import code_of, frozen, thawed
 Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
 
-def taken(wimp: Wimp, *detectors: Detector) -> Wimp:
+def taken(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
     """`wimp` frozen for the `detectors`, if it has their nuclear data. A poor model warns."""
     for detector in detectors:
         if not isinstance(detector, Detector):
@@ -28,7 +28,7 @@ def taken(wimp: Wimp, *detectors: Detector) -> Wimp:
         plain.interaction.require_data(nuclei)
     for note in (note for detector in detectors for note in form_factor_notes(detector, plain)):
         warnings.warn(note, InputWarning, stacklevel=3)
-    return frozen(wimp if code_of(wimp) else plain, elements)
+    return frozen(wimp if code_of(wimp) else plain, elements, lasting)
 
 
 def form_factor_notes(detector: Detector, wimp: Wimp) -> tuple[str, ...]:

@@ -162,7 +162,7 @@ class Basis(Pytree, abc.ABC):
 USE_SHELLS = "use Likelihood(basis=GalacticShells())"
 
 
-class Steps(Basis):
+class StepBasis(Basis):
     """The steps of arXiv:1507.03902, eq. 4.3: η̃c² is 1/day up to a speed, and zero beyond."""
 
     noun: ClassVar[str] = "step"

@@ -11,13 +11,13 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import to_host, tracing
+from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import gauss_legendre, lerp, locate
 from ehijax.core.pytree import Pytree, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
 from ehijax.physics import kinematics
-from ehijax.physics.halos import HaloFunction
+from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import Nuclei
 from ehijax.response.arguments import non_relativistic
@@ -73,6 +73,17 @@ def sample_halo(
         return SampledHalo(values, v_max)
     rest, jumps = split_jumps(eta, float(v_max) * _SAMPLES, np.asarray(values), sign == "any")
     return SampledHalo(rest, v_max, jumps)
+
+
+def unit_halo(halo: StandardHalo | HaloFunction, wimp: Wimp, v_max: Scalar | None) -> SampledHalo:
+    """The `halo` for a cross section of 1 cm², up to its own end or a lower `v_max`."""
+    if not isinstance(halo, StandardHalo):
+        return sample_halo(halo, USUAL_V_MAX if v_max is None else v_max)
+    end = halo.v_escape + halo.v_earth
+    if v_max is not None:
+        v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
+        end = namespace(end, v_max).minimum(end, v_max)
+    return sample_halo(functools.partial(halo.eta, wimp=wimp, cross_section=1.0), end)
 
 
 def halo_rates(

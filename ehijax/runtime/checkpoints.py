@@ -78,10 +78,10 @@ class Checkpoint:
                 self.saved |= unpacked(path.read_bytes())
 
     def sample(self) -> list[int]:
-        """A few saved tasks, spread over the run, to be computed again and passed to `verify`."""
+        """A few saved tasks, from the first to the last, to be computed again and passed to `verify`."""
         numbers = sorted(self.saved)
         count = min(-(-len(numbers) // _SAMPLE), _SAMPLE)
-        return [numbers[(2 * i + 1) * len(numbers) // (2 * count)] for i in range(count)]
+        return [numbers[i] for i in np.linspace(0, len(numbers) - 1, count).astype(int)]
 
     def verify(self, again: Results) -> None:
         """Discard all that is saved, unless the tasks that were computed `again` agree with it.

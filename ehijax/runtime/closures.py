@@ -28,8 +28,13 @@ from ehijax.runtime.checkpoints import without_addresses
 #: So many versions of one function are a loop, and no longer somebody editing it.
 _MANY_VERSIONS = 10
 
-#: JAX keys its caches on this context. A new value makes it trace even a jitted helper anew.
-_moment, _moments = jax.make_user_context(None), itertools.count()
+#: A jaxpr with more equations than this has had a loop unrolled.
+_LONG = 2000
+#: The primitives whose bodies JAX traces just once.
+_REMEMBERED = {"cond", "while", "scan", "checkpoint", "remat2", "remat3"}
+#: JAX keys its caches on this context, so a new value makes it trace everything anew. It never
+#: drops those entries, so its caches are cleared after so many.
+_moment, _moments, _MOMENTS_KEPT = jax.make_user_context(None), itertools.count(1), 2048
 _versions: dict[Any, set[int]] = collections.defaultdict(set)
 
 
@@ -74,7 +79,7 @@ class Closure(Pytree):
             if len(seen) == _MANY_VERSIONS:
                 warnings.warn(
                     f"{self.graph.name} has had {len(seen)} forms, and each compiles anew; make the"
-                    " number that varies a field that is not static, keep it out of if, jit and"
+                    " number that varies a field that is not static, keep it out of if, cond and"
                     " custom_jvp, and define a callback just once",
                     InputWarning,
                     stacklevel=2,
@@ -96,14 +101,24 @@ class Graph:
 
     def trace(self) -> tuple[tuple[Values, ...], Float[np.ndarray, " scalars"]]:
         """Trace the function, and return the arrays and the scalars that it reads."""
-        with _moment(next(_moments)):
-            closed = jax.make_jaxpr(broadcasting(self.function))(*self.shapes)
-            self.jaxpr, arrays, scalars = _with_constants_as_inputs(closed)
-            parts = [self.jaxpr, *_derivative_rules(self.jaxpr)]
+        # JAX remembers the trace of a jitted helper, with the values of that time. Without `jit` it
+        # runs the helper again, but unrolls every loop, and still remembers the branches of a cond.
+        with jax.disable_jit():
+            closed = self._traced()
+        if len(closed.eqns) > _LONG or {x.primitive.name for x in _equations(closed)} & _REMEMBERED:
+            if not (moment := next(_moments)) % _MOMENTS_KEPT:
+                jax.clear_caches()
+            with _moment(moment):
+                closed = self._traced()
+        self.jaxpr, arrays, scalars = _with_constants_as_inputs(closed)
+        parts = [self.jaxpr, *_derivative_rules(self.jaxpr)]
         self.digest = hashlib.sha256(b"".join(x for p in parts for x in _contents(p))).hexdigest()
         equations = _equations(self.jaxpr)
         self.callbacks = tuple(x.params["callback"] for x in equations if "callback" in x.params)
         return arrays, scalars
+
+    def _traced(self) -> Any:
+        return jax.make_jaxpr(broadcasting(self.function))(*self.shapes)
 
     @functools.cached_property
     def jaxpr(self) -> Any:
@@ -201,7 +216,8 @@ def _derivative_rules(closed: Any) -> list[Any]:
         with contextlib.suppress(Exception):  # it has no gradient, which may never be needed
             function = core.jaxpr_as_fun(closed)
             slope = jax.grad(lambda inputs: function(*inputs)[0].sum(), allow_int=True)
-            return [jax.make_jaxpr(slope)(closed.in_avals)]
+            with jax.disable_jit():  # the rules may call jitted helpers too
+                return [jax.make_jaxpr(slope)(closed.in_avals)]
     return []
 
 

@@ -19,9 +19,9 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Values
 from ehijax.solvers import lanes
+from ehijax.solvers.active_set import ActiveSet, Held, hold
 from ehijax.solvers.pin import Pin
-from ehijax.solvers.problem import TOLL, Problem
-from ehijax.solvers.slots import Held, Slots, hold
+from ehijax.solvers.problem import REGULARISER, Problem
 
 #: A result is called certified if its gap is at most this.
 CERTIFIED = 1e-4
@@ -34,7 +34,7 @@ _ROUNDING, _LAST_DIGITS = 1e-12, 2e-15
 class Duals(NamedTuple):
     """The u and λ of a candidate, from which r of any column follows."""
 
-    pull: Float[Values, "rows lanes"]
+    dual: Float[Values, "rows lanes"]
     pin: Pin | None
     multiplier: Float[Array, " lanes"]  #: λ + floor
 
@@ -78,11 +78,11 @@ def price_table(problem: Problem, duals: Duals) -> Offer:
     """The pricing of all the table's columns and the pin's own: one pass over q(v)."""
     table, pin = problem.columns, duals.pin
     shared = table.response.ndim == 2
-    gain = table.response @ duals.pull if shared else lanes.inner(table.response, duals.pull)
+    gain = table.response @ duals.dual if shared else lanes.inner(table.response, duals.dual)
     a = 0.0 if pin is None else pin.coefficients
     excess, index = lanes.peak(duals.excess(table.cost[:, None], gain, a))
-    if problem.toll is not None:
-        # The excess would favour whichever column pays nothing but its toll, however little it
+    if problem.regulariser is not None:
+        # The excess would favour whichever column pays nothing but its regulariser, however little it
         # helps. So the one to enter is chosen by its gain against the size of its terms.
         pinned = duals.pinned(a)
         room = 0.0 if pin is None else pin.target.room * a
@@ -97,50 +97,50 @@ def price_jump(duals: Duals) -> tuple[Array | float, Array | int]:
     """The larger excess of the two copies of the pin's own column, and which copy has it."""
     if duals.pin is None or (jump := duals.pin.jump) is None:
         return 0.0, 0
-    gain = lanes.total(jump.response * duals.pull)
+    gain = lanes.total(jump.response * duals.dual)
     below, above = (duals.excess(jump.cost, gain, a) for a in (0.0, 1.0))
     return jnp.maximum(below, above), jnp.greater(above, below).astype(int)
 
 
-def duals_of(problem: Problem, pin: Pin | None, slots: Slots) -> tuple[Duals, Array]:
+def duals_of(problem: Problem, pin: Pin | None, slots: ActiveSet) -> tuple[Duals, Array]:
     """The duals that `slots` suggest, and their slack Σ w·r, which vanishes at the optimum."""
     held, weight = slots
-    pull, _ = problem.rows.in_lanes().derivatives(slots.expectation(problem.rows))
-    gain = lanes.inner(held.response, pull)
+    dual, _ = problem.rows.in_lanes().derivatives(slots.expectation(problem.rows))
+    gain = lanes.inner(held.response, dual)
     if pin is None:
-        return Duals(pull, pin, jnp.zeros(pull.shape[1])), lanes.total(weight * (held.cost - gain))
+        return Duals(dual, pin, jnp.zeros(dual.shape[1])), lanes.total(weight * (held.cost - gain))
     # The multiplier makes r vanish on average over the slots that move a·w towards the value.
     terms = weight * (held.cost - pin.target.floor * held.coefficient - gain)
     part, towards = weight * held.coefficient, held.coefficient * pin.target.sign > 0
     multiplier = -lanes.total(jnp.where(towards, terms, 0.0)) / lanes.total(towards * part)
     slack = lanes.total(jnp.where(towards, 0.0, terms + multiplier * part))
-    return Duals(pull, pin, multiplier), slack
+    return Duals(dual, pin, multiplier), slack
 
 
 def certify(
-    problem: Problem, pin: Pin | None, slots: Slots, price: Pricing = price_table
+    problem: Problem, pin: Pin | None, slots: ActiveSet, price: Pricing = price_table
 ) -> Certificate:
     """The certificate of `slots`, among the columns that `price` looks at."""
     rows, (duals, slack) = problem.rows.in_lanes(), duals_of(problem, pin, slots)
     excess, best, estimate = price(problem, duals)
-    pull, shrink = duals.pull, excess / (1 + excess)
+    dual, shrink = duals.dual, excess / (1 + excess)
     # L/2 less its lower bound. The large terms are cancelled on paper, as rounding would swamp it.
-    terms = rows.events * jnp.log1p(excess) - shrink * pull * rows.offset
+    terms = rows.events * jnp.log1p(excess) - shrink * dual * rows.offset
     size = rows.events
-    for mask, linear in ((rows.quadratic, 1.0), (rows.ceiling, 0.0)):
+    for mask, linear in ((rows.quadratic, 1.0), (rows.inequality, 0.0)):
         if mask is not None:
-            terms += jnp.where(mask, shrink * pull * (linear - pull * (1 - shrink / 2)), 0.0)
-            size += jnp.where(mask, pull**2 + jnp.abs(pull * rows.offset), 0.0)
-    if rows.ceiling is not None:  # its γ is a small difference of numbers as large as its offset
-        size += jnp.where(rows.ceiling, 3e-3 * jnp.abs(pull * rows.offset**3), 0.0)
+            terms += jnp.where(mask, shrink * dual * (linear - dual * (1 - shrink / 2)), 0.0)
+            size += jnp.where(mask, dual**2 + jnp.abs(dual * rows.offset), 0.0)
+    if rows.inequality is not None:  # its γ is a small difference of numbers as large as its offset
+        size += jnp.where(rows.inequality, 3e-3 * jnp.abs(dual * rows.offset**3), 0.0)
     gap, slope = slack + lanes.total(terms), duals.multiplier
     size = jnp.broadcast_to(size.sum(axis=0), gap.shape)
     if pin is not None:
         gap += shrink * (pin.target.room - duals.multiplier) * pin.target.value
         size += jnp.abs(duals.multiplier * pin.target.value)
         slope = 2 * (pin.target.floor - duals.multiplier)
-        if problem.toll is not None and estimate is None:  # rounding in r, measured in tolls
-            size += _LAST_DIGITS / TOLL / _ROUNDING
+        if problem.regulariser is not None and estimate is None:  # rounding in r, measured in tolls
+            size += _LAST_DIGITS / REGULARISER / _ROUNDING
     if estimate is not None:
         gap = estimate + jnp.abs(slack)
     return Certificate(2 * jnp.maximum(gap, 0.0), _ROUNDING * size, slope, excess, best)

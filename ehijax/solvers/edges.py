@@ -15,11 +15,11 @@ from jaxtyping import Bool, Float
 from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange, lanes
+from ehijax.solvers.active_set import ActiveSet, Solution, fill
 from ehijax.solvers.certificate import CERTIFIED, Certificate
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 from ehijax.solvers.refinement import refine
-from ehijax.solvers.slots import Slots, Solution, fill
 
 #: An edge is at zero if no column could give more events than this at the value reached.
 _NO_EVENTS = 1e-15
@@ -35,8 +35,8 @@ _MAX_SOLVES = 60
 #: While ln ΔL misses by more than `_FAR`, up to `_ROUGH_SOLVES` solves stop early: at a gap of
 #: `_ROUGH` times the level.
 _ROUGH, _ROUGH_SOLVES, _FAR = 0.02, 5, 0.3
-#: Weights whose toll is higher than this in L/2 count as unbounded, and their edge as open.
-_HIGHEST_TOLL = CERTIFIED / 2
+#: Weights whose regulariser is higher than this in L/2 count as unbounded, and their edge as open.
+_HIGHEST_REGULARISER = CERTIFIED / 2
 
 
 class Edges(NamedTuple):
@@ -46,7 +46,8 @@ class Edges(NamedTuple):
     rise: Float[Array, " lanes"]  #: ΔL there: the level, or less at an open edge
     gap: Float[Array, " lanes"]
     error: Float[Array, " lanes"]  #: the table's, in L
-    drift: Float[Array, " lanes"]  #: the relative error of the edge that this causes
+    edge_error: Float[Array, " lanes"]  #: the relative error of the edge that this causes
+    slope: Float[Array, " lanes"]  #: |dL/dvalue| at the edge; 0 at an open one
     solution: Solution  #: on the table, at or very near the edge
     value: Float[Array, " lanes"]  #: of the pin in that solution; tiny at an edge of zero
 
@@ -88,7 +89,7 @@ def find_edges(
     return edges_at(problem, pin, start, reached, lowest, level, upper)
 
 
-def outset(pin: Pin, best: Slots, level: Array, upper: Array) -> Reached:
+def outset(pin: Pin, best: ActiveSet, level: Array, upper: Array) -> Reached:
     """A search that has yet to leave the `best` slots, with a first guess of how far to go."""
     pin, best, level = lax.stop_gradient((pin, best, level))
     shrinks = jnp.isinf(pin.price(upper))
@@ -101,7 +102,7 @@ def outset(pin: Pin, best: Slots, level: Array, upper: Array) -> Reached:
 def edges_at(
     problem: Problem,
     pin: Pin,
-    start: Slots,
+    start: ActiveSet,
     reached: Reached,
     lowest: Float[Array, ""],
     level: Float[Array, " lanes"],
@@ -136,6 +137,7 @@ def edges_at(
                 jnp.where(state.found, gap, gap + jnp.abs(miss)),
                 error,
                 jnp.where(closed, error / lever, 0.0),
+                jnp.where(closed, jnp.abs(refined.slope), 0.0),
                 Solution(*lanes.choose(searched, slots.solution, start.solution)),
                 jnp.where(searched, pin.target.value, start.pinned),
             )
@@ -144,10 +146,10 @@ def edges_at(
 
 
 def _worth(problem: Problem) -> Float[Values, " columns"]:
-    """About how much a unit weight matters to L: its cost, unless that is a mere toll."""
-    if problem.toll is None:
+    """About how much a unit weight matters to L: its cost, unless that is a mere regulariser."""
+    if problem.regulariser is None:
         return problem.columns.cost
-    return problem.column_sizes() + problem.toll / _HIGHEST_TOLL
+    return problem.column_sizes() + problem.regulariser / _HIGHEST_REGULARISER
 
 
 def search(
@@ -169,7 +171,7 @@ def search(
     price = pin.price(upper)
     shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
     size, worth = jnp.abs(pin.coefficients), _worth(problem)[:, None]
-    if problem.toll is not None and pin.jump is None:
+    if problem.regulariser is not None and pin.jump is None:
         towards = jnp.where(upper, pin.coefficients, -pin.coefficients)
         price = jnp.where(towards > 0, worth / size, jnp.inf).min(axis=0)
     # A value that shrinks is as good as zero at `farthest`, in ln x.
@@ -187,7 +189,7 @@ def search(
         return jnp.where(is_open, 1.0, jnp.where(shrinks, centre * jnp.exp(-x), moved))
 
     def route(
-        task: exchange.Next, solved: Array, slots: Slots, certificate: Certificate
+        task: exchange.Next, solved: Array, slots: ActiveSet, certificate: Certificate
     ) -> exchange.Next:
         state, value = task.memory, task.value
         rise = jnp.maximum(slots.objective(problem) - lowest, 1e-9 * level)
@@ -208,10 +210,10 @@ def search(
         log_x = jnp.where(safe, log_x, (low + high) / 2)
         log_x = jnp.where(jnp.isfinite(log_x), log_x, state.log_x)  # half of an open bracket
         never = (miss < 0) & (state.log_x >= farthest)
-        if problem.toll is not None:
-            toll = jnp.asarray(problem.toll).take(slots.held.column, mode="clip")
-            paid = lanes.total(slots.weight * toll)
-            never |= ~shrinks & (miss < _CLOSE) & (paid > _HIGHEST_TOLL)
+        if problem.regulariser is not None:
+            regulariser = jnp.asarray(problem.regulariser).take(slots.held.column, mode="clip")
+            paid = lanes.total(slots.weight * regulariser)
+            never |= ~shrinks & (miss < _CLOSE) & (paid > _HIGHEST_REGULARISER)
         # Where ΔL levels off, a small miss is a long way in the value.
         reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))
         near = close * jnp.minimum(rise, reach) + jnp.minimum(certificate.noise, 0.1 * rise)

@@ -20,13 +20,13 @@ from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
-from ehijax.solvers.certificate import CERTIFIED
+from ehijax.solvers.active_set import fill, initial, move_to, slots_for
 from ehijax.solvers.pin import Quantity, pin_on
 from ehijax.solvers.problem import Columns, Problem, Rows
-from ehijax.solvers.slots import fill, initial, move_to, slots_for
 
 _TOLERANCE = 5e-5
-_ATTEMPTS = 3
+#: Tables with fewer rows are padded to this, so that most detectors share their programs.
+_ROWS = 512
 
 
 class Draws(NamedTuple):
@@ -38,16 +38,17 @@ class Draws(NamedTuple):
     quadratic: Bool[np.ndarray, "sets width"]
 
     def only(self, rows: Bool[np.ndarray, " rows"]) -> "Draws":
-        """These data sets with all other `rows` made inert."""
+        """These data sets for a problem that has only some neighbouring `rows`."""
         kept = rows[self.row]
-        return self._replace(events=self.events * kept, quadratic=self.quadratic & kept)
+        row = np.where(kept, self.row - rows.argmax(), 0)
+        return Draws(row, self.events * kept, self.offset, self.quadratic & kept)
 
 
 class Pins(NamedTuple):
     """Points at which to pin, and the one for each data set."""
 
     quantities: Quantity
-    values: Float[np.ndarray, " points"]
+    values: Float[Values, " points"]
     point: Int[np.ndarray, " sets"]
 
 
@@ -94,27 +95,28 @@ def joined(parts: list[Draws]) -> Draws:
     return jax.tree.map(lambda *x: np.vstack([padded(y, width, axis=1) for y in x]), *parts)
 
 
-def minima(problem: Problem, draws: Draws, pins: Pins | None = None) -> Minima:
-    """The fits to each of the `draws`, which take the place of the problem's own rows."""
+def minima(problem: Problem, draws: Draws, pins: Pins | None = None, room: int = 1) -> Minima:
+    """The fits to each of the `draws`, which take the place of the problem's own rows.
+
+    Args:
+        room: a factor on the usual size of the active set.
+    """
     table, nuisances = to_host(problem.columns), int(problem.nuisances)
     live = (draws.events > 0) | draws.quadratic
     needed = (live * np.arange(1, live.shape[1] + 1)).max(axis=1, initial=0)
     width = np.array(list(map(size_class, range(needed.max() + 1))))[needed]
     # A row's responses lie together in this table, so that taking them is a plain copy.
-    shared = table._replace(response=np.ascontiguousarray(table.response.T)), nuisances
-    found = Minima(np.zeros(len(live)), np.zeros(len(live)), np.full(len(live), np.inf))
-    for attempt in range(_ATTEMPTS):  # the few that run out of slots get twice as many
-        pending = ~(found.gap <= CERTIFIED)
-        for rows in np.unique(width[pending]).tolist():
-            chosen = np.flatnonzero(pending & (width == rows))
-            chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # like with like
-            items = _packed(draws, pins, chosen, rows, problem.rows.quadratic is not None)
-            numbers = rows * len(table.cost)
-            size = Batch(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)
-            slots = slots_for(rows, nuisances) * 2**attempt
-            part = run_blocks(_solve_block, shared, items, size, label="toys", slots=slots)
-            for whole, values in zip(found, part, strict=True):
-                whole[chosen] = values
+    by_row = padded(np.ascontiguousarray(table.response.T), max(len(problem.rows.events), _ROWS))
+    shared, found = (table._replace(response=by_row), nuisances), Minima(*np.zeros((3, len(live))))
+    for rows in np.unique(width).tolist():
+        chosen = np.flatnonzero(width == rows)
+        chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # like with like
+        items = _packed(draws, pins, chosen, rows, problem.rows.quadratic is not None)
+        numbers, slots = rows * len(table.cost), slots_for(rows, nuisances) * room
+        batch = Batch(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)
+        part = run_blocks(_solve_block, shared, items, batch, slots=slots)
+        for whole, values in zip(found, part, strict=True):
+            whole[chosen] = values
     return found
 
 

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ehijax.solvers import lanes
+from ehijax.solvers.active_set import ActiveSet, move_to
 from ehijax.solvers.certificate import Certificate, Pricing, certify, price_table
 from ehijax.solvers.pin import Pin, Target
 from ehijax.solvers.problem import Problem
-from ehijax.solvers.slots import Slots, move_to
 
 _RIDGE = 1e-12
 #: No step shrinks a row's expectation further than this, so rounding cannot take it to zero.
@@ -33,16 +33,16 @@ class Next(NamedTuple):
 
 
 #: Given the last `Next`, which lanes have just solved it, and their slots and certificates.
-Route = Callable[[Next, Bool[Array, " lanes"], Slots, Certificate], Next]
+Route = Callable[[Next, Bool[Array, " lanes"], ActiveSet, Certificate], Next]
 
 
 def solve(
     problem: Problem,
     pin: Pin | None,
-    start: Slots,
+    start: ActiveSet,
     tolerance: Float[Array, " lanes"] | float,
     price: Pricing = price_table,
-) -> tuple[Slots, Certificate]:
+) -> tuple[ActiveSet, Certificate]:
     """Iterate from a `start` that meets the pin until the gap is within `tolerance`.
 
     Not differentiable: `minimum` gives the derivatives.
@@ -53,8 +53,8 @@ def solve(
 
 
 def follow(
-    problem: Problem, pin: Pin, start: Slots, task: Next, route: Route
-) -> tuple[Slots, Certificate, Next]:
+    problem: Problem, pin: Pin, start: ActiveSet, task: Next, route: Route
+) -> tuple[ActiveSet, Certificate, Next]:
     """Solve each lane for one value of its pin after another, as `route` gives them.
 
     Each solve starts from the last, and no lane waits for another to finish its own.
@@ -64,7 +64,7 @@ def follow(
 
 
 class _State(NamedTuple):
-    slots: Slots
+    slots: ActiveSet
     certificate: Certificate
     blocked: Bool[Array, " lanes"]
     iterations: Array
@@ -73,8 +73,13 @@ class _State(NamedTuple):
 
 
 def _iterate(
-    problem: Problem, pin: Pin | None, start: Slots, task: Next, route: Route | None, price: Pricing
-) -> tuple[Slots, Certificate, Next]:
+    problem: Problem,
+    pin: Pin | None,
+    start: ActiveSet,
+    task: Next,
+    route: Route | None,
+    price: Pricing,
+) -> tuple[ActiveSet, Certificate, Next]:
     problem, pin, start, task = lax.stop_gradient((problem, pin, start, task))
     limit = 400 + 20 * len(start.weight)
 
@@ -102,8 +107,8 @@ def _iterate(
     return state.slots, state.certificate, state.task
 
 
-def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Slots, Array]:
-    """The next slots, and whether a weight reaching zero, or a ceiling, cut the step short."""
+def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[ActiveSet, Array]:
+    """The next slots, and whether a weight reaching zero, or a constraint, cut the step short."""
     rows, (held, weight), best = problem.rows.in_lanes(), state.slots, state.certificate.best
     used, moving = weight > 0, ~state.task.done
     present = jnp.any(used & (held.column == best.column) & (held.shift == best.shift), axis=0)
@@ -111,7 +116,7 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Slot
     enters = lanes.first(~used & (state.certificate.excess > 0) & ~state.blocked & ~present)
     held, active = lanes.choose(enters, best, held), (used | enters) & moving
     gamma = state.slots.expectation(rows)
-    pull, curvature = rows.derivatives(gamma)
+    dual, curvature = rows.derivatives(gamma)
 
     cost, response, scale, free = held.cost, held.response, held.cost, active
     if pin is not None:
@@ -123,7 +128,7 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Slot
         scale, free = jnp.abs(cost) + jnp.abs(held.coefficient * pin.target.room), active & ~pivot
 
     response = jnp.where(free[:, None], response, 0.0)
-    descent = jnp.where(free, lanes.inner(response, pull) - cost, 0.0)
+    descent = jnp.where(free, lanes.inner(response, dual) - cost, 0.0)
     # With more columns than rows the Hessian is singular. The ridge then gives a huge step along
     # its null direction, which the ratio test below turns into a pivot of the simplex method.
     least = _RIDGE * scale / (1 + lanes.total(weight * held.cost))
@@ -140,9 +145,9 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Slot
     length = 1 / (1 + fall / (1 - _DEEPEST_FALL))
     reach = jnp.where(active & (step < 0), -weight / step, jnp.inf)
     wall = reach.min(axis=0)
-    if rows.ceiling is not None:
-        nearing = rows.ceiling & ~rows.touches(gamma) & (change > 0)
+    if rows.inequality is not None:
+        nearing = rows.inequality & ~rows.touches(gamma) & (change > 0)
         wall = jnp.minimum(wall, jnp.where(nearing, -gamma / change, jnp.inf).min(axis=0))
     length = jnp.minimum(length, wall)
     after = jnp.where(reach <= length, 0.0, jnp.maximum(weight + length * step, 0.0))
-    return Slots(held, jnp.where(moving, after, weight)), wall <= length
+    return ActiveSet(held, jnp.where(moving, after, weight)), wall <= length

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from ehijax.core.numerics import safe_divide
+from ehijax.solvers.active_set import ActiveSet, hold
 from ehijax.solvers.certificate import certify
 from ehijax.solvers.descent import descend
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
-from ehijax.solvers.slots import Slots, hold
 
 _ROUNDS = 3
 #: Radians per unit of a position parameter, which makes it about as stiff as a log-height.
@@ -46,7 +46,7 @@ class _Parameters(NamedTuple):
     log_background: Array
 
 
-def solve(problem: Problem, pin: Pin | None, settings: Settings) -> Slots:
+def solve(problem: Problem, pin: Pin | None, settings: Settings) -> ActiveSet:
     """The best of all starts, as weights on the two nodes round each step. Not differentiable.
 
     A `pin` must be a step, in one lane.
@@ -73,7 +73,7 @@ class _Search(NamedTuple):
     pin: Pin | None
     settings: Settings
 
-    def run(self, start: _Parameters, right: Any) -> tuple[Array, Slots]:
+    def run(self, start: _Parameters, right: Any) -> tuple[Array, ActiveSet]:
         """The lowest value that one start reaches in any round, and its solution."""
 
         def one_round(state: tuple[_Parameters, Array], _: None) -> tuple[Any, Any]:
@@ -122,7 +122,7 @@ class _Search(NamedTuple):
         low, high = self.bounds(right)
         return low + (high - low) * jnp.sin(_ANGLE * parameters.position) ** 2
 
-    def solution(self, parameters: _Parameters, right: Array) -> Slots:
+    def solution(self, parameters: _Parameters, right: Array) -> ActiveSet:
         """Each step shared between its two nodes, with those above the pin scaled to meet it."""
         (low, high), place = self.bounds(right), self.place(parameters, right)
         below = jnp.clip(jnp.floor(place).astype(int), low, jnp.maximum(high - 1, low))
@@ -143,14 +143,16 @@ class _Search(NamedTuple):
             weight = safe_divide(amount, jnp.where(right, cost - floor + room, cost))
             total = jnp.sum(jnp.where(right, weight, 0.0))
             weight = jnp.where(right, weight / total * value, weight)
-        return Slots(held, jnp.concatenate([jnp.exp(parameters.log_background), weight])[:, None])
+        return ActiveSet(
+            held, jnp.concatenate([jnp.exp(parameters.log_background), weight])[:, None]
+        )
 
     def loss(self, parameters: _Parameters, right: Array) -> Array:
         """L, less the constant that the pin's floor adds, which could swamp the rest."""
         held, weight = self.solution(parameters, right)
         if self.pin is not None:
             held = held._replace(cost=held.cost - held.coefficient * self.pin.target.floor)
-        return Slots(held, weight).objective(self.problem)[0]
+        return ActiveSet(held, weight).objective(self.problem)[0]
 
 
 def _position(share: Any) -> Array:

@@ -25,8 +25,8 @@ def best_weights(problem: Problem, signal: Columns, weight: Array) -> Array:
     with_signal = rows._replace(offset=expectation(rows, signal, weight))
 
     def optimality(scale: Array) -> Array:
-        pull, _ = rows.derivatives(expectation(with_signal, own, scale))
-        return jnp.minimum(scale, own.cost - own.response @ pull)
+        dual, _ = rows.derivatives(expectation(with_signal, own, scale))
+        return jnp.minimum(scale, own.cost - own.response @ dual)
 
     # Past `enough`, a column alone overshoots all its Poisson rows together and each Gaussian one.
     poisson = own.cost

@@ -16,15 +16,15 @@ from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import constant
 from ehijax.core.sizes import padded
-from ehijax.solvers.problem import TOLL, Columns, Problem, expectation
-from ehijax.solvers.slots import Solution
+from ehijax.solvers.active_set import Solution
+from ehijax.solvers.problem import REGULARISER, Columns, Problem, expectation
 from ehijax.solvers.sweeps import Optimum, table_optimum
 
 #: The polish tries this many places on either side of each node in use, up to half a spacing away.
 _TRIALS = 12
 
 
-class Steps(NamedTuple):
+class Support(NamedTuple):
     """Steps in rising order. Unused slots follow, at the last node and without any cost."""
 
     position: Float[Values, " slots"]
@@ -34,7 +34,7 @@ class Steps(NamedTuple):
 
 def polished(
     problem: Problem, nuisances: int, coarse: Optimum, exact: Callable[[Values], Columns]
-) -> tuple[Steps, Optimum]:
+) -> tuple[Support, Optimum]:
     """The steps of the `coarse` optimum, and the finer optimum; `exact` gives any column."""
     table, (index, weight) = constant(problem.columns), (x[:, 0] for x in coarse.solution)
     xp, size, slots = namespace(table, weight), len(table.cost), len(index)
@@ -68,11 +68,11 @@ def merged(
     cost: Float[Values, " slots"],
     reach: float,
     least: float = 1e-7,
-) -> Steps:
+) -> Support:
     """One step for each run of slots within `reach` nodes, if its `cost` adds up to `least`."""
     table = problem.columns
     xp, last = namespace(table, place, cost), len(table.cost) - 1.0
-    least *= 1.0 if problem.toll is None else TOLL
+    least *= 1.0 if problem.regulariser is None else REGULARISER
     background = (np.arange(nuisances)[:, None] == place[None]) @ cost
     background = safe_divide(background, constant(table.cost[:nuisances]))
 
@@ -90,12 +90,12 @@ def merged(
     first = xp.min(xp.where(member, place[None], last + 2), axis=1)
     centre = first + safe_divide(member * (place[None] - first[:, None]) @ cost, total)
     centre, total = in_order(total > least, centre, total)
-    return Steps(_along(table.position, xp.minimum(centre, last)), total, background)
+    return Support(_along(table.position, xp.minimum(centre, last)), total, background)
 
 
 def nudged(
-    background: Problem, nodes: Values, steps: Steps, exact: Callable[[Values], Columns]
-) -> Steps:
+    background: Problem, nodes: Values, steps: Support, exact: Callable[[Values], Columns]
+) -> Support:
     """`steps`, each moved by up to half a spacing to where it fits best at its present cost.
 
     A descent on the table sees chords between the `nodes`, and so tends to end on one of them.

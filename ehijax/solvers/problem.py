@@ -25,7 +25,7 @@ NUISANCE = -1.0
 
 #: The certificate needs every cost to be positive, and modulation amplitudes, which have either
 #: sign, give none. So such a column pays this much for each standard error of its mean signal.
-TOLL = 1e-10
+REGULARISER = 1e-10
 
 
 class Rows(NamedTuple):
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     - an event or a Poisson bin has φ = −events · ln γ, so a row without events is inert;
     - a `quadratic` row, a Gaussian measurement, has φ = γ²/2 − γ. With γ the residual in standard
       deviations, χ²/2 is γ²/2; the other +γ is counted in the costs, which makes them positive;
-    - a `ceiling` has φ = max(γ, 0)²/2: a penalty for breaking the constraint γ ≤ 0.
+    - an `inequality` has φ = max(γ, 0)²/2: a penalty for breaking the constraint γ ≤ 0.
 
     A mask is None if there is no row of its kind.
     """
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
     events: Float[Values, "rows *lanes"]
     offset: Float[Values, "rows *lanes"]
     quadratic: Bool[Values, "rows *lanes"] | None
-    ceiling: Bool[Values, "rows *lanes"] | None = None
+    inequality: Bool[Values, "rows *lanes"] | None = None
 
     def loss(self, gamma: Float[Values, "rows *lanes"]) -> Float[Values, "*lanes"]:
         """Σ φ(γ)."""
@@ -50,21 +50,21 @@ class Rows(NamedTuple):
         terms = -self.events * xp.log(self._positive(gamma))
         if self.quadratic is not None:
             terms = xp.where(self.quadratic, gamma**2 / 2 - gamma, terms)
-        if self.ceiling is not None:
-            terms = xp.where(self.ceiling, xp.maximum(gamma, 0.0) ** 2 / 2, terms)
+        if self.inequality is not None:
+            terms = xp.where(self.inequality, xp.maximum(gamma, 0.0) ** 2 / 2, terms)
         return terms.sum(axis=0)
 
     def derivatives(self, gamma: Float[Values, "rows *lanes"]) -> tuple[Values, Values]:
-        """The pull −φ′ and the curvature φ″ of each row. An event pulls with 1/γ."""
+        """The dual −φ′ and the curvature φ″ of each row. An event pulls with 1/γ."""
         xp, inverse = namespace(self, gamma), 1 / self._positive(gamma)
-        pull, curvature = self.events * inverse, self.events * inverse**2
+        dual, curvature = self.events * inverse, self.events * inverse**2
         if self.quadratic is not None:
-            pull = xp.where(self.quadratic, 1 - gamma, pull)
+            dual = xp.where(self.quadratic, 1 - gamma, dual)
             curvature = xp.where(self.quadratic, 1.0, curvature)
-        if self.ceiling is not None:
-            pull = xp.where(self.ceiling, -xp.maximum(gamma, 0.0), pull)
-            curvature = xp.where(self.ceiling, self.touches(gamma), curvature)
-        return pull, curvature
+        if self.inequality is not None:
+            dual = xp.where(self.inequality, -xp.maximum(gamma, 0.0), dual)
+            curvature = xp.where(self.inequality, self.touches(gamma), curvature)
+        return dual, curvature
 
     def touches(self, gamma: Float[Values, "rows *lanes"]) -> Bool[Values, "rows *lanes"]:
         """Whether γ has come up to zero, as far as rounding can tell."""
@@ -102,11 +102,11 @@ class Problem(NamedTuple):
     columns: Columns
     constant: Scalar
     nuisances: Int[Values, ""] | int = 0
-    #: The part of each cost that is a `TOLL`, and so no part of the likelihood; None if none is.
-    toll: Float[Values, " columns"] | None = None
+    #: The part of each cost that is a `REGULARISER`, and so no part of the likelihood; None if none is.
+    regulariser: Float[Values, " columns"] | None = None
 
     def column_sizes(self) -> Float[Values, " columns"]:
-        """Each cost plus the size of its Gaussian responses, of which a toll says nothing."""
+        """Each cost plus the size of its Gaussian responses, of which a regulariser says nothing."""
         table, quadratic = self.columns, self.rows.quadratic
         if quadratic is None:
             return table.cost

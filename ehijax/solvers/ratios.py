@@ -5,19 +5,21 @@ a level form an interval, as the weights that are within it form a convex set. S
 its ends.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ehijax.core.arrays import Scalar, Values
+from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import constant
-from ehijax.solvers.problem import Problem
-from ehijax.solvers.slots import Solution
-from ehijax.solvers.sweeps import Minima, pinned_minima
+from ehijax.solvers.active_set import Solution
+from ehijax.solvers.sweeps import Minima
+
+T = TypeVar("T")
 
 _HALVINGS = 16
 #: Stands for zero, which no pin may be: as a share of y·w at the best fit, or else in units of y.
@@ -27,26 +29,31 @@ _INSIDE = 1e-9
 
 
 class Ratios(NamedTuple):
-    """The lower and the upper end of each range."""
+    """One end of a range in each lane."""
 
-    edge: Float[Values, "2 levels ratios"]
-    gap: Float[Values, "2 levels ratios"]
-    error: Float[Values, "2 levels ratios"]  #: the table's, in L
+    edge: Float[Values, " lanes"]
+    gap: Float[Values, " lanes"]
+    error: Float[Values, " lanes"]  #: the table's, in L
+    slope: Float[Values, " lanes"]  #: |dL/df|; 0 where the end is that of the most extreme column
 
 
 def ratio_edges(
-    problem: Problem,
+    minima: Callable[[T, Values, float], Minima],
+    shared: T,
     best: Solution,
-    lowest: Scalar,
-    x: Float[Values, "ratios columns"],
-    y: Float[Values, "ratios columns"],
-    levels: Float[Values, " levels"],
+    x: Float[Values, "lanes columns"],
+    y: Float[Values, "lanes columns"],
+    highest: Float[Values, " lanes"],
+    upper: Bool[Values, " lanes"],
 ) -> Ratios:
-    """The ends of each ratio. If y·w may vanish, they are those of the most extreme columns.
+    """The `upper` or lower end of each ratio, at which L is `highest`.
 
-    Where y is zero in every column, both ends are zero.
+    If y·w may vanish, it is that of the most extreme column. If y is zero in all, it is zero.
+
+    Args:
+        minima: given `shared`, coefficients for each lane and a value, the minima with those pins.
     """
-    xp = namespace(problem, best, lowest, x, y, levels)
+    xp = namespace(shared, best, x, y, highest)
     top, bottom = constant((xp.asarray(x), xp.asarray(y)))
     each = safe_divide(top, bottom)
     ends = xp.stack([xp.where(bottom > 0, s * each, -np.inf).max(axis=1) * s for s in (-1, 1)])
@@ -54,22 +61,19 @@ def ratio_edges(
     ends = xp.where(xp.isfinite(ends), ends, 0.0)
     above, below = (z[:, best.column[:, 0]] @ best.weight[:, 0] for z in (top, bottom))
     centre = xp.where(below > 0, safe_divide(above, below), ends.mean(axis=0))
-    shape, unit = (2, len(levels), len(x)), xp.where(below > 0, below, 1.0)[:, None]
+    unit = xp.where(below > 0, below, 1.0)[:, None]
 
-    def minima(f: Values, problem: Problem, x: Values, y: Values) -> Minima:
-        pins = xp.where(varies[:, None], x - f[..., None] * y, problem.columns.cost) / unit
-        found = pinned_minima(problem, best, pins.reshape(-1, pins.shape[-1]), np.full(1, _ZERO))
-        return Minima(*(xp.reshape(z, f.shape) for z in found))
+    def at(f: Values, shared: T, x: Values, y: Values) -> Minima:
+        # A ratio that cannot vary needs no solve, and gets a pin that is quickly met.
+        return minima(shared, xp.where(varies[:, None], x - f[:, None] * y, 1.0) / unit, _ZERO)
 
     def halve(_: int, bracket: Values) -> Values:
         middle = bracket.mean(axis=0)
-        rise = minima(middle, constant(problem), top, bottom).value - constant(lowest)
-        within = rise <= constant(levels)[:, None]
+        within = at(middle, constant(shared), top, bottom).value <= constant(highest)
         return xp.where(xp.stack([within, ~within]), middle, bracket)
 
     ends += _INSIDE * (ends[::-1] - ends)
-    inner = xp.broadcast_to(xp.clip(centre, *ends), shape)
-    bracket = xp.stack([inner, xp.broadcast_to(ends[:, None], shape)])
+    bracket = xp.stack([xp.clip(centre, *ends), xp.where(upper, ends[1], ends[0])])
     if tracing():
         bracket = lax.fori_loop(0, _HALVINGS, halve, bracket)
     else:
@@ -77,9 +81,17 @@ def ratio_edges(
             bracket = halve(step, bracket)
 
     # A straight line across the last bracket carries the derivative.
-    value, gap, error = minima(bracket, problem, x, y)
-    (near, far), closed = value - lowest - levels[:, None], value[1] - lowest > levels[:, None]
-    share = xp.where(closed & varies, safe_divide(-near, far - near), 1.0)
+    near, far = (at(f, shared, x, y) for f in bracket)
+    closed, width, rise = (
+        varies & (far.value > highest),
+        bracket[1] - bracket[0],
+        far.value - near.value,
+    )
+    share = xp.where(closed, safe_divide(highest - near.value, rise), 1.0)
     share += constant(xp.clip(share, 0.0, 1.0) - share)
-    gap, error = (xp.where(varies & closed, xp.max(z, axis=0), 0.0) for z in (gap, error))
-    return Ratios(bracket[0] + share * (bracket[1] - bracket[0]), gap, error)
+    parts = (
+        xp.maximum(near.gap, far.gap),
+        xp.maximum(near.error, far.error),
+        safe_divide(rise, abs(width)),
+    )
+    return Ratios(bracket[0] + share * width, *(constant(xp.where(closed, z, 0.0)) for z in parts))

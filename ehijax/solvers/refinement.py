@@ -24,10 +24,10 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core.host import broadcasting
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange, lanes
+from ehijax.solvers.active_set import ActiveSet, minimum, with_jump
 from ehijax.solvers.certificate import Certificate, Duals, Offer, duals_of, price_jump
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
-from ehijax.solvers.slots import Slots, minimum, with_jump
 from ehijax.solvers.stencil import (
     Stencil,
     Trials,
@@ -58,7 +58,7 @@ class Refined(NamedTuple):
 
 
 def refine(
-    problem: Problem, pin: Pin | None, optimum: Slots, tolerance: Float[Array, " lanes"] | float
+    problem: Problem, pin: Pin | None, optimum: ActiveSet, tolerance: Float[Array, " lanes"] | float
 ) -> Refined:
     """The minimum near the table's `optimum`, with its steps free to leave the nodes."""
     slots, slope, missed, error = _search(*lax.stop_gradient((problem, pin, optimum)), tolerance)
@@ -68,7 +68,7 @@ def refine(
 
 @jax.custom_jvp
 def _with_derivatives(
-    value: Array, problem: Problem, pin: Pin | None, slots: Slots, slope: Array
+    value: Array, problem: Problem, pin: Pin | None, slots: ActiveSet, slope: Array
 ) -> Array:
     """`value`, which is the minimum at the refined `slots`. Only a derivative costs any work."""
     return value
@@ -89,12 +89,12 @@ def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
                 drift - lax.stop_gradient(drift), near.spacing(shift)
             )
         held = near.columns(problem, pin, node, shift)
-        return minimum(problem, pin, Slots(with_jump(problem, pin, held), slots.weight), slope)
+        return minimum(problem, pin, ActiveSet(with_jump(problem, pin, held), slots.weight), slope)
 
     return value, jax.jvp(lagrangian, (problem, pin), tangents[1:3])[1]
 
 
-def table_error(problem: Problem, pin: Pin | None, optimum: Slots) -> Float[Array, " lanes"]:
+def table_error(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> Float[Array, " lanes"]:
     """An estimate of how much lower than at the table's `optimum` L gets between the nodes."""
     duals, _ = duals_of(problem, pin, optimum)
     near = stencil_at(problem, pin, nearest_node(problem, pin, optimum.held.column), 2)
@@ -102,8 +102,8 @@ def table_error(problem: Problem, pin: Pin | None, optimum: Slots) -> Float[Arra
 
 
 def _search(
-    problem: Problem, pin: Pin | None, optimum: Slots, tolerance: Array | float
-) -> tuple[Slots, Array, Array, Array]:
+    problem: Problem, pin: Pin | None, optimum: ActiveSet, tolerance: Array | float
+) -> tuple[ActiveSet, Array, Array, Array]:
     """The refined slots, dL/dvalue, what the parabolas miss of L, and the error that is left."""
     duals, _ = duals_of(problem, pin, optimum)
     node = nearest_node(problem, pin, optimum.held.column)
@@ -129,7 +129,7 @@ def _search(
 
 
 def _next_terms(
-    slots: Slots, near: Stencil, node: Int[Array, "slots lanes"], curvature: Array
+    slots: ActiveSet, near: Stencil, node: Int[Array, "slots lanes"], curvature: Array
 ) -> tuple[Float[Array, " lanes"], Float[Array, "slots lanes"]]:
     """What the cubic and quartic terms of q add to L, and the size of the last at each slot.
 
@@ -158,8 +158,8 @@ def _nearest_kink(pin: Pin, near: Stencil) -> Float[Array, "slots lanes"]:
 
 
 def _close_in(
-    problem: Problem, pin: Pin, optimum: Slots, near: Stencil, node: Array, smooth: Array
-) -> tuple[Slots, Certificate, Float[Array, "slots lanes"]]:
+    problem: Problem, pin: Pin, optimum: ActiveSet, near: Stencil, node: Array, smooth: Array
+) -> tuple[ActiveSet, Certificate, Float[Array, "slots lanes"]]:
     """The optimum among the trials of a `Formula`, and what L may gain between them at each slot.
 
     They are evenly spaced in the root of the distance from the nearest kink, in which q is smooth.
@@ -167,7 +167,7 @@ def _close_in(
     kink = _nearest_kink(pin, near)
     low, high = (jnp.sign(x - kink) * jnp.sqrt(abs(x - kink)) for x in near.distance[::2])
 
-    def one_round(state: tuple[Slots, Array, Array], _: None) -> tuple[Any, Any]:
+    def one_round(state: tuple[ActiveSet, Array, Array], _: None) -> tuple[Any, Any]:
         slots, low, step = state
         root = step * (jnp.floor(safe_divide(low, step)) + np.arange(_TRIALS + 2)[:, None, None])
         trials = Trials.at(near, pin, jnp.where(smooth, kink + root * abs(root), 0.0))
@@ -188,7 +188,7 @@ def _price(
     near: Stencil,
     node: Int[Array, "slots lanes"],
     smooth: Bool[Array, "slots lanes"],
-    optimum: Slots,
+    optimum: ActiveSet,
     trials: Trials | None,
     problem: Problem,
     duals: Duals,
@@ -206,8 +206,8 @@ def _price(
     excess = duals.excess(lanes.total(share * near.cost), lanes.total(share * gain), coefficient)
     if pin is not None and pin.jump is not None:  # at the jump, its own exact column serves
         excess = jnp.where(coefficient == optimum.held.coefficient, excess, 0.0)
-    if problem.toll is not None:
-        # Against a mere toll, a proof needs q to fourteen digits, which no search between nodes
+    if problem.regulariser is not None:
+        # Against a mere regulariser, a proof needs q to fourteen digits, which no search between nodes
         # reaches. What counts instead is the gain from moving each slot's weight.
         fall = lanes.total(share * (gain - near.cost)) - duals.pinned(coefficient)
         excess = jnp.where(excess > 0, optimum.weight * fall, 0.0)
@@ -222,4 +222,4 @@ def _price(
     best = one.columns(problem, pin, pick(node), jnp.where(own > excess, 0.0, pick(shift)))
     index = jnp.where(own > excess, len(problem.columns.cost) + copy, best.column)
     best = with_jump(problem, pin, best._replace(column=index))
-    return Offer(jnp.maximum(own, excess), best, None if problem.toll is None else excess)
+    return Offer(jnp.maximum(own, excess), best, None if problem.regulariser is None else excess)

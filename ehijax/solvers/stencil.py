@@ -15,10 +15,10 @@ from jaxtyping import Float
 
 from ehijax.core.numerics import safe_divide, safe_sqrt
 from ehijax.solvers import lanes
+from ehijax.solvers.active_set import ActiveSet, Held, nodes
 from ehijax.solvers.certificate import Duals
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
-from ehijax.solvers.slots import Held, Slots, nodes
 
 #: Spacings that differ by this factor mark a kink, where nodes come in close pairs.
 _UNEVEN = 1e-3
@@ -44,7 +44,7 @@ class Stencil(NamedTuple):
 
     def gain(self, duals: Duals) -> Float[Array, "nodes slots lanes"]:
         """u·response."""
-        return lanes.inner(lax.collapse(self.response, 0, 2), duals.pull).reshape(self.cost.shape)
+        return lanes.inner(lax.collapse(self.response, 0, 2), duals.dual).reshape(self.cost.shape)
 
     def reduced(self, duals: Duals, gain: Array) -> Float[Array, "nodes slots lanes"]:
         """q/2, less the constant that a step pin adds on one side."""
@@ -182,7 +182,7 @@ def is_smooth(near: Stencil, curvature: Array | None) -> Array:
     return regular & within(curvature, jnp.maximum(curvature[1], 0.0))
 
 
-def dip_beside(pin: Pin | None, optimum: Slots, near: Stencil, duals: Duals) -> Array:
+def dip_beside(pin: Pin | None, optimum: ActiveSet, near: Stencil, duals: Duals) -> Array:
     """How far q/2 can fall below its value at each slot, on the way to a neighbouring node.
 
     Each interval takes the lesser curvature of its two ends, so that a kink counts for nothing.

@@ -22,12 +22,12 @@ from ehijax.runtime.devices import Batch, on_cpu
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import UNMONITORED, Monitor
 from ehijax.solvers import exchange
+from ehijax.solvers.active_set import ActiveSet, Solution, fill, initial
 from ehijax.solvers.certificate import Certificate
 from ehijax.solvers.edges import Edges, find_edges
 from ehijax.solvers.pin import Pin, Quantity, pin_on
 from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.refinement import refine, table_error
-from ehijax.solvers.slots import Slots, Solution, fill, initial
 
 #: The value of a pin that stands for zero, which none may be.
 ZERO = 1e-80
@@ -51,7 +51,7 @@ class Optimum(NamedTuple):
 class Minima(NamedTuple):
     value: Float[Values, "pins values"]
     gap: Float[Values, "pins values"]
-    error: Float[Values, "pins values"] | None  #: the table's
+    error: Float[Values, "pins values"]  #: the table's
 
 
 def table_optimum(problem: Problem, slots: int, start: Solution | None = None) -> Optimum:
@@ -203,7 +203,7 @@ def _walk(
     values, lane = lax.stop_gradient(values), jnp.arange(values.shape[1])
 
     def route(
-        task: exchange.Next, solved: Array, slots: Slots, certificate: Certificate
+        task: exchange.Next, solved: Array, slots: ActiveSet, certificate: Certificate
     ) -> exchange.Next:
         link, record = task.memory
         now = jnp.concatenate([slots.held.column, slots.weight, certificate.gap[None]]).T

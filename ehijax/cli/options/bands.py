@@ -7,9 +7,9 @@ from ehijax.cli.analysis import Job
 from ehijax.cli.options import halo, speeds, steps
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_seed, whole
 from ehijax.errors import InputError
-from ehijax.inference.band import Band, confidence_band
-from ehijax.inference.crosses import Crosses, crosses
-from ehijax.inference.fit import best_fit
+from ehijax.inference.halo.band import Band, confidence_band
+from ehijax.inference.halo.crosses import Crosses, crosses
+from ehijax.inference.halo.fit import best_fit
 
 #: For crosses of amplitudes, so many of the lowest bins may be left out: two elements share them.
 _MIXED_BINS = 6

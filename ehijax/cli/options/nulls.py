@@ -5,8 +5,8 @@ from argparse import Namespace
 from ehijax.cli.parsing import Parser, add_number, one_of, refuse
 from ehijax.core import checks
 from ehijax.detectors.model import LIMIT_METHODS, Detector
-from ehijax.inference.limits import null_method
 from ehijax.io.detectors.loader import load_detector
+from ehijax.profile.limit_methods import null_method
 
 _USUAL_CL = 0.9
 

@@ -12,7 +12,7 @@ from ehijax.cli.parsing import Parser, add_number, add_range, whole
 from ehijax.errors import InputError
 
 if TYPE_CHECKING:
-    from ehijax.inference.fit import Fit
+    from ehijax.inference.halo.fit import Fit
 
 MAX_POINTS = 2000
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 from ehijax.cli import analysis
 from ehijax.cli.options import bands, halo, nulls
 from ehijax.cli.parsing import Parser
-from ehijax.inference.comparison import compare
+from ehijax.inference.halo.comparison import compare
 from ehijax.io.results.results import Record
 
 HELP = "whether any halo fits the signal and escapes null experiments"

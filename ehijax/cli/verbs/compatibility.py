@@ -6,7 +6,7 @@ from ehijax.cli import analysis
 from ehijax.cli.options import steps
 from ehijax.cli.parsing import Parser, add_number, add_seed, whole
 from ehijax.errors import InputError
-from ehijax.inference.compatibility import compatibility
+from ehijax.inference.halo.compatibility import compatibility
 from ehijax.io.results.results import Record
 
 HELP = "whether experiments can share a halo"

@@ -8,7 +8,7 @@ from ehijax.cli import analysis
 from ehijax.cli.options import halo
 from ehijax.cli.parsing import Parser, add_flag, add_number
 from ehijax.errors import InputError
-from ehijax.inference.crosses import Crosses, crosses
+from ehijax.inference.halo.crosses import Crosses, crosses
 from ehijax.io.results.results import HaloCurve, Record
 
 HELP = "binned averages of the halo function or its modulation"

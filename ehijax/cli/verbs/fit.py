@@ -5,7 +5,7 @@ from argparse import Namespace
 from ehijax.cli import analysis
 from ehijax.cli.options import files, steps
 from ehijax.cli.parsing import Parser, add_number, add_seed, whole
-from ehijax.inference.fit import best_fit
+from ehijax.inference.halo.fit import best_fit
 from ehijax.io.results.results import Record
 
 HELP = "the halo function that fits best"

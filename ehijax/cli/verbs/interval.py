@@ -5,7 +5,7 @@ from argparse import Namespace
 from ehijax.cli import analysis
 from ehijax.cli.options import halo, speeds
 from ehijax.cli.parsing import Parser, add_number, add_range, add_seed, is_given, refuse, whole
-from ehijax.inference.interval import cross_section_interval
+from ehijax.inference.particle.interval import cross_section_interval
 from ehijax.io.results.results import Record
 from ehijax.likelihood.model import Likelihood
 

@@ -22,9 +22,9 @@ from ehijax.cli.parsing import (
 )
 from ehijax.detectors.model import LIMIT_METHODS
 from ehijax.errors import InputError
-from ehijax.inference.expected import expected_limit
-from ehijax.inference.limit_curves import CrossSectionLimits, Limits
-from ehijax.inference.limits import cross_section_limit, limit_method, upper_limit
+from ehijax.inference.limits.curves import CrossSectionLimits, Limits
+from ehijax.inference.limits.expected import expected_limit
+from ehijax.inference.limits.upper import cross_section_limit, limit_method, upper_limit
 from ehijax.io.results.results import Record
 from ehijax.response.steps import step_rates
 

@@ -7,8 +7,9 @@ from ehijax.cli import analysis
 from ehijax.cli.options import halo, nulls, particle, speeds, steps
 from ehijax.cli.parsing import Parser, add_flag, add_number, check_range, number, refuse, whole
 from ehijax.errors import InputError, unknown
-from ehijax.inference.parameter_fit import fit_parameters
-from ehijax.inference.parameters import cross_section_map, parameter_map
+from ehijax.inference.particle.cross_section_map import cross_section_map
+from ehijax.inference.particle.parameter_fit import fit_parameters
+from ehijax.inference.particle.parameter_map import parameter_map
 from ehijax.io.results.results import Record
 from ehijax.physics.parameters import declared, with_parameters
 

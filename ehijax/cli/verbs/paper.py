@@ -14,10 +14,10 @@ from ehijax import plot
 from ehijax.cli import output
 from ehijax.cli.options import bands, files, halo, running
 from ehijax.cli.parsing import Parser
-from ehijax.inference.band import confidence_band
-from ehijax.inference.comparison import compare, pointwise_test
-from ehijax.inference.crosses import crosses
-from ehijax.inference.fit import Fit, best_fit
+from ehijax.inference.halo.band import confidence_band
+from ehijax.inference.halo.comparison import compare, pointwise_test
+from ehijax.inference.halo.crosses import crosses
+from ehijax.inference.halo.fit import Fit, best_fit
 from ehijax.io.detectors.catalogue import catalogue_text
 from ehijax.io.detectors.loader import detector_from_dict, load_detector
 from ehijax.io.results.files import save_record

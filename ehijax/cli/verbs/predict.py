@@ -6,7 +6,7 @@ from ehijax.cli import analysis
 from ehijax.cli.options import nulls, speeds, steps
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, given, refuse, whole
 from ehijax.errors import InputError
-from ehijax.inference.predicting import predict_events
+from ehijax.inference.halo.prediction import predict_events
 from ehijax.io.detectors.loader import load_detector
 from ehijax.io.results.results import Record
 

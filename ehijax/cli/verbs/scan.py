@@ -11,8 +11,8 @@ from ehijax.cli import analysis
 from ehijax.cli.options import basis, speeds, steps
 from ehijax.cli.parsing import Parser, add_number, add_range, check_range, whole
 from ehijax.errors import InputError
-from ehijax.inference.fit import Fit, best_fit
-from ehijax.inference.scan import profile_scan
+from ehijax.inference.halo.fit import Fit, best_fit
+from ehijax.inference.halo.scan import profile_scan
 from ehijax.io.results.results import Record
 
 HELP = "Delta L on a grid of speeds and heights"

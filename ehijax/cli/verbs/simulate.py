@@ -12,7 +12,7 @@ from ehijax.cli.options import detectors, files, halo, particle, running
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_seed, whole
 from ehijax.core.files import replacing
 from ehijax.detectors.model import Detector
-from ehijax.inference.toys import simulate
+from ehijax.inference.simulation import simulate
 from ehijax.io.detectors.document import to_document
 
 HELP = "draw experiments from a standard halo"

@@ -5,7 +5,7 @@ from argparse import Namespace
 from ehijax.cli import analysis
 from ehijax.cli.options import bands, steps
 from ehijax.cli.parsing import Parser, add_number
-from ehijax.inference.unmodulated import unmodulated_signal
+from ehijax.inference.halo.unmodulated import unmodulated_signal
 from ehijax.io.results.results import Record
 
 HELP = "the unmodulated signal and the modulated fraction, for any isotropic halo"

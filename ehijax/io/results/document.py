@@ -1,17 +1,20 @@
 """A whole result file as a dictionary: the envelope round the keys of its kind."""
 
+import importlib
+import pkgutil
 from typing import Any
 
 import ehijax
+from ehijax import inference
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
-from ehijax.inference.crosses import Crosses
-from ehijax.inference.result import is_single, kind_of, kinds
+from ehijax.inference.halo.crosses import Crosses
 from ehijax.io.results import inputs as given
 from ehijax.io.results.reader import read_result
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.io.results.writer import write_inputs, write_keys, write_units
+from ehijax.results.result import is_single, kind_of, kinds
 
 FORMAT = 1
 
@@ -71,6 +74,8 @@ def read_document(document: Any) -> Record:
     require_readable(document)
     top = Section(document)
     name = top.get("kind", str)
+    for module in pkgutil.walk_packages(inference.__path__, f"{inference.__name__}."):
+        importlib.import_module(module.name)  # each defines its own kinds
     if (kind := kinds().get(name)) is None:
         raise InputError(f"results of kind {name!r:.40} are not known here; upgrade ehijax")
     crosses = top.sections("crosses") if top.has("crosses") else []

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Union, get_args, get_origin
 import jaxtyping
 
 from ehijax.detectors.model import Detector
-from ehijax.inference.fields import Entry, entries
-from ehijax.inference.result import Result
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.results.fields import Entry, entries
+from ehijax.results.result import Result
 
 #: Stands for all the axes of a map.
 GRID = "*grid"
@@ -77,4 +77,4 @@ def _form(entry: Entry, annotation: Any) -> Form:
         return Form.RESULT
     if hasattr(annotation, "_asdict"):
         return Form.RECORD
-    raise TypeError(f"no file can hold the field {entry.name}; see ehijax.inference.fields")
+    raise TypeError(f"no file can hold the field {entry.name}; see ehijax.results.fields")

@@ -9,26 +9,26 @@ import numpy as np
 import pydantic
 
 from ehijax.core import checks
-from ehijax.core.pytree import altered, static
+from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.io.detectors import schema
 from ehijax.io.detectors.document import to_document
 from ehijax.io.detectors.loader import restore_detector
 from ehijax.io.results.values import Section, damaged, strict
-from ehijax.likelihood.model import Likelihood
+from ehijax.likelihood.model import Likelihood, unchecked
 from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, kinds_of
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp, built_in
 from ehijax.physics.interactions.base import Declaration, Function, Grid, called
 from ehijax.physics.nuclei import Nuclei
-from ehijax.response.basis import Basis, Steps
+from ehijax.response.basis import Basis, StepBasis
 from ehijax.response.shells import GalacticShells
 
 T = TypeVar("T")
 
 _HALO_KEYS = tuple(kinds_of(StandardHalo))
-_BASES = {f"{kind.noun}s": kind for kind in (Steps, GalacticShells)}
+_BASES = {f"{kind.noun}s": kind for kind in (StepBasis, GalacticShells)}
 
 
 class UserInteraction(Interaction):
@@ -94,11 +94,10 @@ def write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
 def read_likelihood(inputs: Section) -> Likelihood:
     """The likelihood, without the table that its constructor would compile."""
     options = inputs.section("options")
-    return altered(
-        object.__new__(Likelihood),
-        detectors=read_detectors(inputs),
-        wimp=read_wimp(inputs),
-        basis=_read_basis(options.section("basis")) if options.has("basis") else Steps(),
+    return unchecked(
+        read_detectors(inputs),
+        read_wimp(inputs),
+        basis=_read_basis(options.section("basis")) if options.has("basis") else StepBasis(),
         compress=options.get("compress", bool) if options.has("compress") else True,
         **{key: checks.scalar(key, options.array(key)) for key in ("v_min", "v_max")},
         **{key: checks.count(key, options.get(key, int), 1, 16384) for key in ("nodes", "slots")},

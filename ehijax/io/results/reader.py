@@ -3,13 +3,13 @@
 from typing import Any, TypeVar, get_type_hints
 
 from ehijax.detectors.model import Detector
-from ehijax.inference.result import Result, axes_of, restore
 from ehijax.io.results import inputs as given
 from ehijax.io.results.forms import GRID, Form, Key, keys_of
 from ehijax.io.results.values import Section, damaged
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
+from ehijax.results.result import Result, axes_of, restore
 
 Kind = TypeVar("Kind", bound=Result)
 

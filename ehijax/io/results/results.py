@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Pytree
-from ehijax.inference.crosses import Crosses
+from ehijax.inference.halo.crosses import Crosses
 from ehijax.physics.halos import StandardHalo
 
 

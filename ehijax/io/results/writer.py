@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ehijax.detectors.model import Detector
-from ehijax.inference.result import Result, axes_of, lacking, parts
 from ehijax.io.detectors.document import to_document
 from ehijax.io.results import inputs as given
 from ehijax.io.results.forms import Form, Key, keys_of
@@ -13,6 +12,7 @@ from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import addresses, labelled
+from ehijax.results.result import Result, axes_of, lacking, parts
 
 #: Format 1 lists these units in every file: those of the inputs, and of what may be drawn on top.
 _SHARED_UNITS = {

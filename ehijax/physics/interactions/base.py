@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
+import hashlib
 import secrets
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
@@ -198,12 +200,18 @@ class Function(Interaction):
         )
 
     def _present_version(self) -> Hashable:
-        xenon = example_nuclei()
-        try:
-            now = Closure.of("", self.function, xenon.mass, xenon.mass, xenon, _Particle(1.0, 0.0))
-        except Exception:  # it needs another element, or more of the WIMP
-            return ""
-        return secrets.token_hex() if is_traced(now) else fingerprint(now)
+        """Its trace for xenon shows most changes, and its pickle those for other elements."""
+        import cloudpickle  # only a plain function needs it
+
+        xenon, parts = _xenon(), []
+        with contextlib.suppress(Exception):  # it may need another element, or more of the WIMP
+            grid = xenon.mass, xenon.mass, xenon, _Particle(1.0, 0.0)
+            if is_traced(now := Closure.of("", self.function, *grid)):
+                return secrets.token_hex()
+            parts.append(fingerprint(now))
+        with contextlib.suppress(Exception):
+            parts.append(hashlib.sha256(cloudpickle.dumps(self.function)).hexdigest())
+        return tuple(parts)
 
 
 class _Particle(NamedTuple):
@@ -212,8 +220,8 @@ class _Particle(NamedTuple):
 
 
 @functools.cache
-def example_nuclei() -> Nuclei:
-    """An element on which to trace an interaction. Xenon has every kind of nuclear data."""
+def _xenon() -> Nuclei:
+    """It has every kind of nuclear data."""
     return isotopes("Xe", 1.0, {})
 
 

@@ -4,6 +4,7 @@ Every likelihood, and every call without one, starts by freezing its WIMP. Progr
 the traced form of the user's interaction, so that none of them can hold another version of it.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -14,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ehijax.core.pytree import Pytree, altered, copied, is_users, static
-from ehijax.physics.interactions.base import Function, Grid, example_nuclei
+from ehijax.core.host import tracing
+from ehijax.core.pytree import Pytree, altered, copied, is_static, is_traced, is_users, static
+from ehijax.physics.interactions.base import Function, Grid
 from ehijax.physics.interactions.wimp import Wimp
 from ehijax.physics.nuclei import Nuclei
 from ehijax.runtime.blocks import map_blocks
+from ehijax.runtime.checkpoints import fingerprint
 from ehijax.runtime.closures import Closure, changed
 
 #: A callback cannot be batched, so it is traced for so many points, and gets them in such rows.
@@ -28,29 +31,38 @@ _NAMING = "names", "missing", "tables"
 
 
 @dataclasses.dataclass(frozen=True)
-class _Unkeyed:
-    """A static value on which no program depends."""
+class _Source:
+    """The `structure` of the user's own WIMP, on which no program depends.
 
-    value: Any = dataclasses.field(compare=False, repr=False)
+    A checkpoint goes by the `repr`. So that shows a digest of what any `callbacks` gave.
+    """
+
+    structure: Any = dataclasses.field(compare=False, repr=False)
+    callbacks: str = dataclasses.field(compare=False, default="")
 
 
 class Code(Pytree):
-    """The user's interaction, traced.
+    """The user's interaction, traced for each of some `elements`.
 
     Attributes:
-        elements: for each closure, what tells its element from others. It is None for one that
-            looks at a nuclide's numbers alone, and so serves every element.
-        source: the structure of the user's own WIMP.
+        spare: its form for a nuclide without a name, if it has one. It serves an element that
+            comes into play after the code has been edited.
     """
 
     closures: tuple[Closure, ...]
+    spare: Closure | None
     elements: tuple[Any, ...] = static()
-    source: _Unkeyed = static()
+    source: _Source = static()
 
 
 class FrozenWimp(Wimp):
-    """A WIMP whose cross section comes from its `code`. It never reaches the user."""
+    """A WIMP whose cross section comes from its `code`. It never reaches the user.
 
+    Attributes:
+        more: the further fields of a subclass of `Wimp`.
+    """
+
+    more: dict[str, Any] = dataclasses.field(kw_only=True, repr=False)
     code: Code = dataclasses.field(kw_only=True, repr=False)
 
 
@@ -59,31 +71,53 @@ def cross_section(wimp: Wimp, recoil: Grid, v: Grid, nuclei: Nuclei) -> Grid:
     if not isinstance(wimp, FrozenWimp):
         assert not _has_users_code(jax.tree.structure(wimp)), "the WIMP was not frozen"
         return wimp.interaction(recoil, v, nuclei, wimp)
-    code, numbers = wimp.code, _numbers(wimp)
-    if code.elements == (None,):
-        at = jnp.vectorize(lambda *point: code.closures[0](*point, numbers))
-        return at(recoil, v, *jax.tree.leaves(nuclei))
-    closure = code.closures[code.elements.index(_identity(nuclei))]
-    return _by_element(closure, recoil, v, nuclei, numbers)
+    closure = wimp.code.closures[wimp.code.elements.index(_identity(nuclei))]
+    count, points = closure.graph.shapes[0].shape
+    column = jax.tree.map(lambda x: jnp.reshape(x, (count, 1)), nuclei)
+    shape = np.broadcast_shapes(recoil.shape, v.shape, nuclei.mass.shape)
+
+    def at(*grid: Grid) -> Grid:
+        return closure(*(x.reshape(count, points) for x in grid), column, numbers_of(wimp))
+
+    if points == 1:  # what depends on the recoil alone is then computed once for all speeds
+        grid = (jnp.broadcast_to(x, (count, *x.shape[1:])) for x in (recoil, v))
+        each = jnp.vectorize(lambda *x: at(*x)[:, 0], signature="(n),(n)->(n)")
+        return jnp.moveaxis(each(*(jnp.moveaxis(x, 0, -1) for x in grid)), -1, 0)
+
+    def rows(x: Grid) -> Grid:
+        x = jnp.broadcast_to(x, shape).reshape(count, -1)
+        x = jnp.pad(x, ((0, 0), (0, -x.shape[1] % points)), mode="edge")
+        return x.reshape(count, -1, points).swapaxes(0, 1)
+
+    found = map_blocks(lambda row: at(*row)[None], (rows(recoil), rows(v)), 1)
+    return found.swapaxes(0, 1).reshape(count, -1)[:, : np.prod(shape[1:])].reshape(shape)
 
 
-def frozen(wimp: Wimp, elements: Iterable[Nuclei]) -> Wimp:
-    """`wimp` as it is now, for these `elements`. One that is frozen already stays as it was."""
-    if not isinstance(wimp, FrozenWimp):
-        wimp = copied(wimp)
-        if not _has_users_code(source := jax.tree.structure(wimp)):
-            return wimp
-        wimp = with_code(wimp, _for_any_element(wimp) or Code((), (), _Unkeyed(source)))
-    assert isinstance(wimp, FrozenWimp)
-    code = wimp.code
-    new = {_identity(nuclei): nuclei for nuclei in elements}
-    new = {key: nuclei for key, nuclei in new.items() if key not in code.elements}
-    if not new or code.elements == (None,):
+def frozen(wimp: Wimp, elements: Iterable[Nuclei], lasting: bool = False) -> Wimp:
+    """`wimp` as it is now, for these `elements`. One that is frozen already stays as it was.
+
+    A `lasting` one may be asked about more elements later.
+    """
+    plain, code = copied(thawed(wimp)), code_of(wimp)
+    if code is None and not _has_users_code(jax.tree.structure(plain)):
+        return plain
+    known = () if code is None else code.elements
+    if not (new := {key: x for x in elements if (key := _identity(x)) not in known}):
         return wimp
+    if code is None:
+        spare = _for_any_nuclide(plain, next(iter(new.values()))) if lasting else None
+        code = Code((), spare, (), _Source(jax.tree.structure(plain)))
+    function: Any = _at_points
     if not all(closure.is_current() for closure in code.closures):
-        raise changed(code.closures[0].graph.name)
-    closures = tuple(_for_element(thawed(wimp), nuclei) for nuclei in new.values())
-    return altered(wimp, code=Code(code.closures + closures, (*code.elements, *new), code.source))
+        function = functools.partial(_from_spare, _checked_spare(code, plain))
+    closures = tuple(_for_element(function, plain, nuclei) for nuclei in new.values())
+    source = code.source
+    if closures[0].graph.callbacks and not tracing():
+        probes = [
+            _probe(x, plain, nuclei) for x, nuclei in zip(closures, new.values(), strict=True)
+        ]
+        source = _Source(source.structure, fingerprint(source.callbacks, probes))
+    return with_code(plain, Code(code.closures + closures, code.spare, (*known, *new), source))
 
 
 def with_code(wimp: Wimp, code: Code | None) -> Wimp:
@@ -100,8 +134,10 @@ def with_code(wimp: Wimp, code: Code | None) -> Wimp:
         wimp.interaction,
         is_leaf=is_function,
     )
-    fields = {"mass": wimp.mass, "delta": wimp.delta, "interaction": interaction, "code": code}
-    return altered(object.__new__(FrozenWimp), **fields)
+    own = (x.name for x in dataclasses.fields(wimp)[3:] if not is_static(x))
+    more = collections.OrderedDict((name, getattr(wimp, name)) for name in own)
+    fields = {"mass": wimp.mass, "delta": wimp.delta, "interaction": interaction, "more": more}
+    return altered(object.__new__(FrozenWimp), **fields, code=code)
 
 
 def code_of(wimp: Wimp) -> Code | None:
@@ -111,65 +147,31 @@ def code_of(wimp: Wimp) -> Code | None:
 
 def thawed(wimp: Wimp) -> Wimp:
     """The WIMP as the user knows it, which is what a result holds."""
-    if not isinstance(wimp, FrozenWimp):
-        return wimp
-    return wimp.code.source.value.unflatten(_numbers(wimp))
+    code = code_of(wimp)
+    return wimp if code is None else code.source.structure.unflatten(numbers_of(wimp))
+
+
+def numbers_of(wimp: Wimp) -> list[Any]:
+    """The leaves of the `thawed` WIMP."""
+    return jax.tree.leaves(altered(wimp, code=None) if code_of(wimp) else wimp)
 
 
 def _identity(nuclei: Nuclei) -> tuple[Any, ...]:
     return tuple(getattr(nuclei, name) for name in _NAMING)
 
 
-def _numbers(wimp: Wimp) -> list[Any]:
-    return jax.tree.leaves((wimp.mass, wimp.delta, wimp.interaction))
-
-
 def _has_users_code(structure: Any) -> bool:
     kind, _ = structure.node_data() or (tuple, None)
-    is_container = kind.__module__ == "builtins"
-    own = kind is Function or (is_users(kind) and not is_container)
+    own = kind is Function or (is_users(kind) and kind.__module__ != "builtins")
     return own or any(map(_has_users_code, structure.children()))
 
 
-class _AnyNuclide(Nuclei):
-    """Numbers without a name. Code that asks which nuclide it is gets traced for each element."""
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in _NAMING:
-            raise LookupError(name)
-        return super().__getattribute__(name)
-
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return [vars(self)[name] for name in self._child_names], (None,) * len(_NAMING)
-
-
-def _for_any_element(wimp: Wimp) -> Code | None:
-    """The code for one point and one nuclide, if that is all that it looks at."""
-    point, given = np.float64(0), example_nuclei()
-    nuclide = [point] * len(jax.tree.leaves(given))
-    at = functools.partial(_at_any_nuclide, jax.tree.structure(given))
-    with contextlib.suppress(Exception):  # a true fault shows again in `_for_element`
-        closure = Closure.of(_name(wimp), at, point, point, nuclide, _as_floats(wimp))
-        graph = closure.graph
-        # A sum over isotopes would pass unnoticed here, as a sum over no axes.
-        if not (graph.callbacks or graph.jaxpr.out_avals[0].shape or "axes=()" in str(graph.jaxpr)):
-            closure.warn_of_recompiles(None)
-            return Code((closure,), (None,), _Unkeyed(jax.tree.structure(wimp)))
-    return None
-
-
-def _at_any_nuclide(structure: Any, recoil: Grid, v: Grid, leaves: list[Any], wimp: Wimp) -> Grid:
-    nuclide = object.__new__(_AnyNuclide)
-    vars(nuclide).update(vars(structure.unflatten(leaves)))
-    return jnp.asarray(wimp.interaction(recoil, v, nuclide, wimp), float)
-
-
-def _for_element(wimp: Wimp, nuclei: Nuclei) -> Closure:
-    column = jax.tree.map(lambda x: x.reshape(-1, 1), nuclei)
+def _for_element(function: Any, wimp: Wimp, nuclei: Nuclei) -> Closure:
+    name = f"the interaction {wimp.interaction.declared().name}"
 
     def traced(wimp: Wimp, points: int) -> Closure:
         grid = np.zeros((len(nuclei.mass), points))
-        return Closure.of(_name(wimp), _at_points, grid, grid, column, wimp)
+        return Closure.of(name, function, grid, grid, _as_column(nuclei), wimp)
 
     try:
         closure = traced(numbers := _as_floats(wimp), 1)
@@ -186,27 +188,15 @@ def _at_points(recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
     return jnp.broadcast_to(found, recoil.shape)
 
 
-def _by_element(closure: Closure, recoil: Grid, v: Grid, nuclei: Nuclei, numbers: Any) -> Grid:
-    """The `closure` of one element on a grid whose first axis runs over its isotopes."""
-    count, points = closure.graph.shapes[0].shape
-    column = jax.tree.map(lambda x: jnp.reshape(x, (count, 1)), nuclei)
-    shape = np.broadcast_shapes(recoil.shape, v.shape, nuclei.mass.shape)
+def _probe(closure: Closure, wimp: Wimp, nuclei: Nuclei) -> np.ndarray:
+    """The values of a `closure` with callbacks across all recoils, to six digits or so."""
+    recoil = np.geomspace(1e-3, 1e3, _CALLBACK_POINTS) * np.ones((len(nuclei.mass), 1))
+    v = np.resize(np.geomspace(10.0, 1000.0, 7), recoil.shape)
+    return np.log(np.abs(closure(recoil, v, _as_column(nuclei), wimp)) + 1e-300).astype(np.float32)
 
-    def at(recoil: Grid, v: Grid) -> Grid:
-        return closure(recoil.reshape(count, points), v.reshape(count, points), column, numbers)
 
-    if points == 1:  # what depends on the recoil alone is then computed once for all speeds
-        grid = (jnp.broadcast_to(x, (count, *x.shape[1:])) for x in (recoil, v))
-        each = jnp.vectorize(lambda *x: at(*x)[:, 0], signature="(n),(n)->(n)")
-        return jnp.moveaxis(each(*(jnp.moveaxis(x, 0, -1) for x in grid)), -1, 0)
-
-    def rows(x: Grid) -> Grid:
-        x = jnp.broadcast_to(x, shape).reshape(count, -1)
-        x = jnp.pad(x, ((0, 0), (0, -x.shape[1] % points)), mode="edge")
-        return x.reshape(count, -1, points).swapaxes(0, 1)
-
-    found = map_blocks(lambda row: at(*row)[None], (rows(recoil), rows(v)), 1)
-    return found.swapaxes(0, 1).reshape(count, -1)[:, : np.prod(shape[1:])].reshape(shape)
+def _as_column(nuclei: Nuclei) -> Nuclei:
+    return jax.tree.map(lambda x: x.reshape(-1, 1), nuclei)
 
 
 def _as_floats(wimp: Wimp) -> Wimp:
@@ -214,5 +204,57 @@ def _as_floats(wimp: Wimp) -> Wimp:
     return jax.tree.map(lambda x: float(x) if type(x) in (int, np.int64) else x, wimp)
 
 
-def _name(wimp: Wimp) -> str:
-    return f"the interaction {wimp.interaction.declared().name}"
+class _AnyNuclide(Nuclei):
+    """Numbers without a name, which note whether anyone has asked for that."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in _NAMING:
+            _asked.append(name)
+        return super().__getattribute__(name)
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        own = vars(self)
+        return [own[name] for name in self._child_names], tuple(own[name] for name in _NAMING)
+
+
+_asked: list[str] = []
+
+
+def _for_any_nuclide(wimp: Wimp, nuclei: Nuclei) -> Closure | None:
+    """The code for one point and one nuclide, unless it needs more than that."""
+    point = np.float64(0)
+    with contextlib.suppress(Exception):  # a true fault shows again in `_for_element`
+        at = functools.partial(_at_any_nuclide, jax.tree.structure(nuclei))
+        leaves = [point] * len(jax.tree.leaves(nuclei))
+        closure = Closure.of("the interaction", at, point, point, leaves, _as_floats(wimp))
+        return None if closure.graph.callbacks else closure
+    return None
+
+
+def _at_any_nuclide(structure: Any, recoil: Grid, v: Grid, leaves: list[Any], wimp: Wimp) -> Grid:
+    nuclide = object.__new__(_AnyNuclide)
+    vars(nuclide).update(vars(structure.unflatten(leaves)))
+    _asked.clear()
+    found = _at_points(recoil, v, nuclide, wimp)
+    if _asked:
+        raise LookupError(_asked)
+    return found
+
+
+def _from_spare(spare: Closure, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
+    return jnp.vectorize(lambda *point: spare(*point, wimp))(recoil, v, *jax.tree.leaves(nuclei))
+
+
+def _checked_spare(code: Code, wimp: Wimp) -> Closure:
+    """The spare form, if it agrees with the first element's on made-up isotopes.
+
+    It would not for code that mixes the isotopes, as by a mean over them.
+    """
+    first, rng = code.closures[0], np.random.default_rng(0)
+    if code.spare is not None and not is_traced(code, wimp):
+        grid = jax.tree.map(lambda x: rng.uniform(10, 50, x.shape), first.graph.shapes[:3])
+        recoil, v, nuclei = grid
+        found, wanted = _from_spare(code.spare, recoil, v, nuclei, wimp), first(*grid, wimp)
+        if "axes=()" not in str(code.spare.graph.jaxpr) and np.allclose(found, wanted, 1e-9, 0.0):
+            return code.spare
+    raise changed(first.graph.name)

@@ -1,0 +1,102 @@
+"""What a result says of the energy scales over which it was optimised."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.pytree import altered, static
+from ehijax.profile.answers import Parameter, Searched
+from ehijax.results.charts import Axis, Chart, Curve
+from ehijax.results.fields import column, derived, stored
+from ehijax.results.result import Result
+from ehijax.results.summary import Summary
+
+_FURTHER = "a larger reach under [energy_scale] extends the range"
+
+
+class ScaleProfile(Result, kind="energy-scale"):
+    """−2 ln L against the energy scales, with all else profiled out.
+
+    Attributes:
+        of: what it is the profile of, in words.
+        names, axes: the detector or group that has each scale, and the grid that was tried first.
+        delta_l: on that grid, with the Gaussian constraint. Of a map, it is at the best point.
+        best: the best value of each scale, which may lie between the points.
+        grid_error: an estimate of what a finer search would change in −2 ln L there.
+        at_end: how many points of a map or a curve have their best scale at an end of the range.
+    """
+
+    of: str = static()
+    names: tuple[str, ...] = static()
+    axes: tuple[Float[Values, " _"], ...] = column(names="names")
+    uncertainty: Float[Values, " scales"]
+    delta_l: Float[Values, "*grid"] = column(infinite=True)
+    best: Float[Values, " scales"]
+    grid_error: Scalar = stored(infinite=True)
+    at_end: int = static()
+
+    @property
+    @derived()
+    def boundary(self) -> bool:
+        """Whether a best scale is at an end of its range, so that the true one may lie beyond."""
+        pairs = zip(self.best, self.axes, strict=True)
+        return any(np.isclose(x, np.asarray(axis)[[0, -1]], rtol=1e-12).any() for x, axis in pairs)
+
+    @property
+    def end_delta_l(self) -> float:
+        """The lowest ΔL at an end of the grid. Ranges at any higher level may be cut off there."""
+        return float(min(x[[0, -1]].min() for x in self._alone()))
+
+    def _alone(self) -> list[Float[np.ndarray, " _"]]:
+        """The profile in each scale, with any other profiled out."""
+        values = np.asarray(self.delta_l)
+        return [np.moveaxis(values, i, 0).reshape(n, -1).min(1) for i, n in enumerate(values.shape)]
+
+    def _table(self) -> Summary:
+        columns = {"scale of": list(self.names), "uncertainty": self.uncertainty, "best": self.best}
+        return Summary(f"Energy scale of the {self.of}", columns)
+
+    def _caveats(self) -> tuple[str, ...]:
+        notes = list(map(scale_note, self.names, self.uncertainty, self.axes))
+        best = f"The {self.of} has the scale {' and '.join(f'{x:.3f}' for x in self.best)}"
+        if self.boundary:
+            notes.append(f"{best}, on the boundary; {_FURTHER}.")
+        else:
+            notes.append(
+                f"{best}. Its range cuts off levels above Delta L = {self.end_delta_l:.1f}."
+            )
+        if self.at_end > self.boundary:
+            notes.append(f"At {self.at_end} points the best scale is on the boundary; {_FURTHER}.")
+        return tuple(notes)
+
+    def _charts(self) -> list[Chart]:
+        curves = list(map(Curve, self.axes, self._alone(), self.names))
+        return [Chart(Axis("energy scale"), Axis(r"$\Delta L$"), curves, f"The {self.of}")]
+
+
+def scale_profile(searched: Searched | None, of: str) -> ScaleProfile | None:
+    """The search over the energy scales as a result, if there was one."""
+    if searched is None:
+        return None
+    parameters, delta_l, best, error, at_end = searched
+    names, axes = tuple(x.name for x in parameters), tuple(map(Parameter.grid, parameters))
+    widths = np.array([x.width for x in parameters])
+    return ScaleProfile(of, names, axes, widths, delta_l, best, error, at_end)
+
+
+def worst_profile(profiles: Sequence[ScaleProfile | None]) -> ScaleProfile | None:
+    """Of the `profiles` of several WIMPs, the one that is most cut off, to speak for all."""
+    if len(profiles) == 1 or not (known := [x for x in profiles if x is not None]):
+        return profiles[0]
+    worst = min(known, key=lambda profile: (not profile.boundary, profile.end_delta_l))
+    return altered(worst, of="least constrained fit", at_end=sum(x.boundary for x in known))
+
+
+def scale_note(name: str, width: float, grid: Values) -> str:
+    """How one scale is searched."""
+    return (
+        f"The energy scale of {name}, 1 +- {width:.3g}, is profiled from {grid[0]:.3f} to"
+        f" {grid[-1]:.3f}, by a search that starts from {len(grid)} points."
+    )

@@ -1,0 +1,1 @@
+"""Verbs about the halo function, for one WIMP."""

@@ -1,0 +1,238 @@
+"""The pointwise confidence band round the best fit."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import tracing
+from ehijax.core.pytree import static
+from ehijax.detectors.model import Detector
+from ehijax.inference.halo.fit import Fit, fit_of
+from ehijax.likelihood.model import (
+    Likelihood,
+    pin_speeds,
+)
+from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.answers import Lanes, Range, taken
+from ehijax.profile.base import Profile
+from ehijax.profile.levels import checked_levels
+from ehijax.profile.nulls import against_of, is_inexact
+from ehijax.profile.options import profile_of, with_toys
+from ehijax.profile.quantities import HaloAt
+from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.describe import describe_inputs, level_headers, level_names
+from ehijax.results.fields import column, errors, stored
+from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
+from ehijax.results.result import AxisSizes
+from ehijax.results.summary import Summary
+from ehijax.runtime.runs import Monitor
+
+#: With fewer signal events than this, a band from χ² says that its levels are approximate.
+_FEW_EVENTS = 50
+#: The speed at which a lower edge reaches zero is bracketed to this width [km/s], in such parts.
+_BRACKET, _PARTS = 0.5, 31
+#: Asking for an edge at so high a ΔL gives the ΔL of no halo function above the speed.
+_UNREACHABLE = 1e6
+
+Edge = Float[Values, "levels speeds"]
+
+
+class Band(Certified, kind="band", plot="band"):
+    """For each speed, the range of η̃c² that some halo function within ΔL of the best fit reaches.
+
+    Attributes:
+        v: the speeds [km/s].
+        delta_l, cl: each level's ΔL and its confidence level, as χ² with one degree of freedom
+            relates them.
+        lower, upper: the edges [1/day]; 0 and inf where they are open.
+        v_zero: for each level, the speed from which the lower edge is zero [km/s]. It is the lowest
+            of `v` if the edge is zero at all of them, inf if at none, and None under `jit`.
+        critical, critical_lower: the ΔL at the upper and the lower edges, which toys replace. An
+            edge that is open at any ΔL needs no toys, and keeps `delta_l`.
+        calibrated: for each speed, whether the edges come from toys.
+        lower_error, upper_error: the edges' standard deviations from the finite number of toys.
+        accuracy: of each level at each speed, the worse of its two edges.
+        against, limit_cl, method: the null experiments, if only the halos that they allow count.
+            `fit` is then the best of those, and an edge is NaN if none is within its level.
+        least_delta_l: then, the ΔL of that `fit`, as in the verdict of `compare`.
+        quantity: "average" for η̃c², or "modulation" for its amplitude η̃¹c². The edges of that may
+            be negative; they are ±inf where open, and `v_zero` is None.
+        toys, seed: of the calibration; 0 toys without one.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.confidence_band(lik, np.linspace(400, 700, 4)).v_zero.round()
+    array([566., 558.])
+    """
+
+    fit: Fit
+    v: Float[Values, " speeds"] = column("km/s")
+    delta_l: Float[Values, " levels"]
+    cl: Float[Values, " levels"]
+    lower: Edge = column("1/day", infinite=True)
+    upper: Edge = column("1/day", infinite=True)
+    critical: Edge = column()
+    accuracy: Accuracy = errors("levels speeds", columns=True, edges=True)
+    calibrated: Bool[Values, " speeds"] = column()
+    toys: int = static()
+    seed: int = static()
+    v_zero: Float[Values, " levels"] | None = stored("km/s", default=None, infinite=True)
+    critical_lower: Edge | None = column(default=None)
+    lower_error: Edge | None = column("1/day", default=None)
+    upper_error: Edge | None = column("1/day", default=None)
+    quantity: str = stored(default="average", static=True, implied=True)
+    against: tuple[Detector, ...] | None = stored(key="allowed_by", default=None, implied=True)
+    limit_cl: Scalar | None = stored(default=None, implied=True)
+    method: str | None = stored(default=None, static=True, implied=True)
+    least_delta_l: Scalar | None = stored(default=None, implied=True)
+
+    def _table(self) -> Summary:
+        """The edges at each speed."""
+        columns, names = {"v [km/s]": self.v}, level_names(self)
+        for level, name in enumerate(names):
+            for side in ("lower", "upper"):
+                columns[f"{name} {side}"] = getattr(self, side)[level]
+                if (error := getattr(self, f"{side}_error")) is not None:
+                    columns[f"{name} {side} +-"] = error[level]
+        what, least = ("eta", 0) if self.quantity == "average" else ("the amplitude eta^1", "-inf")
+        notes = [f"{self._source()}. {least} and inf are open edges."]
+        ends = () if self.v_zero is None else zip(names, self.v_zero, strict=True)
+        if closing := [f"{v:.1f} km/s at {name}" for name, v in ends if self.v.min() < v < np.inf]:
+            how = ", with the toys' Delta L interpolated between the speeds" if self.toys else ""
+            notes.append(f"The lower edge is zero from {' and '.join(closing)}{how}.")
+        notes += limit_notes(self, self.lower, self.fit.likelihood.basis.halo_name)
+        title = f"Band on {what} [1/day] for {describe_inputs(self.fit.likelihood)}"
+        if self.against:
+            title += f", over the halos that fit{limits_in_title(self)}"
+        return Summary(title, columns, tuple(notes))
+
+    def _source(self) -> str:
+        """Where the critical values come from."""
+        plain = "Delta L = " + ", ".join(f"{level:.4g}" for level in self.delta_l)
+        if not self.toys:
+            return plain
+        if self.lower_error is not None:
+            return f"Delta L from {self.toys} toys at each point tested; +- is their own error"
+        return (
+            f"Delta L from {self.toys} toys of the smoothed best fit at {np.sum(self.calibrated)}"
+            f" of {len(self.v)} speeds, and elsewhere {plain}. Such toys can undercover:"
+            " run it again"
+        )
+
+    def _caveats(self) -> tuple[str, ...]:
+        if self.toys or np.sum(self.fit.signal_events) >= _FEW_EVENTS:
+            return ()
+        return (
+            "With so few signal events the levels are approximate; calibrate=1000 sets them by"
+            " toys.",
+        )
+
+    def _axes(self) -> AxisSizes:
+        return {"levels": level_headers(self)}
+
+
+def confidence_band(
+    likelihood: Likelihood,
+    v: Float[ValuesLike, " speeds"],
+    delta_l: Float[ValuesLike, " levels"] | None = None,
+    *,
+    cl: Float[ValuesLike, " levels"] | None = None,
+    calibrate: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    quantity: str = "average",
+    against: Detector | Sequence[Detector] | None = None,
+    limit_cl: Scalar = 0.9,
+    method: str | None = None,
+) -> Band:
+    """The pointwise confidence band at speeds `v` (arXiv:1507.03902, eqs. 4.12 to 4.14).
+
+    Each edge is found as a root of ΔL, and not read off a grid.
+
+    Args:
+        delta_l: the levels; by default the paper's 1.0 and 2.7.
+        cl: or confidence levels such as 0.9, turned into ΔL by Wilks' theorem.
+        calibrate: a number of toys for each point tested, whose quantiles of ΔL then replace those
+            of χ².
+        progress, checkpoint: as for `profile_scan`.
+        quantity: with shells, "modulation" gives the band on the amplitude η̃¹c².
+        against, limit_cl, method: null experiments, as for `compare`. Only the halos that none of
+            them excludes then count. ΔL is still measured from the best of all halos.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> band = ehi.confidence_band(lik, [500.0], delta_l=2.7)
+    >>> print(f"{band.lower[0, 0]:.2g} to {band.upper[0, 0]:.2g}")
+    2.5e-27 to 3.3e-25
+    """
+    speeds, levels = pin_speeds(likelihood, v), checked_levels(delta_l, cl)
+    limits, monitor = against_of(against, limit_cl, method), Monitor(progress, checkpoint)
+    profile = profile_of(likelihood, against=limits, monitor=monitor)
+    profile = with_toys(profile, calibrate, seed, levels, monitor)
+    distinct, place = _distinct_speeds(likelihood, speeds)
+    found = profile.interval(HaloAt(distinct, likelihood.basis.checked_quantity(quantity)), levels)
+    found = taken(found, (slice(None), slice(None), place))
+    (lower, upper), spread, has_zero = found.edge, found.spread, quantity == "average"
+    band = Band(
+        fit=fit_of(likelihood, profile.minimum(), "limited" if limits else "exchange"),
+        v=speeds,
+        **levels._asdict(),
+        lower=lower,
+        upper=upper,
+        critical=found.level[1],
+        accuracy=found.accuracy.worst(axis=0),
+        calibrated=np.full(len(speeds), bool(calibrate)),
+        toys=int(calibrate),
+        seed=int(seed),
+        v_zero=_closing_speeds(profile, speeds, found) if has_zero and not tracing() else None,
+        critical_lower=None if spread is None else found.level[0],
+        lower_error=None if spread is None else spread[0],
+        upper_error=None if spread is None else spread[1],
+        quantity=quantity,
+        **limit_fields(profile, limits),
+    )
+    return band if is_inexact(band.against, method) else warn_unless_certified(band)
+
+
+def _distinct_speeds(likelihood: Likelihood, v: Float[Values, " speeds"]) -> tuple[Values, Any]:
+    """The speeds to solve for, and the place of each of `v` among them.
+
+    Beyond the reach of all candidates both edges are zero, so that one speed stands for the rest.
+    """
+    if tracing():
+        return v, slice(None)
+    beyond = np.asarray(v) > likelihood.basis.fastest(likelihood.v_max)
+    own = np.where(beyond, beyond.argmax(), np.arange(len(v)))
+    needed, place = np.unique(own, return_inverse=True)
+    return v[needed], place
+
+
+def _closing_speeds(
+    profile: Profile, v: Float[Values, " speeds"], found: Range
+) -> Float[np.ndarray, " levels"]:
+    """Where each lower edge reaches zero: there, the ΔL of no halo above that speed is critical."""
+    order = np.argsort(v)
+    v, lower, critical = np.asarray(v)[order], found.edge[0][:, order], found.level[0][:, order]
+    last = np.where(lower > 0, np.arange(len(v)), -1).max(axis=1)
+    closing = np.where(last < 0, v[0], np.inf)
+    if not len(inside := np.flatnonzero((last >= 0) & (last < len(v) - 1))):
+        return closing
+    low, high, row = v[last[inside]], v[last[inside] + 1], np.arange(len(inside))
+    while True:
+        trials = np.linspace(low, high, _PARTS + 1, axis=1)
+        lanes = Lanes(
+            np.arange(trials.size), np.full(trials.size, _UNREACHABLE), trials.ravel() < 0
+        )
+        rise = profile.edges(HaloAt(trials.ravel()), lanes).rise
+        limits = [np.interp(x, v, y) for x, y in zip(trials, critical[inside], strict=True)]
+        excess = rise.reshape(trials.shape) - np.array(limits)
+        cell = np.clip(np.sum(excess > 0, axis=1), 1, _PARTS)
+        low, high = trials[row, cell - 1], trials[row, cell]
+        if np.max(high - low) <= _BRACKET:
+            before, after = excess[row, cell - 1], excess[row, cell]
+            share = np.clip(before / np.maximum(before - after, 1e-300), 0.0, 1.0)
+            closing[inside] = low + share * (high - low)
+            return closing

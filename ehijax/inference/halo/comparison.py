@@ -1,0 +1,292 @@
+"""A signal against other experiments' limits, and the verdict."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.pytree import is_traced, static
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
+from ehijax.inference.halo.band import Band
+from ehijax.inference.halo.fit import Fit, boundary_notes, fit_of
+from ehijax.inference.limits.upper import upper_limit
+from ehijax.likelihood.model import (
+    seen_by,
+    wimp_of,
+)
+from ehijax.profile.accuracy import UNKNOWN, Accuracy
+from ehijax.profile.nulls import against_of, is_inexact
+from ehijax.profile.options import profile_of
+from ehijax.response.halo import USUAL_V_MAX
+from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.describe import describe_inputs, describe_limits, level_names
+from ehijax.results.fields import column, derived, stored
+from ehijax.results.result import AxisSizes
+from ehijax.results.summary import Summary
+from ehijax.solvers.certificate import CERTIFIED
+
+#: A step with less than this share of the signal events is there for the null experiments alone.
+_UNSEEN = 1e-6
+#: A halo that gives fewer events than this explains none.
+_NO_SIGNAL = 0.1
+_DILUTING = (
+    "{noun}s without signal events are seen only by a null experiment. They put signal where it has"
+    " events, which weakens its limit from the gaps{remedy}."
+)
+_SEPARATE = (
+    "The level of Delta L and the limits' CL are separate statements. Together they give no"
+    ' confidence level or p-value, and "allowed" does not mean that the experiments agree well;'
+    " the compatibility test gives a p-value."
+)
+
+
+class Cut(NamedTuple):
+    """A range of speeds [km/s] over which a limit lies below a band's lower edge."""
+
+    detector: str
+    level: int  #: an index into the band's levels
+    v_low: float
+    v_high: float
+
+
+class Comparison(Certified, kind="comparison", plot="comparison"):
+    """Whether any halo function fits the data and escapes every null experiment.
+
+    The exact answer is the best `halo` that no experiment excludes by its own method. The paper's
+    test, `compatible` and `cuts`, asks only whether a limit on single steps dips below the band's
+    lower edge. A signal can pass that and still be excluded for every halo: the lower edge need not
+    be a halo that fits, and a halo under a limit's curve can give too many events in all.
+
+    Attributes:
+        against: the other experiments.
+        limits: their `upper_limit` at each speed of the band [1/day].
+        cl, method: of the limits; a method of None is each detector's own.
+        halo: the best halo function that none of them excludes, with its `v`, `eta` and `gap`.
+        binding: the names of the experiments that keep it from fitting better.
+
+    >>> wimp = ehi.Wimp(20.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp)
+    >>> nulls = [ehi.load_detector(name) for name in ("supercdms-2014", "lux-2013-zero")]
+    >>> found = ehi.compare(ehi.confidence_band(lik, [300, 400]), nulls)
+    >>> found.allowed, found.compatible
+    (array([False, False]), array([False,  True]))
+    """
+
+    band: Band = column()
+    against: tuple[Detector, ...]
+    limits: Float[Values, "against speeds"] = column("1/day", infinite=True)
+    cl: Scalar
+    method: str | None = static()
+    halo: Fit | None = None
+    binding: tuple[str, ...] | None = stored(default=None, static=True, empty=True)
+
+    @property
+    @derived()
+    def verdict(self) -> str:
+        """The verdict in words."""
+        if self.halo is None:
+            return self._pointwise
+        low, high = self._bounds
+        value = f"Delta L = {high:.2f}"
+        if high - low > CERTIFIED:
+            value = f"Delta L between {low:.2f} and {high:.2f}, which are only bounds"
+        names, levels = np.array(level_names(self.band)), np.asarray(self.band.delta_l)
+        outcomes = {
+            "allowed": high <= levels,
+            "undecided": (low <= levels) & (levels < high),
+            f"excluded for every {self.halo.likelihood.basis.halo_name}": levels < low,
+        }
+        parts = [f"{x} at {' and '.join(names[at])}" for x, at in outcomes.items() if at.any()]
+        cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"
+        outcome = ", but ".join(parts)
+        outcome = outcome[0].upper() + outcome[1:]
+        return f"{outcome}: the best halo that no limit excludes has {value}; {cause}."
+
+    @property
+    @derived()
+    def delta_l(self) -> Scalar | None:
+        """How much worse than the best fit the `halo` is. None from a file that lacks it."""
+        return None if self.halo is None else self._bounds[1]
+
+    @property
+    @derived()
+    def allowed(self) -> Bool[np.ndarray, " levels"] | None:
+        """For each level of the band, whether the `halo` is within its `delta_l`."""
+        return None if self.halo is None else np.asarray(self.band.delta_l) >= self._bounds[1]
+
+    @property
+    @derived()
+    def gap(self) -> Scalar | None:
+        """How far below `delta_l`, at most, any other allowed halo on the table is."""
+        return None if self.halo is None else self.halo.gap
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """The worst of the band and of the `halo`, which is unknown if a file lacks it."""
+        return self.band.accuracy.worst().joined(
+            self.halo.accuracy if self.halo else Accuracy(UNKNOWN)
+        )
+
+    def _shortfalls(self) -> tuple[str, ...]:
+        return ()  # the band and the halo each say their own
+
+    @property
+    @derived()
+    def cuts(self) -> tuple[Cut, ...]:
+        """The paper's pointwise test: which experiment cuts which band over which speeds."""
+        order = np.argsort(self.band.v)
+        v, lower = np.asarray(self.band.v)[order], np.asarray(self.band.lower)[:, order]
+        floors = np.maximum.accumulate(lower[:, ::-1], axis=1)[:, ::-1]
+        return tuple(
+            Cut(detector.name, level, *ends)
+            for level, floor in enumerate(floors)
+            for detector, limit in zip(self.against, np.asarray(self.limits), strict=True)
+            for ends in _ranges_above(v, floor, limit[order])
+        )
+
+    @property
+    @derived()
+    def compatible(self) -> np.ndarray:
+        """The paper's pointwise test: for each level of the band, whether no limit cuts it."""
+        return ~np.isin(np.arange(len(self.band.delta_l)), [cut.level for cut in self.cuts])
+
+    @property
+    @derived(key="pointwise")
+    def _pointwise(self) -> str:
+        return pointwise_test(self)
+
+    @property
+    @derived(key="against")
+    def _names(self) -> list[str]:
+        return [detector.name for detector in self.against]
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        """Between these lies the least ΔL of an allowed halo."""
+        assert self.halo is not None
+        found = float(self.halo.neg2_log_l) - float(self.band.fit.neg2_log_l)
+        return max(found - float(self.halo.gap), 0.0), max(found, 0.0)
+
+    def _axes(self) -> AxisSizes:
+        return {"against": self._names, "speeds": len(self.band.v)}
+
+    def _table(self) -> Summary:
+        """The verdict and its halo, and then the paper's test with its cuts."""
+        names, v = level_names(self.band), np.asarray(self.band.v)
+        tested = f"It looks at {len(v)} speeds from {v.min():g} to {v.max():g} km/s"
+        if len(v) == 1:
+            tested = f"It looks at {v[0]:g} km/s alone"
+        elif any(cut.v_low <= v.min() or cut.v_high >= v.max() for cut in self.cuts):
+            tested += ", and a cut reaches an end of them"
+        notes = [f"{self._pointwise} {tested}."] + [
+            f"  {detector} cuts the {names[level]} band from {low:.0f} to {high:.0f} km/s."
+            for detector, level, low, high in self.cuts
+        ]
+        title = describe_inputs(self.band.fit.likelihood)
+        title += f" against {describe_limits(self.against, self.cl)}"
+        if self.halo is None:
+            return Summary(title, {}, tuple(notes))
+        halo = self.halo.summary()
+        events = np.asarray(self.halo.signal_events)
+        seen = events > _UNSEEN * events.sum()
+        basis = self.halo.likelihood.basis
+        remedy = "" if basis.modulates else "; v_min leaves them out"
+        diluting = _DILUTING.format(noun=basis.noun.capitalize(), remedy=remedy)
+        steps = boundary_notes(self.halo, seen)
+        if not seen.all():
+            steps.append(diluting)
+        notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
+        if self.band.toys:
+            notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
+        if is_inexact(self.against, self.method) and not self.halo.certified:
+            notes.append('The optimum interval gives only bounds; method="maximum-gap" is exact.')
+        return Summary(f"{title}\n{self.verdict}", halo.columns, tuple(notes), thin=False)
+
+
+def compare(
+    band: Band,
+    against: Detector | Sequence[Detector],
+    *,
+    cl: Scalar = 0.9,
+    method: str | None = None,
+) -> Comparison:
+    """Test the signal of the `band` against null experiments, for its WIMP and any halo.
+
+    Args:
+        cl, method: of the limits, as for `upper_limit`.
+
+    >>> wimp = ehi.Wimp(9.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
+    >>> band = ehi.confidence_band(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp), [500])
+    >>> nulls = [ehi.load_detector(name) for name in ("supercdms-2014", "lux-2013-zero")]
+    >>> print(f"{ehi.compare(band, nulls).delta_l:.1f}")
+    1.7
+    """
+    if not isinstance(band, Band):
+        raise InputError("compare takes the result of confidence_band, then one or more detectors")
+    if band.quantity != "average":
+        raise InputError("limits bound the average halo function; compare takes the band of that")
+    if is_traced(band, against):
+        raise InputError("a verdict cannot be traced; use upper_limit under jit, vmap or grad")
+    if band.against:
+        raise InputError("this band already obeys some limits; compare takes one without against")
+    limits = against_of(against or (), cl, method)
+    assert limits is not None
+    (others, cl, *_), likelihood = limits, seen_by(band.fit.likelihood, *limits.detectors)
+    curves = np.stack(
+        [upper_limit(d, wimp_of(likelihood), band.v, cl, method=method) for d in others]
+    )
+    best = profile_of(likelihood, against=limits).minimum()
+    halo, is_held = (
+        fit_of(likelihood, best, "limited"),
+        best.value - band.fit.neg2_log_l > 10 * CERTIFIED,
+    )
+    binding = tuple(
+        d.name for d, binds in zip(others, best.binds, strict=True) if binds and is_held
+    )
+    if not is_inexact(others, method):
+        warn_unless_certified(halo)
+    return Comparison(band, others, curves, cl, method, halo, binding)
+
+
+def pointwise_test(found: Comparison) -> str:
+    """The outcome of the paper's test in words."""
+    names, fits = np.array(level_names(found.band)), found.compatible
+    kept, cut = (" or ".join(names[which]) for which in (fits, ~fits))
+    culprits = ", ".join(dict.fromkeys(cut.detector for cut in found.cuts))
+    parts = [f"no limit cuts the band at {kept}"] if kept else []
+    if cut:
+        parts.append(f"the band at {cut.replace(' or ', ' and ')} is cut by {culprits}")
+    return f"The paper's pointwise test: {'; '.join(parts)}."
+
+
+def _scope(found: Comparison, events: float) -> Iterator[str]:
+    """Notes where a verdict, whose halo gives so many signal `events`, says less than it seems."""
+    if events < _NO_SIGNAL and np.any(np.asarray(found.allowed)):
+        yield (
+            f'That halo gives {events:.2g} signal events: "allowed" says only that the data can do'
+            " without this WIMP, not that it explains them."
+        )
+    lik = found.band.fit.likelihood
+    if not lik.basis.modulates and (lik.v_min > 0 or lik.v_max < USUAL_V_MAX):
+        yield (
+            f"Only halos that are flat below v_min = {lik.v_min:g} km/s and zero above v_max ="
+            f" {lik.v_max:g} km/s were tried; another may fit better and escape the limits."
+        )
+
+
+def _ranges_above(v: np.ndarray, floor: np.ndarray, limit: np.ndarray) -> list[tuple[float, float]]:
+    """Where `floor` exceeds `limit`, with the ends interpolated in the logarithms of both."""
+    with np.errstate(divide="ignore"):
+        excess = np.log(floor) - np.log(limit)
+
+    def crossing(inside: int, outside: int) -> float:
+        if not 0 <= outside < len(v):
+            return float(v[inside])
+        share = excess[inside] / (excess[inside] - excess[outside])
+        return float(v[inside] + share * (v[outside] - v[inside]))
+
+    changes = np.flatnonzero(np.diff(excess > 0, prepend=False, append=False)).reshape(-1, 2)
+    return [(crossing(start, start - 1), crossing(stop - 1, stop)) for start, stop in changes]

@@ -1,0 +1,305 @@
+"""The halo function that fits the data best."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace, to_host
+from ehijax.core.numerics import no_derivative
+from ehijax.core.pytree import altered, constant, is_traced, static
+from ehijax.errors import InputError
+from ehijax.inference.energy_scale import ScaleProfile, scale_profile
+from ehijax.inference.halo.shell_charts import shell_charts
+from ehijax.likelihood import fitted
+from ehijax.likelihood.model import (
+    Likelihood,
+    setup_of,
+    wimp_of,
+    with_detectors,
+)
+from ehijax.likelihood.table import Candidates
+from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.answers import Optimum
+from ehijax.profile.multistart import Multistart, multistart_settings
+from ehijax.profile.options import at_scales, profile_of
+from ehijax.profile.significance import SignalTest, signal_test
+from ehijax.profile.toys import (
+    MAX_TOYS,
+    checked_seed,
+    require_concrete,
+)
+from ehijax.response.basis import BOUNDARIES
+from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Chart
+from ehijax.results.describe import describe_inputs
+from ehijax.results.fields import column, errors, stored
+from ehijax.results.result import AxisSizes, Search
+from ehijax.results.summary import Summary
+from ehijax.runtime.runs import Monitor
+from ehijax.solvers import sensitivity
+
+#: The distance over which the response is differenced, as a share of a step's speed.
+_NUDGE = 3e-5
+
+
+class Fit(Certified, kind="fit", plot="fit"):
+    """The best fit, eq. 4.3: η̃c² is `eta[a]` from `v[a − 1]` to `v[a]`, and zero beyond.
+
+    On the basis `GalacticShells`, each entry of `v` is a shell's speed in the Galaxy, `weights` are
+    the shells' and `eta[a]` is what those from `a` on give at v = 0. `eta_at` and `modulation_at`
+    give the halo function.
+
+    Under `jit`, `vmap` or `grad`, and in what `vmap` returns, the steps are padded to a fixed
+    number with steps of height zero at `v_max`. `neg2_log_l` and `eta_at` have derivatives. Those
+    of `v` and `eta` are NaN, since steps come and go.
+
+    Attributes:
+        method: "exchange", "multistart", or "limited" for the best halo that some limits allow.
+        neg2_log_l: the minimum of −2 ln L.
+        accuracy: every part of its error, and the gap of any toys.
+        background_scale: the profiled background normalisations, in the order of the detectors.
+            Where there is no background model, it is the background in each bin.
+        signal_test: no signal against toys, if `best_fit` was asked for any.
+        energy_scale: its profile, if it is a nuisance parameter. The steps are those at its `best`
+            value, and `neg2_log_l` holds the penalty.
+
+    >>> fit = ehi.best_fit(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0)))
+    >>> fit.v.round(), fit.signal_events.round(1), fit.certified
+    (array([507., 580.]), array([1.2, 1.7]), True)
+    """
+
+    method: str = static()
+    _search: Search | None = static()
+    likelihood: Likelihood
+    neg2_log_l: Scalar = stored(infinite=True)
+    accuracy: Accuracy = errors()
+    background_scale: Float[Values, " backgrounds"] = stored(empty=True)
+    _v: Float[Values, " slots"] = column("km/s", empty=True)
+    _eta: Float[Values, " slots"] = column("1/day", empty=True)
+    _signal_events: Float[Values, " slots"] = column(empty=True)
+    _boundary: Float[Values, " slots"] = column(along="steps", empty=True)
+    _dual: Float[Values, " rows"] = stored(key="q_weights", infinite=True, empty=True)
+    signal_test: SignalTest | None = static(default=None)
+    energy_scale: ScaleProfile | None = None
+
+    @property
+    def significance(self) -> float | None:
+        """Of a signal from any halo, in standard deviations; None without toys."""
+        return self.signal_test and self.signal_test.significance
+
+    @property
+    def v(self) -> Float[Values, " steps"]:
+        """The speed at which each step ends [km/s]."""
+        return self._steps(self._v)
+
+    @property
+    def eta(self) -> Float[Values, " steps"]:
+        """The height of each step [1/day]."""
+        return self._steps(self._eta)
+
+    @property
+    def weights(self) -> Float[Values, " steps"]:
+        """The drop at the end of each step [1/day], or each shell's ρσc²/m [km/s/day]."""
+        return self._steps(self.likelihood.basis.weights(*to_host((self._v, self._eta))))
+
+    @property
+    def signal_events(self) -> Float[Values, " steps"]:
+        """The expected events from the drop at the end of each step."""
+        return self._steps(self._signal_events)
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """For each step: "" in the interior, or "v_min", "v_max", "threshold" or "tail".
+
+        A shell has "rest" and "v_escape" in place of the first two.
+        """
+        return tuple(list(BOUNDARIES)[code] for code in self._steps(self._boundary).astype(int))
+
+    def eta_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
+        """The best-fit η̃c² at speeds `v` of any shape: a halo function for `simulate`."""
+        return self._halo(v, "average")
+
+    def modulation_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
+        """For shells, the amplitude η̃¹c² of its annual modulation, which peaks on 2 June."""
+        return self._halo(v, self.likelihood.basis.checked_quantity("modulation"))
+
+    def q(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
+        """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day], eq. 3.31: never negative, and 0 at each step."""
+        steps = fitted.FittedSteps(constant(self._v), self._eta, self.background_scale)
+        return jax.device_put(
+            fitted.q_at(at_best_scale(self), steps, self._dual, checks.axis("v", v))
+        )
+
+    def _table(self) -> Summary:
+        """The steps as a table, with notes on any that sit on a boundary."""
+        notes = boundary_notes(self, np.ones(len(self.v), bool))
+        if not len(self.v):
+            notes.append("The best fit has no signal.")
+        if self.signal_test is not None:
+            notes += self.signal_test.notes()
+        what = "Best allowed fit" if self.method == "limited" else "Best fit"
+        title = f"{what} to {describe_inputs(self.likelihood)}"
+        return Summary(
+            f"{title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}",
+            self.likelihood.basis.table(self.v, self.weights)
+            | {"signal events": self.signal_events},
+            tuple(notes),
+        )
+
+    def _caveats(self) -> tuple[str, ...]:
+        notes = list(super()._caveats())
+        # Whatever is measured from a best fit that needs the fastest shell depends on v_escape too.
+        if self.likelihood.basis.modulates and self.method != "limited":
+            notes += boundary_notes(self, np.array(self.boundary, str) == "v_escape")
+        return tuple(notes)
+
+    def _charts(self) -> Sequence[Chart]:
+        if not self.likelihood.basis.modulates:
+            return ()
+        return shell_charts(at_best_scale(self), self.v, self.weights, self.boundary)
+
+    def _axes(self) -> AxisSizes:
+        return {"rows": fitted.saved_rows(self.likelihood, len(self._dual))}
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        """A file has the true steps alone. One of height zero pads them, as in any fit."""
+        v, eta, places = fields["_v"], fields["_eta"], fields["_boundary"]
+        if np.any(eta <= 0) or np.any(np.diff(eta) > 0) or np.any(np.diff(v) < 0):
+            raise ValueError("the best fit does not fall with speed")
+        if not set(places) <= set(BOUNDARIES):
+            raise ValueError("boundary has an unknown entry")
+        fields["_v"] = np.append(v, fields["likelihood"].v_max)
+        fields["_boundary"] = [list(BOUNDARIES).index(place) for place in places]
+        for name in ("_eta", "_signal_events", "_boundary"):
+            fields[name] = np.append(fields[name], 0.0)
+        return super()._restored(**fields)
+
+    def _steps(self, padded: Float[Values, " slots"]) -> Float[Values, " steps"]:
+        if is_traced(padded, self._eta, self.neg2_log_l):
+            return no_derivative(padded, self.neg2_log_l)
+        values = np.asarray(padded)
+        return values[np.asarray(self._eta) > 0] if values.ndim == 1 else values
+
+    def _halo(self, v: Float[ValuesLike, "*speeds"], quantity: str) -> Float[Array, "*speeds"]:
+        (positions, weights), speeds = candidates_of(self), checks.numbers("v", v)
+        each = self.likelihood.basis.halo(namespace(speeds).asarray(speeds), positions, quantity)
+        return jax.device_put(each @ weights)
+
+    def _moving(self, weights: Float[Values, " slots"]) -> tuple[Values, Values]:
+        """The positions and `weights` with derivatives: q(v) stays zero, and flat, at each."""
+        setup, nudge = setup_of(self.likelihood), _NUDGE * constant(self._v)
+        speeds = self._v[None] + nudge[None] * sensitivity.STENCIL[:, None]
+        near = Candidates(setup, wimp_of(self.likelihood)).columns(speeds.ravel())
+        # A step in the tail can move; one on any other boundary cannot.
+        fixed = (self._boundary > 0) & (self._boundary != list(BOUNDARIES).index("tail"))
+        weights, shifts = sensitivity.moving_weights(
+            setup.background, self.background_scale, near, weights, fixed
+        )
+        return self._v + nudge * shifts, weights
+
+
+def candidates_of(fit: Fit) -> tuple[Float[Values, " slots"], Float[Values, " slots"]]:
+    """The positions and weights of `fit`, with its padding, and with their derivatives."""
+    positions, heights = to_host((fit._v, fit._eta))
+    weights = fit.likelihood.basis.weights(positions, heights)
+    if not is_traced(fit.likelihood):
+        return positions, weights
+    if fit.method == "limited":  # how it moves along the limits is not worked out
+        return positions, no_derivative(weights, fit.neg2_log_l)
+    return fit._moving(weights)
+
+
+def at_best_scale(fit: Fit) -> Likelihood:
+    """The likelihood at the fixed energy scales to which the steps of `fit` belong."""
+    return at_scales(fit.likelihood, best_scales(fit))
+
+
+def best_scales(fit: Fit) -> dict[str, float]:
+    """The value of each free energy scale in `fit`."""
+    found = fit.energy_scale
+    return {} if found is None else dict(zip(found.names, map(float, found.best), strict=True))
+
+
+def boundary_notes(fit: Fit, chosen: Bool[np.ndarray, " steps"]) -> list[str]:
+    """A note on each of the `chosen` steps that sits on a boundary."""
+    steps, noun = zip(fit.v, fit.boundary, chosen, strict=True), fit.likelihood.basis.noun
+    if fit.likelihood.basis.modulates:  # other results repeat it, and a verdict holds two fits
+        noun = f"best {'allowed ' * (fit.method == 'limited')}fit's {noun}"
+    return [f"The {noun} at {v:.5g} km/s {BOUNDARIES[x]}." for v, x, shown in steps if x and shown]
+
+
+def best_fit(
+    likelihood: Likelihood,
+    *,
+    method: str = "exchange",
+    optimizer: Any = None,
+    starts: int | None = None,
+    iterations: int | None = None,
+    toys: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+) -> Fit:
+    """The non-increasing halo function with the lowest −2 ln L (arXiv:1507.03902, eq. 4.4).
+
+    Args:
+        method: "exchange" solves the convex form to a certified optimum. "multistart" fits the
+            positions and log-heights of as many steps as there are events, up to 16.
+        optimizer: for "multistart", any optax optimizer. The default is Adam.
+        starts, iterations: for "multistart", the starts (8) and the updates in each of its three
+            rounds (300).
+        toys, seed: background-only toys, each fitted with any halo, which give the `significance`.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> print(f"{ehi.best_fit(lik).neg2_log_l:.3f}")
+    10.754
+    """
+    settings = multistart_settings(likelihood, method, optimizer, starts, iterations, (8, 300))
+    toys, monitor = checks.count("toys", toys, 0, MAX_TOYS), Monitor(progress)
+    if settings:
+        if toys:
+            raise InputError('toys are fitted by exchange; remove method="multistart"')
+        profile = profile_of(likelihood, leaf=lambda lik: Multistart(lik, settings, monitor, True))
+        search = Search.of(settings.optimizer, settings.starts, settings.iterations)
+        return altered(fit_of(likelihood, profile.minimum(), "multistart"), _search=search)
+    if toys:
+        require_concrete(likelihood)
+    profile = profile_of(likelihood)
+    fit = fit_of(likelihood, profile.minimum())
+    if toys:
+        test = signal_test(profile, toys, checked_seed(seed), monitor)
+        fit = altered(fit, signal_test=test, accuracy=fit.accuracy.joined(Accuracy(test.gap)))
+    return warn_unless_certified(fit)
+
+
+def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> Fit:
+    """The `best` halo of `likelihood` as a result, whose own likelihood has the table it took."""
+    v, weight, background, _ = best.halo
+    assert best.events is not None
+    assert best.boundary is not None
+    assert best.dual is not None
+    used = best.likelihood
+    if best.searched is not None:
+        used = with_detectors(used, likelihood.detectors)
+    return Fit(
+        method=method,
+        _search=None,
+        likelihood=used,
+        neg2_log_l=best.value,
+        accuracy=best.accuracy,
+        background_scale=background,
+        _v=v,
+        _eta=to_host(likelihood.basis).heights(v, weight),
+        _signal_events=best.events,
+        _boundary=best.boundary,
+        _dual=best.dual,
+        energy_scale=scale_profile(
+            best.searched, "best allowed fit" if method == "limited" else "best fit"
+        ),
+    )

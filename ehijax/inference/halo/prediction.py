@@ -1,0 +1,347 @@
+"""The signal that another detector must expect, whatever the halo.
+
+It is linear in the halo function, as η̃(v*) is. So its range is found as a band's edges are
+(arXiv:1507.03902, eq. 4.12).
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace
+from ehijax.core.pytree import altered, static
+from ehijax.detectors.data import checked_edges
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
+from ehijax.inference.energy_scale import ScaleProfile, scale_profile, worst_profile
+from ehijax.likelihood.model import (
+    Likelihood,
+    remade,
+    require_likelihood,
+    seen_by,
+    wimp_of,
+)
+from ehijax.physics.parameters import declared, labelled, with_parameters
+from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.levels import checked_levels
+from ehijax.profile.nulls import against_of, is_inexact
+from ehijax.profile.options import profile_of
+from ehijax.profile.quantities import CAUSES, Signal, Target
+from ehijax.response.arguments import taken
+from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Axis, Chart, Markers, Ranges, Rule, across_bins
+from ehijax.results.describe import describe_inputs, level_headers, level_names
+from ehijax.results.fields import column, derived, errors
+from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
+from ehijax.results.result import AxisSizes
+from ehijax.results.summary import Summary
+
+_MAX_BINS, _MAX_VALUES = 1000, 1000
+#: What each of the `CAUSES` means for an upper edge.
+_MEANINGS = {
+    "unseen": "is inf{where}: {other} sees speeds that the data do not. Only a null experiment"
+    " that sees them can close it",
+    "unseen tail": "is inf{where}, but only through speeds that {other} sees in the far tail of"
+    " its resolution{remedy}",
+    "unmodulated": "is inf{where}: the amplitudes do not bound the unmodulated signal",
+    "tail": "is this high{where} only through speeds that the data see in the far tail of their"
+    " resolution{remedy}",
+    "v_min": "comes from the slowest WIMPs allowed{where}, and depends on v_min",
+    "v_max": "comes from the fastest WIMPs allowed{where}, and depends on v_max",
+    "v_escape": "comes from the fastest shell{where}, and depends on v_escape",
+}
+
+#: An entry is the whole window, one bin, or one value of a parameter.
+Edge = Float[Values, "levels entries"]
+
+
+class Prediction(Certified, kind="prediction"):
+    """The range of signal events in a detector, over all halos within ΔL of the best fit.
+
+    Attributes:
+        detector: the one whose events are predicted. If it holds modulation amplitudes, the ranges
+            are of those instead: per kg, day and unit of its observable, and of either sign.
+        delta_l, cl: each level's ΔL and its confidence level, as χ² with one degree of freedom
+            relates them.
+        accuracy: with a row for each level. Where a limit stops an edge before ΔL does, the gap and
+            the table's error are shares of that edge.
+        edges: of the bins, if there are any.
+        name, values: the parameter that is varied, if one is.
+        against, limit_cl, method: the null experiments, if only the halos that they allow count.
+        least_delta_l: then, the ΔL of the best of those halos, as in the verdict of `compare`.
+        energy_scale: its profile, if it is a nuisance parameter; of many WIMPs, the most cut off.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> found = ehi.predict_events(lik, ehi.load_detector("supercdms-2014"))
+    >>> found.upper.tolist(), found.boundary.tolist()
+    ([inf, inf], ['unseen', 'unseen'])
+    """
+
+    likelihood: Likelihood
+    detector: Detector
+    delta_l: Float[Values, " levels"]
+    cl: Float[Values, " levels"]
+    name: str | None = static()
+    values: Float[Values, " entries"] | None = column()
+    edges: Float[Values, " edges"] | None
+    _least: Edge = column(key="lower", infinite=True)
+    _most: Edge = column(key="upper", infinite=True)
+    _cause: Int[Values, "levels entries"] = column()
+    accuracy: Accuracy = errors("levels entries", columns=True, edges=True)
+    against: tuple[Detector, ...] | None
+    limit_cl: Scalar | None
+    method: str | None = static()
+    least_delta_l: Float[Values, " entries"] | None = column()
+    energy_scale: ScaleProfile | None = None
+
+    @property
+    def lower(self) -> Float[Values, "levels *entries"]:
+        """The fewest events, with an axis for any bins or parameter. NaN if no halo is allowed."""
+        return self._shaped(self._least)
+
+    @property
+    def upper(self) -> Float[Values, "levels *entries"]:
+        """The most events: inf where the detector sees speeds that the data do not."""
+        return self._shaped(self._most)
+
+    @property
+    def allowed(self) -> Bool[Values, "levels *entries"]:
+        """Whether a halo within the level was found that escapes the null experiments."""
+        least = 0.0 if self.least_delta_l is None else self.least_delta_l[None]
+        return self._shaped((least <= self.delta_l[:, None]) & (self._least == self._least))
+
+    @property
+    def boundary(self) -> np.ndarray:
+        """What each upper edge rests on: "" for the data, or else another of the `CAUSES`."""
+        return np.array(list(CAUSES))[self._shaped(np.asarray(self._cause))]
+
+    @property
+    @derived(key="causes")
+    def _names_of_causes(self) -> list[str]:
+        return list(CAUSES)
+
+    def _shaped(self, x: Any) -> Any:
+        return x[..., 0] if self.edges is None and self.name is None else x
+
+    def _table(self) -> Summary:
+        """A row for each level, or else for each bin or value."""
+        names = level_names(self)
+        columns: dict[str, Any] = {"level": names, "lower": self.lower, "upper": self.upper}
+        if self.name is not None or self.edges is not None:
+            header = labelled(self.name, self.likelihood.wimp) if self.name else "bin"
+            columns = {header: self._entries() if self.values is None else self.values}
+            for name, lower, upper in zip(names, self.lower, self.upper, strict=True):
+                columns |= {f"{name} lower": lower, f"{name} upper": upper}
+        inputs = describe_inputs(self.likelihood, tuple(self._varied()))
+        halo, what = self.likelihood.basis.halo_name, self._what()
+        title = (
+            f"{what[0].upper()}{what[1:]} in {self.detector.name} for any {halo} that fits {inputs}"
+        )
+        return Summary(title + limits_in_title(self), columns, tuple(self._notes()))
+
+    def _what(self) -> str:
+        unit = self.detector.unit
+        return f"amplitude [1/(kg day {unit})]" if self.detector.is_modulation else "signal events"
+
+    def _notes(self) -> Iterator[str]:
+        levels = ", ".join(f"{level:.4g}" for level in self.delta_l)
+        whose = "each WIMP's own best fit" if self.name else "the best fit"
+        yield (
+            f"Delta L = {levels} from {whose}; with few"
+            " events the levels are approximate. These are mean numbers, without background."
+        )
+        if self.edges is not None:
+            yield "Each bin's edges come from halos of their own, so they do not add up."
+        empty = np.isnan(self._least)
+        where = self._where(empty[empty.any(axis=1)][-1], bins=False) if empty.any() else ""
+        yield from limit_notes(self, self._least, self.likelihood.basis.halo_name, where)
+        cure = "" if self.likelihood.basis.modulates else "; a higher v_min leaves them out"
+        for name, text in _MEANINGS.items():
+            if (chosen := (np.asarray(self._cause) == CAUSES.index(name)).any(axis=0)).any():
+                words = text.format(
+                    where=self._where(chosen), other=self.detector.name, remedy=cure
+                )
+                yield f"The upper edge {words}."
+
+    def _entries(self) -> list[str]:
+        if self.edges is None:
+            return [f"{x:.4g}" for x in np.asarray(self.values)]
+        return [f"{a:g} to {b:g} {self.detector.unit}" for a, b in itertools.pairwise(self.edges)]
+
+    def _where(self, chosen: Bool[np.ndarray, " entries"], bins: bool = True) -> str:
+        """The `chosen` entries in words, unless they are all."""
+        if chosen.all() or not (bins or self.name):
+            return ""
+        runs = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
+        if self.edges is not None:
+            spans = (f"{self.edges[a]:g} to {self.edges[b]:g}" for a, b in runs)
+            return f" from {' and '.join(spans)} {self.detector.unit}"
+        entries = self._entries()
+        spans = (" to ".join(dict.fromkeys([entries[a], entries[b - 1]])) for a, b in runs)
+        return f" for {self.name} = {', '.join(spans)}"
+
+    def _varied(self) -> Mapping[str, Values]:
+        return {} if self.name is None or self.values is None else {self.name: self.values}
+
+    def _charts(self) -> list[Chart]:
+        """The ranges against the parameter, or across each bin or the window."""
+        order, wimp = np.argsort(self.delta_l), self.likelihood.wimp
+        lower, upper = np.asarray(self._least)[order], np.asarray(self._most)[order]
+        if self.name is not None:
+            x, axis = np.asarray(self.values), Axis(self.name, declared(self.name, wimp).log)
+        else:
+            edges = np.asarray(self.detector.window if self.edges is None else self.edges)
+            x, lower, upper = map(np.asarray, across_bins(edges, lower, upper))
+            axis = Axis(f"observed [{self.detector.unit}]")
+        labels, halo = (
+            [level_names(self)[level] for level in order],
+            self.likelihood.basis.halo_name,
+        )
+        ranges, title = Ranges(x, lower, upper, labels), f"{self.detector.name}, any {halo}"
+        if self.detector.is_modulation:
+            return [Chart(axis, Axis(self._what()), [ranges, Rule("y", 0.0)], title, wimp)]
+        closed = np.append(lower, upper)
+        closed = np.append(closed[(closed > 0) & (closed < np.inf)], 1.0)
+        # Far below one event a number means nothing, and far above the rest it is as good as open.
+        low = max(closed.min(), min(closed[:-1].max(initial=1.0), 1.0) * 1e-3)
+        frame = low / 3, min(closed.max(), 1e6 * np.median(closed), 1e10) * 10
+        layers: list[Any] = [ranges, Rule("y", 1.0, "one event")]
+        # A logarithmic axis shows neither of these as a range.
+        blanks = {f"no {halo} is allowed": np.isnan(upper[-1]), "no events": upper[-1] == 0}
+        for label, blank in blanks.items():
+            if blank.any():
+                layers.append(Markers(x[blank], np.full(blank.sum(), 1.5 * frame[0]), label))
+        return [Chart(axis, Axis(self._what(), log=True, limits=frame), layers, title, wimp)]
+
+    def _axes(self) -> AxisSizes:
+        entries = 1 if self.edges is None else len(self.edges) - 1
+        along = entries if self.values is None else len(self.values)
+        return {"levels": level_headers(self), "entries": along}
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        if not np.isin(fields["_cause"], range(len(CAUSES))).all():
+            raise ValueError("cause has an unknown entry")
+        if (fields["name"] is None) != (fields["values"] is None):
+            raise ValueError("name and values do not go together")
+        return super()._restored(**fields)
+
+
+def predict_events(
+    likelihood: Likelihood,
+    detector: Detector,
+    delta_l: Float[ValuesLike, " levels"] | None = None,
+    *,
+    edges: Float[ValuesLike, " bins+1"] | None = None,
+    per_bin: bool = False,
+    axes: Mapping[str, ValuesLike] | None = None,
+    against: Detector | Sequence[Detector] | None = None,
+    cl: Scalar = 0.9,
+    method: str | None = None,
+) -> Prediction:
+    """The fewest and the most signal events in `detector`, over all halos that fit the data.
+
+    Only the detector's response and exposure are used, and not its own data or background. For a
+    detector of modulation amplitudes, and on `GalacticShells`, it is the range of those.
+
+    Args:
+        delta_l: the levels; by default the paper's 1.0 and 2.7.
+        edges: of bins in the detector's observable, for a range in each.
+        per_bin: or take the detector's own bins.
+        axes: or the values of one parameter, such as `{"delta": [200, 250, 300]}`, for a range at
+            each. Every WIMP is measured from its own best fit.
+        against, cl, method: null experiments, as for `compare`. Only the halos that none of them
+            excludes then count. ΔL is still measured from the best of all halos.
+
+    >>> wimp = ehi.Wimp(9.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp)
+    >>> ehi.predict_events(lik, ehi.load_detector("supercdms-2014")).lower.round(1)
+    array([7.5, 4.4])
+    """
+    require_likelihood(likelihood)
+    levels, limits = checked_levels(delta_l, None), against_of(against, cl, method)
+    likelihood = seen_by(likelihood, detector, *(limits.detectors if limits else ()))
+    bins = _checked_bins(detector, edges, per_bin)
+    target = Target(detector, detector.window if bins is None else bins)
+    harmonic = likelihood.basis.checked_quantity(
+        "modulation" if detector.is_modulation else "average"
+    )
+    quantity = Signal(np.arange(len(target.edges) - 1), harmonic, as_rate=detector.is_modulation)
+
+    def predicted(lik: Likelihood) -> Prediction:
+        profile = profile_of(lik, against=limits, target=target)
+        found, fields = profile.interval(quantity, levels), limit_fields(profile, limits)
+        if limits:
+            fields["least_delta_l"] *= np.ones(len(quantity))
+        return Prediction(
+            likelihood,
+            detector,
+            *levels,
+            name=None,
+            values=None,
+            edges=bins,
+            _least=found.edge[0],
+            _most=found.edge[1],
+            _cause=found.cause[1],
+            accuracy=found.accuracy.worst(axis=0),
+            energy_scale=scale_profile(profile.minimum(limited=False).searched, "best fit"),
+            **fields,
+        )
+
+    if axes is None:
+        found = predicted(likelihood)
+    else:
+        name, values = _checked_axis(axes, bins)
+        wimps = [taken(with_parameters(wimp_of(likelihood), {name: x}), detector) for x in values]
+        found = _joined([predicted(remade(likelihood, wimp=wimp)) for wimp in wimps])
+        found = altered(found, name=name, values=values)
+    return found if is_inexact(found.against, method) else warn_unless_certified(found)
+
+
+def _checked_bins(
+    detector: Detector, edges: ValuesLike | None, per_bin: bool
+) -> Float[Values, " bins+1"] | None:
+    if per_bin:
+        if edges is not None:
+            raise InputError("give the bins by edges or by per_bin, not both")
+        edges = detector.cross_edges if detector.bins is None else detector.bins.edges
+        if edges is None:
+            raise InputError(f"{detector.name} has no bins of its own; give edges")
+    if edges is None:
+        return None
+    bins = checked_edges("edges", edges)
+    if len(bins) - 1 > _MAX_BINS:
+        raise InputError(f"a prediction has at most {_MAX_BINS:,} bins; ask for them in parts")
+    detector.require_in_window("the bin edge", bins)
+    return bins
+
+
+def _checked_axis(axes: Mapping[str, ValuesLike], bins: Values | None) -> tuple[str, Values]:
+    if not isinstance(axes, Mapping) or len(axes) != 1:
+        raise InputError('a prediction varies one parameter, such as {"delta": [200, 250, 300]}')
+    if bins is not None:
+        raise InputError("a prediction has bins or a varied parameter, not both; remove one")
+    ((name, given),) = axes.items()
+    if len(values := checks.axis(name, given, "any")) > _MAX_VALUES:
+        raise InputError(f"{name} has more than {_MAX_VALUES:,} values; use a coarser grid")
+    return name, values
+
+
+def _joined(points: Sequence[Prediction]) -> Prediction:
+    """One prediction with the entries of all the `points`."""
+
+    def join(*parts: Any) -> Any:
+        xp = namespace(parts)
+        return xp.concatenate(parts, axis=-1) if np.ndim(parts[0]) else xp.max(xp.asarray(parts))
+
+    names = "_least", "_most", "_cause", "accuracy", "least_delta_l"
+    fields = jax.tree.map(join, *({name: vars(x)[name] for name in names} for x in points))
+    return altered(
+        points[0], **fields, energy_scale=worst_profile([x.energy_scale for x in points])
+    )

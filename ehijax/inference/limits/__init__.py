@@ -1,0 +1,1 @@
+"""Upper limits, observed and expected."""

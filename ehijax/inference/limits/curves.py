@@ -1,0 +1,103 @@
+"""The limits of several detectors as one result, with their inputs."""
+
+from jaxtyping import Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.detectors.model import Detector
+from ehijax.inference.energy_scale import scale_note
+from ehijax.inference.limits.ratio import ratio_note
+from ehijax.physics.halos import StandardHalo
+from ehijax.physics.interactions import Wimp
+from ehijax.profile.limit_methods import RATIO
+from ehijax.profile.options import scale_parameters
+from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve
+from ehijax.results.describe import cut_note, describe_wimp
+from ehijax.results.fields import column, derived, option, stored
+from ehijax.results.result import AxisSizes, Result
+from ehijax.results.summary import Summary
+
+
+class _Curves(Result):
+    """A curve for each detector."""
+
+    detectors: tuple[Detector, ...]
+    wimp: Wimp
+
+    @property
+    @derived()
+    def _names(self) -> list[str]:
+        return [detector.name for detector in self.detectors]
+
+    def _axes(self) -> AxisSizes:
+        return {"detectors": self._names}
+
+    def _curves(self, x: Values, limits: Values) -> list[Curve]:
+        pairs = zip(limits, self._names, strict=True)
+        return [Curve(x, limit, name, limit=True) for limit, name in pairs]
+
+    def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
+        used = ", ".join(map("{} by {}".format, self._names, methods))
+        notes = [f"{used}. inf is where a detector is blind."]
+        if RATIO in methods:
+            notes.append(ratio_note(cl))
+        scales = (x for detector in self.detectors for x in scale_parameters([detector]))
+        notes += (scale_note(x.name, x.width, x.grid()) for x in scales)
+        return tuple(notes)
+
+
+class Limits(_Curves, kind="limits"):
+    """Each detector's `upper_limit` on η̃c².
+
+    Attributes:
+        methods: the one used for each detector.
+        limits: inf where a detector is blind.
+    """
+
+    methods: tuple[str, ...] = stored(along="detectors", static=True)
+    cl: Scalar
+    v: Float[Values, " speeds"] = column("km/s")
+    limits: Float[Values, "detectors speeds"] = column("1/day", infinite=True)
+
+    def _table(self) -> Summary:
+        return Summary(
+            f"{100 * self.cl:.4g}% CL limits on eta [1/day] ({describe_wimp(self.wimp)})",
+            {"v [km/s]": self.v} | dict(zip(self._names, self.limits, strict=True)),
+            self._method_notes(self.methods, self.cl),
+        )
+
+    def _charts(self) -> list[Chart]:
+        curves, title = self._curves(self.v, self.limits), f"{100 * self.cl:.4g}% CL limits"
+        return [Chart(SPEED, ETA, curves, title, self.wimp)]
+
+
+class CrossSectionLimits(_Curves, kind="cross-section-limits"):
+    """Each detector's `cross_section_limit` for a standard halo.
+
+    Attributes:
+        mass: the masses that stand in for that of `wimp`.
+        limits: inf where a detector is blind.
+        v_max: the speed above which the halo is left out, if one was given.
+    """
+
+    halo: StandardHalo
+    methods: tuple[str, ...] = stored(along="detectors", static=True)
+    cl: Scalar
+    mass: Float[Values, " masses"] = column("GeV")
+    limits: Float[Values, "detectors masses"] = column("cm^2", infinite=True)
+    v_max: Scalar | None = option("km/s", default=None)
+
+    def _varied(self) -> dict[str, Values]:
+        return {"mass": self.mass}
+
+    def _table(self) -> Summary:
+        title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for a standard halo"
+        return Summary(
+            f"{title} ({describe_wimp(self.wimp, varied=('mass',))})",
+            {"mass [GeV]": self.mass} | dict(zip(self._names, self.limits, strict=True)),
+            (*self._method_notes(self.methods, self.cl), *cut_note(self.halo, self.v_max)),
+        )
+
+    def _charts(self) -> list[Chart]:
+        x, y = Axis("mass", log=True), Axis("cross_section", log=True)
+        title = f"{100 * self.cl:.4g}% CL limits for a standard halo"
+        return [Chart(x, y, self._curves(self.mass, self.limits), title, self.wimp)]

@@ -1,0 +1,1 @@
+"""Verbs about the WIMP: its mass, couplings and cross section."""

@@ -1,0 +1,234 @@
+"""The two-sided interval on the cross section for a given halo, and the significance."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace
+from ehijax.core.numerics import first_order, safe_sqrt
+from ehijax.core.pytree import is_traced, static
+from ehijax.errors import InputError
+from ehijax.inference.energy_scale import ScaleProfile, scale_profile, worst_profile
+from ehijax.likelihood.model import Likelihood, require_likelihood, wimp_of
+from ehijax.physics.halos import HaloFunction, StandardHalo
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.interactions.frozen import thawed
+from ehijax.physics.parameters import declared, labelled, with_parameters
+from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.levels import checked_levels
+from ehijax.profile.neyman import FINE
+from ehijax.profile.one_halo import OneHalo
+from ehijax.profile.options import profile_of, with_toys
+from ehijax.profile.quantities import CrossSection
+from ehijax.profile.significance import LOCAL, signal_test
+from ehijax.response.arguments import taken
+from ehijax.response.halo import unit_halo
+from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Axis, Chart, Curve, Markers, Ranges
+from ehijax.results.describe import cut_note, describe_inputs, describe_wimp
+from ehijax.results.fields import column, errors, stored
+from ehijax.results.summary import Summary
+from ehijax.runtime.runs import Monitor
+
+_MAX_POINTS = 10_000
+
+Grid = Float[Values, "*grid"]
+
+
+class Interval(Certified, kind="cross-section-interval"):
+    """The cross sections that fit the data for one halo: numbers, or arrays along a parameter.
+
+    Attributes:
+        halo: None if it was given as a function.
+        names, axes: the parameter that is varied and its values, if there is one.
+        lower, best, upper: [cm²]. `lower` is 0 if no signal fits, and `upper` inf if none is seen.
+        significance: of a signal, in standard deviations: √ΔL of no signal, or else from toys.
+        accuracy: its gap is the largest of any toy's fit. The data's own fit is a bisection.
+        toys, seed: of the calibration; 0 toys without one, and then None for the rest.
+        lower_error, upper_error, significance_error: standard deviations from the number of toys.
+        p_value: of no signal.
+        is_bound: where no toy is as signal-like as the data. The p-value is then an upper bound at
+            95% CL, and the significance a lower one.
+        energy_scale: its profile, if it is a nuisance parameter.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.cross_section_interval(lik, ehi.StandardHalo(), axes={"mass": [7, 9]}).upper.shape
+    (2,)
+    """
+
+    likelihood: Likelihood
+    halo: StandardHalo | None
+    cl: Scalar
+    names: tuple[str, ...] = stored(static=True, empty=True)
+    axes: tuple[Float[Values, " _"], ...] = column(names="names")
+    lower: Grid = column("cm^2")
+    best: Grid = column("cm^2")
+    upper: Grid = column("cm^2", infinite=True)
+    significance: Grid = column(infinite=True)
+    accuracy: Accuracy = errors("*grid")
+    toys: int = static()
+    seed: int = static()
+    lower_error: Grid | None = column("cm^2", default=None)
+    upper_error: Grid | None = column("cm^2", default=None)
+    significance_error: Grid | None = column(default=None)
+    p_value: Grid | None = column(default=None)
+    is_bound: Bool[Values, "*grid"] | None = column(default=None)
+    energy_scale: ScaleProfile | None = None
+
+    def _varied(self) -> dict[str, Values]:
+        return dict(zip(self.names, self.axes, strict=True))
+
+    def _table(self) -> Summary:
+        wimp = self.likelihood.wimp
+        columns: dict[str, Any] = {
+            labelled(name, wimp): axis for name, axis in zip(self.names, self.axes, strict=True)
+        }
+        for name in ("lower", "best", "upper", "significance"):
+            columns[name] = np.ravel(getattr(self, name))
+            if (error := getattr(self, f"{name}_error", None)) is not None:
+                columns[f"{name} +-"] = np.ravel(error)
+        notes = [self._source(), LOCAL]
+        if self.is_bound is not None and np.any(self.is_bound):
+            pairs = zip(np.ravel(self.is_bound), columns["significance"], strict=True)
+            columns["significance"] = [f"> {x:.4g}" if bound else x for bound, x in pairs]
+            notes.append("> marks a bound, at 95% CL: no toy is as signal-like as the data.")
+        if np.isinf(self.upper).any():
+            notes.append("inf is where the detectors see no WIMP of this halo.")
+        if self.halo is not None:
+            notes += cut_note(self.halo, self.likelihood.v_max)
+        title = f"{self._level()} interval on the cross section [cm^2] for {self._halo()} halo"
+        inputs = describe_inputs(self.likelihood, varied=self.names)
+        return Summary(f"{title}: {inputs}", columns, tuple(notes))
+
+    def _source(self) -> str:
+        if self.toys:
+            return f"From {self.toys} toys at each cross section tested; +- is their own error."
+        return (
+            f"The edges are at Delta L = {checked_levels(None, self.cl)[0][0]:.4g}, and the"
+            " significance is the root of Delta L of no signal. With few events both are"
+            " approximate; calibrate=1000 sets them by toys."
+        )
+
+    def _has_table(self) -> bool:
+        return False
+
+    def _level(self) -> str:
+        return f"{100 * self.cl:.4g}% CL"
+
+    def _halo(self) -> str:
+        return "a given" if self.halo is None else "a standard"
+
+    def _charts(self) -> list[Chart]:
+        wimp, name = self.likelihood.wimp, self.names[0] if self.names else "mass"
+        x = np.ravel(self.axes[0] if self.names else wimp.mass)
+        lower, best, upper, sigma = map(
+            np.ravel, (self.lower, self.best, self.upper, self.significance)
+        )
+        across = Axis(name, log=declared(name, wimp).log and x.min() > 0)
+        line = Curve if len(x) > 1 else Markers
+        bound = np.zeros(len(x), bool) if self.is_bound is None else np.ravel(self.is_bound)
+        source = "from toys" if self.toys else "from \N{GREEK SMALL LETTER CHI}\N{SUPERSCRIPT TWO}"
+        edges = [
+            Ranges(x, lower[None], upper[None], [f"{self._level()}, {source}"]),
+            line(x, np.where(best > 0, best, np.nan), "best fit"),
+        ]
+        sigmas = [line(x, sigma, source)]
+        if bound.any():
+            sigmas.append(Markers(x[bound], sigma[bound], "lower bound"))
+        height = Axis(r"local significance [$\sigma$]")
+        return [
+            Chart(across, Axis("cross_section", log=True), edges, f"For {self._halo()} halo", wimp),
+            Chart(across, height, sigmas, "", wimp),
+        ]
+
+
+def cross_section_interval(
+    likelihood: Likelihood,
+    halo: StandardHalo | HaloFunction,
+    cl: Scalar = 0.9,
+    calibrate: int = 0,
+    *,
+    axes: Mapping[str, ValuesLike] | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Interval:
+    """The two-sided profile-likelihood interval on the cross section, and the significance.
+
+    The statistic is ΔL above the best cross section that is not negative, with the backgrounds
+    profiled out (t̃ of arXiv:1007.1727). Without toys, all four numbers have first derivatives.
+
+    Args:
+        halo: as for `cross_section_limit`. It is cut at the likelihood's `v_max`.
+        calibrate: a number of toys for each cross section tested. The interval is then that of
+            Feldman and Cousins, and the significance that of background-only toys.
+        axes: one parameter of the WIMP with its values, such as `{"delta": [200, 300]}`.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> found = ehi.cross_section_interval(lik, ehi.StandardHalo())
+    >>> print(f"{found.lower:.2g} to {found.upper:.2g}, {found.significance:.1f} sigma")
+    3.9e-42 to 3.2e-41, 3.5 sigma
+    """
+    require_likelihood(likelihood)
+    levels, monitor = checked_levels(None, checks.scalar("cl", cl)), Monitor(progress)
+    names, values, wimps = _points(wimp_of(likelihood), halo, axes)
+
+    def at(wimp: Wimp) -> tuple[dict[str, Any], ScaleProfile | None]:
+        wimp = taken(wimp, *likelihood.detectors)
+        sampled = unit_halo(halo, wimp, likelihood.v_max)
+        leaf = functools.partial(OneHalo, wimp=wimp, halo=sampled, level=levels.delta_l[0])
+        profile = with_toys(
+            profile_of(likelihood, leaf=leaf), calibrate, seed, levels, monitor, FINE
+        )
+        best = profile.minimum()
+        if not is_traced(best.value) and not math.isfinite(best.value):
+            raise InputError(
+                f"with this halo, neither the WIMP ({describe_wimp(thawed(wimp))}) nor the"
+                " background can produce all the events; add a background there, or change the WIMP"
+                " or the halo"
+            )
+        found = profile.interval(CrossSection(), levels)
+        (lower, upper), accuracy = found.edge[:, 0, 0], found.accuracy.worst()
+        fields = {"lower": lower, "best": best.halo.weight[0], "upper": upper, "accuracy": accuracy}
+        fields["significance"] = first_order(safe_sqrt(profile.leaf.line.null - best.value))
+        if found.spread is not None:
+            test = signal_test(profile, calibrate, seed, monitor)
+            fields |= {key: getattr(test, key) for key in ("significance", "p_value", "is_bound")}
+            fields |= {"lower_error": found.spread[0, 0, 0], "upper_error": found.spread[1, 0, 0]}
+            fields |= {
+                "significance_error": test.error,
+                "accuracy": accuracy.joined(Accuracy(test.gap)),
+            }
+        return fields, scale_profile(best.searched, "best fit")
+
+    points, scales = zip(*map(at, wimps), strict=True)
+    fields = jax.tree.map(lambda *x: namespace(x).stack(x), *points) if names else points[0]
+    outer = fields["accuracy"].outer if scales[0] else 0.0
+    fields["accuracy"] = Accuracy(fields["accuracy"].gap, outer=outer)
+    fields |= {"toys": int(calibrate), "seed": int(seed), "energy_scale": worst_profile(scales)}
+    standard = halo if isinstance(halo, StandardHalo) else None
+    return warn_unless_certified(
+        Interval(likelihood, standard, levels.cl[0], names, values, **fields)
+    )
+
+
+def _points(
+    wimp: Wimp, halo: StandardHalo | HaloFunction, axes: Mapping[str, ValuesLike] | None
+) -> tuple[tuple[str, ...], tuple[Values, ...], list[Wimp]]:
+    """The name and the values of the parameter that is varied, if any, and the WIMP at each."""
+    if axes is None:
+        return (), (), [wimp]
+    if not isinstance(axes, Mapping) or len(axes) != 1:
+        raise InputError('an interval varies one parameter, such as {"delta": [200, 300]}')
+    ((name, given),) = axes.items()
+    if name == "mass" and not isinstance(halo, StandardHalo):
+        raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
+    if len(values := checks.axis(name, given, "any")) > _MAX_POINTS:
+        raise InputError(f"{name} has more than {_MAX_POINTS:,} values; use fewer")
+    return (name,), (values,), [with_parameters(wimp, {name: x}) for x in values]

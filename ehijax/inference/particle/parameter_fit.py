@@ -1,0 +1,248 @@
+"""The particle's parameters fitted by descent, with the halo profiled out at every update."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace
+from ehijax.core.pytree import is_traced, static
+from ehijax.errors import InputError
+from ehijax.inference.halo.fit import Fit, best_fit
+from ehijax.inference.particle.parameter_map import RISE, ParameterMap, flat_note, profiled_map
+from ehijax.likelihood.model import (
+    Likelihood,
+    remade,
+    require_likelihood,
+    wimp_of,
+)
+from ehijax.likelihood.setup import Setup
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import labelled, with_parameters
+from ehijax.profile import wimps
+from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.answers import Curve
+from ehijax.profile.options import profile_of
+from ehijax.results.certified import Certified
+from ehijax.results.describe import describe_inputs
+from ehijax.results.fields import column, derived, stored
+from ehijax.results.result import AxisSizes, Search
+from ehijax.results.summary import Summary
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import Monitor
+from ehijax.solvers.descent import checked_optimizer, descend, settle
+
+#: Values of each parameter in the survey, for one, two and three parameters.
+_SURVEY = (41, 15, 7)
+
+
+class ParameterFit(Certified, kind="parameter-fit", plot="parameter_map"):
+    """The best particle parameters.
+
+    Attributes:
+        fit: the best halo function at them; `fit.likelihood.wimp` is the fitted WIMP.
+        survey: the coarse map from whose best point the fit started.
+        delta_l_at_bounds: of shape (parameters, 2): the lowest ΔL found with a parameter held at
+            its lower or upper bound, and the others fitted.
+        converged: whether a fresh descent from there gains less than 0.001 in −2 ln L.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> found = ehi.fit_parameters(lik, {"mass": (5, 50)})
+    >>> found.best, found.converged
+    ({'mass': None}, True)
+    """
+
+    fit: Fit
+    survey: ParameterMap = column()
+    delta_l_at_bounds: Float[Values, "parameters 2"] = stored(infinite=True)
+    _values: Float[Values, " parameters"]
+    converged: bool = static()
+    _search: Search | None = static()
+
+    @property
+    @derived()
+    def neg2_log_l(self) -> Scalar:
+        """The minimum over the parameters and the halo."""
+        return self.fit.neg2_log_l
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """That of the `fit`. Whether its parameters are the best ones is told by `converged`."""
+        return self.fit.accuracy
+
+    @property
+    @derived()
+    def flat(self) -> tuple[str, ...]:
+        """The parameters that are not measured: ΔL stays below 1 up to one of their bounds."""
+        pairs = zip(self.survey.names, np.asarray(self.delta_l_at_bounds), strict=True)
+        return tuple(name for name, rises in pairs if rises.min() < RISE)
+
+    @property
+    @derived()
+    def best(self) -> dict[str, float | None]:
+        """The fitted values, with None for each parameter that is `flat`."""
+        pairs = zip(self.survey.names, self._values, strict=True)
+        return {name: None if name in self.flat else float(value) for name, value in pairs}
+
+    def _table(self) -> Summary:
+        """The fitted values."""
+        title = describe_inputs(self.fit.likelihood, varied=self.survey.names)
+        notes = tuple(map(flat_note, self.flat))
+        if not self.converged:
+            notes += ("The optimizer has not converged; give it more iterations.",)
+        if len(self.flat) < len(self.best):
+            notes += ("A best value is no interval: map the parameters for their allowed region.",)
+        return Summary(
+            f"Fit of {title} for any {self.fit.likelihood.basis.halo_name}:"
+            f" -2 ln L = {self.neg2_log_l:.4f}",
+            {
+                "parameter": [labelled(name, self.fit.likelihood.wimp) for name in self.best],
+                "best": ["flat" if x is None else x for x in self.best.values()],
+                "Delta L at its lower bound": np.asarray(self.delta_l_at_bounds)[:, 0],
+                "upper bound": np.asarray(self.delta_l_at_bounds)[:, 1],
+            },
+            notes,
+        )
+
+    def _axes(self) -> AxisSizes:
+        return {"parameters": len(self.survey.names)}
+
+
+def fit_parameters(
+    likelihood: Likelihood,
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    optimizer: Any = None,
+    iterations: int = 60,
+    progress: bool = False,
+) -> ParameterFit:
+    """Minimise `best_fit(...).neg2_log_l` over one to three parameters, named as in a map.
+
+    A coarse map finds the start. Further fits, with each parameter held at each of its bounds, show
+    which ones the data do not measure. A parameter whose bounds are both positive is fitted in its
+    logarithm.
+
+    Args:
+        bounds: the range of each, such as `{"mass": (5, 50), "fn_fp": (-1, 1)}`.
+        optimizer: any optax optimizer, whose parameters count cells of the coarse map. L-BFGS-B
+            finishes what it leaves, and by default does the whole descent.
+        iterations: of each of the two.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.fit_parameters(lik, {"mass": (5, 50)}).flat  # one element cannot measure the mass
+    ('mass',)
+    """
+    require_likelihood(likelihood)
+    if not isinstance(bounds, Mapping) or not 1 <= len(bounds) <= len(_SURVEY):
+        raise InputError('give the bounds of one to three parameters, such as {"mass": (5, 50)}')
+    if is_traced(likelihood, dict(bounds)):
+        raise InputError("fit_parameters cannot be traced; differentiate best_fit instead")
+    iterations = checks.count("iterations", iterations, 1, 100_000)
+    optimizer, size = checked_optimizer(optimizer), _SURVEY[len(bounds) - 1]
+    ends = np.array([_checked_range(name, pair) for name, pair in bounds.items()]).T
+    grid = _values(ends[:, None], np.linspace(0, 1, size)[:, None])
+    survey = profiled_map(likelihood, dict(zip(bounds, grid.T, strict=True)), Monitor(progress))
+    profile = profile_of(likelihood)
+    fixed: dict[str, Any] = {"names": survey.names, "slots": likelihood.slots}
+    places, held = _starts(np.asarray(survey.neg2_log_l))
+    if optimizer is not None:
+        space = _Space(profile.leaf.setup, wimp_of(likelihood), ends)
+        options: dict[str, Any] = fixed | {"optimizer": optimizer, "iterations": iterations}
+        places = run_blocks(_descend, space, (places, held), Batch.of(1), **options)
+    ranges = np.where(held[..., None], places[..., None], [0, size - 1])
+
+    def descents(places: np.ndarray, ranges: np.ndarray, leaf: Any, rows: Any, _: Any) -> Curve:
+        loss = functools.partial(
+            _loss_and_slope, _Space(leaf.setup, wimp_of(likelihood), ends), **fixed
+        )
+        found = [settle(loss, *x, iterations) for x in zip(places[rows], ranges[rows], strict=True)]
+        value, *more = (np.array(x)[:, None] for x in zip(*found, strict=True))
+        return Curve(value, Accuracy(), more)
+
+    found = profile.lowest(functools.partial(descents, places, ranges), (len(places), 1))
+    # A fit that was held at a bound may have done best. Then it is the start of the last.
+    last = functools.partial(descents, found.more[0][found.value.argmin()], ranges[:1])
+    best = profile.lowest(last, (1, 1), attained=True)
+    place, converged = (x[0, 0] for x in best.more)
+    values, rises = _values(ends, place / (size - 1)), found.value[1:].reshape(-1, 2) - best.value
+    wimp = with_parameters(wimp_of(likelihood), dict(zip(bounds, values, strict=True)))
+    fit, search = best_fit(remade(likelihood, wimp=wimp)), Search.of(optimizer, 1, iterations)
+    return ParameterFit(fit, survey, rises, values, bool(converged), search)
+
+
+class _Space(NamedTuple):
+    """What is fitted. A place in it counts cells of the survey along each parameter."""
+
+    setup: Setup
+    wimp: Wimp
+    ends: Float[Values, "2 parameters"]
+
+    def loss(self, names: tuple[str, ...], slots: int) -> Callable[[Array], Array]:
+        def at(place: Array) -> Array:
+            values = _values(self.ends, place / (_SURVEY[len(names) - 1] - 1))
+            wimp = with_parameters(self.wimp, dict(zip(names, values, strict=True)))
+            return jnp.asarray(wimps.minimum(self.setup, wimp, slots).value[0])
+
+        return at
+
+
+def _starts(survey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best cell of the `survey` and of each of its faces, and which parameter each holds."""
+    cells, axes = np.indices(survey.shape).reshape(survey.ndim, -1).T, range(survey.ndim)
+    faces = [cells[:, axis] == end for axis in axes for end in (0, len(survey) - 1)]
+    places = [cells[face][survey.ravel()[face].argmin()] for face in (slice(None), *faces)]
+    held = np.eye(survey.ndim, dtype=bool).repeat(2, axis=0)
+    return np.array(places, float), np.pad(held, ((1, 0), (0, 0)))
+
+
+def _checked_range(name: str, pair: Any) -> np.ndarray:
+    ends = checks.axis(f"the bounds of {name}", pair, "any")
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"the bounds of {name} must be two numbers, the lower one first")
+    return ends
+
+
+def _values(ends: Float[Values, "2 *parameters"], share: Values) -> Values:
+    """The parameters a `share` of the way between their `ends`."""
+    xp, (low, high) = namespace(ends, share), ends
+    growth = xp.log(xp.where(low > 0, high, 1.0) / xp.where(low > 0, low, 1.0))
+    return xp.where(low > 0, low * xp.exp(share * growth), low + share * (high - low))
+
+
+@program(static=("names", "slots"))
+def _loss_and_slope(
+    space: _Space, place: Float[Values, " parameters"], names: tuple[str, ...], slots: int
+) -> tuple[Array, Array]:
+    return jax.value_and_grad(space.loss(names, slots))(place)
+
+
+@program(static=("names", "slots", "optimizer", "iterations"))
+def _descend(
+    space: _Space,
+    starts: tuple[Float[Array, "starts parameters"], Bool[Array, "starts parameters"]],
+    names: tuple[str, ...],
+    slots: int,
+    optimizer: Any,
+    iterations: int,
+) -> Float[Array, "starts parameters"]:
+    """The best place that the user's `optimizer` meets from each start."""
+
+    def one(start: Array, held: Array) -> Array:
+        def allowed(place: Array) -> Array:
+            return jnp.where(held, start, jnp.clip(place, 0, _SURVEY[len(names) - 1] - 1))
+
+        def loss(place: Array) -> Array:
+            return space.loss(names, slots)(place + lax.stop_gradient(allowed(place) - place))
+
+        return descend(loss, start, optimizer, iterations, project=allowed)[1]
+
+    return jax.vmap(one)(*starts)

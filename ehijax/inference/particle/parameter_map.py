@@ -1,0 +1,276 @@
+"""The likelihood over the particle's parameters, with the halo profiled out."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace, tracing
+from ehijax.core.pytree import altered, is_traced, static
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
+from ehijax.inference.energy_scale import ScaleProfile, scale_profile
+from ehijax.likelihood.fitted import is_compressed
+from ehijax.likelihood.model import (
+    Likelihood,
+    remade,
+    require_likelihood,
+    seen_by,
+    wimp_of,
+)
+from ehijax.physics.halos import StandardHalo
+from ehijax.physics.parameters import labelled, with_parameters
+from ehijax.profile.accuracy import UNKNOWN, Accuracy
+from ehijax.profile.answers import Curve, reshaped
+from ehijax.profile.answers import taken as at_index
+from ehijax.profile.levels import PAPER_LEVELS
+from ehijax.profile.nulls import Against, against_of, is_inexact
+from ehijax.profile.options import profile_of
+from ehijax.response.arguments import taken
+from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.describe import (
+    cut_note,
+    describe_inputs,
+    describe_limits,
+)
+from ehijax.results.fields import column, derived, errors
+from ehijax.results.summary import Summary
+from ehijax.runtime.runs import Monitor
+
+#: A parameter is measured only if its profile rises by this much towards both ends of its range.
+RISE = 1.0
+_MAX_POINTS = 1_000_000
+
+
+class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
+    """−2 ln L on a grid of one or two parameters.
+
+    Attributes:
+        names, axes: the parameters, and their values.
+        neg2_log_l: with one dimension for each; inf where nothing can produce an event.
+        halo: the standard halo of a `cross_section_map`, and None if the halo is profiled out.
+        accuracy: of each point. The error of compressed events is taken at the best one.
+        against, cl, method: the null experiments, if `neg2_log_l` is over the halos they allow.
+        free_neg2_log_l: then, the minimum over all halos.
+        energy_scale: its profile at the best point, if it is a nuisance parameter.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.parameter_map(lik, {"mass": [7, 9, 12]}).best  # one element cannot measure the mass
+    {'mass': None}
+    """
+
+    likelihood: Likelihood
+    names: tuple[str, ...] = static()
+    axes: tuple[Float[Values, " _"], ...] = column(names="names")
+    neg2_log_l: Float[Values, "*grid"] = column(infinite=True)
+    accuracy: Accuracy = errors("*grid", columns=True)
+    halo: StandardHalo | None
+    against: tuple[Detector, ...] | None = None
+    cl: Scalar | None = None
+    method: str | None = static(default=None)
+    free_neg2_log_l: Float[Values, "*grid"] | None = column(default=None, infinite=True)
+    energy_scale: ScaleProfile | None = None
+
+    @property
+    @derived(column_after="neg2_log_l")
+    def delta_l(self) -> Float[Values, "*grid"]:
+        """`neg2_log_l` less its lowest value. With `against`, the `delta_l` of each verdict."""
+        if self.free_neg2_log_l is None:
+            return self._height()
+        xp, possible = namespace(self.neg2_log_l), self.free_neg2_log_l < np.inf
+        rise = self.neg2_log_l - xp.where(possible, self.free_neg2_log_l, 0.0)
+        return xp.maximum(rise, 0.0)
+
+    @property
+    @derived()
+    def flat(self) -> tuple[str, ...]:
+        """The parameters that are not measured: ΔL stays below 1 up to an end of their range."""
+        return tuple(
+            name
+            for name, axis, (low, high) in zip(self.names, self.axes, self._ranges(), strict=True)
+            if low == np.min(axis) or high == np.max(axis)
+        )
+
+    @property
+    @derived()
+    def best(self) -> dict[str, float | None]:
+        """The best grid point, with None for each parameter that is `flat`."""
+        point = np.unravel_index(np.argmin(self.neg2_log_l), np.shape(self.neg2_log_l))
+        return {
+            name: None if name in self.flat else float(axis[index])
+            for name, axis, index in zip(self.names, self.axes, point, strict=True)
+        }
+
+    def _varied(self) -> dict[str, Values]:
+        return dict(zip(self.names, self.axes, strict=True))
+
+    def _table(self) -> Summary:
+        """The best point, and the range in which each parameter's profile is below 1."""
+        title = describe_inputs(self.likelihood, varied=self.names)
+        low, high = np.transpose(self._ranges())
+        halo = f"any {self.likelihood.basis.halo_name}" if self.halo is None else "a standard halo"
+        notes = *self._survival(), *map(flat_note, self.flat)
+        if self.halo is not None:
+            notes += cut_note(self.halo, self.likelihood.v_max)
+        if self.against and self.cl is not None:
+            halo += f" that {describe_limits(self.against, self.cl)} allow"
+        return Summary(
+            f"Map of {title} for {halo}: lowest -2 ln L = {np.min(self.neg2_log_l):.4f}",
+            {
+                "parameter": [labelled(name, self.likelihood.wimp) for name in self.names],
+                "best on the grid": ["flat" if x is None else x for x in self.best.values()],
+                "Delta L < 1 from": low,
+                "to": high,
+            },
+            notes,
+        )
+
+    def _survival(self) -> tuple[str, ...]:
+        """How many WIMPs the null experiments leave."""
+        if self.free_neg2_log_l is None:
+            return ()
+        level, fits = PAPER_LEVELS[-1], explains_signal(self)
+        allowed = np.asarray(self.delta_l) <= level
+        undecided = ~allowed & (np.asarray(self.delta_l) - np.asarray(self.gap) <= level)
+        note = (
+            f"For {np.sum(allowed & fits)} of {fits.size} WIMPs, some halo within Delta L ="
+            f" {level:g} of that WIMP's best fit escapes every limit."
+        )
+        if (undecided & fits).any():
+            note += f" For {np.sum(undecided & fits)} more, the bounds do not decide."
+        if not fits.all():
+            note += (
+                f" {np.sum(~fits)} fit the data badly even without the limits, and do not count."
+            )
+        return (note,)
+
+    def _height(self) -> Float[Values, "*grid"]:
+        return self.neg2_log_l - self.neg2_log_l.min()
+
+    def _has_table(self) -> bool:
+        return self.halo is None
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        if not np.isfinite(fields["neg2_log_l"].min()):
+            raise ValueError("neg2_log_l has no lowest value")
+        return super()._restored(**fields)
+
+    def _ranges(self) -> list[tuple[float, float]]:
+        near = np.nonzero(np.asarray(self._height()) < RISE)
+        values = [np.asarray(axis)[index] for axis, index in zip(self.axes, near, strict=True)]
+        return [(x.min(), x.max()) for x in values]
+
+
+def explains_signal(found: ParameterMap) -> Bool[np.ndarray, "*grid"]:
+    """In a map with limits: where the WIMP, without them, fits nearly as well as the best one."""
+    free = np.asarray(found.free_neg2_log_l)
+    return free - free.min() <= PAPER_LEVELS[-1]
+
+
+def flat_note(name: str) -> str:
+    """What to say in place of a best value."""
+    return (
+        f"The profile is flat in {name}: Delta L stays below {RISE:g} up to an end of the range,"
+        " so there is no best value."
+    )
+
+
+def parameter_map(
+    likelihood: Likelihood,
+    axes: Mapping[str, ValuesLike],
+    *,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    against: Detector | Sequence[Detector] | None = None,
+    cl: Scalar = 0.9,
+    method: str | None = None,
+) -> ParameterMap:
+    """The minimum of −2 ln L over all halo functions, on a grid of one or two parameters.
+
+    Args:
+        axes: the values of each, such as `{"mass": [...], "fn_fp": [...]}`. A name is "mass",
+            "delta", a parameter of the interaction, or a dotted path to one. The others stay as in
+            `likelihood`.
+        progress, checkpoint: as for `profile_scan`.
+        against, cl, method: null experiments, as for `compare`. The minimum is then over the halos
+            that none of them excludes, and the map shows which WIMPs survive for any halo.
+
+    >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+    >>> ehi.parameter_map(lik, {"mass": [3, 5, 9]}).delta_l.round(1)
+    array([14.1,  0. ,  0. ])
+    """
+    require_likelihood(likelihood)
+    if not isinstance(axes, Mapping) or not 1 <= len(axes) <= 2:
+        raise InputError('a map takes one or two parameters, such as {"mass": [5, 7, 9]}')
+    found = profiled_map(
+        likelihood, axes, Monitor(progress, checkpoint), against_of(against, cl, method)
+    )
+    return found if is_inexact(found.against, method) else warn_unless_certified(found)
+
+
+def profiled_map(
+    likelihood: Likelihood,
+    axes: Mapping[str, ValuesLike],
+    monitor: Monitor,
+    limits: Against | None = None,
+) -> ParameterMap:
+    """`parameter_map` for any number of parameters."""
+    others = limits.detectors if limits else ()
+    likelihood, names = seen_by(likelihood, *others), tuple(axes)
+    values = tuple(checks.axis(name, axis, "any") for name, axis in axes.items())
+    require_few(math.prod(shape := tuple(map(len, values))))
+    for end in ("min", "max"):  # the WIMP checks its own parameters
+        ends = {name: getattr(x, end)() for name, x in zip(names, values, strict=True)}
+        taken(with_parameters(wimp_of(likelihood), ends), *likelihood.detectors, *others)
+    index = np.indices(shape).reshape(len(shape), -1)
+    points = {name: axis[i] for name, axis, i in zip(names, values, index, strict=True)}
+
+    def minima(leaf: Any, rows: Any, columns: Any) -> Curve:
+        return at_index(leaf.minima(at_index(points, rows)), (slice(None), columns))
+
+    profile = profile_of(likelihood, against=limits, monitor=monitor)
+    found = profile.lowest(minima, (index.shape[1], 2 if limits else 1))
+    value, accuracy = found.value[:, 0], found.accuracy.worst(axis=1)
+    if is_compressed(likelihood) and tracing():
+        accuracy = accuracy._replace(compression=UNKNOWN)
+    elif is_compressed(likelihood) and np.isfinite(value).any():
+        wimp = with_parameters(wimp_of(likelihood), at_index(points, value.argmin()))
+        best = profile_of(remade(likelihood, wimp=wimp)).minimum()
+        accuracy = accuracy._replace(compression=best.accuracy.compression)
+    value, accuracy = reshaped((value, accuracy), shape)
+    result = map_of(
+        likelihood,
+        dict(zip(names, values, strict=True)),
+        found._replace(value=value, accuracy=accuracy),
+    )
+    if limits:
+        free = found.value[:, 1].reshape(shape)
+        return altered(
+            result, against=others, cl=limits.cl, method=limits.method, free_neg2_log_l=free
+        )
+    return result
+
+
+def map_of(
+    likelihood: Likelihood,
+    axes: Mapping[str, Values],
+    found: Curve,
+    halo: StandardHalo | None = None,
+) -> ParameterMap:
+    """The minima on a grid as a result, refused if no point can produce the data."""
+    if not is_traced(found.value) and not np.isfinite(found.value).any():
+        raise InputError("no point of the map can produce all the events; choose other ranges")
+    grid, scale = (tuple(axes), tuple(axes.values())), scale_profile(found.searched, "best point")
+    return ParameterMap(likelihood, *grid, found.value, found.accuracy, halo, energy_scale=scale)
+
+
+def require_few(points: float) -> None:
+    """Refuse a map with so many `points`, if they are too many."""
+    if points > _MAX_POINTS:
+        raise InputError(f"the map has more than {_MAX_POINTS:,} points; use a coarser grid")

@@ -1,0 +1,64 @@
+"""Simulated experiments."""
+
+from typing import overload
+
+import numpy as np
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar
+from ehijax.core.pytree import altered
+from ehijax.detectors.model import Detector
+from ehijax.detectors.variation import notes_for_other_events
+from ehijax.errors import InputError
+from ehijax.inference.spectra import expected_events
+from ehijax.physics.halos import HaloFunction
+from ehijax.physics.interactions import Wimp
+from ehijax.profile.toys import MAX_TOYS, checked_seed, finely_binned, require_concrete
+from ehijax.response.arguments import taken
+
+
+@overload
+def simulate(
+    detector: Detector, wimp: Wimp, eta: HaloFunction, *, seed: int, v_max: Scalar = ...
+) -> Detector: ...
+@overload
+def simulate(
+    detector: Detector, wimp: Wimp, eta: HaloFunction, *, seed: int, size: int, v_max: Scalar = ...
+) -> list[Detector]: ...
+def simulate(
+    detector: Detector,
+    wimp: Wimp,
+    eta: HaloFunction,
+    *,
+    seed: int,
+    size: int | None = None,
+    v_max: Scalar = 1000.0,
+) -> Detector | list[Detector]:
+    """`detector` with data drawn from the halo function `eta` and its nominal background.
+
+    The data are of the detector's own kind: a Poisson number of events, a count, or bins. With a
+    `size`, the result is a list of that many independent experiments.
+
+    >>> wimp, halo = ehi.Wimp(9.0), ehi.StandardHalo()
+    >>> silicon = ehi.load_detector("cdms-ii-si")
+    >>> toy = ehi.simulate(silicon, wimp, lambda v: halo.eta(v, wimp, 3e-41), seed=1)
+    >>> toy.events.round(1)
+    array([ 7.2,  7.3,  9.7,  9.8, 10.2, 10.9, 33.1])
+    """
+    rng = np.random.default_rng(checked_seed(seed))
+    count = 1 if size is None else checks.count("size", size, 1, MAX_TOYS)
+    require_concrete(detector, wimp)
+    wimp = taken(wimp, detector)
+    if detector.data.for_likelihood().background is None:
+        raise InputError(
+            f"{detector.name} has no background model to draw from; give it a [background]"
+            " (total = 0 for none)"
+        )
+    data, binned = detector.data, finely_binned(detector)
+    signal = expected_events(detector, wimp, eta, edges=binned.edges, v_max=v_max)
+    mean = np.asarray(signal) + binned.background_in()
+    if mean.sum() > (checks.MAX_EVENTS / 1.05 if data.unbinned else 1e15):
+        raise InputError(f"{mean.sum():.3g} events are too many to draw; lower eta or the exposure")
+    detector = altered(detector, notes=notes_for_other_events(detector))
+    toys = [altered(detector, **data.drawn(binned.edges, mean, rng)) for _ in range(count)]
+    return toys[0] if size is None else toys

@@ -1,0 +1,82 @@
+"""The methods by which a detector sets upper limits, and the data that each looks at."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace
+from ehijax.detectors.data import Data, Edges
+from ehijax.detectors.energy_scale import require_fixed_scale
+from ehijax.detectors.model import LIMIT_METHODS, Detector
+from ehijax.errors import InputError, unknown
+from ehijax.statistics.counting import gaussian_limit, poisson_limit
+from ehijax.statistics.maximum_gap import maximum_gap_limit
+from ehijax.statistics.optimum_interval import optimum_interval_limit
+
+RATIO = "likelihood-ratio"
+#: The methods that look at the gaps between events. The others look at bins.
+GAP_METHODS: dict[str, Callable[..., Values]] = {
+    "maximum-gap": maximum_gap_limit,
+    "optimum-interval": optimum_interval_limit,
+}
+
+
+def limit_method(detector: Detector, method: str | None = None) -> str:
+    """The method that limits from `detector` use, refused if it does not suit the data."""
+    if detector.is_modulation:
+        raise InputError(
+            f"{detector.name} holds modulation amplitudes, which set no upper limit on the"
+            " unmodulated halo function; test it against a signal by compatibility, with"
+            " Likelihood(basis=GalacticShells()), or draw its crosses"
+        )
+    unbinned = detector.data.unbinned
+    if method is None:
+        method = detector.limit_method or ("maximum-gap" if unbinned else "poisson")
+    if method not in LIMIT_METHODS:
+        raise unknown("limit method", str(method), LIMIT_METHODS)
+    if method in GAP_METHODS and not unbinned:
+        raise InputError(
+            f"the method {method!r} needs event energies, which {detector.name} does not list;"
+            ' use "poisson" or "cls"'
+        )
+    if method != RATIO:
+        other = f'use method="{RATIO}", or ' * (detector.background is not None)
+        require_fixed_scale([detector], f"a limit by {method}", other)
+    elif detector.background is None:
+        raise InputError(
+            f"the method {method!r} needs a background model, which {detector.name} lacks; give it"
+            " a [background] (total = 0 for none), or use another method"
+        )
+    return method
+
+
+def null_method(detector: Detector, method: str | None = None) -> str:
+    """The method by which `detector` caps the halos of a verdict, refused if it gives no cap."""
+    require_fixed_scale([detector], "a null experiment's limit", "use compatibility, or ")
+    if (method := limit_method(detector, method)) == RATIO:
+        raise InputError(
+            f"the likelihood ratio of {detector.name} cannot serve as a null experiment's limit;"
+            ' test it against a signal by compatibility, or use method="cls" or "poisson"'
+        )
+    return method
+
+
+def limit_edges(data: Data, method: str) -> Edges:
+    """The edges of the intervals that `method` looks at: gaps between events, or else bins."""
+    if method not in GAP_METHODS:
+        return data.edges
+    xp = namespace(data.edges, data.energies)
+    return xp.sort(xp.concatenate([data.edges, data.energies]))
+
+
+def allowed_in_bins(data: Data, cl: Scalar, method: str) -> Float[Values, " bins"]:
+    """The limit on the signal events in each bin, by "poisson" or "cls"."""
+    _, events, errors = data.histogram()
+    background = data.known_background() if method == "cls" else np.zeros(len(events))
+    # Any bin may exclude the signal, so each is held to a level at which all together cover.
+    each = cl ** (1 / len(events))
+    if errors is None:
+        return poisson_limit(events, background, each)
+    return gaussian_limit(events - background, errors, each)

@@ -1,0 +1,141 @@
+"""The leaf that fits positions and log-heights of steps by optax, as arXiv:1507.03902 does."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Values
+from ehijax.core.host import namespace, to_host
+from ehijax.core.numerics import first_order
+from ehijax.core.pytree import constant
+from ehijax.errors import InputError, unknown
+from ehijax.likelihood import terms
+from ehijax.likelihood.model import Likelihood, require_likelihood
+from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.answers import Curve, Optimum
+from ehijax.profile.quantities import Quantity
+from ehijax.profile.tabulated import Tabulated
+from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.devices import Batch
+from ehijax.runtime.programs import program
+from ehijax.runtime.runs import Monitor
+from ehijax.solvers import multistart
+from ehijax.solvers.active_set import fill, minimum
+from ehijax.solvers.certificate import certify
+from ehijax.solvers.descent import checked_optimizer
+from ehijax.solvers.pin import pin_on
+from ehijax.solvers.polish import merged, nudged
+from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.refinement import table_error
+
+METHODS = ("exchange", "multistart")
+
+_MAX_STEPS = 16
+
+
+def multistart_settings(
+    likelihood: Likelihood,
+    method: str,
+    optimizer: Any,
+    starts: int | None,
+    iterations: int | None,
+    defaults: tuple[int, int],
+) -> multistart.Settings | None:
+    """The settings of `method`, or None if it is "exchange", which has none."""
+    require_likelihood(likelihood)
+    if method not in METHODS:
+        raise unknown("method", str(method), METHODS)
+    if method == "exchange":
+        if any(option is not None for option in (optimizer, starts, iterations)):
+            raise InputError('optimizer, starts and iterations need method="multistart"')
+        return None
+    if likelihood.basis.modulates:
+        raise InputError('method="multistart" fits the steps of the paper; for shells remove it')
+    rows, nuisances = terms.dimensions(likelihood.detectors)
+    return multistart.Settings(
+        steps=min(max(rows, 1), _MAX_STEPS),
+        nuisances=nuisances,
+        starts=checks.count("starts", defaults[0] if starts is None else starts, 1, 1000),
+        iterations=checks.count(
+            "iterations", defaults[1] if iterations is None else iterations, 1, 1_000_000
+        ),
+        optimizer=checked_optimizer(optimizer),
+    )
+
+
+class Multistart(Tabulated):
+    """Pinned fits by descent. The best fit is the exchange method's, unless this one `fits` too.
+
+    Neither more slots nor more nodes would help a descent, so it has its table as it is.
+    """
+
+    with_more_slots = with_more_nodes = None
+
+    def __init__(
+        self, likelihood: Likelihood, settings: multistart.Settings, monitor: Monitor, fits: bool
+    ) -> None:
+        super().__init__(likelihood, None, monitor)
+        self._settings, self._fits = settings, fits
+
+    def minimum(self, limited: bool = True) -> Optimum:
+        return self._descended if self._fits else super().minimum()
+
+    def pinned(self, quantity: Quantity, values: Float[Values, " values"]) -> Curve:
+        problem, settings, pins = self.table.problem, self._settings, quantity.pins(self)
+        assert isinstance(pins, Columns)
+        speed, height = np.indices((len(quantity), len(values))).reshape(2, -1)
+        items = pins.take(speed), namespace(values).asarray(values)[height]
+        (columns, rows), runs = (
+            problem.columns.response.shape,
+            settings.starts * (settings.steps + 1),
+        )
+        batch = Batch(64 * runs * (columns + 8 * settings.steps * rows), 32, at_most=4096)
+        options: dict[str, Any] = {"monitor": self.monitor, "label": "scan", "settings": settings}
+        found = run_blocks(_descend_pinned, problem, items, batch, **options)
+        value, gap, error = (x.reshape(-1, len(values)) for x in found)
+        return Curve(value, Accuracy(gap, error))
+
+    @functools.cached_property
+    def _descended(self) -> Optimum:
+        table, backgrounds = self.table, self._settings.nuisances
+        index, events, bound = to_host(_descend(table.problem, self._settings))
+        # With perfect resolution the response jumps between nodes, so steps stay on them.
+        reach = 0.0 if any(d.resolution.sharp for d in self.likelihood.detectors) else 1.0
+        steps = merged(table.problem, backgrounds, index * 1.0, events, reach, least=1e-4)
+        if reach:
+            nodes = table.problem.columns.position[backgrounds:]
+            steps = nudged(table.background, nodes, steps, constant(table.candidates).columns)
+        found = self.optimum_at(steps.position, steps.background, bound, 0.0, events=steps.cost)
+        # The exchange method's polish shows what lies between the nodes.
+        exact = super().minimum()
+        missed = constant(found.value - found.accuracy.gap - exact.value)
+        error = namespace(missed).fmax(missed, 0.0) + exact.accuracy.table
+        return found._replace(accuracy=found.accuracy._replace(table=error))
+
+
+@program(static=("settings",))
+def _descend(problem: Problem, settings: multistart.Settings) -> tuple[Array, Array, Array]:
+    """The columns of the best start, the events from each, and the certificate's lower bound."""
+    problem = constant(problem)
+    found = multistart.solve(problem, None, settings)
+    bound = found.objective(problem) - certify(problem, None, found).gap
+    return found.held.column[:, 0], (found.weight * found.held.cost)[:, 0], bound[0]
+
+
+@program(static=("settings",))
+def _descend_pinned(
+    problem: Problem, block: tuple[Columns, Array], settings: multistart.Settings
+) -> tuple[Array, Array, Array]:
+    def one(item: tuple[Columns, Array]) -> tuple[Array, Array, Array]:
+        pin = pin_on(problem, *jax.tree.map(lambda x: x[None], item))
+        found, fixed = multistart.solve(problem, pin, settings), constant((problem, pin))
+        certificate = certify(*fixed, found)
+        value = minimum(problem, pin, fill(problem, pin, found.solution), certificate.slope)
+        return first_order(value[0]), certificate.gap[0], table_error(*fixed, found)[0]
+
+    return jax.vmap(one)(block)

@@ -1,0 +1,111 @@
+"""Null experiments as constraints on the halo function, each by its own method of setting limits.
+
+A count or a bin caps its own signal. The maximum gap caps the signal between neighbouring events by
+a concave function of the total, so with either the allowed halos form a convex set. The optimum
+interval's functions need not be concave: there the solver gives two bounds, and not one value.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.pytree import is_traced
+from ehijax.core.sizes import padded, size_class
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
+from ehijax.likelihood.table import Candidates, Table
+from ehijax.profile.limit_methods import (
+    GAP_METHODS,
+    allowed_in_bins,
+    limit_edges,
+    limit_method,
+    null_method,
+)
+from ehijax.profile.quantities import on_table
+from ehijax.response.basis import Source
+from ehijax.response.kernel import Kernel, kernel_of
+from ehijax.response.nodes import Features, features_of
+from ehijax.solvers.constraints import Constraint, Limited
+from ehijax.statistics.critical_curves import critical_curves
+
+
+class Null(NamedTuple):
+    """A null experiment as numbers alone, which a program can take."""
+
+    kernel: Kernel
+    features: tuple[Features, ...]
+    constraint: Constraint
+
+    def source(self, candidates: Candidates) -> Source:
+        """The signal in its intervals, for candidates at any positions."""
+        return candidates.source_for(self.kernel, self.features, len(self.constraint.cap))
+
+
+class Against(NamedTuple):
+    """Null experiments, with the level and the method of their limits; None is each one's own."""
+
+    detectors: tuple[Detector, ...]
+    cl: Scalar
+    method: str | None
+    nulls: tuple[Null, ...]
+
+    def headroom(self, signals: Sequence[Float[np.ndarray, " intervals"]]) -> np.ndarray:
+        """The factor by which each experiment's own method would let its signal grow."""
+
+        def factor(detector: Detector, null: Null, signal: np.ndarray) -> float:
+            if not signal.any():
+                return np.inf
+            if (method := limit_method(detector, self.method)) not in GAP_METHODS:
+                return float(1 / np.max(signal / null.constraint.cap))
+            gaps = signal[: len(detector.data) + 1]
+            return float(GAP_METHODS[method](gaps, self.cl) / gaps.sum())
+
+        return np.array(list(map(factor, self.detectors, self.nulls, signals)))
+
+
+def against_of(
+    against: Detector | Sequence[Detector] | None, cl: Scalar, method: str | None
+) -> Against | None:
+    """A verb's arguments about null experiments, checked. None if there are none."""
+    if against is None:
+        if method is not None:
+            raise InputError("method is that of the limits; add against, or remove it")
+        return None
+    others = tuple(against) if isinstance(against, list | tuple) else (against,)
+    if not others or not all(isinstance(other, Detector) for other in others):
+        raise InputError("against takes one or more detectors, each from load_detector")
+    if is_traced(others):
+        raise InputError("the detectors in against cannot be traced; use upper_limit for that")
+    level = checks.scalar("cl", checks.confidence_level(cl))
+    with jax.ensure_compile_time_eval():  # the limits are known, even if the WIMP is traced
+        nulls = tuple(_null(other, float(level), null_method(other, method)) for other in others)
+    return Against(others, level, method, nulls)
+
+
+def is_inexact(against: Sequence[Detector] | None, method: str | None) -> bool:
+    """Whether any of the limits gives only bounds, so that a gap may stay whatever is done."""
+    return any(limit_method(detector, method) == "optimum-interval" for detector in against or ())
+
+
+def limited_on(table: Table, candidates: Candidates, nulls: tuple[Null, ...]) -> Limited:
+    """The problem of `table`, whose `candidates` these are, under the limits of the `nulls`."""
+    signals: list[Values] = [on_table(table, null.source(candidates)).average for null in nulls]
+    return Limited(table.problem, tuple(null.constraint for null in nulls), tuple(signals))
+
+
+def _null(detector: Detector, cl: float, method: str) -> Null:
+    data = detector.data
+    edges = limit_edges(data, method)
+    size = size_class(len(edges) - 1)
+    if method in GAP_METHODS:
+        constraint = Constraint(np.ones(size), *critical_curves(method, cl, len(data)))
+    else:
+        cap, flat = np.asarray(allowed_in_bins(data, cl, method)), np.ones((1, 2))
+        total = np.array([0.0, cap.sum()])
+        constraint = Constraint(padded(cap, size, 1.0), np.ones(1, int), total, flat, flat)
+    return Null(kernel_of(detector, np.zeros(0), edges), features_of(detector, data), constraint)

@@ -1,0 +1,127 @@
+"""A verb's options, put together as one profile. What does not combine is refused here."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from ehijax.core.host import tracing
+from ehijax.detectors.energy_scale import EnergyScale, require_fixed_scale, with_free_scale
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
+from ehijax.likelihood.model import Likelihood, detectors_of, seen_by, with_detectors
+from ehijax.profile.allowed import Allowed
+from ehijax.profile.answers import Parameter
+from ehijax.profile.base import Profile
+from ehijax.profile.leaf import Leaf
+from ehijax.profile.levels import Levels
+from ehijax.profile.neyman import COARSE, Calibrated, Trials
+from ehijax.profile.nulls import Against
+from ehijax.profile.outer import Outer
+from ehijax.profile.quantities import Target
+from ehijax.profile.refined import Refined
+from ehijax.profile.tabulated import Tabulated
+from ehijax.profile.toys import checked_seed, checked_toys, require_concrete
+from ehijax.runtime.runs import UNMONITORED, Monitor
+
+#: The default points along each energy scale, by their number.
+_POINTS = {1: 25, 2: 13}
+_LARGEST_GRID = 2601
+
+
+def profile_of(
+    likelihood: Likelihood,
+    *,
+    against: Against | None = None,
+    target: Target | None = None,
+    leaf: Callable[[Likelihood], Leaf] | None = None,
+    monitor: Monitor = UNMONITORED,
+) -> Profile:
+    """The profile of `likelihood`, refined where needed and optimised over any energy scales.
+
+    Args:
+        against: only the halos that these experiments allow count.
+        target: another detector, about whose signal a quantity may ask.
+        leaf: makes the leaf for fixed scales, if the halos are not those of the table.
+    """
+    others = (*(against.detectors if against else ()), *([target.detector] if target else ()))
+    likelihood = seen_by(likelihood, *others) if others else likelihood
+
+    def at(scales: Mapping[str, float]) -> Profile:
+        fixed = at_scales(likelihood, scales)
+        own = target and target._replace(detector=rescaled(target.detector, scales))
+        if leaf:
+            return Refined(leaf(fixed))
+        return Refined(
+            Allowed(fixed, own, monitor, against) if against else Tabulated(fixed, own, monitor)
+        )
+
+    parameters = scale_parameters((*likelihood.detectors, *([target.detector] if target else ())))
+    return Outer(parameters, at) if parameters else at({})
+
+
+def with_toys(
+    profile: Profile,
+    calibrate: int,
+    seed: int,
+    levels: Levels,
+    monitor: Monitor,
+    trials: Trials = COARSE,
+) -> Profile:
+    """`profile`, with its levels set by `calibrate` toys unless that is 0."""
+    seed = checked_seed(seed)
+    if not (count := checked_toys("calibrate", calibrate, levels.cl.max())):
+        return profile
+    if tracing():
+        require_concrete(profile.leaf.likelihood)
+    if isinstance(profile.leaf, Allowed):
+        raise InputError(
+            "toys cannot draw the null experiments' limits; remove against or calibrate, or test"
+            " the experiments together by compatibility"
+        )
+    return Calibrated(profile, count, seed, monitor, trials)
+
+
+def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:
+    """Each independent energy scale that is free, under the name of its detector or group."""
+    if tracing():
+        require_fixed_scale(detectors, "an analysis under jit, vmap or grad")
+    scales: dict[str, EnergyScale] = {}
+    for detector in detectors:
+        if (own := detector.energy_scale) and scales.setdefault(_group(detector), own) != own:
+            raise InputError(
+                f"{detector.name} shares the energy scale {_group(detector)!r}, but not its"
+                " settings; switch it on for all who share it, with one uncertainty and grid"
+            )
+    free = {name: scale for name, scale in scales.items() if scale.profile}
+    if len(free) > max(_POINTS):
+        raise InputError(
+            f"{len(free)} independent energy scales are more than the {max(_POINTS)} that a grid"
+            " can take; switch some off, or give those that are one scale the same name in shared"
+        )
+    parameter = functools.partial(Parameter, centre=1.0)
+    found = [
+        parameter(name, width=x.uncertainty, reach=x.reach, points=x.points or _POINTS[len(free)])
+        for name, x in free.items()
+    ]
+    if np.prod([x.points for x in found]) > _LARGEST_GRID:
+        raise InputError(f"the energy scales' grid has over {_LARGEST_GRID} points; use fewer")
+    return found
+
+
+def at_scales(likelihood: Likelihood, scales: Mapping[str, float]) -> Likelihood:
+    """`likelihood` at fixed energy `scales`, even if at those it cannot fit the data."""
+    if not with_free_scale(likelihood.detectors):
+        return likelihood
+    return with_detectors(likelihood, [rescaled(x, scales) for x in detectors_of(likelihood)])
+
+
+def rescaled(detector: Detector, scales: Mapping[str, float]) -> Detector:
+    """`detector` at its own of the `scales`, if it has one that is free. By default that is 1."""
+    if not with_free_scale([detector]):
+        return detector
+    return detector.rescaled(scales.get(_group(detector), 1.0))
+
+
+def _group(detector: Detector) -> str:
+    return (detector.energy_scale and detector.energy_scale.shared) or detector.name

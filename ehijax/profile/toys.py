@@ -1,0 +1,121 @@
+"""Toys: data sets in fine bins, under half the resolution wide, so that all share one table."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar
+from ehijax.core.host import to_host
+from ehijax.core.pytree import is_traced
+from ehijax.detectors.data import Binned, Bins, Count, Data
+from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
+from ehijax.likelihood.model import Likelihood, detectors_of, has_default_nodes
+from ehijax.likelihood.setup import Setup, set_up
+from ehijax.likelihood.terms import dimensions
+from ehijax.solvers import ensemble
+from ehijax.solvers.problem import Rows
+
+MAX_TOYS = 1_000_000
+
+_BINS_PER_SIGMA = 2
+_BINS = 128, 2048
+_SHARP_BINS = 512
+#: Unless the likelihood asks for others. Toys need only the distribution of ΔL, not each value.
+_NODES = 360
+
+
+class Toys(NamedTuple):
+    """Data sets, each with its own measurement of any outer parameter, in standard deviations."""
+
+    draws: ensemble.Draws
+    measured: dict[str, Float[np.ndarray, " toys"]]
+
+    @classmethod
+    def drawn(
+        cls,
+        rows: Rows,
+        gamma: Float[np.ndarray, " rows"],
+        outer: Mapping[str, Any] | None,
+        size: int,
+        rng: np.random.Generator,
+    ) -> "Toys":
+        """`size` toys, whose `rows` expect `gamma` and whose true parameters are `outer`."""
+        draws = ensemble.draw(rows, gamma, size, rng)
+        return cls(draws, {name: rng.normal(x, 1.0, size) for name, x in (outer or {}).items()})
+
+    @classmethod
+    def joined(cls, parts: list["Toys"]) -> "Toys":
+        """The toys of all `parts`."""
+        draws, measured = zip(*parts, strict=True)
+        return cls(ensemble.joined(list(draws)), jax.tree.map(lambda *x: np.hstack(x), *measured))
+
+
+def finely_binned(detector: Detector) -> Data:
+    """The data with empty bins in place of events, or a count if the background is unknown."""
+    data = detector.data
+    if not data.unbinned:
+        return data.for_likelihood()
+    if (model := data.background) is None:
+        return Count(data.name, data.unit, None, data.edges, np.float64(0))
+    (low, high), resolution = data.edges, to_host(detector.resolution)
+    if model.spectrum is None:
+        flat = model.total / (high - low)
+        raise InputError(
+            f"toys of {data.name} need the spectrum of its background, in events per {data.unit};"
+            f" under [background] add spectrum = [[{low:g}, {flat:.4g}], [{high:g}, {flat:.4g}]] if"
+            ' it is flat, or spectrum = "background.csv"'
+        )
+    x = np.append(low, np.geomspace(max(low, 1e-4 * high), high, 2000)[1:])
+    if resolution.sharp:
+        measure, bins = np.arange(len(x), dtype=float), _SHARP_BINS
+    else:
+        measure = np.append(0.0, np.cumsum(np.diff(x) / resolution.width((x[1:] + x[:-1]) / 2)))
+        bins = int(np.clip(_BINS_PER_SIGMA * resolution.span(data.edges), *_BINS))
+    edges = np.interp(np.linspace(0, measure[-1], bins + 1), measure, x)
+    empty = Bins("poisson", edges, np.zeros(bins))
+    return Binned(data.name, data.unit, model, empty.edges, empty, detector.exposure)
+
+
+def toy_setup(likelihood: Likelihood) -> Setup:
+    """The setup of `likelihood` for finely binned data."""
+    detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
+    nodes = _NODES if has_default_nodes(likelihood) else likelihood.nodes
+    return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes, likelihood.basis)
+
+
+def toy_backgrounds(likelihood: Likelihood, toy: Setup) -> Float[np.ndarray, "backgrounds rows"]:
+    """The response of the `toy` rows to each background normalisation of `likelihood`."""
+    shared: list[bool] = []
+    for detector in likelihood.detectors:
+        _, own = dimensions((detector,))
+        # An empty list of events has no column, but the count that stands for it in toys does.
+        shared += [True] * own or [False] * (detector.data.for_likelihood().background is None)
+    return np.asarray(toy.background.columns.response)[np.array(shared, bool)]
+
+
+def checked_seed(seed: Any) -> int:
+    """`seed` as a whole number."""
+    return checks.count("seed", seed, 0, 2**63 - 1)
+
+
+def checked_toys(name: str, toys: Any, quantile: Scalar) -> int:
+    """`toys` as a whole number: none, or enough for five of them to lie beyond a `quantile`."""
+    if count := checks.count(name, toys, 0, MAX_TOYS):
+        require_concrete(quantile)
+        if count < (least := math.ceil(5 / (1 - quantile) - 1e-9)):
+            raise InputError(
+                f"{count} toys cannot give a {quantile:.2%} quantile; use at least {least}"
+            )
+    return count
+
+
+def require_concrete(*inputs: Any) -> None:
+    """Refuse traced `inputs`: toys are drawn on the host."""
+    if is_traced(inputs):
+        raise InputError("toys cannot be drawn under jit, vmap or grad; call this outside them")

@@ -1,0 +1,1 @@
+"""What every result is: its fields, notes, summary and charts."""

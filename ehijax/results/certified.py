@@ -1,0 +1,121 @@
+"""Results that come from the solvers, and so hold the `Accuracy` of their answers."""
+
+import math
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from ehijax.core.pytree import altered, is_traced
+from ehijax.detectors.energy_scale import with_free_scale
+from ehijax.likelihood.model import Likelihood
+from ehijax.profile.accuracy import UNKNOWN, Accuracy
+from ehijax.results.fields import derived
+from ehijax.results.result import Result, nested, parts
+
+Kind = TypeVar("Kind", bound="Certified")
+
+
+class Certified(Result):
+    """A result with the field `accuracy = errors(...)`, or with such a property."""
+
+    @property
+    def _accuracy(self) -> Accuracy:
+        return self.accuracy  # type: ignore[attr-defined]
+
+    @property
+    @derived()
+    def certified(self) -> Any:
+        """Whether each `gap` is at most 1e-4, and each other part of its `accuracy` at most 1e-3.
+
+        Where ΔL is above 10, those may be 1e-4 of it. A part that was not estimated fails.
+        """
+        return self._accuracy.is_certified(self._height())
+
+    @property
+    def gap(self) -> Any:
+        """How far, at most, each fit behind an answer is above its minimum on the table."""
+        return self._for_each_answer(self._accuracy.gap)
+
+    @property
+    def table_error(self) -> Any:
+        """An estimate of what a finer table would change in −2 ln L; None if there is none."""
+        return self._for_each_answer(self._accuracy.table, absent=UNKNOWN)
+
+    @property
+    def edge_error(self) -> Any:
+        """What that changes in an edge, relative to it; None for answers that are no edges.
+
+        With shells it is relative to the edge's distance from the best fit, if that is larger.
+        """
+        return self._for_each_answer(self._accuracy.edge, absent=0.0)
+
+    @property
+    def outer_error(self) -> Any:
+        """The same for a finer search over the energy scale; None if that is not free."""
+        return self._for_each_answer(self._accuracy.outer, absent=0.0)
+
+    @property
+    def compression_error(self) -> Any:
+        """The same for finer cells, at the best fit; None unless events were compressed.
+
+        Under `jit`, `vmap` or `grad` it is not estimated, and is inf.
+        """
+        error = self._accuracy.compression
+        return error if is_traced(error) or np.any(error) else None
+
+    @property
+    def _compression_in_file(self) -> Any:
+        """A file has one word for both None and inf."""
+        return math.nan if self.compression_error == UNKNOWN else self.compression_error
+
+    def _for_each_answer(self, part: Any, absent: float | None = None) -> Any:
+        if not is_traced(part) and not np.ndim(part) and part == absent:
+            return None
+        shape = np.shape(self._accuracy.gap)
+        return part if np.shape(part) == shape else part + np.zeros(shape)
+
+    def _height(self) -> Any:
+        """The ΔL of each answer, where that can be large."""
+        return 0.0
+
+    def _shortfalls(self) -> tuple[str, ...]:
+        return tuple(f"{note}." for note, _ in self._accuracy.shortfalls(self._height()))
+
+    def _caveats(self) -> tuple[str, ...]:
+        if (error := self.compression_error) is None:
+            return ()
+        how = f"At the best fit, cells half as wide change -2 ln L by {error:.1g}"
+        if error == UNKNOWN:
+            how = "The error of that is estimated only outside jit, vmap and grad"
+        return (f"The events are compressed to weighted rows. {how}.",)
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        """A part that a file lacks was not estimated, unless it cannot arise."""
+        if "gap" not in fields:
+            return cls(**fields)
+        keys = "gap", "table_error", "compression_error", "outer_error", "edge_error"
+        is_older = "outer_error" not in fields
+        gap, table, compression, outer, edge = (fields.pop(key, None) for key in keys)
+        found = cls(**fields, accuracy=Accuracy())  # type: ignore[call-arg]
+        inner = [x._accuracy for x in nested(found) if isinstance(x, Certified)]
+        if table is None:
+            table = UNKNOWN if found._has_table() else 0.0
+        if compression is None:
+            compression = max((x.compression for x in inner), default=0.0)
+        if outer is None:
+            is_free = any(with_free_scale(x.detectors) for x in parts(found, Likelihood))
+            outer = UNKNOWN if is_older and is_free else 0.0
+        compression = UNKNOWN if math.isnan(compression) else compression
+        accuracy = Accuracy(gap, table, compression, outer, 0.0 if edge is None else edge)
+        return altered(found, accuracy=accuracy)
+
+    def _has_table(self) -> bool:
+        """Whether its answers come from a table of candidates, and not from a given halo."""
+        return True
+
+
+def warn_unless_certified(result: Kind) -> Kind:
+    """`result`, after a warning for each part of its error that is too large."""
+    result._accuracy.warn(result._height())
+    return result

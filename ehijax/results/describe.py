@@ -1,0 +1,98 @@
+"""The inputs of a result in words: for its title, and for its notes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import to_host
+from ehijax.detectors.model import Detector, Element
+from ehijax.likelihood.model import Likelihood
+from ehijax.physics.halos import StandardHalo
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.kinematics import recoil_range
+from ehijax.physics.parameters import without
+from ehijax.response.arguments import form_factor_notes
+from ehijax.response.grid import Channel, prepared
+from ehijax.response.halo import USUAL_V_MAX
+
+
+def describe_wimp(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
+    """The WIMP in a few words, such as "m = 9 GeV, SpinIndependent(fn_fp=1)", less the `varied`."""
+    return without(wimp, varied).description()
+
+
+def describe_inputs(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str:
+    """The detectors and the WIMP in one line."""
+    names = " + ".join(detector.name for detector in likelihood.detectors)
+    return f"{names} ({describe_wimp(likelihood.wimp, varied)})"
+
+
+def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) -> tuple[str, ...]:
+    """What every result must say that uses this `detector` for this `wimp`, up to `v_max`."""
+    of_model = (
+        note
+        for element in detector.elements
+        for note in wimp.interaction.model_notes(
+            element.nuclei, _recoils(detector, element, wimp, v_max)
+        )
+    )
+    return *detector.notes, *form_factor_notes(detector, wimp), *of_model
+
+
+def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
+    """What every result must say of how this `likelihood` treats the data."""
+    return likelihood.basis.notes() + tuple(
+        f"{detector.name} has no background model: its events are treated conservatively, as an"
+        " upper bound on the signal."
+        for detector in likelihood.detectors
+        if (data := detector.data.for_likelihood()).background is None and len(data)
+    )
+
+
+def describe_limits(against: Sequence[Detector], cl: Scalar) -> str:
+    """Null experiments in a title, after "that"."""
+    return f"the {100 * cl:.4g}% CL limits of {', '.join(d.name for d in against)}"
+
+
+def cut_note(halo: StandardHalo, v_max: Scalar | None) -> tuple[str, ...]:
+    """A note if `v_max` leaves out the fastest WIMPs of a standard `halo`."""
+    end = float(halo.v_escape) + float(halo.v_earth)
+    if v_max is None or float(v_max) >= end:
+        return ()
+    return (f"The standard halo is cut at v_max = {v_max:g} km/s, below its end at {end:g} km/s.",)
+
+
+def _recoils(
+    detector: Detector, element: Element, wimp: Wimp, v_max: Scalar
+) -> tuple[float, float]:
+    """The ends of the recoils [keV] that the WIMP can give and that, unsmeared, are counted."""
+    counted = prepared(_counted, detector, element)
+    mass, delta, nuclei, v_max = to_host((wimp.mass, wimp.delta, element.nuclei, v_max))
+    lows, highs = recoil_range(v_max, mass, nuclei.mass, delta)
+    if not (reached := highs > lows).any():
+        return float(counted[0]), float(counted[0])
+    low, high = np.clip([lows[reached].min(), highs[reached].max()], *counted)
+    return float(low), float(high)
+
+
+def _counted(channel: Channel) -> Float[Values, " 2"]:
+    return channel.visible_ranges(0.0)[:, 0]
+
+
+def level_names(result: Any) -> list[str]:
+    """Each level of a `result` with `cl` and `delta_l` as a percentage, such as "68%"."""
+    cl = np.asarray(result.cl)
+    for digits in range(5):
+        names = [f"{level:.{digits}%}" for level in cl]
+        if len(set(names)) == len(cl) and not any(name.startswith("100") for name in names):
+            return names
+    return [f"Delta L {level:.10g}" for level in result.delta_l]
+
+
+def level_headers(result: Any) -> list[str]:
+    """`level_names`, or numbers if two of them are the same."""
+    names = level_names(result)
+    return names if len(set(names)) == len(names) else [f"level {n}" for n in range(len(names))]

@@ -1,0 +1,53 @@
+"""What results share whose ranges are over only those halos that null experiments allow."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ehijax.core.host import namespace
+from ehijax.profile.base import Profile
+from ehijax.profile.nulls import Against, is_inexact
+from ehijax.results.describe import describe_limits, level_names
+
+
+def limit_fields(profile: Profile, against: Against | None) -> dict[str, Any]:
+    """The fields `against`, `limit_cl`, `method` and `least_delta_l` of such a result."""
+    if against is None:
+        return dict.fromkeys(("against", "limit_cl", "method", "least_delta_l"))
+    rise = profile.minimum().value - profile.minimum(limited=False).value
+    fields = {"against": against.detectors, "limit_cl": against.cl, "method": against.method}
+    return fields | {"least_delta_l": namespace(rise).maximum(rise, 0.0)}
+
+
+def limits_in_title(result: Any) -> str:
+    """What follows the inputs in the title of such a `result`."""
+    return (
+        f" and that {describe_limits(result.against, result.limit_cl)} allow"
+        if result.against
+        else ""
+    )
+
+
+def limit_notes(result: Any, edges: Any, halo: str, where: str = "") -> Iterator[str]:
+    """Notes on the levels at which no `halo` is allowed, or at which the bounds do not decide.
+
+    Args:
+        edges: one of each range, with a row for each level.
+        where: the entries for which none is allowed, in words, unless they are all.
+    """
+    if not result.against:
+        return
+    names, least = np.array(level_names(result)), np.broadcast_to(result.least_delta_l, edges.shape)
+    yield "Delta L is measured from the best fit without the limits."
+    if (empty := np.isnan(edges)).any():
+        more = " or more" if np.ptp(least[empty]) else ""
+        yield (
+            f"nan: no {halo} at {names[empty.any(axis=1)][-1]} or below escapes the limits{where}."
+            f" The best allowed {halo} has Delta L = {least[empty].min():.2f}{more}."
+        )
+    if (undecided := ~empty & (least > np.asarray(result.delta_l)[:, None])).any():
+        levels = " and ".join(names[undecided.any(axis=1)])
+        yield f"At {levels}, the bounds do not decide whether any {halo} escapes the limits."
+    if is_inexact(result.against, result.method) and not result.certified:
+        yield 'The optimum interval may leave a range too wide; method="maximum-gap" is exact.'

@@ -1,0 +1,203 @@
+"""What all results share: a name, a printed table with its notes, and a figure."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from ehijax.core.arrays import Values
+from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.detectors.model import Detector
+from ehijax.likelihood.model import Likelihood
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import extremes
+from ehijax.response.halo import USUAL_V_MAX
+from ehijax.results.charts import Chart
+from ehijax.results.describe import detector_notes, likelihood_notes
+from ehijax.results.fields import column, errors, option, stored
+from ehijax.results.summary import Summary
+
+#: For some of a result's axes, the length or else a name for each entry.
+AxisSizes: TypeAlias = Mapping[str, int | Sequence[str]]
+
+Kind = TypeVar("Kind", bound="Result")
+
+_KINDS: dict[str, type["Result"]] = {}
+
+
+class Search(NamedTuple):
+    """How optax was run, for the record."""
+
+    optimizer: str  #: "default", or "user" for one whose code no file can hold
+    starts: int
+    iterations: int
+
+    @classmethod
+    def of(cls, optimizer: Any, starts: int, iterations: int) -> "Search":
+        """The record of a run with `optimizer`, which is None for the default."""
+        return cls("default" if optimizer is None else "user", starts, iterations)
+
+
+@dataclass_transform(
+    frozen_default=True,
+    field_specifiers=(stored, column, errors, option, static, dataclasses.field),
+)
+class Result(Pytree):
+    """A result, which prints as a short table, can be saved and loaded, and has a figure.
+
+    A kind of result is one subclass, `class Band(Result, kind="band")`, whose fields are declared
+    as `ehijax.results.fields` describes. It defines `_table`, and for its figure either defines
+    `_charts` or names a function of `ehijax.plot` by `plot="band"`. It may define `_caveats`,
+    `_axes` and `_restored`. Other modules use these through the functions below.
+    """
+
+    _kind: ClassVar[str] = ""
+    _plot: ClassVar[str] = ""
+    #: The keys that its file lacked, being older than they are.
+    _lacking: tuple[str, ...] = dataclasses.field(
+        default=(), kw_only=True, metadata={"static": True, "unwritten": True}
+    )
+
+    def __init_subclass__(cls, kind: str = "", plot: str = "") -> None:
+        super().__init_subclass__()
+        if plot:
+            cls._plot = plot
+        if kind:
+            taken = _KINDS.get(kind, cls)  # a notebook may define the same class again
+            if (taken.__module__, taken.__qualname__) != (cls.__module__, cls.__qualname__):
+                raise TypeError(f"the kind {kind!r} is {taken.__name__}'s; choose another name")
+            cls._kind, _KINDS[kind] = kind, cls
+
+    def summary(self) -> Summary:
+        """The result as a title, a table and notes."""
+        table = self._table()
+        shared = _all_caveats(self), _input_notes(self), _uncertified(self), _age_notes(self)
+        notes = itertools.chain(table.notes, *shared)
+        stated = next((wimp.interaction.conventions() for wimp in parts(self, Wimp)), None)
+        return table._replace(notes=tuple(dict.fromkeys(notes)), conventions=stated)
+
+    def _table(self) -> Summary:
+        """The title, the table and its own notes. `summary` adds those that any result has."""
+        raise NotImplementedError
+
+    def _caveats(self) -> tuple[str, ...]:
+        """Notes that any result which contains this one must repeat."""
+        return ()
+
+    def _shortfalls(self) -> tuple[str, ...]:
+        """Notes on whatever of its own is not certified."""
+        return ()
+
+    def _varied(self) -> Mapping[str, Values]:
+        """The values of each parameter of its WIMP that it runs over. The notes cover them all."""
+        return {name: x for inner in _nested(self).values() for name, x in inner._varied().items()}
+
+    def _charts(self) -> Sequence[Chart]:
+        """The panels of its figure."""
+        return ()
+
+    def _axes(self) -> AxisSizes:
+        """The axes that the inputs fix, to check a file by, or whose entries head columns."""
+        return {}
+
+    @classmethod
+    def _restored(cls, **fields: Any) -> Self:
+        """The result from a file's `fields`. If they make no sense, a `ValueError` says why."""
+        return cls(**fields)
+
+    def __repr__(self) -> str:
+        return self.summary().text() if is_single(self) else f"{type(self).__name__}(batched)"
+
+    def _repr_html_(self) -> str | None:
+        return self.summary().html() if is_single(self) else None
+
+
+def kinds() -> Mapping[str, type[Result]]:
+    """Every kind of result that has been defined, by its name in files."""
+    return _KINDS
+
+
+def kind_of(result: object) -> str:
+    """The name of its kind in files, or "" if it is no result."""
+    return result._kind if isinstance(result, Result) else ""
+
+
+def plot_of(result: Result) -> str:
+    """The function of `ehijax.plot` that draws it, or "" if it describes its own charts."""
+    return result._plot
+
+
+def charts_of(result: Result) -> Sequence[Chart]:
+    """The panels of its figure, after that of any plot that it names."""
+    return result._charts()
+
+
+def axes_of(result: Result) -> AxisSizes:
+    """The axes whose length its inputs fix, or whose entries have names."""
+    return result._axes()
+
+
+def lacking(result: Result) -> tuple[str, ...]:
+    """The keys that were not in the file from which it was loaded."""
+    return result._lacking
+
+
+def restore(kind: type[Kind], fields: Mapping[str, Any], lacks: Sequence[str]) -> Kind:
+    """A result from the `fields` of a file that `lacks` some newer keys."""
+    return kind._restored(**fields, _lacking=tuple(lacks))
+
+
+def is_single(result: Result) -> bool:
+    """Whether this is one concrete result: not traced, and not stacked by `vmap`."""
+    stacked = any(np.ndim(wimp.mass) for wimp in parts(result, Wimp))
+    return not (stacked or is_traced(result))
+
+
+def nested(result: Result) -> Iterable[Result]:
+    """The results that it holds."""
+    return _nested(result).values()
+
+
+def parts(result: Result, kind: type) -> list[Any]:
+    """Everything of this `kind` in `result`, in its inputs and in the results nested in it."""
+    found = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in found if isinstance(node, kind)]
+
+
+def _nested(result: Result) -> dict[str, Result]:
+    return {name: value for name, value in vars(result).items() if isinstance(value, Result)}
+
+
+def _all_caveats(result: Result) -> Iterator[str]:
+    yield from result._caveats()
+    for inner in _nested(result).values():
+        yield from _all_caveats(inner)
+
+
+def _input_notes(result: Result) -> Iterator[str]:
+    for likelihood in parts(result, Likelihood):
+        yield from likelihood_notes(likelihood)
+    v_max = max((float(x.v_max) for x in parts(result, Likelihood)), default=USUAL_V_MAX)
+    detectors = {id(detector): detector for detector in parts(result, Detector)}.values()
+    for wimp in parts(result, Wimp)[:1]:
+        for detector, each in itertools.product(detectors, extremes(wimp, result._varied())):
+            yield from detector_notes(detector, each, v_max)
+
+
+def _uncertified(result: Result) -> list[str]:
+    """Notes on what is not certified in `result`, or else in the results that it holds."""
+    inner = (note for each in nested(result) for note in _uncertified(each))
+    return list(result._shortfalls() or inner)
+
+
+def _age_notes(result: Result) -> Iterator[str]:
+    def paths(outer: Result) -> Iterator[str]:
+        yield from outer._lacking
+        for name, inner in _nested(outer).items():
+            yield from (f"{name}.{path}" for path in paths(inner))
+
+    if missing := ", ".join(paths(result)):
+        yield f"Its file, from an older ehijax, lacks {missing}; run the analysis again to get all."

@@ -1,0 +1,143 @@
+"""A candidate solution: a fixed number of slots, each with a column and its weight.
+
+An optimum needs at most one column for each row and one for the pin (the paper's section 3), so a
+few slots serve a table of any length.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ehijax.core.arrays import Values
+from ehijax.core.host import namespace
+from ehijax.core.numerics import safe_divide
+from ehijax.solvers import lanes
+from ehijax.solvers.pin import Pin
+from ehijax.solvers.problem import Problem, Rows
+
+
+class Solution(NamedTuple):
+    """The index of each slot's column, and its weight. A free slot has weight 0."""
+
+    column: Int[Array, "slots lanes"]
+    weight: Float[Array, "slots lanes"]
+
+
+class Held(NamedTuple):
+    """Columns, copied out of the table so that no iteration has to look them up again."""
+
+    column: Int[Array, "n lanes"]
+    shift: Float[Array, "n lanes"]  #: from that node of the table, in spacings
+    cost: Float[Array, "n lanes"]
+    response: Float[Array, "n rows lanes"]
+    coefficient: Float[Array, "n lanes"]  #: a of the pin
+
+
+class ActiveSet(NamedTuple):
+    """The columns in use, and their weights."""
+
+    held: Held
+    weight: Float[Array, "slots lanes"]
+
+    @property
+    def solution(self) -> Solution:
+        return Solution(self.held.column, self.weight)
+
+    @property
+    def pinned(self) -> Float[Array, " lanes"]:
+        """a·w."""
+        return lanes.total(self.weight * self.held.coefficient)
+
+    def expectation(self, rows: Rows) -> Float[Array, "rows lanes"]:
+        """γ of each row."""
+        return lanes.combine(self.weight, self.held.response) + rows.in_lanes().offset
+
+    def objective(self, problem: Problem) -> Float[Array, " lanes"]:
+        """L of eq. 3.5."""
+        loss = problem.rows.in_lanes().loss(self.expectation(problem.rows))
+        return 2 * (lanes.total(self.weight * self.held.cost) + problem.constant + loss)
+
+
+def nodes(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Held:
+    """The table's columns at `index`."""
+    table, lane = problem.columns, lax.broadcasted_iota(index.dtype, index.shape, 1)
+    if table.response.ndim == 2:
+        response = _pick(table.response, index)
+    else:
+        response = _pick(table.response, index, slice(None), lane)
+    zeros = jnp.zeros(index.shape)
+    coefficient = zeros if pin is None else _pick(pin.coefficients, index, lane)
+    return Held(index, zeros, _pick(table.cost, index), response.swapaxes(1, 2), coefficient)
+
+
+def with_jump(problem: Problem, pin: Pin | None, held: Held) -> Held:
+    """`held`, with the pin's own column wherever the index lies beyond the table."""
+    if pin is None or pin.jump is None:
+        return held
+    side = held.column - len(problem.columns.cost)
+    cost, response = jnp.asarray(pin.jump.cost), jnp.asarray(pin.jump.response)
+    own = held._replace(cost=cost, response=response[None], coefficient=side * 1.0)
+    return lanes.choose(side >= 0, own, held)
+
+
+def hold(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Held:
+    """The columns at `index`, which may be the pin's own."""
+    return with_jump(problem, pin, nodes(problem, pin, index))
+
+
+def fill(problem: Problem, pin: Pin | None, solution: Solution) -> ActiveSet:
+    """The slots of `solution`. If that has one lane and `pin` has more, each gets a copy."""
+    shape = solution.weight.shape if pin is None else (len(solution.weight), len(pin.target.value))
+    index, weight = (jnp.broadcast_to(x, shape) for x in solution)
+    return ActiveSet(hold(problem, pin, index), weight)
+
+
+def slots_for(rows: int, nuisances: int) -> int:
+    """Enough slots for nearly any problem of this size class."""
+    # An optimum needs at most rows + 1, and with many rows about their cube root. One more is for
+    # the column that enters.
+    return min(rows + 2, 4 * math.ceil((nuisances + 14 + rows ** (1 / 3)) / 4))
+
+
+def initial(problem: Problem, slots: int) -> Solution:
+    """A start that gives every row some expectation: each background, and the last column."""
+    xp, events = namespace(problem), problem.rows.in_lanes().events.sum(axis=0)
+    cost, place = xp.asarray(problem.columns.cost), np.indices((slots, len(events)))[0]
+    index = xp.where(place < problem.nuisances, place, len(cost) - 1)
+    last = xp.where(place == problem.nuisances, safe_divide(events, cost[-1])[None], 0.0)
+    return Solution(index, xp.where(place < problem.nuisances, cost[index] > 0, last))
+
+
+def move_to(problem: Problem, pin: Pin, slots: ActiveSet) -> ActiveSet:
+    """`slots` rescaled to meet `pin`, with one more column if none of them moves a·w its way."""
+    held, weight = slots
+    part = weight * held.coefficient * pin.target.sign
+    towards, against = lanes.total(jnp.maximum(part, 0.0)), lanes.total(jnp.minimum(part, 0.0))
+    wanted = jnp.abs(pin.target.value) - against
+    weight = jnp.where(part > 0, safe_divide(weight, towards) * wanted, weight)
+    mover = hold(problem, pin, jnp.where(pin.target.value < 0, pin.movers[1:], pin.movers[:1]))
+    lightest = lanes.first((towards == 0) & (weight == weight.min(axis=0)))
+    needed = safe_divide(wanted, jnp.abs(mover.coefficient))
+    return lanes.choose(lightest, ActiveSet(mover, needed), ActiveSet(held, weight))
+
+
+def minimum(
+    problem: Problem, pin: Pin | None, slots: ActiveSet, slope: Float[Array, " lanes"]
+) -> Float[Array, " lanes"]:
+    """L at optimal `slots`, with the derivatives of the minimum itself; `slope` is dL/dvalue.
+
+    By the envelope theorem they are those of the Lagrangian at fixed weights and multiplier.
+    """
+    slots = slots._replace(weight=lax.stop_gradient(slots.weight))
+    if pin is None:
+        return slots.objective(problem)
+    miss = pin.target.value - slots.pinned
+    return slots.objective(problem) + lax.stop_gradient(slope) * (miss - lax.stop_gradient(miss))
+
+
+def _pick(x: Values, *index: Array | slice) -> Array:
+    return jnp.asarray(x).at[index].get(mode="clip", wrap_negative_indices=False)

@@ -1,21 +1,20 @@
-"""The energy scale as a nuisance parameter, against detectors that are rescaled in their files."""
+"""The energy scale, against SciPy's search over detectors that are rescaled in their files."""
 
 import dataclasses
+import functools
+import os
 
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
+from support import approx, cdms, compilations
 
 import ehijax as ehi
 from ehijax.cli import main
 
 WIMP, HALO, WIDTH = ehi.Wimp(9.0), ehi.StandardHalo(), 0.1
-SCALES = np.linspace(0.8, 1.2, 9)
-PENALTY = ((SCALES - 1) / WIDTH) ** 2
-GRID = {"uncertainty": WIDTH, "reach": 2, "points": len(SCALES)}
-
-# Brute force takes the same grid, so a coarse one serves, and is quick.
-pytestmark = pytest.mark.filterwarnings("ignore:between the points of the energy scale")
+GRID = {"uncertainty": WIDTH, "reach": 2, "points": 9}
 
 
 def detector(scale=1.0, **more):
@@ -41,98 +40,132 @@ def free():
     return ehi.Likelihood(detector(energy_scale=GRID), WIMP, v_max=660)
 
 
-@pytest.fixture(scope="module")
-def fixed():
-    return [ehi.Likelihood(detector(s), WIMP, v_max=660) for s in SCALES]
+@functools.cache
+def fixed(scale):
+    """The likelihood at one scale, and its minimum with the penalty."""
+    lik = ehi.Likelihood(detector(scale), WIMP, v_max=660)
+    return lik, ehi.best_fit(lik).neg2_log_l + ((scale - 1) / WIDTH) ** 2
 
 
-@pytest.fixture(scope="module")
-def minima(fixed):
-    return np.array([ehi.best_fit(lik).neg2_log_l for lik in fixed]) + PENALTY
+def searched(function):
+    """The minimum over all scales in reach: on another grid than the code's, then by Brent."""
+    grid = np.linspace(0.8, 1.2, 14)
+    values = [function(scale) for scale in grid]
+    bounds = grid[np.clip(np.argmin(values) + np.array([-1, 1]), 0, len(grid) - 1)]
+    found = optimize.minimize_scalar(function, bounds=bounds, options={"xatol": 3e-5})
+    return min((found.fun, found.x), *zip(values, grid, strict=True))
 
 
-def test_the_fit_is_the_best_over_the_grid(free, fixed, minima):
-    fit = ehi.best_fit(free)
-    assert fit.energy_scale.best == pytest.approx([SCALES[minima.argmin()]])
-    assert fit.energy_scale.best != 1
+@functools.cache
+def minimum():
+    return searched(lambda scale: fixed(scale)[1])
+
+
+def rise(above_own_minimum):
+    """ΔL of a hypothesis, given its ΔL for a likelihood at a fixed scale."""
+    return searched(lambda s: above_own_minimum(fixed(s)[0]) + fixed(s)[1])[0] - minimum()[0]
+
+
+def for_halo(sigma):
+    def value(scale):
+        lik = ehi.Likelihood(detector(scale), WIMP, v_max=660)
+        return lik.for_halo(lambda v: HALO.eta(v, WIMP, sigma)) + ((scale - 1) / WIDTH) ** 2
+
+    return searched(lambda scale: float(value(scale)))[0]
+
+
+def test_the_fit_is_the_best_over_all_scales(free):
+    fit, (value, scale) = ehi.best_fit(free), minimum()
+    assert fit.neg2_log_l == approx(value, abs=1e-4)
+    assert fit.energy_scale.best == approx([scale], abs=1e-3)
     assert not fit.energy_scale.boundary
     assert fit.certified
-    np.testing.assert_allclose(fit.neg2_log_l + fit.energy_scale.delta_l, minima, atol=1e-4)
+    on_grid = [fixed(x)[1] for x in fit.energy_scale.axes[0].tolist()]
+    assert fit.neg2_log_l + fit.energy_scale.delta_l == approx(on_grid, abs=1e-4)
     v = np.linspace(400, 660, 30)
-    expected = np.asarray(ehi.best_fit(fixed[minima.argmin()]).q(v))
+    expected = np.asarray(ehi.best_fit(fixed(fit.energy_scale.best.item())[0]).q(v))
     np.testing.assert_allclose(fit.q(v), expected, atol=1e-3 * expected.max())
-    assert "9 points" in repr(fit)
-    assert "no scale between" in repr(fit)
 
 
-def test_the_scan_and_the_band_agree_with_brute_force(free, fixed, minima):
-    v = [450.0, 600.0]
+def test_the_scan_and_the_band_have_the_delta_l_of_a_continuous_search(free):
+    def pinned(v, eta):
+        return rise(lambda lik: ehi.profile_scan(lik, [v], [eta]).delta_l.item())
 
-    def rise(v, eta):
-        each = [
-            ehi.profile_scan(lik, v, eta).delta_l + x for lik, x in zip(fixed, minima, strict=True)
-        ]
-        return np.min(each, axis=0) - minima.min()
-
-    eta = [1e-27, 1e-26, 1e-25]
-    np.testing.assert_allclose(ehi.profile_scan(free, v, eta).delta_l, rise(v, eta), atol=1e-3)
-    band = ehi.confidence_band(free, v, (1.0, 2.7))
+    band = ehi.confidence_band(free, [450.0, 600.0], 2.7)
     assert band.certified
-    for i, speed in enumerate(v):
-        edges, levels = np.append(band.lower[:, i], band.upper[:, i]), np.tile(band.delta_l, 2)
-        found, closed = rise([speed], np.maximum(edges, 1e-40))[0], edges > 0
-        np.testing.assert_allclose(found[closed], levels[closed], atol=2e-3)
-        assert np.all(found[~closed] < levels[~closed])
+    assert pinned(450.0, band.lower[0, 0]) == approx(2.7, abs=1e-3)
+    assert pinned(450.0, band.upper[0, 0]) == approx(2.7, abs=1e-3)
+    assert pinned(600.0, band.upper[0, 1]) == approx(2.7, abs=1e-3)
+    scan = ehi.profile_scan(free, [600.0], [1e-27, 1e-25])
+    assert scan.delta_l[0] == approx([pinned(600.0, eta) for eta in scan.eta], abs=1e-3)
 
 
-def test_the_interval_and_the_limit_agree_with_brute_force(free, fixed):
-    def value(sigma):
-        each = [lik.for_halo(lambda v: HALO.eta(v, WIMP, sigma)) for lik in fixed]
-        return np.min(np.array(each) + PENALTY)
+def test_an_edge_that_is_steep_in_the_scale_does_not_depend_on_the_first_grid():
+    """Near the threshold, the best of 25 scales gives 5.55e-20, and that of 241 gives 9.43e-20."""
+    lik = ehi.Likelihood(cdms().with_energy_scale(0.1), WIMP)
+    band = ehi.confidence_band(lik, [400.0], 1.0)
+    assert band.upper.item() == approx(9.43e-20, rel=2e-3)
+    assert band.certified
 
+
+def test_the_interval_and_the_limit_have_the_delta_l_of_a_continuous_search(free):
     found = ehi.cross_section_interval(free, HALO)
     limit = ehi.cross_section_limit(
         free.detectors[0], WIMP, HALO, method="likelihood-ratio", v_max=660
     )
-    rises = np.array([value(x) for x in (found.lower, found.upper, limit, 0.0)]) - value(found.best)
-    np.testing.assert_allclose(rises, [2.7055, 2.7055, 1.6424, found.significance**2], atol=1e-3)
+    values = np.array([for_halo(x) for x in (found.lower, found.upper, limit, 0.0)])
+    expected = [2.7055, 2.7055, 1.6424, found.significance**2]
+    np.testing.assert_allclose(values - for_halo(found.best), expected, atol=1e-3)
 
 
 @pytest.mark.slow
-def test_maps_and_the_verdict_agree_with_brute_force(free, fixed, minima):
-    null, axes = ehi.load_detector("supercdms-2014"), {"mass": [9.0, 12.0]}
-    maps = [ehi.parameter_map(lik, axes, against=null) for lik in fixed]
-    found = ehi.parameter_map(free, axes, against=null)
-    for name in ("neg2_log_l", "free_neg2_log_l"):
-        expected = np.min(np.array([getattr(x, name) for x in maps]) + PENALTY[:, None], axis=0)
-        np.testing.assert_allclose(getattr(found, name), expected, atol=1e-3)
-    verdict = ehi.compare(ehi.confidence_band(free, [500.0]), null)
-    assert verdict.delta_l == pytest.approx(found.delta_l[0], abs=2e-3)
-    assert "best allowed fit has the scale" in repr(verdict)
-    standard = ehi.cross_section_map(free, HALO, [9.0], [1e-41]).neg2_log_l
-    each = [lik.for_halo(lambda v: HALO.eta(v, WIMP, 1e-41)) for lik in fixed]
-    assert standard[0, 0] == pytest.approx(np.min(np.array(each) + PENALTY), abs=1e-3)
+def test_maps_and_the_verdict_agree_with_a_continuous_search(free):
+    null = ehi.load_detector("supercdms-2014")
+
+    def verdict(lik):
+        return ehi.compare(ehi.confidence_band(lik, [500.0]), null)
+
+    found, expected = verdict(free), rise(lambda lik: verdict(lik).delta_l)
+    assert found.delta_l == approx(expected, abs=1e-3)
+    assert "best allowed fit has the scale" in repr(found)
+    survivors = ehi.parameter_map(free, {"mass": [9.0, 12.0]}, against=null)
+    assert survivors.delta_l[0] == approx(expected, abs=1e-3)
+    assert survivors.free_neg2_log_l[0] == approx(minimum()[0], abs=1e-3)
+    standard = ehi.cross_section_map(free, HALO, [9.0], [1e-41])
+    assert standard.neg2_log_l.item() == approx(for_halo(1e-41), abs=1e-3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("against", [None, "supercdms-2014"])
-def test_predictions_are_the_union_over_the_grid(free, fixed, minima, against, tmp_path):
+def test_a_prediction_is_the_union_over_all_scales(free, against, tmp_path):
     options = {"against": against and ehi.load_detector(against)}
-    target, level, rises = detector(name="target"), 6.0, minima - minima.min()
-    found = ehi.predict_events(free, target, [0.5, level], **options)
-    pairs = [(lik, level - x) for lik, x in zip(fixed, rises, strict=True) if x < level]
-    each = [ehi.predict_events(lik, target, left, **options) for lik, left in pairs]
-    assert found.lower[1] == pytest.approx(np.nanmin([x.lower for x in each]), rel=1e-3)
-    assert found.upper[1] == pytest.approx(np.nanmax([x.upper for x in each]), rel=1e-3)
-    if against:
-        verdict = ehi.compare(ehi.confidence_band(free, [500.0]), options["against"])
-        assert found.least_delta_l[0] == pytest.approx(verdict.delta_l, abs=2e-3)
-        assert found.allowed[0] == (verdict.delta_l < 0.5)
-    else:
-        curve = ehi.predict_events(free, target, [0.5, level], axes={"mass": [9.0, 10.0]})
-        np.testing.assert_allclose(curve.upper[:, 0], found.upper)
-        ehi.save_result(curve, tmp_path / "curve.json")
-        assert "energy scale" in repr(ehi.load_result(tmp_path / "curve.json"))
+    target, level = detector(name="target", target="Na"), 6.0
+
+    @functools.cache
+    def edges(scale):
+        lik, value = fixed(scale)
+        if (left := level + minimum()[0] - value) < 1e-3:
+            return 1e30, 1e30
+        own = ehi.predict_events(lik, target, left, edges=[15, 40], **options)
+        return np.nan_to_num([own.lower.item(), -own.upper.item()], nan=1e30)
+
+    found = ehi.predict_events(free, target, level, edges=[15, 40], **options)
+    assert found.lower.item() == approx(searched(lambda s: edges(s)[0])[0], rel=2e-3, abs=1e-9)
+    assert found.upper.item() == approx(-searched(lambda s: edges(s)[1])[0], rel=2e-3)
+    curve = ehi.predict_events(free, target, level, axes={"mass": [9.0, 10.0]}, **options)
+    ehi.save_result(curve, tmp_path / "curve.json")
+    assert "energy scale" in repr(ehi.load_result(tmp_path / "curve.json"))
+
+
+@pytest.mark.slow
+def test_toys_with_an_all_but_exact_scale_are_those_without_one():
+    liks = [ehi.Likelihood(x, WIMP, v_max=660) for x in (detector(energy_scale=GRID), detector())]
+    exact = ehi.Likelihood(detector().with_energy_scale(1e-5, points=3), WIMP, v_max=660)
+    wide, plain, narrow = (
+        ehi.confidence_band(lik, [550.0], cl=0.9, calibrate=400) for lik in (*liks, exact)
+    )
+    assert abs(narrow.upper - plain.upper) < 3 * plain.upper_error
+    assert wide.upper > plain.upper + 3 * plain.upper_error
 
 
 def test_another_scale_compiles_nothing(free):
@@ -140,20 +173,24 @@ def test_another_scale_compiles_nothing(free):
         ehi.confidence_band(lik, [500.0])
         ehi.cross_section_interval(lik, HALO)
 
-    compiled = []
-
-    def listen(event, *_, **__):
-        compiled.extend([event] * ("compile" in event))
-
     analyse(ehi.Likelihood(detector(), WIMP, v_max=660))
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         analyse(free)
-        assert not compiled
-        jax.jit(lambda x: x + 1)(1.0)
-        assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    assert compiled == []
+
+
+def test_a_checkpoint_that_fails_at_a_later_scale_is_not_swallowed(free, tmp_path, monkeypatch):
+    saved = []
+
+    def replace(*paths, replace=os.replace):
+        saved.append(paths)
+        if len(saved) > 2:
+            raise OSError(28, "No space left on device")
+        return replace(*paths)
+
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(ehi.InputError, match="No space left"):
+        ehi.profile_scan(free, [500.0], [1e-25], checkpoint=tmp_path)
 
 
 def test_a_best_scale_at_the_end_is_a_boundary():
@@ -163,29 +200,31 @@ def test_a_best_scale_at_the_end_is_a_boundary():
     assert "on the boundary" in repr(fit)
 
 
-def test_a_coarse_grid_warns():
-    with pytest.warns(ehi.AccuracyWarning, match="more points"):
-        ehi.best_fit(ehi.Likelihood(detector().with_energy_scale(WIDTH, points=3), WIMP))
+def test_three_points_find_the_same_fit():
+    coarse = detector(energy_scale=GRID | {"points": 3})
+    fit = ehi.best_fit(ehi.Likelihood(coarse, WIMP, v_max=660))
+    assert fit.neg2_log_l == approx(minimum()[0], abs=1e-4)
 
 
 @pytest.mark.parametrize("shared", [None, "both"])
 @pytest.mark.slow
 def test_two_detectors_have_one_scale_or_two(shared):
-    grid = {"uncertainty": 0.05, "reach": 0.4, "points": 3} | ({"shared": shared} if shared else {})
-    pair = {"a": [8.2, 9.5, 17.5], "b": [7.5]}
+    grid = {"uncertainty": 0.05, "points": 5} | ({"shared": shared} if shared else {})
+    pair = {"a": [8.2, 9.5, 17.5], "b": [7.5, 22.0]}
 
     def lik(scales, **more):
-        parts = zip(pair.items(), scales, strict=True)
-        return ehi.Likelihood([detector(s, name=x, events=y, **more) for (x, y), s in parts], WIMP)
+        parts = zip(pair.items(), np.broadcast_to(scales, 2), strict=True)
+        own = [detector(s, name=x, events=y, **more) for (x, y), s in parts]
+        return ehi.Likelihood(own, WIMP, v_max=800)
 
-    steps = [0.98, 1.0, 1.02]
-    points = [(a, b) for a in steps for b in steps if a == b or not shared]
-    penalty = [np.sum(((np.array(x[: 1 if shared else 2]) - 1) / 0.05) ** 2) for x in points]
-    expected = np.array([ehi.best_fit(lik(x)).neg2_log_l for x in points]) + penalty
-    fit = ehi.best_fit(lik((1, 1), energy_scale=grid))
-    np.testing.assert_allclose(
-        fit.neg2_log_l + fit.energy_scale.delta_l.ravel(), expected, atol=1e-4
-    )
+    def value(scales):
+        return ehi.best_fit(lik(scales)).neg2_log_l + np.sum(((scales - 1) / 0.05) ** 2)
+
+    fit = ehi.best_fit(lik(1.0, energy_scale=grid))
+    assert value(fit.energy_scale.best) == approx(fit.neg2_log_l, abs=1e-5)
+    for start in (np.ones(1 if shared else 2), fit.energy_scale.best):
+        found = optimize.minimize(value, start, method="Nelder-Mead", options={"fatol": 1e-5})
+        assert fit.neg2_log_l < found.fun + 1e-4
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv"])
@@ -210,7 +249,7 @@ def test_the_catalogue_states_the_error_of_lz_and_leaves_it_off():
 
 def test_the_command_sets_the_scale(capsys):
     assert not main(["interval", "cdms-ii-si", "--mass", "9", "--energy-scale", "0.02"])
-    assert "1 +- 0.02, is profiled on 25 points" in capsys.readouterr().out
+    assert "1 +- 0.02, is profiled from 0.940 to 1.060" in capsys.readouterr().out
     assert main(["interval", "cdms-ii-si", "--mass", "9", "--energy-scale"])
     assert "no detector states" in capsys.readouterr().err
 
@@ -218,16 +257,10 @@ def test_the_command_sets_the_scale(capsys):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda lik: ehi.best_fit(lik, toys=100),
-        lambda lik: ehi.confidence_band(lik, [500.0], calibrate=100),
-        lambda lik: ehi.cross_section_interval(lik, HALO, calibrate=100),
-        lambda lik: ehi.compatibility(lik),
-        lambda lik: ehi.fit_parameters(lik, {"mass": (5, 20)}),
         lambda lik: ehi.crosses(lik.detectors[0], WIMP),
         lambda lik: ehi.upper_limit(lik.detectors[0], WIMP, [500.0]),
         lambda lik: ehi.expected_limit(lik.detectors[0], WIMP, [500.0], method="likelihood-ratio"),
         lambda lik: ehi.parameter_map(lik, {"mass": [9]}, against=lik.detectors),
-        lambda lik: ehi.predict_events(lik, lik.detectors[0]),
         lambda lik: lik([500.0], [-58.0]),
         lambda lik: lik.for_halo(lambda v: 0 * v),
         lambda lik: jax.jit(ehi.best_fit)(lik),

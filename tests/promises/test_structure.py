@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -82,10 +83,13 @@ def is_private(name):
 def intrusions(source):
     """The private names that a module imports, or takes from an object that is not its own.
 
+    A string or a keyword counts too, as `getattr`, `vars` and `altered` take those.
+
     Ruff's rules do not serve: SLF001 also forbids a module's functions the insides of its own
     classes, and PLC2701 allows any import within one package.
     """
-    nodes, own = list(ast.walk(ast.parse(source))), {"_exit"}  # os._exit is documented
+    # os._exit is documented. Dask has no public way from its executor to its client.
+    nodes, own = list(ast.walk(ast.parse(source))), {"_exit", "_client"}
     for node in nodes:
         match node:
             case ast.FunctionDef(name) | ast.Name(name, ast.Store()):
@@ -101,13 +105,15 @@ def intrusions(source):
                 yield from filter(is_private, (x for alias in names for x in alias.name.split(".")))
             case ast.Attribute(ast.Name("self" | "cls") | ast.Call(ast.Name("super"))):
                 pass
-            case ast.Attribute(_, name) if is_private(name) and name not in own:
-                yield name
+            case ast.Attribute(_, name) | ast.Constant(str(name)) | ast.keyword(str(name)):
+                if re.fullmatch(r"_[a-zA-Z]\w*", name) and is_private(name) and name not in own:
+                    yield name
 
 
 def test_no_module_reaches_into_anothers_private_names():
-    sample = "from ehijax._a import _b, c\nimport ehijax._d\nc._e(self._f, c._g)\ndef _g(): ..."
-    assert sorted(intrusions(sample)) == ["_a", "_b", "_d", "_e"]
+    sample = "from ehijax._a import _b, c\nimport ehijax._d\nc._ee(self._ff, c._gg)\ndef _gg(): ..."
+    assert sorted(intrusions(sample)) == ["_a", "_b", "_d", "_ee"]
+    assert sorted(intrusions("getattr(c, '_hh'), altered(c, _ii=1)")) == ["_hh", "_ii"]
     found = {
         str(path.relative_to(PACKAGE)): names
         for path in PACKAGE.rglob("*.py")

@@ -6,7 +6,6 @@ import math
 import sys
 import threading
 import types
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -324,6 +323,38 @@ def test_a_sum_over_isotopes_and_a_whole_number_as_an_index_work():
     assert rate(ehi.Wimp(9.0, interaction=Indexed(1))) == 7
 
 
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda nuclei: jnp.mean(nuclei.a),
+        lambda nuclei: nuclei.a - nuclei.a.min() + 1,
+        lambda nuclei: len(getattr(nuclei, "names", "no names")),
+    ],
+)
+def test_code_that_mixes_isotopes_or_asks_for_names_sees_the_whole_element(factor):
+    wimp = ehi.Wimp(9.0, interaction=lambda x, v, nuclei, _: x * factor(nuclei))
+    nuclei = jax.tree.map(lambda x: x[:, None], GERMANIUM.elements[0].nuclei)
+    assert rate(wimp, detector=GERMANIUM) == approx(np.ravel(factor(nuclei))[0])
+
+
+def test_a_subclass_of_the_wimp_keeps_its_fields():
+    class Charged(ehi.Wimp):
+        charge: float = 1.0
+
+    def function(recoil, v, nuclei, wimp):
+        return wimp.charge * ehi.SpinIndependent()(recoil, v, nuclei, wimp)
+
+    lik = ehi.Likelihood(cdms(), Charged(9.0, 0.0, function, 3.0))
+    assert lik.xi(600.0) == approx(3 * likelihood().xi(600.0))
+    assert ehi.best_fit(lik).likelihood.wimp.charge == 3
+
+
+def test_a_likelihood_with_other_options_keeps_its_code():
+    lik = ehi.Likelihood(cdms(), ehi.Wimp(9.0, interaction=Tilted()))
+    globals().update(SCALE=-2.0)
+    assert dataclasses.replace(lik, slots=6).xi(600.0) == approx(lik.xi(600.0))
+
+
 def tilt(recoil):
     return (recoil / 10) ** SCALE
 
@@ -454,8 +485,6 @@ def test_a_checkpoint_never_resumes_another_model(tmp_path, edited):
 
     first = mapped(tmp_path)
     table[:] = 1.0, 1e3
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        second = mapped(tmp_path)
-    assert ["starts afresh" in str(x.message) for x in caught] == [True] * (edited == "callback")
+    second = mapped(tmp_path)
     assert second == approx(mapped(None))
     assert np.abs(second - first).min() > 1e-3

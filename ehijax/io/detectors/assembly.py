@@ -12,8 +12,8 @@ from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resol
 from ehijax.errors import InputError
 from ehijax.io.detectors.account import Account, blaming
 from ehijax.io.detectors.background import is_inside, read_background, with_densities
-from ehijax.io.detectors.context import Context
 from ehijax.io.detectors.coverage import Window
+from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.response import read_elements
 from ehijax.io.detectors.schema import BinsFile, Document, EventsFile, TableFile
 
@@ -22,25 +22,28 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
     """The detector that `document` describes. The tables that it names lie relative to `folder`."""
     if sum(data is not None for data in (document.events, document.count, document.bins)) != 1:
         raise InputError("give exactly one of events, count and [bins] (events = [] for none)")
-    context = _context(document, folder, account)
-    bins = _bins(document, context)
+    reader = _reader(document, folder, account)
+    bins = _bins(document, reader)
     window = _window(document, bins)
     resolution, scale = _resolution(document), document.energy_scale
+    listed = None
+    if document.events is not None:  # those in a table are read below, once the window is checked
+        listed = np.array(document.events if isinstance(document.events, list) else [], float)
     detector = Detector(
         name=document.name,
         exposure=document.exposure_kg_day,
         window=np.array(window),
         resolution=resolution,
         elements=read_elements(
-            document, context, Window(window[0], window[1], context.unit), resolution
+            document, reader, Window(window[0], window[1], reader.unit), resolution
         ),
-        events=_inline_events(document),
+        events=listed,
         count=document.count,
         bins=bins,
         cross_edges=None if document.crosses is None else np.array(document.crosses.edges),
         limit_method=document.limit_method,
         energy_scale=None if scale is None else EnergyScale(**dict(scale)),
-        unit=context.unit,
+        unit=reader.unit,
         dataset=document.dataset,
         citation=document.citation,
         caveats=tuple(document.caveats),
@@ -48,16 +51,15 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
         needs_shell_model=document.needs_shell_model,
     )
     given = document.background
-    listed, densities = _inline_events(document), None
+    densities = None
     if isinstance(document.events, EventsFile):
         is_apart = given is not None and isinstance(given.at_events, TableFile)
-        with account.about("events"):
-            listed, densities = _events(document.events, detector, context, not is_apart)
+        listed, densities = _events(document.events, detector, reader, not is_apart)
         detector = dataclasses.replace(detector, events=listed[is_inside(listed, detector)])
     if given is not None:
         if densities is not None and given.at_events is not None:
             raise InputError("the events' table has background densities too; remove at_events")
-        background = read_background(given, detector, context, listed, document.verbatim)
+        background = read_background(given, detector, reader, listed)
         detector = dataclasses.replace(detector, background=background)
     return with_densities(detector, densities)
 
@@ -67,57 +69,48 @@ def with_other_events(
 ) -> Detector:
     """The `detector` of a `document`, with the events of the table `file` for its own data."""
     outside = document.events.outside if isinstance(document.events, EventsFile) else "refuse"
-    context = dataclasses.replace(_context(document, Path(), account), takes_options=False)
+    reader = dataclasses.replace(_reader(document, Path(), account), takes_options=False)
     account.forget("events", "bins", "background.at_events", "background.per_bin")
-    with account.about("events"):
-        listed, densities = _events(EventsFile(file=file, outside=outside), detector, context)
+    listed, densities = _events(EventsFile(file=file, outside=outside), detector, reader)
     with blaming(file):
         return with_densities(detector.with_events(listed[is_inside(listed, detector)]), densities)
 
 
-def _context(document: Document, folder: Path, account: Account) -> Context:
+def _reader(document: Document, folder: Path, account: Account) -> Reader:
     counts_light = document.resolution is not None and document.resolution.kind == "photoelectrons"
     unit = document.unit or ("PE" if counts_light else "keV")
     sections = document, *document.elements.values()
     is_quenched = any(section.mean or section.quenching for section in sections)
-    return Context(folder, unit, document.exposure_kg_day, account, is_quenched)
-
-
-def _inline_events(document: Document) -> np.ndarray | None:
-    """The events in the document itself, which are none yet if it names a table."""
-    if document.events is None:
-        return None
-    return np.array(document.events if isinstance(document.events, list) else [], float)
+    return Reader(folder, unit, document.exposure_kg_day, account, is_quenched, document.verbatim)
 
 
 def _events(
-    source: EventsFile, detector: Detector, context: Context, read_densities: bool = True
+    source: EventsFile, detector: Detector, reader: Reader, read_densities: bool = True
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """All the events of a table, and any densities at those in the window."""
     low, high = map(float, detector.window)
     window = None if source.outside == "drop" else [low, high]
-    listed, densities = context.tables.events(source, window, read_densities)
-    inside = is_inside(listed, detector)
-    if not inside.all():
-        dropped = (
-            f"outside the window from {low:g} to {high:g} {detector.unit} were dropped:"
-            f" {np.sum(~inside):,} of {len(listed):,}"
-        )
-        if inside.any():
-            context.account.note(dropped)
-        else:
-            context.account.doubt(f"{dropped}; check that they are in {detector.unit}")
+    with reader.account.about("events"):
+        listed, densities = reader.events(source, window, read_densities)
+        inside = is_inside(listed, detector)
+        if not inside.all():
+            dropped = (
+                f"outside the window from {low:g} to {high:g} {detector.unit} were dropped:"
+                f" {np.sum(~inside):,} of {len(listed):,}"
+            )
+            if inside.any():
+                reader.account.note(dropped)
+            else:
+                reader.account.doubt(f"{dropped}; check that they are in {detector.unit}")
     return listed, None if densities is None else densities[inside]
 
 
-def _bins(document: Document, context: Context) -> Bins | None:
+def _bins(document: Document, reader: Reader) -> Bins | None:
     given = document.bins
     if not isinstance(given, BinsFile):
         return None if given is None else Bins(**dict(given))
-    with context.account.about("bins"):
-        return Bins(
-            given.kind, *context.tables.bins(given, given.kind, document.background is None)
-        )
+    with reader.account.about("bins"):
+        return Bins(given.kind, *reader.bins(given, given.kind, document.background is None))
 
 
 def _window(document: Document, bins: Bins | None) -> list[float]:

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from ehijax.io.detectors import names
 from ehijax.io.detectors.account import Account
-from ehijax.io.detectors.names import Columns, Edges
+from ehijax.io.detectors.columns import Columns, Edges
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
 from ehijax.io.tables import cells
 from ehijax.io.tables.tables import Table
@@ -43,7 +44,7 @@ def filled(table: Table, axis: Edges, y: int, is_continued: bool, account: Accou
 
 def read_energies(columns: Columns, column: int, wanted: Wanted, is_quenched: bool) -> Column:
     """A column of energies, refused if its name puts them on another scale."""
-    unit, scale = wanted.quantity.unit, columns.scale(column)
+    unit, scale = wanted.quantity.unit, names.scale(columns.names[column])
     # With quenching, a plain "keV" may be on either scale.
     own = "ee" if unit == "keVee" else scale if unit == "keV" and is_quenched else "nr"
     if scale and scale != own and unit.startswith("keV") and not wanted.unit:

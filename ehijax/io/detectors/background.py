@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 from ehijax.detectors.background import Background
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.io.detectors import coverage, points, schema, thinning
-from ehijax.io.detectors.context import Context
+from ehijax.io.detectors import coverage, points, schema
 from ehijax.io.detectors.curves import read_curve
+from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import TableFile
 
 #: How far a stated background total may differ from the sum of its spectrum or bins.
@@ -20,33 +20,29 @@ _TOTAL_TOLERANCE = 0.02
 def read_background(
     given: schema.Background,
     detector: Detector,
-    context: Context,
+    reader: Reader,
     listed: Float[np.ndarray, " listed"] | None,
-    verbatim: bool,
 ) -> Background:
     """The background of `detector`, whose events were `listed` before any were dropped."""
     spectrum = per_bin = None
     if given.spectrum is not None:
-        with context.account.about("background.spectrum"):
-            tolerance = None if verbatim else thinning.TOLERANCE
-            spectrum = read_curve(given.spectrum, "spectrum", context, tolerance)
-            if not verbatim:
-                coverage.check(spectrum, coverage.window_of(detector), context.account)
+        with reader.account.about("background.spectrum"):
+            spectrum = read_curve(given.spectrum, "spectrum", reader, coverage.window_of(detector))
     if isinstance(given.per_bin, TableFile):
-        with context.account.about("background.per_bin"):
-            per_bin = _per_bin(given.per_bin, detector, context)
+        with reader.account.about("background.per_bin"):
+            per_bin = _per_bin(given.per_bin, detector, reader)
     elif given.per_bin is not None:
         per_bin = np.array(given.per_bin, float)
     background = Background(
         total=0.0,
-        at_events=_at_events(given.at_events, detector, context, listed),
+        at_events=_at_events(given.at_events, detector, reader, listed),
         spectrum=spectrum,
         per_bin=per_bin,
         scale=given.scale,
         uncertainty=None if given.uncertainty == "free" else given.uncertainty,
         free=given.uncertainty == "free",
     )
-    if verbatim and given.total is not None:
+    if reader.verbatim and given.total is not None:
         return dataclasses.replace(background, total=given.total)
     total = _total(given.total, dataclasses.replace(detector, background=background), background)
     return dataclasses.replace(background, total=total)
@@ -91,17 +87,17 @@ def with_densities(detector: Detector, densities: Float[np.ndarray, " events"] |
 def _at_events(
     given: list[float] | TableFile | None,
     detector: Detector,
-    context: Context,
+    reader: Reader,
     listed: np.ndarray | None,
 ) -> np.ndarray | None:
     """The densities at the events. Those of dropped events may be given too, and go with them."""
+    if given is None:
+        return None
     if isinstance(given, TableFile):
         if listed is None:
             raise InputError("background.at_events needs events; remove it")
-        with context.account.about("background.at_events"):
-            densities = context.tables.densities(given, listed, listed[is_inside(listed, detector)])
-    elif given is None:
-        return None
+        with reader.account.about("background.at_events"):
+            densities = reader.densities(given, listed, listed[is_inside(listed, detector)])
     else:
         densities = np.array(given, float)
     if listed is not None and len(densities) == len(listed):
@@ -109,14 +105,14 @@ def _at_events(
     return densities
 
 
-def _per_bin(source: TableFile, detector: Detector, context: Context) -> np.ndarray:
+def _per_bin(source: TableFile, detector: Detector, reader: Reader) -> np.ndarray:
     if detector.bins is None:
         raise InputError("it needs [bins]; give the table as background.spectrum")
-    edges, values, _ = context.tables.bins(source, detector.bins.kind)
+    edges, values, _ = reader.bins(source, detector.bins.kind)
     own = np.asarray(detector.bins.edges)
     if edges.shape != own.shape or not np.allclose(edges, own, rtol=1e-6, atol=0):
         raise InputError(
-            f"{context.path(source)}: its bins are not those of the data; give the same ends, or"
+            f"{reader.path(source)}: its bins are not those of the data; give the same ends, or"
             " give the table as background.spectrum"
         )
     return values

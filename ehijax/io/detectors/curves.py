@@ -4,9 +4,9 @@ import numpy as np
 
 from ehijax.detectors.curve import Curve
 from ehijax.errors import InputError
-from ehijax.io.detectors import points, thinning, tracing
+from ehijax.io.detectors import coverage, points, thinning, tracing
 from ehijax.io.detectors.account import Account, blaming
-from ehijax.io.detectors.context import Context
+from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import TableFile
 
 MAX_POINTS = 20_000
@@ -15,17 +15,28 @@ MAX_POINTS = 20_000
 def read_curve(
     source: float | list[list[float]] | TableFile,
     kind: str,
-    context: Context,
-    tolerance: float | None,
+    reader: Reader,
+    window: coverage.Window | None = None,
+    tolerance: float = thinning.TOLERANCE,
 ) -> Curve:
     """A "mean", a "spectrum", or a "true" or "observed" efficiency.
 
-    It is thinned to the relative `tolerance`. With None it is taken as it stands.
+    Unless the file is verbatim, the curve is thinned to the relative `tolerance`, and checked
+    against the `window` in which it matters, if one is given.
     """
-    account = context.account
+    curve = _read(source, kind, reader, tolerance)
+    if window is not None and not reader.verbatim:
+        coverage.check(curve, window, reader.account, 0.0 if kind == "spectrum" else coverage.FADED)
+    return curve
+
+
+def _read(
+    source: float | list[list[float]] | TableFile, kind: str, reader: Reader, tolerance: float
+) -> Curve:
+    account = reader.account
     if isinstance(source, TableFile):
-        x, y = context.tables.curve(source, kind)
-        with blaming(context.path(source)):
+        x, y = reader.curve(source, kind)
+        with blaming(reader.path(source)):
             curve = _ordered(x, y, kind, account) if x.ndim == 1 else _binned(x, y, account)
     elif isinstance(source, list):
         x, y = np.array(source, float).reshape(-1, 2).T
@@ -38,13 +49,13 @@ def read_curve(
     if not isinstance(source, TableFile | list):
         account.fact(f"{source:g} at all energies")
         return curve
-    unit = "keV" if kind in ("mean", "true") else context.unit
+    unit = "keV" if kind in ("mean", "true") else reader.unit
     account.fact(
         f"{len(x):,} {'points' if x.ndim == 1 else 'bins'} from {x.min():g} to {x.max():g} {unit},"
         f" with values from {y.min():.4g} to {y.max():.4g}",
         first=True,
     )
-    if tolerance is None:
+    if reader.verbatim:
         return curve
     if len(x) > MAX_POINTS:
         raise InputError(f"{len(x):,} points are more than the limit of {MAX_POINTS:,}; thin them")

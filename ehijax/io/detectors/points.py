@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY
@@ -59,8 +60,9 @@ def product(a: Curve, b: Curve) -> Curve:
         )
     piece = np.repeat(np.arange(len(chords)), chords + 1)
     share = (np.arange(len(piece)) - np.searchsorted(piece, piece)) / chords[piece]
+    intervals = sliding_window_view(knots, 2)
     x, first, second = (
-        _between(ends[piece, 0], ends[piece, 1], share) for ends in (_pairs(knots), ya, yb)
+        _between(ends[piece, 0], ends[piece, 1], share) for ends in (intervals, ya, yb)
     )
     y = first * second
     is_new = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
@@ -75,18 +77,15 @@ def steps(edges: Float[np.ndarray, "bins 2"], values: Float[np.ndarray, " bins"]
     return Curve(np.insert(x, where, x[np.c_[gaps - 1, gaps].ravel()]), np.insert(y, where, 0.0))
 
 
-def _pairs(values: np.ndarray) -> np.ndarray:
-    return np.stack([values[:-1], values[1:]], axis=1)
-
-
 def _ends(curve: Curve, knots: np.ndarray) -> np.ndarray:
-    """The values just inside both ends of each interval of `knots`, which include the curve's."""
-    ends, y = _pairs(knots), np.asarray(curve.y)
-    piece = np.searchsorted(curve.x, knots[:-1], "right")[:, None] - 1
-    inside = (piece >= 0) & (piece < len(curve.x) - 1)
-    piece = np.where(inside, piece, np.argmax(np.diff(curve.x)))
-    share = (ends - curve.x[piece]) / (curve.x[piece + 1] - curve.x[piece])
-    return np.where(inside, _between(y[piece], y[piece + 1], share), 0.0)
+    """The values just inside both ends of each interval of `knots`.
+
+    The `knots` lie within the curve, and include all of its own between their first and last.
+    """
+    x, y = np.asarray(curve.x), np.asarray(curve.y)
+    piece = np.searchsorted(x, knots[:-1], "right")[:, None] - 1
+    share = (sliding_window_view(knots, 2) - x[piece]) / (x[piece + 1] - x[piece])
+    return _between(y[piece], y[piece + 1], share)
 
 
 def _between(left: np.ndarray, right: np.ndarray, share: np.ndarray) -> np.ndarray:

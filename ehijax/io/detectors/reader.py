@@ -3,16 +3,16 @@
 import dataclasses
 import math
 import re
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
 from ehijax.errors import InputError
-from ehijax.io.detectors import choice, names
+from ehijax.io.detectors import names
+from ehijax.io.detectors.account import Account
 from ehijax.io.detectors.axis import filled, in_order, read_axis, read_energies
-from ehijax.io.detectors.context import Context
-from ehijax.io.detectors.names import Columns, Edges
+from ehijax.io.detectors.columns import Columns, Edges
 from ehijax.io.detectors.schema import BinsFile, TableFile
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
 from ehijax.io.tables.prose import other_normalisation
@@ -20,15 +20,30 @@ from ehijax.io.tables.quantities import PERCENT, Quantity
 from ehijax.io.tables.tables import Table, read_tables
 
 
-class Rows(NamedTuple):
-    """Values against energy: at the points `x`, or within the bins whose two ends are `x`."""
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """Reads the tables of one detector, and holds what its keys need to know of each other.
 
-    x: Float[np.ndarray, " rows"] | Float[np.ndarray, "rows 2"]
-    y: Float[np.ndarray, " rows"]
+    Attributes:
+        folder: where relative paths begin.
+        unit: that of the detector's observable.
+        exposure: [kg day], which turns a rate into events.
+        is_quenched: whether the observable differs from the recoil energy.
+        verbatim: whether curves are taken as they stand, neither thinned nor doubted.
+        takes_options: whether the user could have given options with the file's name.
+    """
 
+    folder: Path
+    unit: str
+    exposure: float
+    account: Account
+    is_quenched: bool
+    verbatim: bool
+    takes_options: bool = True
 
-class Reader(Context):
-    """Reads the tables of one detector."""
+    def path(self, source: TableFile) -> Path:
+        """Where a table lies. Its name may have been written on Windows."""
+        return self.folder / source.file.replace("\\", "/")
 
     def events(
         self, source: TableFile, window: list[float] | None, read_densities: bool = True
@@ -40,28 +55,9 @@ class Reader(Context):
         if source.x_column is not None or source.x_unit is not None:
             raise InputError("events take column and unit, not x_column and x_unit; rename them")
         columns = self._columns(source)
-        table, free = columns.table, columns.candidates()
+        table = columns.table
         wanted = self._wanted("energy", Quantity("energy", self.unit), source.unit)
-        backgrounds = columns.matching(names.BACKGROUND, free)
-        free = [column for column in free if column not in backgrounds]
-        if source.column is not None:
-            x = columns.chosen(source.column, "x")
-        else:
-            among = free if table.rows else columns.matching(names.ENERGY, free)
-            x = choice.energy_column(columns, wanted, among, self.account)
-            if weights := [c for c in columns.matching(names.WEIGHT, free) if c != x]:
-                raise columns.error(
-                    f"{columns.listing(weights[:1])} suggests a histogram; give one row for each"
-                    " event and remove that column, or give [bins]"
-                )
-            for column in columns.called("n"):
-                numbers = [row.cell(column) for row in table.rows]
-                is_index = numbers in ([str(i + n) for n in range(len(numbers))] for i in (0, 1))
-                if column != x and not is_index:
-                    self.account.doubt(
-                        f"are one to a row, whatever {columns.listing([column])} of"
-                        f" {table.path.name} says; give [bins] if it counts them, or else remove it"
-                    )
+        x, backgrounds = columns.of_events(source, wanted)
         energies = read_energies(columns, x, wanted, self.is_quenched)
         self.account.fact(f"{source.file}, {energies.origin}")
         for row, value in zip(table.rows, energies.values, strict=True):
@@ -86,11 +82,18 @@ class Reader(Context):
         density = Wanted("background", Quantity("density", self.unit), takes_options=False)
         return energies.values, self._densities(table, backgrounds[0], density, energies)
 
-    def curve(self, source: TableFile, kind: str) -> Rows:
-        """The rows of a "mean", a "spectrum", or a "true" or "observed" efficiency."""
+    def curve(
+        self, source: TableFile, kind: str
+    ) -> tuple[
+        Float[np.ndarray, " rows"] | Float[np.ndarray, "rows 2"], Float[np.ndarray, " rows"]
+    ]:
+        """Energies and values of a "mean", a "spectrum", or a "true" or "observed" efficiency.
+
+        The energies are points, or the two ends of bins.
+        """
         columns = self._columns(source)
         energy, value, pattern = self._curve_wanted(source, kind)
-        axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
+        axis, y = columns.axis_and_values(source, energy, value, pattern)
         if kind == "mean" and source.column is None and names.YIELD.search(columns.names[y]):
             raise columns.error(
                 f"{columns.listing([y])} is a yield; give the mean observable, which is the yield"
@@ -109,11 +112,11 @@ class Reader(Context):
             self.account.fact(f"values from {found.origin}")
             values = found.values
         if x.values.ndim == 1:
-            return Rows(x.values, values)
+            return x.values, values
         if kind == "mean":
-            return Rows(x.values.mean(axis=1), values)
+            return x.values.mean(axis=1), values
         edges, order = in_order(table, x.values)
-        return Rows(edges, values[order])
+        return edges, values[order]
 
     def densities(
         self,
@@ -126,17 +129,11 @@ class Reader(Context):
         It may hold all the events `listed`, or only those `kept` in the window.
         """
         columns = self._columns(source)
-        table, free = columns.table, columns.candidates()
+        table = columns.table
         energy, value, pattern = self._curve_wanted(source, "spectrum")
-        if len(free) == 1:
-            name = columns.names[free[0]]
-            is_energy = names.ENERGY.match(name) and not names.BACKGROUND.search(name)
-            if source.column is not None:
-                return self._densities(table, columns.chosen(source.column), value)
-            return self._densities(
-                table, choice.only(columns, value, [] if is_energy else free), value
-            )
-        axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
+        if len(columns.candidates()) == 1:
+            return self._densities(table, columns.lone_background(source, value), value)
+        axis, y = columns.axis_and_values(source, energy, value, pattern)
         x = read_axis(columns, axis, energy, self.is_quenched)
         events = listed if len(x.values) == len(listed) else kept
         if x.values.shape != events.shape:
@@ -170,11 +167,9 @@ class Reader(Context):
             columns.names = ["low", "high", "value", "error"][: len(columns.names)]
         energy, value, pattern = self._curve_wanted(source, "spectrum")
         if is_data:
-            value, pattern = (
-                value._replace(name="counts" if kind == "poisson" else "rate"),
-                names.DATA,
-            )
-        axis, y = choice.axis_and_values(columns, source, energy, value, pattern, self.account)
+            value = value._replace(name="counts" if kind == "poisson" else "rate")
+            pattern = names.DATA
+        axis, y = columns.axis_and_values(source, energy, value, pattern)
         x = read_axis(columns, axis, energy, self.is_quenched)
         if x.values.ndim == 1:
             raise columns.error(
@@ -223,7 +218,7 @@ class Reader(Context):
             )
         if (block := source.block or 1) > len(tables):
             raise InputError(f"{tables[0].path}: no block {block}; choose from 1 to {len(tables)}")
-        return Columns(tables[block - 1])
+        return Columns(tables[block - 1], self.account)
 
     def _wanted(self, name: str, quantity: Quantity, unit: str | None, prefix: str = "") -> Wanted:
         return Wanted(name, quantity, unit, prefix, self.takes_options)
@@ -305,7 +300,7 @@ class Reader(Context):
         found = [read_column(table, c, share if c in shares else wanted) for c in among]
         if len(found) == 2 and np.array_equal(found[0].values, -found[1].values):  # "+" and "-"
             among = among[:1]
-        choice.only(columns, wanted, among)
+        columns.only(wanted, among)
         self.account.fact(f"errors from {columns.listing(among)}")
         errors = found[0]._replace(values=np.abs(found[0].values))
         if shares:

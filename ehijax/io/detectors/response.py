@@ -6,16 +6,16 @@ from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Element
 from ehijax.detectors.resolution import Resolution
 from ehijax.errors import InputError, unknown
-from ehijax.io.detectors import coverage, points, schema, thinning
-from ehijax.io.detectors.context import Context
+from ehijax.io.detectors import points, schema, thinning
 from ehijax.io.detectors.coverage import Window
 from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.nuclides import read_nuclei
+from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import Document
 
 
 def read_elements(
-    document: Document, context: Context, window: Window, resolution: Resolution
+    document: Document, reader: Reader, window: Window, resolution: Resolution
 ) -> tuple[Element, ...]:
     """The elements, with what the file gives for all of them and for each one combined."""
     nuclei = read_nuclei(document)
@@ -23,12 +23,12 @@ def read_elements(
         if name not in nuclei:
             raise unknown("element of the target", name, nuclei)
     sections = {name: document.elements.get(name, schema.Response()) for name in nuclei}
-    common_mean = _mean(document, "", document, context)
+    common_mean = _mean(document, "", document, reader)
     means = {}
     for name, section in sections.items():
-        mean = _mean(section, f"elements.{name}.", document, context) or common_mean
-        if mean is None and not context.unit.startswith("keV"):
-            raise InputError(f"{name} has no light yield; give mean, in {context.unit} against keV")
+        mean = _mean(section, f"elements.{name}.", document, reader) or common_mean
+        if mean is None and not reader.unit.startswith("keV"):
+            raise InputError(f"{name} has no light yield; give mean, in {reader.unit} against keV")
         means[name] = mean or _proportional(1.0)
 
     def efficiencies(section: schema.Response, prefix: str, of: list[Curve]) -> dict[str, Curve]:
@@ -36,14 +36,10 @@ def read_elements(
         for kind, source in section.efficiency or ():
             if source is None:
                 continue
-            with context.account.about(f"{prefix}efficiency.{kind}"):
-                tolerance = None if document.verbatim else thinning.TOLERANCE
-                curves[kind] = curve = read_curve(source, kind, context, tolerance)
-                if not document.verbatim:
-                    within = window
-                    if kind == "true":
-                        within = window.in_recoil_energy(of, resolution)
-                    coverage.check(curve, within, context.account, coverage.FADED)
+            with reader.account.about(f"{prefix}efficiency.{kind}"):
+                is_mapped = kind == "true" and not reader.verbatim
+                within = window.in_recoil_energy(of, resolution) if is_mapped else window
+                curves[kind] = read_curve(source, kind, reader, within)
         return curves
 
     common = efficiencies(document, "", list(means.values()))
@@ -65,26 +61,24 @@ def _proportional(factor: float) -> Curve:
     return Curve(np.array([0.0, 1.0]), np.array([0.0, factor]))
 
 
-def _mean(
-    given: schema.Response, prefix: str, document: Document, context: Context
-) -> Curve | None:
+def _mean(given: schema.Response, prefix: str, document: Document, reader: Reader) -> Curve | None:
     """The mean observable against recoil energy, if this section gives it."""
     if given.quenching is not None:
         if given.mean is not None:
             raise InputError(f"{prefix}quenching and {prefix}mean say the same thing; keep one")
-        if given.quenching > 1 and context.unit.startswith("keV"):
+        if given.quenching > 1 and reader.unit.startswith("keV"):
             raise InputError(f"{prefix}quenching is above 1; give it as a fraction")
-        with context.account.about(f"{prefix}quenching"):
-            context.account.fact(f"{given.quenching:g}")
+        with reader.account.about(f"{prefix}quenching"):
+            reader.account.fact(f"{given.quenching:g}")
         return _proportional(given.quenching)
     if given.mean is None:
         return None
     # A mean places the threshold, so it is held closer than an efficiency. Without smearing its
     # slope enters the rate at each event, and thinning keeps values but not slopes.
     is_smeared = document.resolution is not None and document.resolution.kind != "perfect"
-    tolerance = None if document.verbatim else is_smeared * thinning.TOLERANCE / 10
-    with context.account.about(f"{prefix}mean"):
-        return _rising(read_curve(given.mean, "mean", context, tolerance))
+    tolerance = thinning.TOLERANCE / 10 if is_smeared else 0.0
+    with reader.account.about(f"{prefix}mean"):
+        return _rising(read_curve(given.mean, "mean", reader, tolerance=tolerance))
 
 
 def _rising(curve: Curve) -> Curve:

@@ -4,16 +4,16 @@ import importlib
 import pkgutil
 from typing import Any
 
-import ehijax
-from ehijax import inference
+import ehijax.inference
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
 from ehijax.inference.halo.crosses import Crosses
-from ehijax.io.results import inputs as given
+from ehijax.io.results.inputs import read_input, write_input
 from ehijax.io.results.reader import read_result
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.io.results.writer import write_inputs, write_keys, write_units
+from ehijax.physics.halos import StandardHalo
 from ehijax.results.result import is_single, kind_of, kinds
 
 FORMAT = 1
@@ -50,7 +50,7 @@ def write_document(record: Record) -> dict[str, Any]:
         ]
     if (curve := record.curve) is not None:
         document["standard_halo"] = {
-            "halo": given.write_halo(curve.halo),
+            **write_input("halo", curve.halo),
             "cross_section": curve.cross_section,
             "v": curve.v,
             "eta": curve.eta,
@@ -74,7 +74,7 @@ def read_document(document: Any) -> Record:
     require_readable(document)
     top = Section(document)
     name = top.get("kind", str)
-    for module in pkgutil.walk_packages(inference.__path__, f"{inference.__name__}."):
+    for module in pkgutil.walk_packages(ehijax.inference.__path__, "ehijax.inference."):
         importlib.import_module(module.name)  # each defines its own kinds
     if (kind := kinds().get(name)) is None:
         raise InputError(f"results of kind {name!r:.40} are not known here; upgrade ehijax")
@@ -94,4 +94,4 @@ def foreign() -> InputError:
 
 def _read_curve(curve: Section) -> HaloCurve:
     v, eta = curve.array("v", "speeds"), curve.array("eta", "speeds")
-    return HaloCurve(given.read_halo(curve), curve.array("cross_section"), v, eta)
+    return HaloCurve(read_input(StandardHalo, curve, "halo"), curve.array("cross_section"), v, eta)

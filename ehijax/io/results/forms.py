@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Union, get_args, get_origin
 
 import jaxtyping
 
-from ehijax.detectors.model import Detector
+from ehijax.io.results.inputs import INPUTS
 from ehijax.likelihood.model import Likelihood
-from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.results.fields import Entry, entries
 from ehijax.results.result import Result
@@ -71,7 +70,7 @@ def _form(entry: Entry, annotation: Any) -> Form:
         return Form.GRID_AXES
     if annotation == tuple[str, ...]:
         return Form.TEXTS
-    if annotation in (Likelihood, Wimp, StandardHalo, Detector, tuple[Detector, ...]):
+    if annotation in INPUTS:
         return Form.INPUT
     if plain_class and issubclass(annotation, Result):
         return Form.RESULT

@@ -27,7 +27,8 @@ from ehijax.response.shells import GalacticShells
 
 T = TypeVar("T")
 
-_HALO_KEYS = tuple(kinds_of(StandardHalo))
+#: The types of a result's fields that its file keeps among the inputs.
+INPUTS = (Likelihood, Wimp, StandardHalo, Detector, tuple[Detector, ...])
 _BASES = {f"{kind.noun}s": kind for kind in (StepBasis, GalacticShells)}
 
 
@@ -56,12 +57,36 @@ class UserInteraction(Interaction):
         return called(self.name, json.loads(self.fields))
 
 
+def write_input(key: str, value: Any) -> dict[str, Any]:
+    """The keys that record one input. All but a likelihood have just the one `key`."""
+    match value:
+        case None:
+            return {key: None}
+        case Likelihood():
+            return _write_likelihood(value)
+        case Wimp() | StandardHalo():
+            return {key: _write_declared(value)}
+        case Detector():
+            return {key: [to_document(value)]}
+    return {key: list(map(to_document, value))}
+
+
+def read_input(kind: Any, inputs: Section, key: str) -> Any:
+    """What `write_input` recorded of a `kind` in `INPUTS`. Nothing that it names is imported."""
+    if kind is Likelihood:
+        return _read_likelihood(inputs)
+    if kind in (Wimp, StandardHalo):
+        return _read_declared(kind, inputs.section(key))
+    detectors = _read_detectors(inputs, key)
+    return detectors[0] if kind is Detector else detectors
+
+
 def write_setup(detectors: Iterable[Detector], wimp: Wimp, **more: Any) -> dict[str, Any]:
     """The inputs that every result has, and `more`."""
-    return {"detectors": list(map(to_document, detectors)), "wimp": write_wimp(wimp), **more}
+    return {"detectors": list(map(to_document, detectors)), "wimp": _write_declared(wimp), **more}
 
 
-def read_detectors(inputs: Section, key: str = "detectors") -> tuple[Detector, ...]:
+def _read_detectors(inputs: Section, key: str) -> tuple[Detector, ...]:
     """One or more detectors, each complete in itself."""
     documents = [section.table for section in inputs.sections(key)]
     if not documents:
@@ -71,18 +96,7 @@ def read_detectors(inputs: Section, key: str = "detectors") -> tuple[Detector, .
     return tuple(map(restore_detector, documents))
 
 
-def write_wimp(wimp: Wimp) -> dict[str, Any]:
-    """The WIMP's parameters, and its interaction by name."""
-    return _write_declared(wimp)
-
-
-def read_wimp(inputs: Section, key: str = "wimp") -> Wimp:
-    """The WIMP. Nothing that the file names is imported."""
-    return _read_declared(Wimp, inputs.section(key))
-
-
-def write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
-    """The inputs of a result that comes from a likelihood."""
+def _write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
     options = {key: getattr(likelihood, key) for key in ("v_min", "v_max", "nodes", "slots")}
     if not likelihood.compress:
         options["compress"] = False
@@ -91,27 +105,17 @@ def write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
     return write_setup(likelihood.detectors, likelihood.wimp, options=options)
 
 
-def read_likelihood(inputs: Section) -> Likelihood:
+def _read_likelihood(inputs: Section) -> Likelihood:
     """The likelihood, without the table that its constructor would compile."""
     options = inputs.section("options")
     return unchecked(
-        read_detectors(inputs),
-        read_wimp(inputs),
+        _read_detectors(inputs, "detectors"),
+        _read_declared(Wimp, inputs.section("wimp")),
         basis=_read_basis(options.section("basis")) if options.has("basis") else StepBasis(),
         compress=options.get("compress", bool) if options.has("compress") else True,
         **{key: checks.scalar(key, options.array(key)) for key in ("v_min", "v_max")},
         **{key: checks.count(key, options.get(key, int), 1, 16384) for key in ("nodes", "slots")},
     )
-
-
-def write_halo(halo: StandardHalo) -> dict[str, Any]:
-    """A standard halo's parameters."""
-    return {key: getattr(halo, key) for key in _HALO_KEYS}
-
-
-def read_halo(parent: Section, key: str = "halo") -> StandardHalo:
-    """The standard halo under a `key`."""
-    return StandardHalo(**{name: parent.section(key).array(name) for name in _HALO_KEYS})
 
 
 def _read_basis(record: Section) -> Basis:
@@ -120,7 +124,7 @@ def _read_basis(record: Section) -> Basis:
     return _read_declared(_BASES[kind], record)
 
 
-def _write(interaction: Interaction) -> dict[str, Any]:
+def _write_interaction(interaction: Interaction) -> dict[str, Any]:
     name = interaction.declared().name
     if built_in().get(name) is type(interaction):
         return {"kind": name} | _write_declared(interaction)
@@ -130,7 +134,7 @@ def _write(interaction: Interaction) -> dict[str, Any]:
     return {"kind": "user", "name": name, "fields": fields}
 
 
-def _read(record: Section) -> Interaction:
+def _read_interaction(record: Section) -> Interaction:
     if (kind := record.get("kind", str)) == "user":
         return UserInteraction(record.get("name", str), json.dumps(record.section("fields").table))
     if kind not in built_in():
@@ -138,11 +142,11 @@ def _read(record: Section) -> Interaction:
     return _read_declared(built_in()[kind], record)
 
 
-def _write_declared(owner: Wimp | Interaction | Basis) -> dict[str, Any]:
+def _write_declared(owner: Wimp | StandardHalo | Interaction | Basis) -> dict[str, Any]:
     def written(kind: Kind, value: Any) -> Any:
         if isinstance(kind, Couplings):
             return {kind.names()[key]: number for key, number in value.items() if number}
-        return _write(value) if isinstance(kind, Inner) else value
+        return _write_interaction(value) if isinstance(kind, Inner) else value
 
     return {name: written(kind, getattr(owner, name)) for name, kind in kinds_of(owner).items()}
 
@@ -159,7 +163,7 @@ def _read_declared(owner: type[T], record: Section) -> T:
                 given, keys = record.section(name), {x: key for key, x in kind.names().items()}
                 values[name] = {keys.get(x, x): given.array(x) for x in given.table}
             case Inner():
-                values[name] = _read(record.section(name))
+                values[name] = _read_interaction(record.section(name))
     return owner(**values)
 
 
@@ -170,7 +174,7 @@ def _fields(node: Any) -> dict[str, Any]:
 def _field(value: Any) -> Any:
     """A field of a user's interaction: its numbers or text, and of anything else its name."""
     if isinstance(value, Interaction):
-        return _write(value)
+        return _write_interaction(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return _fields(value)
     if isinstance(value, dict):

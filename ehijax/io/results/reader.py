@@ -2,13 +2,9 @@
 
 from typing import Any, TypeVar, get_type_hints
 
-from ehijax.detectors.model import Detector
-from ehijax.io.results import inputs as given
 from ehijax.io.results.forms import GRID, Form, Key, keys_of
+from ehijax.io.results.inputs import read_input
 from ehijax.io.results.values import Section, damaged
-from ehijax.likelihood.model import Likelihood
-from ehijax.physics.halos import StandardHalo
-from ehijax.physics.interactions import Wimp
 from ehijax.results.result import Result, axes_of, restore
 
 Kind = TypeVar("Kind", bound=Result)
@@ -59,7 +55,7 @@ def _value(key: Key, section: Section, earlier: dict[str, Any]) -> Any:
         case Form.RECORD:
             return _record(key.type, section.section(entry.key))
         case Form.INPUT:
-            return _input(key.type, section, entry.key)
+            return read_input(key.type, section, entry.key)
     return section.get(entry.key, key.type)
 
 
@@ -70,14 +66,3 @@ def _record(kind: Any, section: Section) -> Any:
         return float(section.array(name, infinite=True))
 
     return kind(*(value(*field) for field in get_type_hints(kind).items()))
-
-
-def _input(kind: Any, inputs: Section, key: str) -> Any:
-    if kind is Likelihood:
-        return given.read_likelihood(inputs)
-    if kind is Wimp:
-        return given.read_wimp(inputs, key)
-    if kind is StandardHalo:
-        return given.read_halo(inputs, key)
-    detectors = given.read_detectors(inputs, key)
-    return detectors[0] if kind is Detector else detectors

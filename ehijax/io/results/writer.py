@@ -3,13 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ehijax.detectors.model import Detector
-from ehijax.io.detectors.document import to_document
-from ehijax.io.results import inputs as given
 from ehijax.io.results.forms import Form, Key, keys_of
+from ehijax.io.results.inputs import write_input
 from ehijax.io.results.values import Column, strict
-from ehijax.likelihood.model import Likelihood
-from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import addresses, labelled
 from ehijax.results.result import Result, axes_of, lacking, parts
@@ -44,7 +40,7 @@ def write_inputs(result: Result) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for key, value in _present(result):
         if key.form is Form.INPUT:
-            inputs |= _input(key.entry.key, value)
+            inputs |= write_input(key.entry.key, value)
         elif key.form is Form.RESULT and value is not None:
             inner = write_inputs(value)
             inputs |= inner if key.shares_inputs else {key.entry.key: inner}
@@ -125,18 +121,3 @@ def _distinct(names: Sequence[str]) -> Sequence[str]:
     if len({name.casefold() for name in names}) == len(names):
         return names
     return [f"{name} ({number})" for number, name in enumerate(names, 1)]
-
-
-def _input(key: str, value: Any) -> dict[str, Any]:
-    match value:
-        case None:
-            return {key: None}
-        case Likelihood():
-            return given.write_likelihood(value)
-        case Wimp():
-            return {key: given.write_wimp(value)}
-        case StandardHalo():
-            return {key: given.write_halo(value)}
-        case Detector():
-            return {key: [to_document(value)]}
-    return {key: list(map(to_document, value))}

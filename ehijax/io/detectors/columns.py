@@ -1,0 +1,256 @@
+"""Which column of a table holds what, or else the choice that the user must make."""
+
+import re
+from typing import NamedTuple
+
+from ehijax.errors import InputError, unknown
+from ehijax.io.detectors import names
+from ehijax.io.detectors.account import Account
+from ehijax.io.detectors.schema import TableFile
+from ehijax.io.detectors.values import Wanted
+from ehijax.io.tables.cells import NUMBER
+from ehijax.io.tables.notation import plain_text
+from ehijax.io.tables.tables import Table
+
+
+class Edges(NamedTuple):
+    """The columns of a binned axis: its `low` and `high` ends, or its `centre` and `width`."""
+
+    low: int | None = None
+    high: int | None = None
+    centre: int | None = None
+    width: int | None = None
+
+
+class Columns:
+    """The columns of one table, by what their names say. Doubtful choices go to the `account`."""
+
+    def __init__(self, table: Table, account: Account) -> None:
+        self.table = table
+        self.account = account
+        self.names = [plain_text(name) for name in table.header.cells]
+        self.numeric = table.numeric_columns()
+
+    def axis_and_values(
+        self, source: TableFile, energy: Wanted, value: Wanted, pattern: re.Pattern[str]
+    ) -> tuple[Edges, int]:
+        """The energies and the values. Two columns whose names say nothing come in that order."""
+        free, unit = self.candidates(), energy.quantity.unit
+        x = None if source.x_column is None else self.chosen(source.x_column, "x")
+        y = None
+        if source.column is not None:
+            y = self.chosen(source.column)
+        else:
+            if pattern is names.DATA:  # observed events, and not those expected beside them
+                free = [c for c in free if c not in self.matching(names.EXPECTED, free)]
+            fitting = self.called(value.name) or self.matching(pattern, free)
+            if len(fitting := [column for column in fitting if column != x]) == 1:
+                y = fitting[0]
+            elif not fitting and (empty := self.empty(pattern)):
+                raise self.error(f"{self.listing(empty)} holds no numbers; fill it in")
+        x = self._partner(y) if x is None else x
+        axis = self._edges(unit, x, y)
+        if axis is None:
+            if x is None:
+                among = [column for column in free if column != y]
+                if y is None and len(among) == len(self._energies(among, unit)) == 2:
+                    among = among[:1]
+                x = self._energy(energy, among)
+                if names.is_one_edge(self.names[x]):
+                    raise self.error(
+                        f"{self.listing([x])} is one end of a bin; add a column with the other"
+                        + energy.option("column = its number")
+                        + " to read points"
+                    )
+            axis = Edges(centre=x)
+        if y is None or y in axis:
+            among = [column for column in free if column not in axis and column != x]
+            if axis.low is not None and len(among) > 1:  # the centres, under a name of their own
+                among = [c for c in among if not names.is_centre(self.names[c])]
+            y = self.only(value, among)
+            other = names.BACKGROUND if pattern is names.EFFICIENCY else names.EFFICIENCY
+            name = self.names[y]
+            if other.search(name) and not (names.RATE.search(name) or pattern.search(name)):
+                y = self.only(value, [])
+        if source.column is None and names.is_lookalike(self.names[y], pattern):
+            self.account.doubt(
+                f"takes {self.listing([y])} of {self.table.path.name} as the {value.name} itself;"
+                f" convert it, or if that is right, name it {value.name!r}"
+            )
+        return axis, y
+
+    def of_events(self, source: TableFile, wanted: Wanted) -> tuple[int, list[int]]:
+        """The energies of a list of events, and any columns of background densities."""
+        backgrounds = self.matching(names.BACKGROUND, self.candidates())
+        if source.column is not None:
+            return self.chosen(source.column, "x"), backgrounds
+        free = [column for column in self.candidates() if column not in backgrounds]
+        among = free if self.table.rows else self.matching(names.ENERGY, free)
+        x = self._energy(wanted, among)
+        if weights := [c for c in self.matching(names.WEIGHT, free) if c != x]:
+            raise self.error(
+                f"{self.listing(weights[:1])} suggests a histogram; give one row for each"
+                " event and remove that column, or give [bins]"
+            )
+        for column in self.called("n"):
+            numbers = [row.cell(column) for row in self.table.rows]
+            is_index = numbers in ([str(i + n) for n in range(len(numbers))] for i in (0, 1))
+            if column != x and not is_index:
+                self.account.doubt(
+                    f"are one to a row, whatever {self.listing([column])} of {self.table.path.name}"
+                    " says; give [bins] if it counts them, or else remove it"
+                )
+        return x, backgrounds
+
+    def lone_background(self, source: TableFile, wanted: Wanted) -> int:
+        """The background in a table with one candidate, unless that is named as an energy."""
+        if source.column is not None:
+            return self.chosen(source.column)
+        (column,) = self.candidates()
+        name = self.names[column]
+        is_energy = names.ENERGY.match(name) and not names.BACKGROUND.search(name)
+        return self.only(wanted, [] if is_energy else [column])
+
+    def only(self, wanted: Wanted, among: list[int]) -> int:
+        """The one column `among` some; more or fewer are refused."""
+        if len(among) == 1:
+            return among[0]
+        found = f"could be any of {self.listing(among)}" if among else "has no column"
+        raise self.error(
+            f"the {wanted.name} {found}; name exactly one column {wanted.name!r} in a header"
+            + wanted.option("column = its name or number")
+        )
+
+    def error(self, message: str) -> InputError:
+        """The error for a fault of the header."""
+        return self.table.error(self.table.header.line, message)
+
+    def matching(self, pattern: re.Pattern[str], among: list[int]) -> list[int]:
+        """Those of the columns `among` whose names hold the pattern."""
+        return [column for column in among if pattern.search(self.names[column])]
+
+    def empty(self, pattern: re.Pattern[str]) -> list[int]:
+        """The columns with a fitting name and no numbers."""
+        others = [column for column in range(len(self.names)) if column not in self.numeric]
+        return [c for c in self.matching(pattern, others) if not names.ERROR.search(self.names[c])]
+
+    def candidates(self) -> list[int]:
+        """The numeric columns, without bin ends, errors and labels that accompany others."""
+        if len(self.names) == 1:
+            return self.numeric
+        # Under a header, a column without a name is a row index.
+        named = [c for c in self.numeric if self.names[c] or not any(self.names)]
+        plain = [c for c in named if not names.ERROR.search(self.names[c])]
+        aside = names.LOW, names.HIGH, names.WIDTH, names.LABEL
+        main = [c for c in plain if not any(p.search(self.names[c]) for p in aside)]
+        # A name such as "low-energy efficiency" counts if no plainer one gives that quantity.
+        for pattern in (names.ENERGY, names.EFFICIENCY, names.BACKGROUND, names.RATE):
+            if not self.matching(pattern, main):
+                main += self.matching(pattern, plain)
+        return sorted(set(main))
+
+    def chosen(self, choice: str | int, axis: str = "y") -> int:
+        """The column that the user chose by number or name, or by its set in a digitizer's file."""
+        if isinstance(choice, int):
+            if not 1 <= choice <= len(self.names):
+                raise self.error(f"no column {choice}; choose from 1 to {len(self.names)}")
+            return choice - 1
+        found = self.called(choice) or self.called(f"{choice} {axis}")
+        if len(found) == 1:
+            return found[0]
+        if found or not any(self.names):
+            raise self.error(f"no single column is named {choice!r}; give its number")
+        raise self.error(str(unknown("column", choice, self.table.header.cells)))
+
+    def called(self, name: str) -> list[int]:
+        """The columns with just this name, with or without their unit."""
+        bare = [re.sub(r"\s*[\[(].*", "", name) for name in self.names]
+        for spellings in (self.names, bare):
+            wanted = plain_text(name).lower()
+            if found := [i for i, text in enumerate(spellings) if text.lower() == wanted]:
+                return found
+        return []
+
+    def listing(self, columns: list[int]) -> str:
+        """The columns' names, for a message."""
+        shown = [repr(self.table.header.cells[c] or c + 1) for c in columns[:8]]
+        more = ", ..." if len(columns) > 8 else ""
+        return f"the column{'s' * (len(columns) > 1)} {', '.join(shown)}{more}"
+
+    def _energy(self, wanted: Wanted, among: list[int]) -> int:
+        """The energy, which is never a column whose name says that it is something else."""
+        found = self._energies(among, wanted.quantity.unit)
+        if among and not found:
+            raise self.error(
+                f"the energy has no column, as {self.listing(among)} must be something else;"
+                " add a column 'energy'" + wanted.option("column = its name or number")
+            )
+        column = self.only(wanted, found)
+        name = self.names[column]
+        if len(self.names) > 1 and not names.is_known_axis(name):
+            self.account.doubt(
+                f"takes {self.listing([column])} of {self.table.path.name} as the energy;"
+                " if that is right, name it 'energy'" + wanted.option(f"column = {column + 1}")
+            )
+        return column
+
+    def _partner(self, y: int | None) -> int | None:
+        """The X of a digitizer's set, if `y` is its Y."""
+        if y and self.names[y].endswith("Y") and self.names[y - 1] == self.names[y][:-1] + "X":
+            return y - 1
+        return None
+
+    def _may_be_energy(self, column: int, unit: str) -> bool:
+        """Whether a column could be the energy. Beside "NR", "ER" means electron recoils."""
+        if self.names[column].upper() == "ER" and self.called("NR"):
+            return False
+        return names.may_be_energy(self.names[column], unit, is_alone=len(self.names) == 1)
+
+    def _energies(self, among: list[int], unit: str) -> list[int]:
+        """Those of the columns `among` that are most clearly named as an energy."""
+        possible = [column for column in among if self._may_be_energy(column, unit)]
+        signals = [] if unit.startswith("keV") else self.matching(names.SIGNAL, possible)
+        return (
+            [column for column in self.called("energy") if column in among]
+            or sorted({*self.matching(names.ENERGY, possible), *signals})
+            or possible
+        )
+
+    def _edges(self, unit: str, chosen: int | None, value: int | None) -> Edges | None:
+        """The bin ends of the energy, or of the `chosen` axis, if the table gives them."""
+        free = [c for c in self.numeric if c != value and not names.ERROR.search(self.names[c])]
+        stems = {column: names.stem(self.names[column]) for column in free}
+        ends = {*self.matching(names.LOW, free), *self.matching(names.HIGH, free)}
+        for low in self.matching(names.LOW, free):
+            stem = stems[low]
+            highs = [c for c in self.matching(names.HIGH, free) if c != low and stems[c] == stem]
+            if len(highs) != 1:
+                continue
+            high, others = highs[0], [column for column in free if column not in ends]
+            centres = [column for column in others if stems[column] == stem]
+            if not stem:  # bare ends belong to the energy only if they enclose it
+                named = [chosen] if chosen in others else self.matching(names.ENERGY, others)
+                centres = centres or self._energies([c for c in named if c is not None], unit)
+                if centres and not self._encloses(low, centres[0], high):
+                    continue
+            if chosen is not None:
+                is_axis = chosen in (low, high, *centres)
+            else:
+                is_named = not stem or names.ENERGY.search(f"{stem} {self.names[low]}")
+                is_axis = bool(is_named) and self._may_be_energy(low, unit)
+            if is_axis:
+                return Edges(low, high, centres[0] if centres else None)
+        widths = self.matching(names.WIDTH, free)
+        axis = [chosen] if chosen is not None else self._energies(free, unit)
+        if len(widths) == len(axis) == 1:
+            if names.LOW.search(self.names[axis[0]]):
+                return Edges(low=axis[0], width=widths[0])
+            return Edges(centre=axis[0], width=widths[0])
+        return None
+
+    def _encloses(self, *columns: int) -> bool:
+        """Whether, in every row that has them, the numbers of these columns never fall."""
+        table = self.table
+        full = (row for row in table.rows if all(NUMBER.fullmatch(row.cell(c)) for c in columns))
+        rows = ([float("{}e{}".format(*table.number(row, c))) for c in columns] for row in full)
+        return all(row == sorted(row) for row in rows)

@@ -7,9 +7,19 @@ curves differ in their dashes too.
 
 from ehijax.plot import backend  # noqa: F401  (before anything imports matplotlib)
 from ehijax.plot.charts import draw
-from ehijax.plot.diagnostics import compatibility, h, q, xi
-from ehijax.plot.particle import cross_section_limit, parameter_map
-from ehijax.plot.plane import band, comparison, crosses, fit, halo, limit, scan
+from ehijax.plot.diagnostics import h, q, xi
+from ehijax.plot.kinds import (
+    band,
+    comparison,
+    compatibility,
+    cross_section_limit,
+    crosses,
+    fit,
+    halo,
+    limit,
+    parameter_map,
+    scan,
+)
 
 __all__ = [
     "band",

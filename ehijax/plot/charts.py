@@ -1,7 +1,5 @@
-"""Drawing any result, by the plot that it names or the charts that it describes."""
+"""Drawing any result, by the charts that it describes."""
 
-import functools
-import importlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,8 +10,8 @@ from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
 from ehijax.plot import layers, style, titles
 from ehijax.results import charts
-from ehijax.results.charts import Chart, Layer
-from ehijax.results.result import Result, charts_of, is_single, plot_of
+from ehijax.results.charts import AMPLITUDE, Chart, Layer, closed
+from ehijax.results.result import Result, charts_of, is_single
 
 _LAYERS: dict[type, Callable[[Axes, Any], None]] = {
     charts.Curve: layers.curve,
@@ -35,74 +33,84 @@ def draw(result: Any, ax: Axes | None = None) -> Axes:
     >>> ehi.plot.draw(ehi.best_fit(lik)).get_yscale()
     'log'
     """
-    panels = painters(result)
-    axes = style.new_axes(len(panels)) if ax is None else [ax]
-    for paint, each in zip(panels, axes, strict=False):
-        paint(each)
-    return axes[0]
+    if ax is not None:
+        return paint(next(charts_to_draw(result)), ax)
+    panels = list(charts_to_draw(result))
+    first, *_ = map(paint, panels, style.new_axes(len(panels)))
+    return first
 
 
-def painters(result: Any) -> Sequence[Callable[[Axes], Any]]:
-    """For each panel of the result's figure, a function that draws it on an axis."""
+def charts_to_draw(result: Any) -> Iterator[Chart]:
+    """The panels of the result's figure. Each is worked out only when it is asked for."""
     if not isinstance(result, Result):
         raise InputError(
             f"a {type(result).__name__} is no result; draw what a function such as best_fit returns"
         )
     if not is_single(result):
         raise InputError("a traced or batched result cannot be drawn; draw each one, outside jit")
-    panels: list[Callable[[Axes], Any]] = []
-    if name := plot_of(result):
-        plot = getattr(importlib.import_module("ehijax.plot"), name)
-        panels.append(functools.partial(plot, result))
-    panels += [functools.partial(_chart, chart) for chart in charts_of(to_numpy(result))]
-    if not panels:
+    panels = iter(charts_of(to_numpy(result)))
+    if (first := next(panels, None)) is None:
         raise InputError(f"a {type(result).__name__} has no figure; print it instead")
-    return panels
+    yield first
+    yield from panels
 
 
-def _chart(chart: Chart, ax: Axes) -> None:
-    x, y, wimp = chart.x, chart.y, chart.wimp
-    about = "" if wimp is None else titles.wimp_title(wimp, (x.label, y.label))
-    title = ": ".join(filter(None, [titles.literal(chart.title), about]))
-    style.axis(ax, titles.axis_text(x.label, wimp), titles.axis_text(y.label, wimp), title)
-    if x.log and ax.get_xscale() != "log":
-        ax.set_xscale("log")
-    if y.log and ax.get_yscale() != "log":
-        ax.set_yscale("log")
-    # An open edge is drawn far away, so the frame comes first, and from the closed values alone.
-    heights = np.concatenate([[], *map(np.ravel, _framed_heights(chart.layers))])
-    if ax.get_autoscaley_on() and (frame := y.limits or _frame(heights, y.log)):
-        ax.set_ylim(frame)
-    if ax.get_autoscalex_on() and x.limits:
-        ax.set_xlim(x.limits)
-    if not any(isinstance(layer, charts.Markers) for layer in chart.layers):
-        ax.margins(x=0)
+def paint(chart: Chart, ax: Axes | None = None) -> Axes:
+    """Draw a `chart` over whatever `ax` shows, or on a new axis."""
+    if ax is not None and ax.get_ylabel() == AMPLITUDE.label:
+        chart = chart.amplitude or chart
+    ax = _labelled(chart, ax)
+    _set_frame(chart, ax)  # first, since an open edge is drawn far away
     for layer in chart.layers:
         if isinstance(layer, Result):
-            painters(layer)[0](ax)
+            draw(layer, ax)
         else:
-            _LAYERS[type(layer)](ax, _with_plain_labels(layer))
-    if x.log:
+            _LAYERS[type(layer)](ax, layer)
+    if chart.x.log:
         style.plain_ticks(ax.xaxis, np.array(ax.get_xlim()))
-    style.legend(ax)
+    if chart.y.log and any(isinstance(layer, charts.Contours) for layer in chart.layers):
+        style.plain_ticks(ax.yaxis, np.array(ax.get_ylim()))
+    return style.legend(ax)
 
 
-def _with_plain_labels(layer: Any) -> Any:
-    if isinstance(layer, charts.Ranges):
-        return layer._replace(labels=list(map(titles.literal, layer.labels)))
-    if isinstance(layer, charts.Contours):
-        return layer._replace(levels={x: titles.literal(name) for x, name in layer.levels.items()})
-    return layer._replace(label=titles.literal(layer.label))
+def _labelled(chart: Chart, ax: Axes | None) -> Axes:
+    x, y, wimp = chart.x.label, chart.y.label, chart.wimp
+    about = "" if wimp is None else titles.wimp_title(wimp, (x, y))
+    about = ", ".join(filter(None, [about, titles.literal(chart.remark)]))
+    title = ": ".join(filter(None, [titles.literal(chart.title), about]))
+    ax = style.axis(ax, titles.axis_label(x, wimp), titles.axis_label(y, wimp), title)
+    if (subtitle := titles.literal(chart.subtitle)) not in ax.get_title():
+        ax.set_title(f"{ax.get_title()}\n{subtitle}", fontsize="medium")
+    return ax
+
+
+def _set_frame(chart: Chart, ax: Axes) -> None:
+    heights = np.concatenate([[], *map(np.ravel, _framed_heights(chart.layers))])
+    y = chart.y._replace(limits=chart.y.limits or _frame(heights, chart.y.log))
+    keeps = chart.frame == "keep" and not ax.get_autoscaley_on()
+    for name, axis, shown, is_free in (
+        ("x", chart.x, ax.xaxis, ax.get_autoscalex_on()),
+        ("y", y, ax.yaxis, ax.get_autoscaley_on()),
+    ):
+        if axis.log and shown.get_scale() != "log":
+            ax.set(**{f"{name}scale": "log"})
+        if axis.limits and is_free and not keeps:
+            ax.set(**{f"{name}lim": axis.limits})
+        elif axis.limits and chart.frame == "widen":
+            ends = [*axis.limits, *shown.get_view_interval()]
+            ax.set(**{f"{name}lim": (min(ends), max(ends))})
+    if not any(isinstance(layer, charts.Markers) and not layer.role for layer in chart.layers):
+        ax.margins(x=0)
 
 
 def _framed_heights(drawn: Sequence[Layer]) -> Iterator[Any]:
     """The values that the frame should show, unless the layers set it themselves."""
     if any(isinstance(layer, Result | charts.Contours) for layer in drawn):
         return
-    only_limits = all(isinstance(layer, charts.Curve) and layer.limit for layer in drawn)
+    only_limits = all(isinstance(layer, charts.Curve) and layer.role == "limit" for layer in drawn)
     for layer in () if only_limits else drawn:
         match layer:
-            case charts.Curve(limit=True):
+            case charts.Curve(role="limit"):
                 yield np.min(layer.y)
             case charts.Curve() | charts.Staircase():
                 yield layer.y
@@ -118,7 +126,7 @@ def _framed_heights(drawn: Sequence[Layer]) -> Iterator[Any]:
 
 def _frame(values: np.ndarray, log: bool) -> tuple[float, float] | None:
     """A little more than the range of the closed `values`, but at most their lowest ten decades."""
-    if not len(values := values[style.is_closed(values, log)]):
+    if not len(values := closed(values, log)):
         return None
     low, high = values.min(), values.max()
     if log:

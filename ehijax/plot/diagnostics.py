@@ -1,11 +1,9 @@
-"""Plots of the detector's response, of the proof that a fit is the best, and of toys."""
+"""Plots of the detector's response, and of the proof that a fit is the best."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ehijax.core.arrays import ValuesLike
-from ehijax.core.pytree import to_numpy
-from ehijax.inference.halo.compatibility import Compatibility
 from ehijax.inference.halo.fit import Fit, at_best_scale
 from ehijax.likelihood.model import Likelihood
 from ehijax.plot import style, titles
@@ -69,34 +67,10 @@ def q(result: Fit, v: ValuesLike, ax: Axes | None = None) -> Axes:
     style.require(result, Fit, "best_fit")
     values = np.asarray(result.q(v))
     ax = style.axis(ax, SPEED.label, "$q$ [day]", titles.title_of(result.likelihood))
-    ax.axhline(0, color="black", linewidth=0.5)
+    ax.axhline(0, **style.ROLES["zero"])
     style.curve(ax, v, values, "q", label="$q$")
     _mark_steps(ax, result, v, values)
     ax.margins(x=0)
-    return style.legend(ax)
-
-
-def compatibility(result: Compatibility, ax: Axes | None = None) -> Axes:
-    """The test statistic in the toys, and its observed value.
-
-    >>> pair = [ehi.load_detector(name) for name in ("cdms-ii-si", "supercdms-2014")]
-    >>> test = ehi.compatibility(ehi.Likelihood(pair, ehi.Wimp(9.0)), toys=100)
-    >>> ehi.plot.compatibility(test).get_legend_handles_labels()[1][0]
-    '100 toys'
-    """
-    style.require(result, Compatibility, "compatibility")
-    result = to_numpy(result)
-    toys, seen = result.toy_statistics, float(result.statistic)
-    x = r"joint minimum of $-2\ln L$ less the separate minima"
-    ax = style.axis(ax, x, "toys", titles.title_of(result.fit.likelihood))
-    top = 1.1 * max(toys[np.isfinite(toys)].max(initial=1.0), seen)
-    ax.hist(toys, 40, range=(0, top), log=True, color=style.SKY, label=f"{len(toys):,} toys")
-    p = rf"$p$ = {result.p_value:.2g} $\pm$ {result.p_error:.1g}"
-    if result.p_value * (len(toys) + 1) < 1.5:
-        p = "beyond every toy"
-    ax.axvline(seen, color=style.DARK, linewidth=1.8, label=f"observed: {p}")
-    ax.set_xlim(-0.01 * top, top)
-    ax.set_ylim(bottom=0.5)
     return style.legend(ax)
 
 

@@ -12,8 +12,8 @@ from ehijax.core.files import replacing
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, at_best_scale
 from ehijax.io.results.results import HaloCurve, Record
-from ehijax.plot import diagnostics, plane, style
-from ehijax.plot.charts import painters
+from ehijax.plot import diagnostics, kinds, style
+from ehijax.plot.charts import charts_to_draw, draw, paint
 from ehijax.plot.layout import finish
 from ehijax.results.result import Result, parts
 
@@ -32,12 +32,12 @@ def figure_of(record: Record, *, response: bool = False) -> Figure:
     """The result and what goes over it. With `response`, its best fit beside H_a, ξ and q."""
     if response:
         return _response(record.result)
-    drawings = painters(record.result)
-    figure, axes = panels(1, len(drawings))
-    for paint, ax in zip(drawings, axes, strict=True):
-        paint(ax)
+    charts = list(charts_to_draw(record.result))
+    figure, axes = panels(1, len(charts))
+    for chart, ax in zip(charts, axes, strict=True):
+        paint(chart, ax)
     for crosses in record.crosses:
-        plane.crosses(crosses, axes[0])
+        draw(crosses, axes[0])
     if record.curve is not None:
         _halo(record.curve, axes[0])
     if any(map(style.is_crowded, axes)):  # the legend is below it
@@ -59,7 +59,7 @@ def _response(result: Result) -> Figure:
     if not (fits := parts(result, Fit)):
         raise InputError("--response needs a result that has a best fit; remove it")
     fit, (figure, axes) = fits[0], panels(2, 2)
-    v = np.linspace(*plane.fit(fit, axes[0]).get_xlim(), 512)
+    v = np.linspace(*draw(fit, axes[0]).get_xlim(), 512)
     diagnostics.h(at_best_scale(fit), v, axes[1])
     diagnostics.xi(fit, v, axes[2])
     diagnostics.q(fit, v, axes[3])
@@ -70,4 +70,4 @@ def _halo(curve: HaloCurve, ax: Axes) -> None:
     digits, exponent = f"{curve.cross_section:.2e}".split("e")
     factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
     label = rf"standard halo, ${factor}10^{{{int(exponent)}}}$ cm$^2$"
-    plane.halo(curve.v, curve.eta, ax, label=label)
+    kinds.halo(curve.v, curve.eta, ax, label=label)

@@ -8,7 +8,8 @@ from matplotlib.colors import to_rgb
 
 from ehijax.core.arrays import ValuesLike
 from ehijax.plot import style
-from ehijax.results.charts import Bars, Contours, Curve, Markers, Ranges, Rule, Staircase
+from ehijax.plot.titles import literal
+from ehijax.results.charts import Bars, Contours, Curve, Markers, Ranges, Rule, Staircase, closed
 
 _EXPECTED = "#5FC46B", "#F5E663"
 _HIGHEST_DELTA_L = 10.0
@@ -16,21 +17,20 @@ _SHADED_POINTS = 160
 
 
 def curve(ax: Axes, layer: Curve) -> None:
-    """A line in the next colour and dashes."""
-    family = "limit" if layer.limit else "curve"
-    own = {"color": layer.color} if layer.color else {}
-    style.curve(ax, layer.x, layer.y, family, label=layer.label or None, zorder=3, **own)
-    if layer.limit and ax.get_yscale() == "log":
+    """A line in the look of its role, or else in the next colour and dashes."""
+    family, look = layer.role or "curve", {"zorder": 3} | style.ROLES.get(layer.role, {})
+    if family == "halo":
+        look["linestyle"] = _next_dashes(ax, family)
+    style.curve(ax, layer.x, layer.y, family, label=literal(layer.label), **look)
+    if family == "limit" and ax.get_yscale() == "log":
         style.frame_limits(ax, family)
 
 
 def steps(ax: Axes, layer: Staircase) -> None:
     """A step function, which falls to zero at its end. Its dashes tell it from a best fit."""
-    x, y = np.append(layer.start, layer.x), np.append(layer.y, 0.0)
-    count = len(style.members(ax, "steps"))
-    line: dict[str, Any] = {"color": "black", "ls": ("--", "-.", ":")[count % 3], "zorder": 4}
-    line |= {"gid": f"steps-{count}", "label": layer.label or None}
-    ax.plot(x, _drawable(ax, y), drawstyle="steps-post", **line)
+    x, y = np.append(layer.start, layer.x), _drawable(ax, np.append(layer.y, 0.0))
+    look = style.ROLES["allowed"] | {"linestyle": _next_dashes(ax, "steps"), "marker": ""}
+    style.curve(ax, x, y, "steps", drawstyle="steps-post", label=literal(layer.label), **look)
 
 
 def ranges(ax: Axes, layer: Ranges) -> None:
@@ -46,15 +46,20 @@ def ranges(ax: Axes, layer: Ranges) -> None:
             color=_EXPECTED[min(rank, 1)] if layer.expected else shade,
             linewidth=0 if len(x) > 1 else 6,
             zorder=0.4 - 0.1 * rank / count,
-            label=layer.labels[rank] if layer.labels else None,
+            label=literal(layer.labels[rank]) if layer.labels else None,
         )
         for edge in () if layer.expected else edges:
-            closed = np.where(style.is_closed(edge, ax.get_yscale() == "log"), edge, np.nan)
-            ax.plot(x, closed, color=style.SIGNAL, linewidth=0.5, zorder=0.45)
+            shown = np.isin(edge, closed(edge, ax.get_yscale() == "log"))
+            ax.plot(
+                x, np.where(shown, edge, np.nan), color=style.SIGNAL, linewidth=0.5, zorder=0.45
+            )
 
 
 def markers(ax: Axes, layer: Markers) -> None:
-    """Points with their error bars, in the next shape."""
+    """Points with their error bars, in the next shape, or bare in the look of their role."""
+    if layer.role:
+        _bare_markers(ax, layer)
+        return
 
     def lengths(centre: ValuesLike, ends: Any) -> np.ndarray | None:
         return None if ends is None else np.abs(np.asarray(ends) - np.asarray(centre))
@@ -70,21 +75,21 @@ def markers(ax: Axes, layer: Markers) -> None:
         markersize=3,
         elinewidth=0.9,
         zorder=5,
-        label=layer.label or None,
+        label=literal(layer.label),
     )
 
 
 def bars(ax: Axes, layer: Bars) -> None:
     """A histogram."""
-    ax.stairs(layer.heights, layer.edges, fill=True, color=style.SKY, label=layer.label or None)
+    ax.stairs(layer.heights, layer.edges, fill=True, color=style.SKY, label=literal(layer.label))
 
 
 def rule(ax: Axes, layer: Rule) -> None:
-    """A grey line across the axis, in the next dashes."""
+    """A line across the axis, in the look of its role, or else grey and in the next dashes."""
     count = len(style.members(ax, "rule"))
+    usual = {"color": style.GREY, "ls": ("--", ":", "-.")[count % 3], "gid": f"rule-{count}"}
     line = ax.axvline if layer.on == "x" else ax.axhline
-    dashes = ("--", ":", "-.")[count % 3]
-    line(layer.value, color=style.GREY, ls=dashes, gid=f"rule-{count}", label=layer.label or None)
+    line(layer.value, label=literal(layer.label), **style.ROLES.get(layer.role, usual))
 
 
 def contours(ax: Axes, layer: Contours) -> None:
@@ -103,8 +108,23 @@ def contours(ax: Axes, layer: Contours) -> None:
         dashes = ("-", "--", ":")[number % 3]
         if min(shown.shape) > 1 and shown.min() < level < shown.max():
             ax.contour(x, y, shown, [level], colors="black", linewidths=0.9, linestyles=dashes)
-            label = ", ".join(filter(None, [name, rf"$\Delta L$ = {level:.3g}"]))
+            label = ", ".join(filter(None, [literal(name), rf"$\Delta L$ = {level:.3g}"]))
             ax.plot([], [], dashes, color="black", linewidth=0.9, label=label)
+
+
+def _bare_markers(ax: Axes, layer: Markers) -> None:
+    """A step's "corner" that is left of the frame or above it becomes an arrowhead at the edge."""
+    x, y, look = layer.x, layer.y, dict(style.ROLES[layer.role])
+    if layer.role == "corner":
+        x, y = np.maximum(x, min(ax.get_xlim())), np.minimum(y, max(ax.get_ylim()))
+        if x > max(ax.get_xlim()):
+            return
+        look["marker"] = "<" if x > layer.x else "^" if y < layer.y else "o"
+    ax.plot(x, y, linestyle="", label=literal(layer.label), **look)
+
+
+def _next_dashes(ax: Axes, family: str) -> str:
+    return ("--", "-.", ":")[len(style.members(ax, family)) % 3]
 
 
 def _drawable(ax: Axes, values: np.ndarray) -> np.ndarray:

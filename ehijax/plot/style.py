@@ -16,6 +16,21 @@ SIGNAL, DARK, BLUE, SKY, GREY = "#D55E00", "#6B1D00", "#0072B2", "#56B4E9", "#66
 #: Stand for 0 and inf on a logarithmic axis, so that an open edge leaves any frame.
 FLOOR, CEILING = 1e-150, 1e150
 
+#: The look of each role that a chart can give a line or a point.
+ROLES: dict[str, dict[str, Any]] = {
+    "observed": {"color": "black", "linestyle": "-"},
+    "median": {"color": "dimgray", "linestyle": (0, (6, 1.5))},
+    "halo": {"color": GREY, "zorder": 2},
+    "fit": {"color": DARK, "linestyle": "-", "linewidth": 1.8, "zorder": 4},
+    "boundary": {"color": DARK, "linestyle": ":", "linewidth": 1.8, "zorder": 4},
+    "corner": {"color": DARK, "markerfacecolor": "white", "clip_on": False, "zorder": 4},
+    "allowed": {"color": "black", "linestyle": "--", "linewidth": 1.8, "zorder": 5},
+    "zero": {"color": "black", "linestyle": "-", "linewidth": 0.5},
+    "best": {"color": SIGNAL, "marker": "*", "markersize": 10, "zorder": 3},
+    "poor": {"color": GREY, "marker": "x", "markersize": 3, "zorder": 3},
+    "note": {},
+}
+
 _COLOURS = BLUE, "#009E73", "#CC79A7", SKY, "#000000", "#E69F00"
 _DASHES = "-", (0, (6, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (3, 1)), (0, (1, 1))
 
@@ -76,7 +91,7 @@ def curve(ax: Axes, x: ValuesLike, y: ValuesLike, family: str, **style: Any) -> 
         "marker": "o" if len(x) == 1 else "",
         "gid": f"{family}-{count}",
     }
-    order = np.argsort(x)
+    order = np.argsort(x, kind="stable")
     ax.plot(x[order], np.minimum(y, CEILING)[order], **usual | style)
 
 
@@ -100,11 +115,6 @@ def frame_limits(ax: Axes, family: str) -> None:
     if (ax.get_autoscaley_on() or ax.get_ylim() == frame(lines[:-1])) and (ends := frame(lines)):
         ax.set_ylim(ends)
         ax.margins(x=0)
-
-
-def is_closed(values: np.ndarray, log: bool = True) -> np.ndarray:
-    """Which `values` have a place on the axis. The others are open edges."""
-    return np.isfinite(values) & (values > 0 if log else True)
 
 
 def plain_ticks(ticks: Axis, values: np.ndarray) -> None:

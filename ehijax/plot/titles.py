@@ -8,36 +8,27 @@ from ehijax.likelihood.model import Likelihood
 from ehijax.physics.fields import Choice, Parameter, kinds_of, spelling
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.parameters import declared, parameters_of, without
+from ehijax.results.charts import Math, detector_names, symbol
 
 
 def literal(name: str) -> str:
-    """`name` so that matplotlib neither reads it as mathematics nor hides it from a legend."""
+    """`name` so that matplotlib neither reads it as mathematics nor hides it. `Math` is kept."""
+    if isinstance(name, Math):
+        return str(name)
     return ("\N{ZERO WIDTH SPACE}" if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
-def title_of(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str:
+def title_of(likelihood: Likelihood) -> str:
     """The detectors and the WIMP."""
-    names = " + ".join(literal(detector.name) for detector in likelihood.detectors)
-    return f"{names}: {wimp_title(likelihood.wimp, varied)}"
-
-
-def symbol(name: str, wimp: Wimp | None = None) -> str:
-    """The symbol of a parameter, after the rest of its name if that is a path."""
-    path = name.rpartition(".")[0]
-    if not (label := declared(name, wimp).label):
-        return literal(name)
-    return f"{literal(path)} {label}" if path else label
+    return f"{literal(detector_names(likelihood))}: {wimp_title(likelihood.wimp)}"
 
 
 def axis_label(name: str, wimp: Wimp | None = None) -> str:
-    """The symbol of a parameter with its unit."""
+    """The symbol and the unit of a parameter. Any other `name` is the label already."""
+    if not re.fullmatch(r"[\w.]+", name):
+        return name
     unit = _unit(declared(name, wimp))
     return f"{symbol(name, wimp)} [{unit}]" if unit else symbol(name, wimp)
-
-
-def axis_text(label: str, wimp: Wimp | None = None) -> str:
-    """`label` itself, unless it is the name of a parameter."""
-    return axis_label(label, wimp) if re.fullmatch(r"[\w.]+", label) else label
 
 
 def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:

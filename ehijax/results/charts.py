@@ -2,20 +2,28 @@
 
 A result's `_charts` returns a `Chart` for each panel, which `ehijax.plot.draw` renders. Labels of
 axes may hold mathematics between dollar signs. Those of layers are plain text, as they often hold a
-detector's name.
+detector's name, unless they are `Math`. A layer's `role`, such as "fit", picks its look from
+`ehijax.plot.style.ROLES`.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from ehijax.core.arrays import Values
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Pytree
+from ehijax.likelihood.model import Likelihood
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import declared
+from ehijax.results.describe import level_names
 
 Points: TypeAlias = Float[Values, " points"]
+
+
+class Math(str):
+    """A layer's label with mathematics between dollar signs."""
 
 
 class Axis(NamedTuple):
@@ -28,7 +36,7 @@ class Axis(NamedTuple):
 
     label: str
     log: bool = False
-    limits: tuple[float, float] | None = None
+    limits: tuple[Scalar, Scalar] | None = None
 
 
 SPEED = Axis(r"$v_\mathrm{min}$ [km/s]")
@@ -37,17 +45,12 @@ AMPLITUDE = Axis(r"$\tilde\eta^1 c^2$ [day$^{-1}$]")
 
 
 class Curve(NamedTuple):
-    """A line. If it is an upper `limit`, the frame shows its lowest decades, not its wall.
-
-    Attributes:
-        color: by default the next in turn.
-    """
+    """A line. Of a "limit", the frame shows the lowest decades, not its wall."""
 
     x: Points
     y: Points
     label: str = ""
-    limit: bool = False
-    color: str = ""
+    role: str = ""
 
 
 class Staircase(NamedTuple):
@@ -56,7 +59,7 @@ class Staircase(NamedTuple):
     x: Points
     y: Points
     label: str = ""
-    start: float = 0.0
+    start: Scalar = 0.0
 
 
 class Ranges(NamedTuple):
@@ -81,6 +84,7 @@ class Markers(NamedTuple):
     label: str = ""
     x_range: tuple[Points, Points] | None = None
     y_range: tuple[Points, Points] | None = None
+    role: str = ""
 
 
 class Bars(NamedTuple):
@@ -97,6 +101,7 @@ class Rule(NamedTuple):
     on: Literal["x", "y"]
     value: float
     label: str = ""
+    role: str = ""
 
 
 class Contours(NamedTuple):
@@ -108,8 +113,31 @@ class Contours(NamedTuple):
     levels: Mapping[float, str]
 
 
-#: A result with a figure of one panel, such as a band or a fit, can be a layer too.
+#: A result, such as a band or a fit, can be a layer too. It stands for its first panel.
 Layer: TypeAlias = Curve | Staircase | Ranges | Markers | Bars | Rule | Contours | Pytree
+
+
+class Chart(NamedTuple):
+    """One panel.
+
+    Attributes:
+        layers: drawn in this order.
+        title: plain text. The `wimp` follows it, less its parameters that are on an axis.
+        remark, subtitle: plain text after the `wimp`, and on a second line.
+        frame: on an axis that is in use, its limits "fill" in those not yet set, or "widen" them.
+            With "keep" they count only if no heights are framed yet.
+        amplitude: what is drawn in its place on an axis that shows `AMPLITUDE`.
+    """
+
+    x: Axis
+    y: Axis
+    layers: Sequence[Layer]
+    title: str = ""
+    wimp: Wimp | None = None
+    remark: str = ""
+    subtitle: str = ""
+    frame: Literal["fill", "widen", "keep"] = "fill"
+    amplitude: "Chart | None" = None
 
 
 def across_bins(edges: Float[Values, " bins+1"], *values: Float[Values, "*n bins"]) -> list[Points]:
@@ -119,16 +147,27 @@ def across_bins(edges: Float[Values, " bins+1"], *values: Float[Values, "*n bins
     return [x, *(np.repeat(y, 2, axis=-1) for y in values)]
 
 
-class Chart(NamedTuple):
-    """One panel.
+def level_ranges(
+    result: Any, x: Points, lower: Values, upper: Values, labels: Sequence[str] = ()
+) -> Ranges:
+    """A range for each level of a `result`, by default under its name. NaN edges allow no halo."""
+    order, labels = np.argsort(result.delta_l), labels or level_names(result)
+    ends = np.where(np.isnan(lower).all(axis=1), ": no halo is allowed", "")
+    return Ranges(x, lower[order], upper[order], [Math(labels[k] + ends[k]) for k in order])
 
-    Attributes:
-        layers: drawn in this order.
-        title: plain text. The `wimp` follows it, less its parameters that are on an axis.
-    """
 
-    x: Axis
-    y: Axis
-    layers: Sequence[Layer]
-    title: str = ""
-    wimp: Wimp | None = None
+def closed(values: Values, log: bool = True) -> Float[np.ndarray, " closed"]:
+    """The `values` that have a place on the axis. The others are open edges."""
+    values = np.asarray(values)
+    return values[np.isfinite(values) & (values > 0 if log else True)]
+
+
+def detector_names(likelihood: Likelihood) -> str:
+    """The title of a chart that rests on this `likelihood`."""
+    return " + ".join(detector.name for detector in likelihood.detectors)
+
+
+def symbol(name: str, wimp: Wimp | None = None) -> str:
+    """The symbol of a parameter, after the rest of its name if that is a path."""
+    label = declared(name, wimp).label
+    return f"{name.rpartition('.')[0]} {label}".lstrip() if label else name

@@ -49,22 +49,19 @@ class Result(Pytree):
     """A result, which prints as a short table, can be saved and loaded, and has a figure.
 
     A kind of result is one subclass, `class Band(Result, kind="band")`, whose fields are declared
-    as `ehijax.results.fields` describes. It defines `_table`, and for its figure either defines
-    `_charts` or names a function of `ehijax.plot` by `plot="band"`. It may define `_caveats`,
-    `_axes` and `_restored`. Other modules use these through the functions below.
+    as `ehijax.results.fields` describes. It defines `_table`, and for its figure `_charts`.
+    It may define `_caveats`, `_axes` and `_restored`. Other modules use these through the
+    functions below.
     """
 
     _kind: ClassVar[str] = ""
-    _plot: ClassVar[str] = ""
     #: The keys that its file lacked, being older than they are.
     _lacking: tuple[str, ...] = dataclasses.field(
         default=(), kw_only=True, metadata={"static": True, "unwritten": True}
     )
 
-    def __init_subclass__(cls, kind: str = "", plot: str = "") -> None:
+    def __init_subclass__(cls, kind: str = "") -> None:
         super().__init_subclass__()
-        if plot:
-            cls._plot = plot
         if kind:
             taken = _KINDS.get(kind, cls)  # a notebook may define the same class again
             if (taken.__module__, taken.__qualname__) != (cls.__module__, cls.__qualname__):
@@ -95,7 +92,7 @@ class Result(Pytree):
         """The values of each parameter of its WIMP that it runs over. The notes cover them all."""
         return {name: x for inner in _nested(self).values() for name, x in inner._varied().items()}
 
-    def _charts(self) -> Sequence[Chart]:
+    def _charts(self) -> Iterable[Chart]:
         """The panels of its figure."""
         return ()
 
@@ -125,13 +122,8 @@ def kind_of(result: object) -> str:
     return result._kind if isinstance(result, Result) else ""
 
 
-def plot_of(result: Result) -> str:
-    """The function of `ehijax.plot` that draws it, or "" if it describes its own charts."""
-    return result._plot
-
-
-def charts_of(result: Result) -> Sequence[Chart]:
-    """The panels of its figure, after that of any plot that it names."""
+def charts_of(result: Result) -> Iterable[Chart]:
+    """The panels of its figure."""
     return result._charts()
 
 

@@ -149,7 +149,7 @@ def test_a_third_parameter_is_profiled_out_of_a_map(ax):
 def test_the_observed_statistic_is_drawn_among_all_toys(ax):
     test = saved("compatibility")
     ehi.plot.compatibility(test, ax)
-    assert sum(bar.get_height() for bar in ax.patches) == len(test.toy_statistics)
+    assert ax.patches[0].get_data().values.sum() == len(test.toy_statistics)
     assert line(ax, "observed").get_xdata()[0] == test.statistic
 
 
@@ -190,6 +190,30 @@ def test_a_band_without_signal_is_framed_by_its_upper_edge(ax):
     ehi.plot.band(altered(band, fit=altered(band.fit, _eta=0 * band.fit._eta)), ax)
     assert "best fit: no signal" in labels(ax)
     assert ax.get_ylim()[0] < band.upper.min() < ax.get_ylim()[1] < 1e-20
+
+
+@pytest.mark.parametrize("empty", [[True, False], [True, True]])
+def test_a_band_under_limits_names_its_fit_and_the_levels_without_a_halo(empty, ax):
+    band, empty = saved("band"), np.array(empty)
+    edges = {x: np.where(empty[:, None], np.nan, getattr(band, x)) for x in ("lower", "upper")}
+    fit, v_zero = altered(band.fit, method="limited"), np.where(empty, band.v[0], 560.0)
+    ehi.plot.band(altered(band, fit=fit, v_zero=v_zero, **edges), ax)
+    ax.figure.draw_without_rendering()
+    *levels, best = labels(ax)
+    assert best == "best allowed halo"
+    assert [level.endswith("no halo is allowed") for level in levels] == empty.tolist()
+    assert [not shade.get_paths() for shade in ax.collections] == empty.tolist()
+    assert ax.get_ylim()[0] < fit.eta.min() < fit.eta.max() < ax.get_ylim()[1]
+
+
+def test_crosses_keep_the_frame_of_limits_and_a_comparison_adds_its_verdict(ax):
+    found = saved("comparison")
+    ehi.plot.limit(found.band.v, found.limits[0], ax)
+    frame = ax.get_ylim()
+    ehi.plot.crosses(load_record(FIXTURES / "comparison.json").crosses[0], ax)
+    assert (ax.get_xlim(), ax.get_ylim()) == ((found.band.v[0], found.band.v[-1]), frame)
+    ehi.plot.comparison(altered(found, halo=found.band.fit), ax)
+    assert ax.get_title().endswith("\nAllowed at 68% and 90%")
 
 
 def test_limits_frame_each_other_but_keep_the_frame_of_a_band(ax):

@@ -11,6 +11,7 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import tracing
 from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
+from ehijax.inference.halo import halo_charts
 from ehijax.inference.halo.fit import Fit, fit_of
 from ehijax.likelihood.model import (
     Likelihood,
@@ -24,6 +25,7 @@ from ehijax.profile.nulls import against_of, is_inexact
 from ehijax.profile.options import profile_of, with_toys
 from ehijax.profile.quantities import HaloAt
 from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Chart, level_ranges
 from ehijax.results.describe import describe_inputs, level_headers, level_names
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
@@ -41,7 +43,7 @@ _UNREACHABLE = 1e6
 Edge = Float[Values, "levels speeds"]
 
 
-class Band(Certified, kind="band", plot="band"):
+class Band(Certified, kind="band"):
     """For each speed, the range of η̃c² that some halo function within ΔL of the best fit reaches.
 
     Attributes:
@@ -129,6 +131,23 @@ class Band(Certified, kind="band", plot="band"):
             "With so few signal events the levels are approximate; calibrate=1000 sets them by"
             " toys.",
         )
+
+    def _charts(self) -> list[Chart]:
+        """The shaded levels under the best fit."""
+        fit, edges, signed = self.fit, (self.lower, self.upper), self.quantity == "modulation"
+        toys = f"{self.toys} toys"
+        if not self.calibrated.all():  # in older files
+            toys += f" at {self.calibrated.sum()} of {len(self.v)} speeds"
+        sources = [toys if self.toys else rf"$\Delta L$ = {level:.3g}" for level in self.delta_l]
+        labels = list(map("{} CL ({})".format, level_names(self), sources))
+        if signed:
+            frame = halo_charts.amplitude_frame(fit.modulation_at(self.v), *edges)
+            shape = self.v, *edges
+        else:
+            frame = halo_charts.band_frame(halo_charts.firm_heights(fit.eta, fit.boundary), *edges)
+            shape = halo_charts.outline(self.v, *edges, self.v_zero)
+        layers = level_ranges(self, *shape, labels), fit
+        return [halo_charts.halo_chart(fit.likelihood, self.v, frame, layers, signed)]
 
     def _axes(self) -> AxisSizes:
         return {"levels": level_headers(self)}

@@ -12,6 +12,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.halo.band import Band
 from ehijax.inference.halo.fit import Fit, boundary_notes, fit_of
+from ehijax.inference.halo.halo_charts import band_frame, firm_heights, halo_chart, sampled
 from ehijax.inference.limits.upper import upper_limit
 from ehijax.likelihood.model import (
     seen_by,
@@ -22,6 +23,7 @@ from ehijax.profile.nulls import against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Chart, Curve, Layer, Math, Staircase, closed
 from ehijax.results.describe import describe_inputs, describe_limits, level_names
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes
@@ -52,7 +54,7 @@ class Cut(NamedTuple):
     v_high: float
 
 
-class Comparison(Certified, kind="comparison", plot="comparison"):
+class Comparison(Certified, kind="comparison"):
     """Whether any halo function fits the data and escapes every null experiment.
 
     The exact answer is the best `halo` that no experiment excludes by its own method. The paper's
@@ -169,6 +171,26 @@ class Comparison(Certified, kind="comparison", plot="comparison"):
         assert self.halo is not None
         found = float(self.halo.neg2_log_l) - float(self.band.fit.neg2_log_l)
         return max(found - float(self.halo.gap), 0.0), max(found, 0.0)
+
+    def _charts(self) -> list[Chart]:
+        """The band, the limits on single steps and the best allowed halo, under the verdict."""
+        band, halo, lik = self.band, self.halo, self.band.fit.likelihood
+        layers: list[Layer] = [band]
+        for detector, eta in zip(self.against, self.limits, strict=True):
+            layers.append(Curve(band.v, eta, f"{detector.name}, {100 * self.cl:.3g}% CL", "limit"))
+        if halo is not None:
+            label = Math(rf"best allowed halo ($\Delta L$ = {self.delta_l:.2f})")
+            if lik.basis.modulates:
+                label = Math(label if len(halo.v) else f"{label}: no signal")
+                layers.append(Curve(*sampled(lik, halo.eta_at), label, "allowed"))
+            else:
+                layers.append(Staircase(halo.v, halo.eta, label, lik.v_min))
+        ends = band_frame(firm_heights(band.fit.eta, band.fit.boundary), band.lower, band.upper)
+        if len(ends) and len(limits := closed(self.limits)):
+            lowest = min([*limits, *(halo.eta if halo else ())])
+            ends = np.array([np.clip(lowest / 3, ends[0] / 100, ends[0]), ends[1] * 10])
+        verdict = self.verdict.partition(":")[0] if halo else ""
+        return [halo_chart(lik, band.v, ends, layers)._replace(subtitle=verdict)]
 
     def _axes(self) -> AxisSizes:
         return {"against": self._names, "speeds": len(self.band.v)}

@@ -25,6 +25,7 @@ from ehijax.profile.toys import (
     require_concrete,
 )
 from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Axis, Bars, Chart, Math, Rule, closed, detector_names
 from ehijax.results.describe import describe_inputs
 from ehijax.results.fields import column, errors
 from ehijax.results.result import AxisSizes
@@ -36,7 +37,7 @@ from ehijax.runtime.runs import Monitor
 _TIE = 1e-3
 
 
-class Compatibility(Certified, kind="compatibility", plot="compatibility"):
+class Compatibility(Certified, kind="compatibility"):
     """The joint minimum against the sum of the separate minima (arXiv:1409.5446).
 
     Attributes:
@@ -76,6 +77,20 @@ class Compatibility(Certified, kind="compatibility", plot="compatibility"):
             {"fit": [*names, "joint"], "-2 ln L": np.append(self.separate, self.fit.neg2_log_l)},
             (f"Joint minus separate: {self.statistic:.3f}. {verdict}",),
         )
+
+    def _charts(self) -> list[Chart]:
+        """The statistic in the toys, and as observed."""
+        toys, seen, lik = self.toy_statistics, float(self.statistic), self.fit.likelihood
+        top = 1.1 * max(closed(toys).max(initial=1.0), seen)
+        counts, edges = np.histogram(toys, 40, (0, top))
+        p = rf"$p$ = {self.p_value:.2g} $\pm$ {self.p_error:.1g}"
+        if self.p_value * (len(toys) + 1) < 1.5:
+            p = "beyond every toy"
+        observed = Rule("x", seen, Math(f"observed: {p}"), "fit")
+        layers = Bars(edges, counts, f"{len(toys):,} toys"), observed
+        x = Axis(r"joint minimum of $-2\ln L$ less the separate minima", limits=(-0.01 * top, top))
+        y = Axis("toys", log=True, limits=(0.5, 1.25 * counts.max(initial=1)))
+        return [Chart(x, y, layers, detector_names(lik), lik.wimp, frame="widen")]
 
     def _axes(self) -> AxisSizes:
         return {"detectors": len(self.fit.likelihood.detectors)}

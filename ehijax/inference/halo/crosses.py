@@ -17,6 +17,7 @@ from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
 from ehijax.response.arguments import non_relativistic, taken
 from ehijax.response.steps import step_rates
+from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Chart, Layer, Markers, Rule, closed
 from ehijax.results.describe import describe_wimp
 from ehijax.results.fields import column, option, stored
 from ehijax.results.result import AxisSizes, Result
@@ -33,7 +34,7 @@ _NEGLIGIBLE = 1e-4
 _SPEEDS = np.linspace(0.0, 1.0, 2001) ** 2  # in units of v_max
 
 
-class Crosses(Result, kind="crosses", plot="crosses"):
+class Crosses(Result, kind="crosses"):
     """Averages of the halo function, one for each bin that the WIMP reaches.
 
     Attributes:
@@ -66,6 +67,20 @@ class Crosses(Result, kind="crosses", plot="crosses"):
     v_max: Scalar = option("km/s")
     element: str | None = option(static=True)
     subtract_background: bool = option(static=True)
+
+    def _charts(self) -> list[Chart]:
+        """The crosses. Those of a modulation may be negative, and so have a linear axis."""
+        label = f"{self.name}, binned ({100 * self.cl:.3g}% CL)"
+        bars = (self.v_low, self.v_high), (self.lower, self.upper)
+        layers: list[Layer] = [Markers(self.v, self.eta, label, *bars)]
+        low, high, y = self.v_low.min(), self.v_high.max(), ETA
+        x = SPEED._replace(limits=(max(low - (high - low) / 4, 0), high + (high - low) / 4))
+        if self.modulation:
+            layers.append(Rule("y", 0.0, role="zero"))
+            y = AMPLITUDE._replace(limits=(1.4 * min(0, *self.lower), 1.4 * max(0, *self.upper)))
+        elif len(ends := closed(np.append(self.lower, self.upper))):
+            y = ETA._replace(limits=(ends.min() / 10, ends.max() * 10))
+        return [Chart(x, y, layers, wimp=self.wimp, frame="keep")]
 
     def _axes(self) -> AxisSizes:
         return {"edges": len(self.v) + 1}

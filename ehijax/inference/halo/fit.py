@@ -1,6 +1,6 @@
 """The halo function that fits the data best."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -15,6 +15,7 @@ from ehijax.core.numerics import no_derivative
 from ehijax.core.pytree import altered, constant, is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
+from ehijax.inference.halo.halo_charts import firm_heights, halo_chart, sampled, step_layers
 from ehijax.inference.halo.shell_charts import shell_charts
 from ehijax.likelihood import fitted
 from ehijax.likelihood.model import (
@@ -36,7 +37,7 @@ from ehijax.profile.toys import (
 )
 from ehijax.response.basis import BOUNDARIES
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Chart
+from ehijax.results.charts import AMPLITUDE, Chart, Curve, Rule
 from ehijax.results.describe import describe_inputs
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.result import AxisSizes, Search
@@ -48,7 +49,7 @@ from ehijax.solvers import sensitivity
 _NUDGE = 3e-5
 
 
-class Fit(Certified, kind="fit", plot="fit"):
+class Fit(Certified, kind="fit"):
     """The best fit, eq. 4.3: η̃c² is `eta[a]` from `v[a − 1]` to `v[a]`, and zero beyond.
 
     On the basis `GalacticShells`, each entry of `v` is a shell's speed in the Galaxy, `weights` are
@@ -159,10 +160,22 @@ class Fit(Certified, kind="fit", plot="fit"):
             notes += boundary_notes(self, np.array(self.boundary, str) == "v_escape")
         return tuple(notes)
 
-    def _charts(self) -> Sequence[Chart]:
-        if not self.likelihood.basis.modulates:
-            return ()
-        return shell_charts(at_best_scale(self), self.v, self.weights, self.boundary)
+    def _charts(self) -> Iterator[Chart]:
+        """The halo function. For shells, also the fitted amplitudes and the shells themselves."""
+        lik, heights = self.likelihood, firm_heights(self.eta, self.boundary)
+        name = best_name(self, lik.basis.halo_name if lik.basis.modulates else "fit")
+        key = Curve(np.zeros(0), np.zeros(0), name if len(self.v) else f"{name}: no signal", "fit")
+        if not lik.basis.modulates:
+            v = np.array([lik.v_min, min(lik.v_max, 1.5 * max(self.v, default=lik.v_max))])
+            layers = key, *step_layers(lik.v_min, self.v, self.eta, self.boundary)
+            yield halo_chart(lik, v, np.outer(heights, [1 / 30, 30]), layers)._replace(frame="fill")
+            return
+        v, zero = np.array([0, 1.03 * lik.basis.fastest(lik.v_max)]), Rule("y", 0.0, role="zero")
+        mean = Curve(*sampled(lik, self.eta_at), name, "fit") if len(self.v) else key
+        wave = Curve(*sampled(lik, self.modulation_at), key.label, "fit")
+        chart = halo_chart(lik, v, np.outer(heights, [1 / 300, 10]), [mean])._replace(frame="fill")
+        yield chart._replace(amplitude=chart._replace(y=AMPLITUDE, layers=(wave, zero)))
+        yield from shell_charts(at_best_scale(self), self.v, self.weights, self.boundary, name)
 
     def _axes(self) -> AxisSizes:
         return {"rows": fitted.saved_rows(self.likelihood, len(self._dual))}
@@ -225,6 +238,12 @@ def best_scales(fit: Fit) -> dict[str, float]:
     """The value of each free energy scale in `fit`."""
     found = fit.energy_scale
     return {} if found is None else dict(zip(found.names, map(float, found.best), strict=True))
+
+
+def best_name(fit: Fit, noun: str = "fit") -> str:
+    """What a legend calls `fit`."""
+    is_limited = fit.method == "limited"
+    return f"best allowed {fit.likelihood.basis.halo_name}" if is_limited else f"best {noun}"
 
 
 def boundary_notes(fit: Fit, chosen: Bool[np.ndarray, " steps"]) -> list[str]:

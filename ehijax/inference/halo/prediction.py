@@ -35,7 +35,7 @@ from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import CAUSES, Signal, Target
 from ehijax.response.arguments import taken
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Axis, Chart, Markers, Ranges, Rule, across_bins
+from ehijax.results.charts import Axis, Chart, Markers, Rule, across_bins, level_ranges
 from ehijax.results.describe import describe_inputs, level_headers, level_names
 from ehijax.results.fields import column, derived, errors
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
@@ -191,19 +191,15 @@ class Prediction(Certified, kind="prediction"):
 
     def _charts(self) -> list[Chart]:
         """The ranges against the parameter, or across each bin or the window."""
-        order, wimp = np.argsort(self.delta_l), self.likelihood.wimp
-        lower, upper = np.asarray(self._least)[order], np.asarray(self._most)[order]
+        wimp, halo = self.likelihood.wimp, self.likelihood.basis.halo_name
+        lower, upper = np.asarray(self._least), np.asarray(self._most)
         if self.name is not None:
             x, axis = np.asarray(self.values), Axis(self.name, declared(self.name, wimp).log)
         else:
             edges = np.asarray(self.detector.window if self.edges is None else self.edges)
             x, lower, upper = map(np.asarray, across_bins(edges, lower, upper))
             axis = Axis(f"observed [{self.detector.unit}]")
-        labels, halo = (
-            [level_names(self)[level] for level in order],
-            self.likelihood.basis.halo_name,
-        )
-        ranges, title = Ranges(x, lower, upper, labels), f"{self.detector.name}, any {halo}"
+        ranges, title = level_ranges(self, x, lower, upper), f"{self.detector.name}, any {halo}"
         if self.detector.is_modulation:
             return [Chart(axis, Axis(self._what()), [ranges, Rule("y", 0.0)], title, wimp)]
         closed = np.append(lower, upper)
@@ -213,7 +209,8 @@ class Prediction(Certified, kind="prediction"):
         frame = low / 3, min(closed.max(), 1e6 * np.median(closed), 1e10) * 10
         layers: list[Any] = [ranges, Rule("y", 1.0, "one event")]
         # A logarithmic axis shows neither of these as a range.
-        blanks = {f"no {halo} is allowed": np.isnan(upper[-1]), "no events": upper[-1] == 0}
+        widest = ranges.upper[-1]
+        blanks = {f"no {halo} is allowed": np.isnan(widest), "no events": widest == 0}
         for label, blank in blanks.items():
             if blank.any():
                 layers.append(Markers(x[blank], np.full(blank.sum(), 1.5 * frame[0]), label))

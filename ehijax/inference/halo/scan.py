@@ -13,15 +13,18 @@ from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, fit_of
+from ehijax.inference.halo.halo_charts import halo_chart
 from ehijax.likelihood.model import (
     Likelihood,
     pin_speeds,
 )
 from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.levels import PAPER_LEVELS
 from ehijax.profile.multistart import Multistart, multistart_settings
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import HaloAt
 from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Chart, Contours
 from ehijax.results.describe import describe_inputs
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.result import Search
@@ -32,7 +35,7 @@ from ehijax.solvers.sweeps import ZERO
 _ETA_RANGE = 1e-80, 1e80
 
 
-class Scan(Certified, kind="scan", plot="scan"):
+class Scan(Certified, kind="scan"):
     """ΔL on a grid.
 
     Attributes:
@@ -72,6 +75,12 @@ class Scan(Certified, kind="scan", plot="scan"):
                 "its delta_l": delta_l.min(axis=1),
             },
         )
+
+    def _charts(self) -> list[Chart]:
+        """ΔL under the best fit, with contours at the paper's levels."""
+        layers = Contours(self.v, self.eta, self.delta_l, dict.fromkeys(PAPER_LEVELS, "")), self.fit
+        signed = self.quantity == "modulation"
+        return [halo_chart(self.fit.likelihood, self.v, self.eta, layers, signed)]
 
     def _height(self) -> Float[Values, "speeds heights"]:
         return self.delta_l

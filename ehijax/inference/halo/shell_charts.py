@@ -16,7 +16,7 @@ PerShell = Float[Values, " shells"]
 
 
 def shell_charts(
-    likelihood: Likelihood, speeds: PerShell, weights: PerShell, boundary: Sequence[str]
+    likelihood: Likelihood, speeds: PerShell, weights: PerShell, boundary: Sequence[str], name: str
 ) -> list[Chart]:
     """A panel for each detector with amplitudes, and one with each shell's share of the density."""
     charts: list[Chart] = []
@@ -31,7 +31,7 @@ def shell_charts(
     top = float(likelihood.basis.positions(np.asarray(likelihood.v_max)))
     x = Axis("speed in the Galaxy [km/s]", limits=(-0.03 * top, 1.05 * top))
     y = Axis("share of the density", limits=(0.0, 1.4 * float(shares.max(initial=0.1))))
-    return [*charts, Chart(x, y, stems, "Best isotropic halo", likelihood.wimp)]
+    return [*charts, Chart(x, y, stems, name.capitalize(), likelihood.wimp)]
 
 
 def _amplitudes(likelihood: Likelihood, speeds: PerShell, weights: PerShell) -> Iterator[Chart]:

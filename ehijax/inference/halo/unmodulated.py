@@ -16,6 +16,7 @@ from ehijax.errors import InputError
 from ehijax.inference.halo.fit import (
     Fit,
     at_best_scale,
+    best_name,
     best_scales,
     boundary_notes,
     candidates_of,
@@ -35,7 +36,7 @@ from ehijax.profile.nulls import against_of, is_inexact
 from ehijax.profile.options import profile_of, rescaled
 from ehijax.profile.quantities import Fraction, Signal, Target
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Axis, Chart, Curve, Ranges, Rule, across_bins
+from ehijax.results.charts import Axis, Chart, Curve, Ranges, Rule, across_bins, level_ranges
 from ehijax.results.describe import describe_inputs, level_headers, level_names
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
@@ -109,17 +110,16 @@ class UnmodulatedSignal(Certified, kind="unmodulated"):
 
     def _charts(self) -> Sequence[Chart]:
         """S⁰ and the fraction, across each bin."""
-        order, wimp = np.argsort(self.delta_l), self.fit.likelihood.wimp
-        labels = [level_names(self)[level] for level in order]
+        wimp, label = self.fit.likelihood.wimp, best_name(self.fit)
         name, x = self.detector.name, Axis(f"observed [{self.unit}]")
 
         def layers(best: Values, lower: Values, upper: Values) -> list[Ranges | Curve]:
-            energy, best, lower, upper = across_bins(self.edges, best, lower[order], upper[order])
-            return [Ranges(energy, lower, upper, labels), Curve(energy, best, "best fit")]
+            energy, best, lower, upper = across_bins(self.edges, best, lower, upper)
+            return [level_ranges(self, energy, lower, upper), Curve(energy, best, label)]
 
         rates = layers(self.rate, self.lower, self.upper)
         top = np.max(self.upper, where=np.isfinite(self.upper), initial=float(self.rate.max()))
-        low = max(np.nanmin(self.lower, initial=top), top * 1e-4)
+        low = max(np.nanmin(self.lower, initial=float(self.rate.min())), top * 1e-4)
         frame = (low / 3, top * 3) if top else None
         shares = layers(self.fraction, self.fraction_lower, self.fraction_upper)
         return [

@@ -33,7 +33,7 @@ class _Curves(Result):
 
     def _curves(self, x: Values, limits: Values) -> list[Curve]:
         pairs = zip(limits, self._names, strict=True)
-        return [Curve(x, limit, name, limit=True) for limit, name in pairs]
+        return [Curve(x, limit, name, "limit") for limit, name in pairs]
 
     def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
         used = ", ".join(map("{} by {}".format, self._names, methods))

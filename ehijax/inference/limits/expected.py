@@ -99,8 +99,8 @@ class ExpectedLimit(Certified):
         labels = [f"expected \N{PLUS-MINUS SIGN}{n}{sigma}" for n in (1, 2)]
         layers: list[Layer] = [
             Ranges(x, found["lower"], found["upper"], labels, expected=True),
-            Curve(x, found["observed"], "observed", color="black"),
-            Curve(x, found["median"], "expected median", color="dimgray"),
+            Curve(x, found["observed"], "observed", "observed"),
+            Curve(x, found["median"], "expected median", "median"),
         ]
         values = np.vstack([found[key] for key in ("observed", "lower", "upper")])
         if (closed := np.isfinite(values)).any():  # a limit's wall would dwarf its bands

@@ -16,6 +16,7 @@ from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, best_fit
+from ehijax.inference.particle.map_charts import best_mark
 from ehijax.inference.particle.parameter_map import RISE, ParameterMap, flat_note, profiled_map
 from ehijax.likelihood.model import (
     Likelihood,
@@ -31,9 +32,10 @@ from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Curve
 from ehijax.profile.options import profile_of
 from ehijax.results.certified import Certified
+from ehijax.results.charts import Chart
 from ehijax.results.describe import describe_inputs
 from ehijax.results.fields import column, derived, stored
-from ehijax.results.result import AxisSizes, Search
+from ehijax.results.result import AxisSizes, Search, charts_of
 from ehijax.results.summary import Summary
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch
@@ -45,7 +47,7 @@ from ehijax.solvers.descent import checked_optimizer, descend, settle
 _SURVEY = (41, 15, 7)
 
 
-class ParameterFit(Certified, kind="parameter-fit", plot="parameter_map"):
+class ParameterFit(Certified, kind="parameter-fit"):
     """The best particle parameters.
 
     Attributes:
@@ -92,6 +94,11 @@ class ParameterFit(Certified, kind="parameter-fit", plot="parameter_map"):
         """The fitted values, with None for each parameter that is `flat`."""
         pairs = zip(self.survey.names, self._values, strict=True)
         return {name: None if name in self.flat else float(value) for name, value in pairs}
+
+    def _charts(self) -> list[Chart]:
+        """The survey, with the fitted point in place of its own best one."""
+        (chart,), mark = charts_of(self.survey), best_mark(self.best, self.fit.likelihood.wimp)
+        return [chart._replace(layers=[*chart.layers[:-1], mark])]
 
     def _table(self) -> Summary:
         """The fitted values."""

@@ -15,6 +15,7 @@ from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
+from ehijax.inference.particle.map_charts import best_mark, map_chart, poor_marks
 from ehijax.likelihood.fitted import is_compressed
 from ehijax.likelihood.model import (
     Likelihood,
@@ -24,7 +25,7 @@ from ehijax.likelihood.model import (
     wimp_of,
 )
 from ehijax.physics.halos import StandardHalo
-from ehijax.physics.parameters import labelled, with_parameters
+from ehijax.physics.parameters import labelled, with_parameters, without
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.profile.answers import Curve, reshaped
 from ehijax.profile.answers import taken as at_index
@@ -33,6 +34,7 @@ from ehijax.profile.nulls import Against, against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.response.arguments import taken
 from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.charts import Chart, detector_names
 from ehijax.results.describe import (
     cut_note,
     describe_inputs,
@@ -47,7 +49,7 @@ RISE = 1.0
 _MAX_POINTS = 1_000_000
 
 
-class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
+class ParameterMap(Certified, kind="parameter-map"):
     """−2 ln L on a grid of one or two parameters.
 
     Attributes:
@@ -148,6 +150,22 @@ class ParameterMap(Certified, kind="parameter-map", plot="parameter_map"):
                 f" {np.sum(~fits)} fit the data badly even without the limits, and do not count."
             )
         return (note,)
+
+    def _charts(self) -> list[Chart]:
+        """ΔL with the best point, or with null experiments each WIMP's verdict."""
+        lik, nulls = self.likelihood, ", ".join(detector.name for detector in self.against or ())
+        mark = (
+            poor_marks(self.axes, ~explains_signal(self))
+            if nulls
+            else best_mark(self.best, lik.wimp)
+        )
+        chart = map_chart(self._varied(), self.delta_l, mark, bool(nulls))._replace(
+            title=detector_names(lik),
+            wimp=without(lik.wimp, self.names[2:]),
+            remark=f"any {lik.basis.halo_name}" if self.halo is None else "standard halo",
+            subtitle=nulls and f"allowed by {nulls}",
+        )
+        return [chart]
 
     def _height(self) -> Float[Values, "*grid"]:
         return self.neg2_log_l - self.neg2_log_l.min()

@@ -95,6 +95,27 @@ def test_a_run_with_other_inputs_keeps_the_earlier_files(run):
     assert sorted(fit.likelihood.detectors[0].events[-1] for fit in fits) == [12.3, 20]
 
 
+def test_a_band_against_limits_has_them_and_a_file_for_each_content(run, refused):
+    text = run("detectors supercdms-2014 --template")
+    limits = "--against null.toml --limit-cl 0.95 --method poisson"
+    for content in (text, text.replace("SuperCDMS 2014", "Other")):
+        Path("null.toml").write_text(content)
+        run(f"{BAND} --speeds 400 600 --points 2 {limits} --out out")
+    bands = list(map(ehi.load_result, written("*.json")))
+    assert {band.against[0].name for band in bands} == {"SuperCDMS 2014", "Other"}
+    assert (bands[0].limit_cl, bands[0].method, bands[0].fit.method) == (0.95, "poisson", "limited")
+    assert "add --against" in refused(f"{BAND} --limit-cl 0.95")
+
+
+def test_an_unmodulated_signal_against_limits_has_them(run, refused):
+    command = "unmodulated dama-libra-2021 --mass 50 --edges 2 4 6"
+    run(f"{command} --against supercdms-2014 --limit-cl 0.95 --method poisson --out out")
+    found = ehi.load_result(*written("*.json"))
+    assert [detector.name for detector in found.against] == ["SuperCDMS 2014"]
+    assert (found.limit_cl, found.method, found.fit.method) == (0.95, "poisson", "limited")
+    assert "add --against" in refused(f"{command} --method poisson")
+
+
 def test_scan_has_the_best_fit_in_its_default_grid(run):
     scan = run("scan cdms-ii-si --mass 9 --eta-points 20 --out out --json")
     assert np.shape(scan["delta_l"]) == (81, 20)

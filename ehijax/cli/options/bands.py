@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 from ehijax.cli.analysis import Job
 from ehijax.cli.options import halo, speeds, steps
@@ -34,8 +35,8 @@ def add_levels(parser: Parser) -> None:
     add_number(levels, "--cl", "P", "or their confidence levels, such as 0.68 0.9", nargs="+")
 
 
-def band_of(job: Job, quantity: str = "average") -> Band:
-    """The band. Only a calibration takes long enough to keep checkpoints."""
+def band_of(job: Job, quantity: str = "average", **limits: Any) -> Band:
+    """The band, under any `limits`. Only a calibration takes long enough to keep checkpoints."""
     args, likelihood = job.args, steps.likelihood_of(job)
     return confidence_band(
         likelihood,
@@ -47,6 +48,7 @@ def band_of(job: Job, quantity: str = "average") -> Band:
         progress=job.progress,
         checkpoint=job.checkpoint if args.calibrate else None,
         quantity=quantity,
+        **limits,
     )
 
 

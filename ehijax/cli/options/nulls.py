@@ -1,6 +1,8 @@
 """Null experiments, and how their limits are set."""
 
 from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
 
 from ehijax.cli.parsing import Parser, add_number, one_of, refuse
 from ehijax.core import checks
@@ -27,6 +29,11 @@ def detectors_of(args: Namespace) -> tuple[Detector, ...]:
     for detector in against:
         null_method(detector, args.method)
     return against
+
+
+def keywords(args: Namespace, against: Sequence[Detector]) -> dict[str, Any]:
+    """The limits of the experiments `against`, as a band takes them."""
+    return {"against": against or None, "limit_cl": args.limit_cl, "method": args.method}
 
 
 def _check(args: Namespace) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ehijax.core.arrays import Values
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced
 
@@ -45,6 +45,18 @@ def locate(knots: Float[Values, " knots"], x: Grid) -> Int[Array, "*grid"]:
         return np.searchsorted(knots, x, side="right")  # type: ignore[return-value]
     method = "compare_all" if len(knots) <= 32 else "scan"
     return jnp.searchsorted(knots, x, side="right", method=method)
+
+
+def between(low: Scalar, high: Scalar, inner: Float[Values, " inner"]) -> Float[Values, " edges"]:
+    """`low`, `high` and the `inner` values that lie between them, in rising order.
+
+    Traced shapes are fixed, so there the others are moved onto the ends instead.
+    """
+    xp = namespace(low, high, inner)
+    edges = xp.concatenate(
+        [xp.stack([low, high]), xp.where(inner > low, xp.where(inner < high, inner, high), low)]
+    )
+    return np.unique(edges) if xp is np else xp.sort(edges)
 
 
 def lerp(values: Array, index: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core import checks
@@ -110,3 +111,24 @@ def require_length(name: str, column: Values | None, length: int, of: str) -> No
     """Refuse a `column` that does not have one entry for each of `length` things."""
     if column is not None and len(column) != length:
         raise InputError(f"{name} has {len(column)} entries for {length} {of}; give one for each")
+
+
+def cover(
+    low: Float[Values, " intervals"],
+    high: Float[Values, " intervals"],
+    density: Float[Values, " intervals"],
+) -> Curve:
+    """The cumulative measure of a union of intervals.
+
+    Where intervals overlap, only the `density` of the one that starts first counts.
+    """
+    xp = namespace(low, high, density)
+    order = xp.argsort(low, stable=True)
+    low, high, density = (xp.asarray(x)[order] for x in (low, high, density))
+    reached = np.maximum.accumulate(high) if xp is np else lax.associative_scan(xp.maximum, high)
+    low = xp.maximum(low, xp.concatenate([low[:1], reached[:-1]]))
+    total = xp.cumsum(density * (reached - low))
+    before = xp.concatenate([np.zeros(1), total[:-1]])
+    return Curve(
+        xp.stack([low, reached], axis=1).ravel(), xp.stack([before, total], axis=1).ravel()
+    )

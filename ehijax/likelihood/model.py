@@ -30,9 +30,10 @@ from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import Code, code_of, thawed, with_code
 from ehijax.response.arguments import non_relativistic, taken
-from ehijax.response.basis import Basis, StepBasis
+from ehijax.response.basis import Basis
 from ehijax.response.halo import USUAL_V_MAX, SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
+from ehijax.response.step_basis import StepBasis
 from ehijax.runtime.programs import program
 from ehijax.solvers.active_set import slots_for
 from ehijax.solvers.nuisance import profiled

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -46,7 +45,7 @@ class Candidates(Pytree):
         return _as_columns(*_roles(self.setup), self.source(v), v)[0]
 
     def events(self, v: Speeds, cost: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
-        """The `cost` of each candidate, with the unmodulated events in place of their regulariser."""
+        """Each candidate's `cost`, with its unmodulated events in place of their regulariser."""
         unit, _, modulated = _roles(self.setup)
         if modulated is None:
             return cost
@@ -99,9 +98,8 @@ def tabulate(setup: Setup, wimp: Wimp, more: tuple[Features, ...] = ()) -> Table
     columns, regulariser = _as_columns(*_roles(setup), candidates.source(v), v)
     if nuisances := len(setup.background.columns.cost):
         columns = _joined(setup.background.columns, columns)
-        regulariser = (
-            None if regulariser is None else namespace(regulariser).pad(regulariser, (nuisances, 0))
-        )
+        if regulariser is not None:
+            regulariser = namespace(regulariser).pad(regulariser, (nuisances, 0))
     problem = setup.background._replace(columns=columns, regulariser=regulariser)
     return Table(problem, starts, candidates, setup.background)
 
@@ -126,7 +124,7 @@ def _lay_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Spee
 def _as_columns(
     unit: Values, binned: Values, modulated: Values | None, signals: Signals, v: Speeds
 ) -> tuple[Columns, Float[Values, " speeds"] | None]:
-    """The columns, and the regulariser in their cost: that of the unmodulated signal under amplitudes."""
+    """The columns, and the regulariser: the cost of the mean signal in bins of amplitudes."""
     xp, regulariser = namespace(signals), None
     price, seen = xp.where(binned, unit, 0.0), signals.average[:, :-1]
     if modulated is not None and signals.modulation is not None:
@@ -141,6 +139,4 @@ def _as_columns(
     return Columns(xp.asarray(v, float), cost * visible, response), regulariser
 
 
-@on_host
-def _joined(first: Columns, second: Columns) -> Columns:
-    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), first, second)
+_joined = on_host(Columns.join)

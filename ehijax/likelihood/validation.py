@@ -12,7 +12,7 @@ from ehijax.errors import InputError
 from ehijax.likelihood.table import Table
 from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import USE_SHELLS, Basis
-from ehijax.response.grid import TAIL_CUT
+from ehijax.response.detection import TAIL_CUT
 
 #: With perfect resolution every event and nuclide adds a node, so the table grows as the square.
 _MAX_LINE_TABLE = 200_000_000

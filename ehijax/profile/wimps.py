@@ -61,7 +61,8 @@ def _point_bytes(setup: Setup, nulls: tuple[Null, ...]) -> int:
     kernels = setup.kernel, *(null.kernel for null in nulls)
     rows = len(setup.unit) + sum(len(null.constraint.cap) for null in nulls)
     nuclides = [len(part.nuclei.mass) for kernel in kernels for part in kernel]
-    nodes = 2 * setup.nodes + sum(nuclides) * rows * any(x.smearing is None for x in setup.features)
+    sharp = any(x.scales.smearing is None for x in setup.features)
+    nodes = 2 * setup.nodes + sum(nuclides) * rows * sharp
     return 8 * nodes * (8 * rows + 2048 * max(nuclides, default=1))
 
 

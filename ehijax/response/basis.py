@@ -1,7 +1,6 @@
-"""The candidates of which a halo function is a sum: the paper's steps, or anything made of them.
+"""A set of halos: all sums of some candidates, such as the paper's steps, with weights ≥ 0.
 
-A candidate is named by one speed, its *position*. All that the likelihood and the inference know
-of a basis is the interface here.
+A candidate is named by one speed, its *position*.
 """
 
 import abc
@@ -16,9 +15,9 @@ from ehijax.core.host import namespace
 from ehijax.core.pytree import Pytree, static
 from ehijax.errors import InputError, unknown
 from ehijax.physics.interactions import Wimp
-from ehijax.response.grid import TAIL_CUT
+from ehijax.response.detection import TAIL_CUT
 from ehijax.response.kernel import Kernel
-from ehijax.response.nodes import SLOWEST_NODE, Features, Onsets, place_nodes
+from ehijax.response.nodes import Features, Onsets
 from ehijax.response.steps import Speeds, step_rows
 from ehijax.solvers.pin import Quantity
 from ehijax.solvers.problem import Columns
@@ -53,20 +52,10 @@ BOUNDARY_LABELS = {
 #: A position within this factor of a boundary is on it.
 NEAR = 1 + 1e-6
 
+USE_SHELLS = "use Likelihood(basis=GalacticShells())"
+
 Range = tuple[Scalar, Scalar]
 Places = Mapping[str, Bool[Values, " candidates"]]
-
-
-class StepSignal(Pytree):
-    """The signal of a unit step in each of some `rows`, and where it changes."""
-
-    kernel: Kernel
-    features: tuple[Features, ...]
-    wimp: Wimp
-    rows: int = static()
-
-    def __call__(self, v: Speeds) -> "Signals":
-        return Signals(step_rows(self.kernel, self.rows, self.wimp, v), None)
 
 
 class Signals(NamedTuple):
@@ -76,7 +65,19 @@ class Signals(NamedTuple):
     modulation: Float[Values, "candidates rows"] | None
 
 
-#: The signals at any positions. It is a pytree, and holds whatever they share.
+class StepSignal(Pytree):
+    """The signal of a unit step in each of some `rows`, and the `features` at which it changes."""
+
+    kernel: Kernel
+    features: tuple[Features, ...]
+    wimp: Wimp
+    rows: int = static()
+
+    def __call__(self, v: Speeds) -> Signals:
+        return Signals(step_rows(self.kernel, self.rows, self.wimp, v), None)
+
+
+#: The signals at any positions. It must be a pytree, as programs take it as an argument.
 Source = Callable[[Speeds], Signals]
 
 
@@ -116,7 +117,7 @@ class Basis(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
-        """The signal of the candidates from that of `steps`, as exact as suits so many `nodes`."""
+        """The candidates' signal from that of `steps`, accurate enough for so many `nodes`."""
 
     @abc.abstractmethod
     def halo(
@@ -126,7 +127,7 @@ class Basis(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
-        """What holds the `quantity` at each speed, on a table whose `columns` are these."""
+        """The pin on `quantity` at each speed. `columns` gives the exact column at any position."""
 
     @abc.abstractmethod
     def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
@@ -157,44 +158,3 @@ class Basis(Pytree, abc.ABC):
         if quantity == "modulation" and not self.modulates:
             raise InputError(f"{self.noun}s say nothing about the modulation; {USE_SHELLS}")
         return quantity
-
-
-USE_SHELLS = "use Likelihood(basis=GalacticShells())"
-
-
-class StepBasis(Basis):
-    """The steps of arXiv:1507.03902, eq. 4.3: η̃c² is 1/day up to a speed, and zero beyond."""
-
-    noun: ClassVar[str] = "step"
-    top: ClassVar[str] = "v_max"
-    halo_name: ClassVar[str] = "halo"
-    modulates: ClassVar[bool] = False
-
-    def speeds(self, v_min: Scalar, v_max: Scalar) -> Range:
-        return v_min, v_max
-
-    def nodes(
-        self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
-    ) -> Speeds:
-        return place_nodes(features, wimp, starts, speeds, count)
-
-    def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
-        return steps
-
-    def halo(
-        self, v: Float[Values, "*speeds"], positions: Speeds, quantity: str = "average"
-    ) -> Float[Values, "*speeds candidates"]:
-        return 1.0 * (v[..., None] <= positions.reshape((1,) * v.ndim + (-1,)))
-
-    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
-        """The halo function may drop at the pinned speed itself, so that step joins the table."""
-        return columns(v)
-
-    def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
-        v, threshold = positions, starts.threshold[None]
-        return {
-            "v_min": v < namespace(speeds).maximum(speeds[0], SLOWEST_NODE) * NEAR,
-            "v_max": v * NEAR > speeds[1],
-            "threshold": ((v[:, None] >= threshold) & (v[:, None] < threshold * NEAR)).any(axis=1),
-            "tail": v * NEAR < starts.core.min(),
-        }

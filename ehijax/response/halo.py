@@ -1,4 +1,8 @@
-"""Expected events from any halo function."""
+"""Expected events from any halo function.
+
+A halo function is a sum of steps, so its rate follows from the spectrum of a step, whatever the
+process. Its jumps are taken as steps, and the smooth rest is integrated by parts.
+"""
 
 import functools
 import warnings
@@ -12,27 +16,27 @@ from jaxtyping import Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host, tracing
-from ehijax.core.numerics import gauss_legendre, lerp, locate
+from ehijax.core.numerics import between, gauss_legendre, lerp, locate
 from ehijax.core.pytree import Pytree, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
-from ehijax.physics import kinematics
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
-from ehijax.physics.nuclei import Nuclei
 from ehijax.response.arguments import non_relativistic
-from ehijax.response.grid import between
-from ehijax.response.integrand import ORDER, Lines, Piece, strength
+from ehijax.response.detection import BinEdges, Points
+from ehijax.response.dispatch import process_for
 from ehijax.response.jumps import Jumps, split_jumps
-from ehijax.response.kernel import Edges, Kernel, Points, Rates, kernel_of, traced_sum
-from ehijax.response.steps import slowest_speed, step_rows
+from ehijax.response.kernel import Kernel, Rates, kernel_of, traced_sum
+from ehijax.response.pieces import ORDER, Lines, Piece
+from ehijax.response.process import Process
+from ehijax.response.steps import step_rows
 from ehijax.runtime.programs import program
 
 #: Where a halo function ends unless the caller says otherwise [km/s].
 USUAL_V_MAX = 1000.0
 
-#: Stretches into which the speeds that matter are cut. Where the jumps of η could not be
-#: taken out, as when it is traced, one is found in each.
+#: The integral over speed is split into so many stretches. The jumps of a traced η cannot be taken
+#: out beforehand, so one is searched for in each.
 _STRETCHES = 16
 _SPEED_ORDER = 2
 # Fractions of v_max at which η is sampled. The first stands for 0, where a formula may be 0/0.
@@ -87,7 +91,7 @@ def unit_halo(halo: StandardHalo | HaloFunction, wimp: Wimp, v_max: Scalar | Non
 
 
 def halo_rates(
-    detector: Detector, wimp: Wimp, points: Points, edges: Edges, halo: SampledHalo
+    detector: Detector, wimp: Wimp, points: Points, edges: BinEdges, halo: SampledHalo
 ) -> Rates:
     """Rates at `points` and between `edges` for the `halo` function (eq. 2.14)."""
     kernel = kernel_of(detector, points, edges)
@@ -118,65 +122,58 @@ def halo_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float
 
 
 def _rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float[np.ndarray, " rows"]:
-    particle, on_device = to_host((wimp.mass, wimp.delta)), jax.device_put(halo)
-    started = [
-        (piece.row, part.exposure, _halo(part.nuclei, wimp, piece, on_device))
-        for part in kernel
-        for piece in part.each()
-        if slowest_speed(part.nuclei, *particle, *piece.energies()) < halo.v_max
-    ]
-    total = np.zeros(rows + 1)  # the last takes the padding
+    on_device, started = jax.device_put(halo), []
+    for part in kernel:
+        process = process_for(wimp.interaction, wimp, part.nuclei)
+        known = to_host(process)
+        for piece in part.each():
+            if known.slowest_speed(*piece.energies()) < halo.v_max:
+                started.append((piece.row, part.exposure, _halo(process, piece, on_device)))
+    total = np.zeros(rows + 1)  # padding has the row −1, and lands in the extra one
     for row, exposure, rates in started:
         total[row] += exposure * np.asarray(rates)
     return total[:-1]
 
 
 @functools.partial(jax.jit, static_argnames="rows")
-def _traced_rows(
-    kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo
-) -> Float[Values, " rows"]:
-    return traced_sum(kernel, rows, lambda nuclei, piece: _halo(nuclei, wimp, piece, halo), ())
+def _traced_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Values:
+    return traced_sum(kernel, rows, wimp, lambda process, piece: _halo(process, piece, halo))
 
 
 @program
-def _halo(nuclei: Nuclei, wimp: Wimp, piece: Piece, eta: SampledHalo) -> Float[Array, " rows"]:
+def _halo(process: Process, piece: Piece, eta: SampledHalo) -> Float[Array, " rows"]:
     """One piece's rates per kg day."""
-    mass, (low, high) = nuclei.mass[:, None], piece.energies()
-    slowest = slowest_speed(nuclei, wimp.mass, wimp.delta, low, high)
+    low, high = piece.energies()
+    slowest = process.slowest_speed(low, high)
     speeds = _breaks(eta, lax.stop_gradient(jnp.minimum(slowest, eta.v_max)))
     if isinstance(piece, Lines):
-        return _spectrum(nuclei, wimp, eta, speeds, jnp.asarray(piece.recoil)) * piece.factor
+        return _spectrum(process, eta, speeds, jnp.asarray(piece.energy)) * piece.factor
 
-    # Cells also end where each nuclide's v_min passes a break, however little of the detector's
-    # range the WIMP reaches. These edges move with the WIMP, which differentiates any jump of η.
-    easiest = kinematics.easiest_recoil(wimp.mass, mass, wimp.delta)
-    ends = kinematics.recoil_range(speeds[None], wimp.mass, mass, wimp.delta)
-    inner = jnp.concatenate([easiest, *ends], axis=1).ravel()
-    edges = jnp.asarray(between(low, high, jnp.concatenate([piece.cells[1:-1], inner])))
-    lows, highs = edges[:-1], edges[1:]
+    # Cells are split where a nuclide's v_min passes a break, so that even a short range of energies
+    # is resolved. The splits move with the WIMP, so the derivative includes any jump of η.
+    ends = process.easiest_energy()[:, None], *process.energy_range(speeds[None])
+    inner = jnp.concatenate(ends, axis=1).ravel()
+    splits = jnp.asarray(between(low, high, jnp.concatenate([piece.cells[1:-1], inner])))
+    lows, highs = splits[:-1], splits[1:]
     cell = jnp.clip(locate(piece.cells, (lows + highs) / 2) - 1, 0, len(piece.cells) - 2)
     energy, _ = gauss_legendre(lows, highs, ORDER)
-    spectrum = _spectrum(nuclei, wimp, eta, speeds, energy.ravel()).reshape(energy.shape)
+    spectrum = _spectrum(process, eta, speeds, energy.ravel()).reshape(energy.shape)
     return piece.integrate(spectrum, cell, lows, highs).sum(axis=0)
 
 
 def _spectrum(
-    nuclei: Nuclei,
-    wimp: Wimp,
-    eta: SampledHalo,
-    speeds: Float[Array, " breaks"],
-    recoil: Float[Array, " recoils"],
-) -> Float[Array, " recoils"]:
-    """dR/dE: eq. 2.13 by parts is η(v_min) g(v_min) + ∫ dv η ∂g/∂v, where g is the strength."""
+    process: Process, eta: SampledHalo, speeds: Float[Array, " breaks"], energy: Array
+) -> Float[Array, " energies"]:
+    """dR/dE: eq. 2.13 by parts is η(v_min) g(v_min) + ∫ dv η ∂g/∂v, with g a step's spectrum."""
 
     def slope(v: Array) -> Array:
-        at_speed = functools.partial(strength, nuclei, wimp, recoil[None, None])
+        at_speed = functools.partial(process.spectrum, energy[None, None])
         return jax.jvp(at_speed, (v,), (jnp.ones_like(v),))[1]
 
-    lowest = kinematics.minimum_speed(recoil[None], wimp.mass, nuclei.mass[:, None], wimp.delta)
+    lowest = process.minimum_speed(energy[None])
     start = jnp.minimum(lowest, speeds[-1])
-    values = eta(start) * strength(nuclei, wimp, recoil[None], start)
-    # Up to the next break each recoil has speeds of its own; beyond it, all share them.
+    values = eta(start) * process.spectrum(energy[None], start)
+    # Up to the next break each energy has its own Gauss points; beyond it, all share them.
     stop = speeds[jnp.minimum(locate(speeds, start), len(speeds) - 1)]
     v, weight = (x.swapaxes(0, 1) for x in gauss_legendre(start, stop, _SPEED_ORDER))
     values += jnp.sum(weight * eta(v) * slope(v), axis=1)

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 from ehijax.core.arrays import Values
 from ehijax.physics.halos import HaloFunction
 
-#: A jump changes η by so many times more than the cells nearby do, and by this share of itself.
+#: A jump changes η `_SUDDEN` times more than the cells nearby do, and by at least `_LEAST` of η.
 _SUDDEN, _LEAST = 10.0, 1e-5
-#: Smaller jumps than the largest so many stay in the rest, which they leave nearly smooth.
+#: Only so many of the largest jumps are taken out. The others leave the rest nearly smooth.
 _MOST = 512
 
 
@@ -39,8 +39,8 @@ def split_jumps(
     if not len(cells) or (not signed and np.any(fall < -least)):
         return values, None
 
-    # The area under η within each cell tells where its step ends. Rounding that up keeps in reach
-    # an event that a step only just reaches, as those of a fit with perfect resolution do.
+    # The area under η within each cell tells where its step ends. The estimate errs upwards, as
+    # a step fitted with perfect resolution only just reaches its event, and must not lose it.
     width, count = v[cells + 1] - v[cells], len(v) // len(cells)
     closer = v[cells, None] + width[:, None] * np.arange(count) / count
     found = np.asarray(eta(np.resize(closer, v.shape)))[: closer.size].reshape(closer.shape)
@@ -54,7 +54,7 @@ def split_jumps(
 def _sudden(
     change: Float[np.ndarray, " cells"], least: Float[np.ndarray, " cells"]
 ) -> Int[np.ndarray, " jumps"]:
-    """The cells with a jump. Each is compared at two distances, as another jump may lie at one."""
+    """The cells with a jump. Neighbours at two distances are tried, as one may hold a jump too."""
     wide = np.pad(change, 5, mode="reflect")
     nearby = np.minimum(np.maximum(wide[3:-7], wide[7:-3]), np.maximum(wide[:-10], wide[10:]))
     cells = np.flatnonzero(change > np.maximum(_SUDDEN * nearby, least))

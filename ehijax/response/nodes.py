@@ -15,42 +15,34 @@ from jaxtyping import Float
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import each, namespace, to_host
 from ehijax.core.numerics import safe_divide, safe_sqrt
-from ehijax.core.sizes import padded, size_class
-from ehijax.detectors.curve import Curve
+from ehijax.detectors.curve import Curve, cover
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
-from ehijax.physics import kinematics
 from ehijax.physics.interactions import Wimp
-from ehijax.response.grid import TAIL_CUT, Channel, cover, prepared
+from ehijax.physics.nuclei import Nuclei
+from ehijax.response.detection import TAIL_CUT, TAIL_START, Scales
+from ehijax.response.dispatch import process_for, response_for
+from ehijax.response.process import Process
 
 #: The node that stands for v → 0 [km/s].
 SLOWEST_NODE = 0.01
-#: A step that reaches no recoil within this many deviations of the window is "in the tail".
-TAIL_START = 3.0
 
-# Where nodes gather, in standard deviations: round an event, and below the window.
+#: Nodes gather from so many standard deviations before an event to so many after it.
 _BEFORE, _AFTER = 1.0, 4.0
+#: Their density at the window's ends, relative to that round a single event.
 _TAIL_DENSITY = 0.1
-_FEW_MARKS = 256
 # The shares of the nodes that are spread evenly, through the rise of the first signal, and through
 # that of each nuclide.
 _EVEN_SHARE, _FIRST_SHARE, _LATER_SHARE = 0.12, 0.12, 0.14
-#: Shares of the window at which the resolution is tabulated, on a logarithmic scale.
-_RULER = np.linspace(0.0, 1.0, 32)
-#: Shares of the range above a threshold, at which the square root that starts there is followed.
+#: Rates rise as a square root above a threshold, so it is sampled at these shares of the range.
 _ABOVE_THRESHOLD = np.geomspace(1e-4, 1.0, 64) ** 2
 
 
 class Features(NamedTuple):
-    """Where one element's response changes, in recoil energy [keV]. None of it needs the WIMP."""
+    """All that placing nodes needs of one element of a detector."""
 
-    mass: Float[Values, " nuclides"]
-    ranges: Float[Values, "2 2"]  #: the ends of the visible recoils, and of those not in the tail
-    recoil: Float[Values, " marks"]  #: of each event or bin edge, padded with copies
-    #: The standard deviation across the accepted window, from one end to the other.
-    ruler: Curve
-    #: At each mark, the standard deviation and a weight; None with perfect resolution.
-    smearing: Float[Values, "2 marks"] | None
+    nuclei: Nuclei
+    scales: Scales
 
 
 class Onsets(NamedTuple):
@@ -66,8 +58,8 @@ def features_of(detector: Detector, data: Data) -> tuple[Features, ...]:
     """The features of each element of `detector`, for `data` in place of its own."""
     marks = data.landmarks, data.multiplicity
     return tuple(
-        Features(to_host(element.nuclei.mass), *prepared(_features, detector, element, *marks))
-        for element in detector.elements
+        Features(to_host(x.nuclei), response_for(detector.resolution, detector, x).scales(*marks))
+        for x in detector.elements
     )
 
 
@@ -76,16 +68,14 @@ def onsets(elements: tuple[Features, ...], wimp: Wimp) -> Onsets:
     xp = namespace(elements, wimp.mass, wimp.delta)
 
     def of(element: Features) -> Onsets:
-        mass, ruler = element.mass, element.ruler
-        easiest = kinematics.easiest_recoil(wimp.mass, mass, wimp.delta)
-        first = xp.clip(easiest[None], element.ranges[0, :, None], element.ranges[1, :, None])
-        inside = xp.clip(easiest, ruler.x[0], ruler.x[-1])
-        reach = np.array([[-TAIL_START], [TAIL_START]]) * ruler.line(inside)[0][None]
-        recoils = xp.concatenate([first, xp.clip(inside[None] + reach, ruler.x[0], ruler.x[-1])])
-        visible, core, below, above = kinematics.minimum_speed(
-            recoils, wimp.mass, mass[None], wimp.delta
-        )
-        threshold = safe_sqrt(kinematics.threshold_squared(wimp.mass, mass, wimp.delta))
+        process = process_for(wimp.interaction, wimp, element.nuclei)
+        ranges, _, sigma, _ = element.scales
+        easiest, window = process.easiest_energy()[:, None], (sigma.x[0], sigma.x[-1])
+        first, inside = xp.clip(easiest, ranges[:1], ranges[1:]), xp.clip(easiest, *window)
+        beside = inside + np.array([[-TAIL_START, TAIL_START]]) * sigma.line(inside)[0]
+        energies = xp.concatenate([first, xp.clip(beside, *window)], axis=1)
+        visible, core, below, above = process.minimum_speed(energies).T
+        threshold = safe_sqrt(process.threshold_squared())
         return Onsets(visible, core, xp.where(below > above, below, above), threshold)
 
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *map(of, elements))
@@ -111,16 +101,14 @@ def place_nodes(
     # One node just before each nuclide's signal sets in, and one just after.
     kinks = [starts.visible * (1 - 1e-12), starts.visible * (1 + 1e-8)]
     measures = []
-    for element in elements:
-        if element.smearing is None:
-            recoil, mass = element.recoil[None], element.mass[:, None]
-            kinks.append(
-                kinematics.minimum_speed(recoil, wimp.mass, mass, wimp.delta) * (1 + 1e-12)
-            )
+    for nuclei, scales in elements:
+        process = process_for(wimp.interaction, wimp, nuclei)
+        if scales.smearing is None:
+            kinks.append(process.minimum_speed(scales.energy[None]) * (1 + 1e-12))
         else:
-            measures.append(_measure(element, wimp))
+            measures.append(_measure(scales, process))
 
-    # The share of all nodes below a speed is nearly linear between these, so it is easily inverted.
+    # Nodes are quantiles of a distribution, whose cumulative `share` is nearly linear between `v`.
     threshold = starts.threshold[:, None]
     curved = threshold + (v_max - threshold) * _ABOVE_THRESHOLD[None]
     v = within(curved, starts.risen, starts.visible, *(measure.knots() for measure in measures))
@@ -131,10 +119,10 @@ def place_nodes(
         whole = measure[-1] - measure[0]
         return xp.where(whole > 0, safe_divide(measure - measure[0], whole) - even, 0.0)
 
-    # Where ξ rises through many decades, a pinned step can trade its height against its place.
+    # Where ξ rises through many decades, a small change of speed makes up for a large one of
+    # height, so a pinned step needs close nodes.
     rise = safe_sqrt(xp.minimum(v, earliest.risen) ** 2 - earliest.threshold**2)
-    # So it can at each nuclide's threshold. The higher it may be, the closer to that it sits, so
-    # a further square root crowds the nodes there.
+    # The same holds where each nuclide sets in. A square root crowds nodes towards that speed.
     ends = xp.stack([starts.visible, starts.risen], axis=1)
     passed = xp.clip(v[None], ends[:, :1], ends[:, 1:])
     y, y_ends = (safe_sqrt(x**2 - threshold**2) for x in (passed, ends))
@@ -147,9 +135,9 @@ def place_nodes(
 
 
 class _Measure(NamedTuple):
-    """Standard deviations of an element's features that a speed has passed, per nuclide.
+    """How many standard deviations round events and window ends lie below a speed.
 
-    They are laid out in y = √(v² − v_δ²), in which the response is smooth at the threshold v_δ.
+    They are tabulated in y = √(v² − v_δ²), in which the response is smooth at the threshold v_δ.
     """
 
     threshold_squared: Float[Values, " nuclides"]
@@ -165,70 +153,17 @@ class _Measure(NamedTuple):
         return xp.stack(passed).sum(axis=0).mean(axis=0)
 
 
-def _measure(element: Features, wimp: Wimp) -> _Measure:
-    assert element.smearing is not None
-    xp, ends = namespace(element, wimp.mass, wimp.delta), slice(None, None, len(_RULER) - 1)
-    recoil = xp.concatenate([element.ruler.x[ends], element.recoil])[None]
-    sigma = xp.concatenate([element.ruler.y[ends], element.smearing[0]])[None]
-    mass, weight = element.mass[:, None], element.smearing[1][None]
-
-    # One test picks the branch everywhere, so that the nodes' derivatives agree at δ = 0.
-    endothermic = wimp.delta > 0
-    size = xp.where(endothermic, wimp.delta, -wimp.delta)
-    # y is the minimum speed of the exothermic process with the same |δ|.
-    centre = kinematics.minimum_speed(recoil, wimp.mass, mass, -size)
-    width = kinematics.minimum_speed(recoil, wimp.mass, mass, size) / recoil / 2 * sigma
+def _measure(scales: Scales, process: Process) -> _Measure:
+    assert scales.smearing is not None
+    xp, ends = namespace(scales, process), slice(None, None, len(scales.sigma.x) - 1)
+    centre, slope = process.above_threshold(xp.append(scales.sigma.x[ends], scales.energy)[None])
+    width = slope * xp.append(scales.sigma.y[ends], scales.smearing[0])[None]
 
     def round_marks(marks: slice, before: float, after: float, density: Any) -> Curve:
         at, step = centre[:, marks], width[:, marks]
         low = xp.maximum(at - before * step, 0.0)
         return each(cover, low, at + after * step, safe_divide(density, step))
 
-    events = round_marks(slice(2, None), _BEFORE, _AFTER, weight)
+    events = round_marks(slice(2, None), _BEFORE, _AFTER, scales.smearing[1][None])
     tails = round_marks(slice(2), TAIL_CUT, 1.0, _TAIL_DENSITY)
-    threshold = endothermic * kinematics.threshold_squared(wimp.mass, element.mass, wimp.delta)
-    return _Measure(threshold, (events, tails))
-
-
-def _features(
-    channel: Channel, marks: Float[Values, " marks"], multiplicity: Float[Values, " marks"]
-) -> tuple[Values, Values, Curve, Values | None]:
-    """The fields of `Features` that follow the mass."""
-    xp = namespace(channel, marks)
-    window, ranges = (
-        xp.stack(channel.accepted_window()),
-        channel.visible_ranges(TAIL_CUT, TAIL_START),
-    )
-
-    def smearing(recoil: Values) -> Values:
-        mean, slope = channel.mean.line(recoil)
-        return safe_divide(channel.resolution.width(mean), slope)
-
-    low, high = channel.recoil_energy(window)
-    across = low * (high / low) ** _RULER
-    ruler = Curve(across, smearing(across))
-    if not len(marks):  # the window's lower edge then stands for an event
-        marks, multiplicity = window[:1], np.ones(1)
-    # With perfect resolution every mark adds nodes, so padding many would swell the table.
-    exact = channel.resolution.sharp and len(marks) > _FEW_MARKS
-    length = len(marks) if exact else size_class(len(marks))
-    recoil = padded(channel.recoil_energy(marks), length, "edge")
-    if channel.resolution.sharp:
-        return ranges, recoil, ruler, None
-    crowding = _crowding(marks, multiplicity, channel.resolution.width(marks))
-    weight = xp.where(ranges[1, 0] > ranges[0, 0], padded(crowding, length, "edge"), 0.0)
-    return ranges, recoil, ruler, xp.stack([smearing(recoil), weight])
-
-
-def _crowding(
-    marks: Float[Values, " marks"],
-    multiplicity: Float[Values, " marks"],
-    sigma: Float[Values, " marks"],
-) -> Float[Values, " marks"]:
-    """More nodes where events crowd: a misplaced step costs in proportion to its events."""
-    xp = namespace(marks, multiplicity, sigma)
-    order = xp.argsort(marks)
-    events = xp.asarray(multiplicity)[order]
-    rank = xp.cumsum(events) - events / 2
-    below, above = (xp.interp(marks + side * sigma, marks[order], rank) for side in (-2, 2))
-    return xp.sqrt(1 + above - below)
+    return _Measure(process.threshold_squared(), (events, tails))

@@ -36,9 +36,9 @@ from ehijax.solvers.problem import Columns
 
 #: The shell that stands for WIMPs at rest in the Galaxy [km/s].
 _SLOWEST = 0.1
-#: Nodes among the shells that no detector sees. They only open a band's edges.
+#: Nodes among the shells that no detector sees. They matter only by making an edge infinite.
 _UNSEEN = 24
-#: At both ends of the others, where a fit cannot interpolate, the spacing halves so many times.
+#: A fit cannot interpolate at the ends of the visible range, so the spacing halves so often there.
 _HALVINGS = 5
 #: The share of the nodes that follows the rise of the first signal.
 _FIRST_SHARE = 0.25
@@ -53,7 +53,7 @@ _POINTS = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
 _INTEGRATED = np.linalg.inv(np.vander(_POINTS, increasing=True)) / np.arange(1, 4)[:, None]
 #: The fewest and the most cells. In between there is one for every three nodes.
 _CELLS = 120, 2048
-#: The numbers that are gathered at a time, which a CPU's cache holds.
+#: So many coefficients are looked up at a time, to fit in a CPU's cache.
 _AT_ONCE = 1 << 17
 
 
@@ -113,14 +113,14 @@ class GalacticShells(Basis):
     ) -> Speeds:
         """Nearly even, as a shell smooths each feature of the response over hundreds of km/s.
 
-        In a derivative they do not follow the onsets, as the kinks of the pins do not.
+        They have no derivative with respect to the WIMP, since the kinks of the pins have none.
         """
         starts = constant(starts)
         xp, top, unseen = namespace(self, starts), self.v_escape, min(_UNSEEN, count // 4)
         earliest = xp.argmin(starts.visible)
         first = self.positions(starts.visible[earliest] * (1 - 1e-12))
         risen = self.positions(starts.risen[earliest] + self.v_orbit)
-        # The rise gets its share only as far as it lies among the shells.
+        # The extra share shrinks to zero if the signal has risen before the first visible shell.
         extra = _FIRST_SHARE * safe_divide(risen - first, risen - first + self.v_orbit)
         knee = extra + (1 - extra) * safe_divide(risen - first, top - first)
         even = np.linspace(0.0, 1.0, count - unseen - 2 * _HALVINGS)
@@ -138,12 +138,10 @@ class GalacticShells(Basis):
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         end = self.v_escape + self._june
         count = np.zeros(np.clip(nodes // 3, *_CELLS))
-        edges, points = _cells(steps.features, steps.wimp, end, count)
-        return _Integral(self, edges, _cubics(edges, steps(points).average))
+        knots, points = _cells(steps.features, steps.wimp, end, count)
+        return _Integral(self, knots, _cubics(knots, steps(points).average))
 
-    def halo(
-        self, v: Float[Values, "*speeds"], positions: Speeds, quantity: str = "average"
-    ) -> Float[Values, "*speeds candidates"]:
+    def halo(self, v: Values, positions: Speeds, quantity: str = "average") -> Values:
         v, u, orbit = to_host((v[..., None], positions, (self.v_earth, self.v_orbit)))
         return getattr(shell_function(v, u.reshape((1,) * (v.ndim - 1) + (-1,)), *orbit), quantity)
 
@@ -199,7 +197,7 @@ class _Integral(Pytree):
     """X as a cubic in each cell of speed, and from it the signal of any shell."""
 
     shells: GalacticShells
-    edges: Float[Values, " cells+1"]
+    knots: Float[Values, " cells+1"]
     cubics: Float[Values, "cells 4 rows"]
 
     def __call__(self, u: Speeds) -> Signals:
@@ -216,11 +214,11 @@ class _Integral(Pytree):
 
     def _harmonics(self, u: Speeds) -> Float[Values, "shells 2 rows"]:
         xp, u = namespace(self, u), u[:, None]
-        edges, cubics = xp.asarray(self.edges), xp.asarray(self.cubics)
+        knots, cubics = xp.asarray(self.knots), xp.asarray(self.cubics)
         s = self.shells.v_earth + self.shells.v_orbit * _COSINES[None]
-        ends = xp.clip(xp.concatenate([u + s, xp.abs(u - s)], axis=1), edges[0], edges[-1])
-        cell = xp.minimum(locate(edges, ends) - 1, len(edges) - 2)
-        t = safe_divide(ends - edges[cell], edges[cell + 1] - edges[cell])
+        ends = xp.clip(xp.concatenate([u + s, xp.abs(u - s)], axis=1), knots[0], knots[-1])
+        cell = xp.minimum(locate(knots, ends) - 1, len(knots) - 2)
+        t = safe_divide(ends - knots[cell], knots[cell + 1] - knots[cell])
         powers = xp.stack([xp.ones_like(t), t, t * t, t * t * t], axis=2).reshape(len(u), 1, -1)
         day = xp.concatenate([xp.ones_like(s), 2 * _COSINES[None]]) / (2 * len(_COSINES) * s)
         days = xp.repeat(xp.concatenate([day, -day], axis=1), 4, axis=1)
@@ -232,17 +230,17 @@ class _Integral(Pytree):
 def _cells(
     features: tuple[Features, ...], wimp: Wimp, end: Scalar, count: Float[Values, " cells"]
 ) -> tuple[Speeds, Speeds]:
-    """Cells that end on the step signal's kinks, about as many as `count` is long; their points."""
-    edges = place_nodes(features, wimp, onsets(features, wimp), (0.0, end), len(count))
-    if namespace(edges) is np:
-        edges = np.append(np.unique(edges), end)
-    return edges, gauss_legendre(edges[:-1], edges[1:], len(_POINTS))[0].T.ravel()
+    """About `len(count)` cells that end on the step signal's kinks, and their Gauss points."""
+    knots = place_nodes(features, wimp, onsets(features, wimp), (0.0, end), len(count))
+    if namespace(knots) is np:
+        knots = np.append(np.unique(knots), end)
+    return knots, gauss_legendre(knots[:-1], knots[1:], len(_POINTS))[0].T.ravel()
 
 
 @on_host
-def _cubics(edges: Speeds, signal: Float[Values, "points rows"]) -> Float[Values, "cells 4 rows"]:
-    xp = namespace(edges, signal)
-    values = signal.reshape(len(edges) - 1, len(_POINTS), -1) * xp.diff(edges)[:, None, None]
+def _cubics(knots: Speeds, signal: Float[Values, "points rows"]) -> Float[Values, "cells 4 rows"]:
+    xp = namespace(knots, signal)
+    values = signal.reshape(len(knots) - 1, len(_POINTS), -1) * xp.diff(knots)[:, None, None]
     powers = _INTEGRATED[None] @ values
     whole = powers.sum(axis=1, keepdims=True)
     below = xp.concatenate([0 * whole[:1], xp.cumsum(whole[:-1], axis=0)])

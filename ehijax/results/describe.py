@@ -4,18 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from ehijax.core.arrays import Scalar, Values
+from ehijax.core.arrays import Scalar
 from ehijax.core.host import to_host
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Wimp
-from ehijax.physics.kinematics import recoil_range
 from ehijax.physics.parameters import without
 from ehijax.response.arguments import form_factor_notes
-from ehijax.response.grid import Channel, prepared
+from ehijax.response.dispatch import process_for, response_for
 from ehijax.response.halo import USUAL_V_MAX
 
 
@@ -69,17 +67,13 @@ def _recoils(
     detector: Detector, element: Element, wimp: Wimp, v_max: Scalar
 ) -> tuple[float, float]:
     """The ends of the recoils [keV] that the WIMP can give and that, unsmeared, are counted."""
-    counted = prepared(_counted, detector, element)
-    mass, delta, nuclei, v_max = to_host((wimp.mass, wimp.delta, element.nuclei, v_max))
-    lows, highs = recoil_range(v_max, mass, nuclei.mass, delta)
+    counted = response_for(detector.resolution, detector, element).counted()
+    process = to_host(process_for(wimp.interaction, wimp, element.nuclei))
+    lows, highs = process.energy_range(np.full(1, v_max, float))
     if not (reached := highs > lows).any():
         return float(counted[0]), float(counted[0])
     low, high = np.clip([lows[reached].min(), highs[reached].max()], *counted)
     return float(low), float(high)
-
-
-def _counted(channel: Channel) -> Float[Values, " 2"]:
-    return channel.visible_ranges(0.0)[:, 0]
 
 
 def level_names(result: Any) -> list[str]:

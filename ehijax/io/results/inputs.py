@@ -22,8 +22,9 @@ from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp, built_in
 from ehijax.physics.interactions.base import Declaration, Function, Grid, called
 from ehijax.physics.nuclei import Nuclei
-from ehijax.response.basis import Basis, StepBasis
+from ehijax.response.basis import Basis
 from ehijax.response.shells import GalacticShells
+from ehijax.response.step_basis import StepBasis
 
 T = TypeVar("T")
 

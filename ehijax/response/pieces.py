@@ -1,18 +1,17 @@
-"""The integral that gives expected events in the whole exposure, and its factors.
+"""The kernel of the rate's integral, tabulated in pieces of a fixed shape.
 
 A step of unit height that ends at speed v gives (arXiv:1507.03902, eqs. 2.9, 3.28 and 3.29)
 
-    MT Σ_T (C_T/m_T) ∫ dE ε_T(E) K_T(E) · v² (dσ_T/dE) / σ_ref,    E from E⁻(v) to E⁺(v).
+    MT Σ_T ∫ dE ε_T(E) K_T(E) · spectrum_T(E, v),    E from E⁻(v) to E⁺(v).
 
 With K the density of the observable at an event this is MT·H(v), and with K the accepted
-probability in the window it is ξ(v). Each such K is a row. The kernel ε·K does not depend on the
-WIMP, so it is tabulated once, in pieces of a fixed shape that one program can serve.
+probability in the window it is ξ(v). Each such K is a row. The spectrum and the range come from a
+`Process`. The kernel ε·K does not depend on the WIMP, so it is tabulated once.
 """
 
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,18 +22,13 @@ from ehijax.core.host import namespace
 from ehijax.core.numerics import gauss_legendre, safe_divide
 from ehijax.core.sizes import padded
 from ehijax.detectors.resolution import LOG_ZERO
-from ehijax.physics.constants import KG_PER_GEV, LIGHT_SPEED
-from ehijax.physics.interactions import Wimp
-from ehijax.physics.interactions.frozen import cross_section
-from ehijax.physics.nuclei import Nuclei
 
 #: Gauss points in each quadrature cell.
 ORDER = 4
 #: Where K is tabulated, as shares of a cell's width: just inside each end, and at the Gauss points.
 SAMPLES = np.concatenate([[1e-8], (1 + np.polynomial.legendre.leggauss(ORDER)[0]) / 2, [1 - 1e-8]])
 
-_SLOWEST = 1e-6  # km/s; keeps 1/v² finite
-#: From values at the samples to the coefficients of their polynomial in the share less a half.
+#: From values at the samples to the coefficients of their polynomial in (share − ½).
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(SAMPLES - 0.5, increasing=True))
 
 
@@ -79,7 +73,7 @@ class Interpolant(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """The kernel of some rows, on some neighbouring cells of recoil energy."""
+    """The kernel of some rows, on some neighbouring cells of true energy."""
 
     cells: Float[Values, " cells+1"]  #: their edges [keV]
     efficiency: Float[Values, "2 cells"]  #: ε_T at both ends of each; it is linear between them
@@ -87,47 +81,37 @@ class Tile(NamedTuple):
     row: Int[Values, " rows"]  #: where each row's rate belongs; −1 for padding
 
     def energies(self) -> tuple[Scalar, Scalar]:
-        """The lowest and highest recoil energy [keV]."""
+        """The lowest and highest true energy [keV]."""
         return self.cells[0], self.cells[-1]
 
     def integrate(
         self,
-        strength: Float[Array, "order *parts"],
+        spectrum: Float[Array, "order *parts"],
         cell: Int[Array, "*parts"],
         low: Float[Array, "*parts"],
         high: Float[Array, "*parts"],
     ) -> Float[Array, "*parts rows"]:
-        """∫ ε K · strength from `low` to `high` in each `cell`, given it at the Gauss points."""
+        """∫ ε K · spectrum from `low` to `high` in each `cell`, given it at the Gauss points."""
         energy, weight = gauss_legendre(low, high, ORDER)
         start, width = self.cells[cell][None], jnp.diff(self.cells)[cell][None]
         share = jnp.clip(safe_divide(energy - start, width), 0.0, 1.0)
-        weight *= strength * along(self.efficiency[:, cell], share)
+        weight *= spectrum * along(self.efficiency[:, cell], share)
         return total(weight[..., None] * self.kernel.of(cell)(share))
 
 
 class Lines(NamedTuple):
-    """With perfect resolution, the density at an event comes from a single recoil energy."""
+    """With perfect resolution, the density at an event comes from a single true energy."""
 
-    recoil: Float[Values, " rows"]  #: [keV]
+    energy: Float[Values, " rows"]  #: [keV]
     factor: Float[Values, " rows"]  #: both efficiencies, and dE/dx
     row: Int[Values, " rows"]
 
     def energies(self) -> tuple[Scalar, Scalar]:
-        """The lowest and highest recoil energy [keV]."""
-        return self.recoil.min(), self.recoil.max()
+        """The lowest and highest true energy [keV]."""
+        return self.energy.min(), self.energy.max()
 
 
 Piece = Tile | Lines
-
-
-def strength(
-    nuclei: Nuclei, wimp: Wimp, recoil: Float[Array, "*#grid"], v: Float[Array, "*#grid"]
-) -> Float[Array, "*grid"]:
-    """(C_T/m_T) v² (dσ_T/dE)/σ_ref [1/(kg keV)], with nuclides along the first axis."""
-    nuclei = jax.tree.map(lambda x: x.reshape(-1, *(1,) * (recoil.ndim - 1)), nuclei)
-    v = jnp.maximum(v, _SLOWEST)
-    per_kg = nuclei.fraction / (nuclei.mass * KG_PER_GEV)
-    return per_kg * (v / LIGHT_SPEED) ** 2 * cross_section(wimp, recoil, v, nuclei)
 
 
 def along(ends: Float[Values, "2 *parts"], share: Float[Values, "points *parts"]) -> Any:
@@ -136,5 +120,5 @@ def along(ends: Float[Values, "2 *parts"], share: Float[Values, "points *parts"]
 
 
 def total(terms: Float[Array, "few *rest"]) -> Float[Array, "*rest"]:
-    """The sum along a short first axis. Written out, it fuses with the loop that makes them."""
+    """The sum along a short first axis. XLA fuses it with its terms only if it is written out."""
     return functools.reduce(jnp.add, terms)

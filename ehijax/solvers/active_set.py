@@ -1,7 +1,7 @@
-"""A candidate solution: a fixed number of slots, each with a column and its weight.
+"""The active set: the few columns in use and their weights, in a fixed number of *slots*.
 
-An optimum needs at most one column for each row and one for the pin (the paper's section 3), so a
-few slots serve a table of any length.
+By Carathéodory's theorem an optimum needs at most one column for each row and one for the pin (the
+paper's section 3). The set does not grow and shrink, as compiled code needs fixed shapes.
 """
 
 import math
@@ -34,7 +34,7 @@ class Held(NamedTuple):
     shift: Float[Array, "n lanes"]  #: from that node of the table, in spacings
     cost: Float[Array, "n lanes"]
     response: Float[Array, "n rows lanes"]
-    coefficient: Float[Array, "n lanes"]  #: a of the pin
+    coefficient: Float[Array, "n lanes"]  #: a, in the pin's a·w
 
 
 class ActiveSet(NamedTuple):
@@ -90,7 +90,7 @@ def hold(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Hel
 
 
 def fill(problem: Problem, pin: Pin | None, solution: Solution) -> ActiveSet:
-    """The slots of `solution`. If that has one lane and `pin` has more, each gets a copy."""
+    """The active set of `solution`. One with a single lane is copied to every lane of `pin`."""
     shape = solution.weight.shape if pin is None else (len(solution.weight), len(pin.target.value))
     index, weight = (jnp.broadcast_to(x, shape) for x in solution)
     return ActiveSet(hold(problem, pin, index), weight)
@@ -98,8 +98,7 @@ def fill(problem: Problem, pin: Pin | None, solution: Solution) -> ActiveSet:
 
 def slots_for(rows: int, nuisances: int) -> int:
     """Enough slots for nearly any problem of this size class."""
-    # An optimum needs at most rows + 1, and with many rows about their cube root. One more is for
-    # the column that enters.
+    # An optimum uses at most rows + 1, and typically ∛rows. One more takes the entering column.
     return min(rows + 2, 4 * math.ceil((nuisances + 14 + rows ** (1 / 3)) / 4))
 
 
@@ -112,9 +111,9 @@ def initial(problem: Problem, slots: int) -> Solution:
     return Solution(index, xp.where(place < problem.nuisances, cost[index] > 0, last))
 
 
-def move_to(problem: Problem, pin: Pin, slots: ActiveSet) -> ActiveSet:
-    """`slots` rescaled to meet `pin`, with one more column if none of them moves a·w its way."""
-    held, weight = slots
+def move_to(problem: Problem, pin: Pin, active: ActiveSet) -> ActiveSet:
+    """`active` rescaled to meet `pin`, with a new column if none has an a of the value's sign."""
+    held, weight = active
     part = weight * held.coefficient * pin.target.sign
     towards, against = lanes.total(jnp.maximum(part, 0.0)), lanes.total(jnp.minimum(part, 0.0))
     wanted = jnp.abs(pin.target.value) - against
@@ -126,17 +125,17 @@ def move_to(problem: Problem, pin: Pin, slots: ActiveSet) -> ActiveSet:
 
 
 def minimum(
-    problem: Problem, pin: Pin | None, slots: ActiveSet, slope: Float[Array, " lanes"]
+    problem: Problem, pin: Pin | None, active: ActiveSet, slope: Float[Array, " lanes"]
 ) -> Float[Array, " lanes"]:
-    """L at optimal `slots`, with the derivatives of the minimum itself; `slope` is dL/dvalue.
+    """L at an optimal set, with the derivatives of the minimum itself; `slope` is dL/dvalue.
 
     By the envelope theorem they are those of the Lagrangian at fixed weights and multiplier.
     """
-    slots = slots._replace(weight=lax.stop_gradient(slots.weight))
+    active = active._replace(weight=lax.stop_gradient(active.weight))
     if pin is None:
-        return slots.objective(problem)
-    miss = pin.target.value - slots.pinned
-    return slots.objective(problem) + lax.stop_gradient(slope) * (miss - lax.stop_gradient(miss))
+        return active.objective(problem)
+    miss = pin.target.value - active.pinned
+    return active.objective(problem) + lax.stop_gradient(slope) * (miss - lax.stop_gradient(miss))
 
 
 def _pick(x: Values, *index: Array | slice) -> Array:

@@ -1,13 +1,13 @@
-"""How far a candidate can be from the minimum, and which column would improve it most.
+"""The duality gap of a solution, and the column that would improve it most.
 
-With u the pulls of the rows and λ the multiplier of the pin, the reduced cost of a column,
+With u the dual variables of the rows and λ the multiplier of the pin, a column's reduced cost
 
-    r = cost − u·response + λa,
+    r = cost − u·response + λa
 
-is half the paper's q(v) (eqs. 3.31 and 4.22). At the optimum no r is negative (eq. 3.23). If the
-worst one is −ε times its column's scale, then the pulls u/(1 + ε) leave none negative, and such
-pulls bound the minimum from below, whatever produced the candidate. To *price* columns is to find
-that *excess* ε among them. `docs/derivation.md` has the steps.
+is half the paper's q(v) (eqs. 3.31 and 4.22). At the optimum no r is negative (eq. 3.23). *Pricing*
+finds the *excess* ε, the largest −r relative to its column's scale. Then u/(1 + ε) is dual feasible
+and gives a lower bound on L (Boyd and Vandenberghe, Convex Optimization, chapter 5). The usual
+scale is the cost; `Target` says why a pin needs another. `docs/derivation.md` has the steps.
 """
 
 from collections.abc import Callable
@@ -27,12 +27,12 @@ from ehijax.solvers.problem import REGULARISER, Problem
 CERTIFIED = 1e-4
 
 _TINY = 1e-200
-#: The share of the gap's terms that rounding may leave, and the relative rounding of one r.
+#: Relative rounding errors: of the gap's terms, and of one reduced cost.
 _ROUNDING, _LAST_DIGITS = 1e-12, 2e-15
 
 
 class Duals(NamedTuple):
-    """The u and λ of a candidate, from which r of any column follows."""
+    """The u and λ of a solution, from which r of any column follows."""
 
     dual: Float[Values, "rows lanes"]
     pin: Pin | None
@@ -57,7 +57,7 @@ class Offer(NamedTuple):
 
     excess: Float[Array, " lanes"]
     best: Held
-    #: An estimate of what L/2 can gain, to stand for the gap where no proof is needed.
+    #: An estimate of what L/2 can gain, which replaces the gap where no proof is needed.
     estimate: Float[Array, " lanes"] | None = None
 
 
@@ -65,7 +65,7 @@ Pricing = Callable[[Problem, Duals], Offer]
 
 
 class Certificate(NamedTuple):
-    """What one pass over the columns shows of a candidate."""
+    """What one pass over the columns shows of a solution."""
 
     gap: Float[Array, " lanes"]  #: L is at most this far above the minimum
     noise: Float[Array, " lanes"]  #: the part of `gap` that rounding may account for
@@ -82,8 +82,8 @@ def price_table(problem: Problem, duals: Duals) -> Offer:
     a = 0.0 if pin is None else pin.coefficients
     excess, index = lanes.peak(duals.excess(table.cost[:, None], gain, a))
     if problem.regulariser is not None:
-        # The excess would favour whichever column pays nothing but its regulariser, however little it
-        # helps. So the one to enter is chosen by its gain against the size of its terms.
+        # Columns that only modulate have almost no cost, so gain over cost would always choose
+        # them. Rank by gain over response instead.
         pinned = duals.pinned(a)
         room = 0.0 if pin is None else pin.target.room * a
         size = problem.column_sizes()[:, None] + jnp.abs(pinned) + jnp.abs(room) + _TINY
@@ -102,10 +102,10 @@ def price_jump(duals: Duals) -> tuple[Array | float, Array | int]:
     return jnp.maximum(below, above), jnp.greater(above, below).astype(int)
 
 
-def duals_of(problem: Problem, pin: Pin | None, slots: ActiveSet) -> tuple[Duals, Array]:
-    """The duals that `slots` suggest, and their slack Σ w·r, which vanishes at the optimum."""
-    held, weight = slots
-    dual, _ = problem.rows.in_lanes().derivatives(slots.expectation(problem.rows))
+def duals_of(problem: Problem, pin: Pin | None, active: ActiveSet) -> tuple[Duals, Array]:
+    """The duals that `active` implies, and its slack Σ w·r, which vanishes at the optimum."""
+    held, weight = active
+    dual, _ = problem.rows.in_lanes().derivatives(active.expectation(problem.rows))
     gain = lanes.inner(held.response, dual)
     if pin is None:
         return Duals(dual, pin, jnp.zeros(dual.shape[1])), lanes.total(weight * (held.cost - gain))
@@ -118,13 +118,13 @@ def duals_of(problem: Problem, pin: Pin | None, slots: ActiveSet) -> tuple[Duals
 
 
 def certify(
-    problem: Problem, pin: Pin | None, slots: ActiveSet, price: Pricing = price_table
+    problem: Problem, pin: Pin | None, active: ActiveSet, price: Pricing = price_table
 ) -> Certificate:
-    """The certificate of `slots`, among the columns that `price` looks at."""
-    rows, (duals, slack) = problem.rows.in_lanes(), duals_of(problem, pin, slots)
+    """The certificate of `active`, among the columns that `price` looks at."""
+    rows, (duals, slack) = problem.rows.in_lanes(), duals_of(problem, pin, active)
     excess, best, estimate = price(problem, duals)
     dual, shrink = duals.dual, excess / (1 + excess)
-    # L/2 less its lower bound. The large terms are cancelled on paper, as rounding would swamp it.
+    # L/2 less its lower bound. Large terms are cancelled analytically, to avoid rounding errors.
     terms = rows.events * jnp.log1p(excess) - shrink * dual * rows.offset
     size = rows.events
     for mask, linear in ((rows.quadratic, 1.0), (rows.inequality, 0.0)):
@@ -139,7 +139,7 @@ def certify(
         gap += shrink * (pin.target.room - duals.multiplier) * pin.target.value
         size += jnp.abs(duals.multiplier * pin.target.value)
         slope = 2 * (pin.target.floor - duals.multiplier)
-        if problem.regulariser is not None and estimate is None:  # rounding in r, measured in tolls
+        if problem.regulariser is not None and estimate is None:  # ε divides r by a tiny cost
             size += _LAST_DIGITS / REGULARISER / _ROUNDING
     if estimate is not None:
         gap = estimate + jnp.abs(slack)

@@ -1,10 +1,11 @@
 """The minimum over the weights that some upper limits allow.
 
 A limit caps linear signals x·w, each by a concave function of their total. Every tangent of that
-function is a linear constraint, a *cut*. The solver gets a fixed number of cuts as `constraint` rows,
-and between solves the worst violation replaces an idle cut. The rows' offsets carry the multipliers
-of an augmented Lagrangian, so that the cuts end up met exactly, and not just nearly. A cut's *load*
-is the share by which it is broken, and negative if it holds.
+function is a linear constraint, a *cut*, and its *load* is its relative violation. After each solve
+the most violated cut is added: the cutting-plane method (Kelley 1960, J. SIAM 8, 703). It replaces
+an inactive one, as compiled code needs fixed shapes. The cuts enter as `inequality` rows of an
+augmented Lagrangian (Nocedal and Wright, Numerical Optimization, chapter 17), so that the same
+solver serves with and without them.
 
 Leaving constraints out can only lower the minimum, so every round gives a lower bound. Scaling the
 weights down until every limit allows them gives an upper bound.
@@ -22,22 +23,22 @@ from ehijax.core.arrays import Values
 from ehijax.core.numerics import root, safe_divide
 from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
-from ehijax.solvers.active_set import ActiveSet, Solution, fill, initial, minimum
+from ehijax.solvers.active_set import Solution, fill, initial, minimum, move_to
+from ehijax.solvers.pin import pin_on
 from ehijax.solvers.problem import Columns, Problem, Rows
 from ehijax.solvers.refinement import table_error
 
 T = TypeVar("T")
 
-#: The penalty's curvature for each event. Stiffer needs fewer rounds, but rounds off more.
+#: The penalty's curvature for each event. More needs fewer rounds, but loses more digits.
 _STIFFNESS = 300.0
-#: A column that only the limits see costs nothing, and no certificate can price it. So the largest
-#: total that a limit allows is given this much cost, which the lower bound then gives back.
+#: A column that only the limits see has no cost, which the certificate would divide by. So the
+#: largest total that a limit allows gets this cost, which is subtracted from the lower bound.
 _REGULARISER = 2e-6
 _TOLERANCE = 2e-6
-#: Where the limits alone stop a pin, the multipliers have no finite value, and the cuts are broken
-#: by a share that falls as their inverse. While the pressure stays above `_PRESSING`, each
-#: round multiplies them by `_LEAP`, until that share is `_MET`.
-_PRESSING, _LEAP, _MET = 0.01, 5.0, 5e-5
+#: Where the limits alone stop a pin, the multipliers diverge, and the loads fall as their inverse.
+#: While the penalty stays above `_STALLED` they grow by `_GROWTH` a round, until loads are `_MET`.
+_STALLED, _GROWTH, _MET = 0.01, 5.0, 5e-5
 
 
 class Constraint(NamedTuple):
@@ -96,8 +97,8 @@ class Cuts(NamedTuple):
 
     coefficients: Float[Array, "cuts intervals"]
     multiplier: Float[Array, " cuts"]
-    age: Int[Array, " cuts"]  #: rounds since it last bound
-    pressure: Float[Array, ""]  #: Σ multiplier · load in the last round: 0 once they are met
+    age: Int[Array, " cuts"]  #: rounds since it was last active
+    penalty: Float[Array, ""]  #: Σ multiplier · load in the last round: 0 once they are met
 
 
 class Limited(NamedTuple):
@@ -106,7 +107,7 @@ class Limited(NamedTuple):
     problem: Problem
     constraints: tuple[Constraint, ...]
     signals: Signals
-    #: The own column of a pin on steps. Its signals then follow those of the table, twice.
+    #: For a pin on steps, the column at v*. Its signals follow the table's twice, as in `Pin.jump`.
     jump: Columns | None = None
 
     def with_jump(self, jump: Columns, signals: Signals) -> "Limited":
@@ -139,8 +140,8 @@ class Limited(NamedTuple):
             jnp.arange(len(rows.events) + count) >= len(rows.events),
         )
         table = self._with_cuts(table, slice(len(table.cost)), cuts)
-        refund = _REGULARISER * len(self.constraints) + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
-        return self.problem._replace(rows=rows, columns=table, constant=constant - refund)
+        added = _REGULARISER * len(self.constraints) + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
+        return self.problem._replace(rows=rows, columns=table, constant=constant - added)
 
     def relaxed_jump(self, cuts: Cuts) -> Columns:
         """The `jump` as a column of the `relaxed` problem."""
@@ -169,18 +170,18 @@ class Limited(NamedTuple):
         return solution._replace(weight=solution.weight * scale), room / factor
 
     def renewed(self, cuts: Cuts, solution: Solution) -> tuple[Cuts, Float[Array, ""]]:
-        """The cuts for the round after `solution`, and about how far in L it is from the end."""
+        """The cuts for the round after `solution`, and about how far its L is from converged."""
         amounts = self.amounts(solution)
         load = cuts.coefficients @ jnp.concatenate(amounts) - 1
         multiplier = jnp.maximum(cuts.multiplier + self._stiffness(cuts) * load, 0.0)
         unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
-        total, pressure = multiplier.sum(), multiplier @ load
-        # No minimum has such multipliers: a pin is pushing against the limits.
-        pushed = total > 2 * self._events
-        stalls = pushed & (cuts.pressure > _PRESSING) & (pressure > 0.7 * cuts.pressure)
-        multiplier *= jnp.where(stalls & (pressure > _MET * total / 2), _LEAP, 1.0)
+        total, penalty = multiplier.sum(), multiplier @ load
+        # Multipliers this large occur only if the pin's value is one that the limits forbid.
+        diverging = total > 2 * self._events
+        stalls = diverging & (cuts.penalty > _STALLED) & (penalty > 0.7 * cuts.penalty)
+        multiplier *= jnp.where(stalls & (penalty > _MET * total / 2), _GROWTH, 1.0)
         age = jnp.where(multiplier > 0, 0, cuts.age + 1)
-        cuts = Cuts(cuts.coefficients, multiplier, age, pressure)
+        cuts = Cuts(cuts.coefficients, multiplier, age, penalty)
         start, worst = 0, jnp.zeros(())
         for constraint, amount in zip(self.constraints, amounts, strict=True):
             cut, excess = constraint.worst_cut(amount)
@@ -191,32 +192,48 @@ class Limited(NamedTuple):
             coefficients = jnp.where(taken[:, None], cut[None], cuts.coefficients)
             cuts = cuts._replace(coefficients=coefficients, age=jnp.where(taken, 0, cuts.age))
             start, worst = start + len(amount), jnp.maximum(worst, excess)
-        # The penalty is twice the pressure. It must cover what scaling the weights down can cost.
-        met = pushed & (unsettled < _MET * total) & (worst < _MET)
-        met &= pressure > self._events * worst
+        # L includes twice the penalty, which must exceed what scaling the weights down can add.
+        met = diverging & (unsettled < _MET * total) & (worst < _MET)
+        met &= penalty > self._events * worst
         return cuts, jnp.where(met, 0.0, 2 * (unsettled + worst * (1 + total)))
 
     def settle(
         self, cuts: Cuts, solve: Callable[[Cuts, T], tuple[Solution, T]], memory: T
-    ) -> tuple[Cuts, T, Float[Array, ""]]:
+    ) -> tuple[Cuts, T]:
         """Alternate `solve`, for the problem with given cuts in one lane, with renewing the cuts.
 
-        Returns the cuts of the last solve, what that left in `memory`, and how unsettled it was.
+        Returns the cuts of the last solve, and what that left in `memory`.
         """
-        held = lax.stop_gradient(self)
+        fixed = lax.stop_gradient(self)
 
         def one_round(state: Any) -> Any:
             _, cuts, memory, _, rounds = state
             solution, memory = solve(cuts, memory)
-            renewed, unsettled = held.renewed(cuts, solution)
+            renewed, unsettled = fixed.renewed(cuts, solution)
             return cuts, renewed, memory, unsettled, rounds + 1
 
         def unfinished(state: Any) -> Array:
             return (state[3] > _TOLERANCE) & (state[4] < 40 + 6 * len(cuts.age))
 
         state = lax.stop_gradient((cuts, cuts, memory, jnp.full((), jnp.inf, float), 0))
-        cuts, _, memory, unsettled, _ = lax.while_loop(unfinished, one_round, state)
-        return cuts, memory, unsettled
+        cuts, _, memory, *_ = lax.while_loop(unfinished, one_round, state)
+        return cuts, memory
+
+    def minimise(
+        self, cuts: Cuts, start: Solution, tolerance: float, pinned: tuple[Any, Any] | None = None
+    ) -> tuple[Cuts, tuple[Solution, Array]]:
+        """`settle` for a minimum and its gap. Any `pinned` is a quantity and its value."""
+        fixed, pinned = lax.stop_gradient((self, pinned))
+
+        def solve(cuts: Cuts, last: tuple[Solution, Array]) -> tuple[Solution, Any]:
+            problem = fixed.relaxed(cuts)
+            pin = None if pinned is None else pin_on(problem, *pinned)
+            active = fill(problem, pin, last[0])
+            active = active if pin is None else move_to(problem, pin, active)
+            found, certificate = exchange.solve(problem, pin, active, tolerance)
+            return found.solution, (found.solution, certificate.gap)
+
+        return self.settle(cuts, solve, (start, jnp.zeros(1)))
 
 
 class LimitedOptimum(NamedTuple):
@@ -224,7 +241,7 @@ class LimitedOptimum(NamedTuple):
 
     solution: Solution  #: which every limit allows
     value: Float[Array, ""]  #: its L, with the derivatives of the minimum
-    gap: Float[Array, ""]  #: it is large where a limit's curve is not concave, and binds
+    gap: Float[Array, ""]  #: large if an active limit's curve is not concave
     error: Float[Array, ""]  #: the table's
     headroom: Float[Array, " limits"]  #: the factor by which each limit would let the signal grow
     cuts: Cuts
@@ -234,23 +251,14 @@ class LimitedOptimum(NamedTuple):
 @program(static=("slots",))
 def limited_optimum(limited: Limited, slots: int) -> LimitedOptimum:
     """The minimum that all limits allow, with as many cuts as `slots`."""
-
-    fixed = lax.stop_gradient(limited)
-
-    def solve(cuts: Cuts, last: tuple[Solution, Array]) -> tuple[Solution, Any]:
-        problem = fixed.relaxed(cuts)
-        start = fill(problem, None, last[0])
-        found, certificate = exchange.solve(problem, None, start, _TOLERANCE)
-        return found.solution, (found.solution, certificate.gap)
-
-    start = initial(limited.problem, slots), jnp.zeros(1)
-    cuts, (solution, gap), _ = limited.settle(limited.no_cuts(slots), solve, start)
+    fixed, start = lax.stop_gradient(limited), initial(limited.problem, slots)
+    cuts, (solution, gap) = limited.minimise(limited.no_cuts(slots), start, _TOLERANCE)
     relaxed = limited.relaxed(cuts)
-    held: ActiveSet = fill(relaxed, None, solution)
-    lower = minimum(relaxed, None, held, jnp.zeros(1))[0]
+    active = fill(relaxed, None, solution)
+    lower = minimum(relaxed, None, active, jnp.zeros(1))[0]
     allowed, headroom = fixed.allowed(solution)
     upper = fill(fixed.problem, None, allowed).objective(fixed.problem)[0]
     distance = lax.stop_gradient(upper - lower)
-    error = table_error(*lax.stop_gradient((relaxed, None, held)))[0]
+    error = table_error(*lax.stop_gradient((relaxed, None, active)))[0]
     gap = jnp.maximum(distance + gap[0], 0.0)
     return LimitedOptimum(allowed, lower + distance, gap, error, headroom, cuts, solution)

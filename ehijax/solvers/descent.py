@@ -1,4 +1,8 @@
-"""Descents over a few parameters: a compiled optax loop, and L-BFGS-B on the host."""
+"""Descents over a few parameters: a compiled optax loop, and SciPy's L-BFGS-B on the host.
+
+The loop's default is Adam (arXiv:1412.6980). Both return the best point seen, as the loss has kinks
+at which the last step may go uphill.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +18,7 @@ from ehijax.errors import InputError
 #: A descent has converged if a fresh one from its end gains less than this, in so many iterations.
 _GAIN, _CHECK = 1e-3, 20
 #: Stands for the loss where it is infinite, which a line search cannot work with.
-_WALL = 1e6
+_INFINITE = 1e6
 
 
 class Settled(NamedTuple):
@@ -77,7 +81,7 @@ def settle(
     bounds: Float[np.ndarray, "parameters 2"],
     iterations: int,
 ) -> Settled:
-    """The minimum within `bounds`. A quasi-Newton method learns the shape of a narrow valley."""
+    """The minimum within `bounds`. A quasi-Newton method copes with correlated parameters."""
     from scipy.optimize import minimize  # slow to import, and most runs do not need it
 
     first = float(loss_and_slope(start)[0])
@@ -90,11 +94,13 @@ def settle(
         value, slope = jax.device_get(loss_and_slope(place))
         if value < best.value:
             best = Settled(float(value), place.copy(), False)
-        return (value - first, slope) if np.isfinite(value + slope.sum()) else (_WALL, 0 * place)
+        return (
+            (value - first, slope) if np.isfinite(value + slope.sum()) else (_INFINITE, 0 * place)
+        )
 
     for budget in (iterations, _CHECK):
         before, options = best.value, {"maxiter": budget, "ftol": 1e-8, "gtol": 1e-5, "maxls": 12}
         minimize(finite, best.place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    # Without a slope no descent can start, so that its gaining nothing shows nothing.
+    # Without a finite gradient the second run cannot move, and so proves no convergence.
     has_slope = bool(np.isfinite(loss_and_slope(best.place)[1]).all())
     return best._replace(converged=has_slope and before - best.value < _GAIN)

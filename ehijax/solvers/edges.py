@@ -1,9 +1,9 @@
 """The value of a pin at which the minimum has risen by a given ΔL: an edge of a band (eq. 4.12).
 
-ΔL (eq. 4.14) is convex in the value, and the solver returns its slope. Let x be the distance from
-the best fit's value. It is counted in the signal events that so large a change needs at least, or
-in e-folds where the value can only shrink towards zero. ΔL is close to a power of x, so Newton's
-method on ln ΔL against ln x takes a few solves. A bracket guards it.
+This is Newton's method safeguarded by bisection (Press et al., Numerical Recipes, section 9.4). ΔL
+(eq. 4.14) is convex in the value, and each solve gives its slope. It is close to a power of the
+distance x from the best fit's value, so the method runs on ln ΔL against ln x. That distance is in
+the fewest signal events that the change needs, or in e-folds where the value can only shrink.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from ehijax.solvers.refinement import refine
 _NO_EVENTS = 1e-15
 #: The most that a step may change ln x, and the most that the last one may change the edge by.
 _LONGEST_STEP, _LAST_STEP = 2.0, 0.1
-#: A step across more of the bracket than this may be half of a cycle.
+#: A step across more of the bracket than this becomes a bisection, as Newton's method could cycle.
 _WIDEST = 0.75
 #: Below this share of the level, ΔL counts as flat.
 _FLAT = 1e-3
@@ -35,7 +35,7 @@ _MAX_SOLVES = 60
 #: While ln ΔL misses by more than `_FAR`, up to `_ROUGH_SOLVES` solves stop early: at a gap of
 #: `_ROUGH` times the level.
 _ROUGH, _ROUGH_SOLVES, _FAR = 0.02, 5, 0.3
-#: Weights whose regulariser is higher than this in L/2 count as unbounded, and their edge as open.
+#: Once the regulariser adds this to L/2, the data do not bound the weights, and the edge is open.
 _HIGHEST_REGULARISER = CERTIFIED / 2
 
 
@@ -45,7 +45,7 @@ class Edges(NamedTuple):
     edge: Float[Array, " lanes"]  #: ±inf or 0 where ΔL never reaches the level
     rise: Float[Array, " lanes"]  #: ΔL there: the level, or less at an open edge
     gap: Float[Array, " lanes"]
-    error: Float[Array, " lanes"]  #: the table's, in L
+    error: Float[Array, " lanes"]  #: the table's error in L
     edge_error: Float[Array, " lanes"]  #: the relative error of the edge that this causes
     slope: Float[Array, " lanes"]  #: |dL/dvalue| at the edge; 0 at an open one
     solution: Solution  #: on the table, at or very near the edge
@@ -69,28 +69,8 @@ class Reached(NamedTuple):
     state: _Search
 
 
-def find_edges(
-    problem: Problem,
-    pin: Pin,
-    best: Solution,
-    lowest: Float[Array, ""],
-    level: Float[Array, " lanes"],
-    upper: Bool[Array, " lanes"],
-) -> Edges:
-    """The `upper` or lower edge of each lane's pin, whose own value is ignored.
-
-    The search stays on the nodes, where the minimum is at `best`. The last Newton step is taken on
-    the refined ΔL, measured from `lowest`, and carries the derivative that the implicit function
-    theorem gives.
-    """
-    start = lax.stop_gradient(fill(problem, pin, best))
-    origin, first = start.objective(problem), outset(pin, start, level, upper)
-    reached = search(problem, pin, start.pinned, origin, level, upper, first)
-    return edges_at(problem, pin, start, reached, lowest, level, upper)
-
-
 def outset(pin: Pin, best: ActiveSet, level: Array, upper: Array) -> Reached:
-    """A search that has yet to leave the `best` slots, with a first guess of how far to go."""
+    """The start of a search from the `best` fit, with a first guess of x."""
     pin, best, level = lax.stop_gradient((pin, best, level))
     shrinks = jnp.isinf(pin.price(upper))
     events = 1 + lanes.total((best.held.coefficient != 0) * best.weight * best.held.cost)
@@ -108,10 +88,14 @@ def edges_at(
     level: Float[Array, " lanes"],
     upper: Bool[Array, " lanes"],
 ) -> Edges:
-    """The edges that a search from `start` has `reached`, after the last Newton step."""
+    """The edges that a search from `start` has `reached` on the nodes, after one more Newton step.
+
+    That step uses the refined ΔL, measured from `lowest`. It carries the derivative that the
+    implicit function theorem gives.
+    """
     state, pin = reached.state, pin.at(reached.value)
-    slots = lax.stop_gradient(fill(problem, pin, reached.solution))
-    refined = refine(problem, pin, slots, _TOLERANCE)
+    active = lax.stop_gradient(fill(problem, pin, reached.solution))
+    refined = refine(problem, pin, active, _TOLERANCE)
     searched, closed = state.solves > 0, ~state.open
     rise = jnp.where(searched, refined.value - lowest, 0.0)
     miss = jnp.where(closed, rise - level, 0.0)
@@ -121,12 +105,12 @@ def edges_at(
     scale = jnp.where(signed, pin.target.value - start.pinned, pin.target.value)
     elasticity = jnp.where(closed, scale * refined.slope, 1.0)
     step = -jnp.where(state.found, miss, 0.0) / elasticity
-    # Where ΔL levels off, what the refinement changes could send the step anywhere.
+    # Where ΔL levels off, even the small change from refining could give a huge step.
     step += lax.stop_gradient(jnp.clip(step, -_LAST_STEP, _LAST_STEP) - step)
     endless = jnp.isfinite(pin.price(upper))
     beyond = jnp.where(endless, jnp.where(upper, jnp.inf, -jnp.inf), 0.0)
     lever = jnp.abs(elasticity)
-    if pin.formula is not None:  # an edge that nears zero counts against its way from the best fit
+    if pin.formula is not None:  # the edge may be near zero, so use its distance from the best fit
         lever = jnp.maximum(lever, jnp.abs((pin.target.value - start.pinned) * refined.slope))
     gap, error = (jnp.where(searched, x, 0.0) for x in (reached.gap, refined.error))
     return Edges(
@@ -138,15 +122,15 @@ def edges_at(
                 error,
                 jnp.where(closed, error / lever, 0.0),
                 jnp.where(closed, jnp.abs(refined.slope), 0.0),
-                Solution(*lanes.choose(searched, slots.solution, start.solution)),
+                Solution(*lanes.choose(searched, active.solution, start.solution)),
                 jnp.where(searched, pin.target.value, start.pinned),
             )
         ),
     )
 
 
-def _worth(problem: Problem) -> Float[Values, " columns"]:
-    """About how much a unit weight matters to L: its cost, unless that is a mere regulariser."""
+def _sensitivity(problem: Problem) -> Float[Values, " columns"]:
+    """About how much a unit weight matters to L: its cost, or with a regulariser its size."""
     if problem.regulariser is None:
         return problem.columns.cost
     return problem.column_sizes() + problem.regulariser / _HIGHEST_REGULARISER
@@ -170,13 +154,13 @@ def search(
     problem, pin, centre, lowest, level, last = lax.stop_gradient(arguments)
     price = pin.price(upper)
     shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
-    size, worth = jnp.abs(pin.coefficients), _worth(problem)[:, None]
+    size, effect = jnp.abs(pin.coefficients), _sensitivity(problem)[:, None]
     if problem.regulariser is not None and pin.jump is None:
         towards = jnp.where(upper, pin.coefficients, -pin.coefficients)
-        price = jnp.where(towards > 0, worth / size, jnp.inf).min(axis=0)
-    # A value that shrinks is as good as zero at `farthest`, in ln x.
-    dearest = safe_divide(worth, size).max(axis=0)
-    deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * dearest / _NO_EVENTS), 1.0))
+        price = jnp.where(towards > 0, effect / size, jnp.inf).min(axis=0)
+    # At ln x = `farthest`, a shrinking value counts as zero.
+    strongest = safe_divide(effect, size).max(axis=0)
+    deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * strongest / _NO_EVENTS), 1.0))
     farthest = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
     is_open = jnp.where(shrinks, centre, price) == 0
 
@@ -189,32 +173,32 @@ def search(
         return jnp.where(is_open, 1.0, jnp.where(shrinks, centre * jnp.exp(-x), moved))
 
     def route(
-        task: exchange.Next, solved: Array, slots: ActiveSet, certificate: Certificate
+        task: exchange.Next, solved: Array, active: ActiveSet, certificate: Certificate
     ) -> exchange.Next:
         state, value = task.memory, task.value
-        rise = jnp.maximum(slots.objective(problem) - lowest, 1e-9 * level)
+        rise = jnp.maximum(active.objective(problem) - lowest, 1e-9 * level)
         miss = jnp.log(rise / level)
         lever = jnp.where(shrinks, -jnp.exp(state.log_x) * value, value - centre)
         power = certificate.slope * lever / rise  # d ln ΔL / d ln x
 
-        # Far from the edge a rough solve will do, but only a sure side may narrow the bracket.
+        # A rough ΔL may be too high by its gap, so it bounds the edge only if it clears that too.
         rough = certificate.gap > exact + certificate.noise
         low = jnp.where(miss < 0, state.log_x, state.bracket[0])
         sure = (miss >= 0) & (~rough | (rise - certificate.gap > level))
         high = jnp.where(sure, state.log_x, state.bracket[1])
-        # Beside a step of the best fit ΔL is flat, and no power law: leave it in long strides.
+        # Beside a step of the best fit ΔL is flat, and no power law. Take the longest step.
         step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
         step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         log_x = jnp.minimum(state.log_x + step, farthest)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)
-        log_x = jnp.where(jnp.isfinite(log_x), log_x, state.log_x)  # half of an open bracket
+        log_x = jnp.where(jnp.isfinite(log_x), log_x, state.log_x)  # the bracket may be infinite
         never = (miss < 0) & (state.log_x >= farthest)
         if problem.regulariser is not None:
-            regulariser = jnp.asarray(problem.regulariser).take(slots.held.column, mode="clip")
-            paid = lanes.total(slots.weight * regulariser)
-            never |= ~shrinks & (miss < _CLOSE) & (paid > _HIGHEST_REGULARISER)
-        # Where ΔL levels off, a small miss is a long way in the value.
+            regulariser = jnp.asarray(problem.regulariser).take(active.held.column, mode="clip")
+            penalty = lanes.total(active.weight * regulariser)
+            never |= ~shrinks & (miss < _CLOSE) & (penalty > _HIGHEST_REGULARISER)
+        # Where ΔL levels off, a small error in it is a large one in the value.
         reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))
         near = close * jnp.minimum(rise, reach) + jnp.minimum(certificate.noise, 0.1 * rise)
         found = (never | (jnp.abs(miss) * rise < near)) & ~(rough & (task.tolerance > exact))
@@ -229,5 +213,5 @@ def search(
     state = _Search(log_x, (-far, far), is_open, is_open, jnp.zeros(level.shape, int))
     task = exchange.Next(state, value_at(log_x), _ROUGH * jnp.minimum(level, 10.0), is_open)
     start = fill(problem, pin, last.solution)
-    slots, certificate, task = exchange.follow(problem, pin, start, task, route)
-    return Reached(slots.solution, certificate.gap, task.value, task.memory)
+    active, certificate, task = exchange.follow(problem, pin, start, task, route)
+    return Reached(active.solution, certificate.gap, task.value, task.memory)

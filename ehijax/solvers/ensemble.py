@@ -1,4 +1,4 @@
-"""Many data sets drawn for one problem, and solved side by side.
+"""Toy data sets drawn for one problem (a parametric bootstrap), and solved side by side.
 
 A row without events adds nothing beyond the costs, so each data set keeps only its other rows,
 padded to a size class. A few compiled programs then serve any numbers of events.
@@ -71,7 +71,7 @@ def draw(rows: Rows, gamma: Float[Values, " rows"], size: int, rng: np.random.Ge
     noise = rng.standard_normal((size, len(gaussian))) - gamma[gaussian]
     cumulative = np.cumsum(mean)
     if (total := cumulative[-1]) < np.count_nonzero(mean) / 8:
-        # Events arrive at unit rate along the cumulative expectation, and each gets a row.
+        # A Poisson process of unit rate along the cumulative expectation: one row for each event.
         arrivals = rng.standard_exponential((math.ceil(total + 8 * math.sqrt(total) + 12), size))
         times = np.cumsum(arrivals, axis=0).T
         events = times < total
@@ -96,11 +96,7 @@ def joined(parts: list[Draws]) -> Draws:
 
 
 def minima(problem: Problem, draws: Draws, pins: Pins | None = None, room: int = 1) -> Minima:
-    """The fits to each of the `draws`, which take the place of the problem's own rows.
-
-    Args:
-        room: a factor on the usual size of the active set.
-    """
+    """The fits to each of the `draws`, in active sets of `room` times the usual size."""
     table, nuisances = to_host(problem.columns), int(problem.nuisances)
     live = (draws.events > 0) | draws.quadratic
     needed = (live * np.arange(1, live.shape[1] + 1)).max(axis=1, initial=0)
@@ -110,7 +106,7 @@ def minima(problem: Problem, draws: Draws, pins: Pins | None = None, room: int =
     shared, found = (table._replace(response=by_row), nuisances), Minima(*np.zeros((3, len(live))))
     for rows in np.unique(width).tolist():
         chosen = np.flatnonzero(width == rows)
-        chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # like with like
+        chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # alike sets finish together
         items = _packed(draws, pins, chosen, rows, problem.rows.quadratic is not None)
         numbers, slots = rows * len(table.cost), slots_for(rows, nuisances) * room
         batch = Batch(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)

@@ -1,7 +1,10 @@
-"""Support exchange: the convex problem solved on a few slots, pricing all columns each iteration.
+"""The convex problem solved by an active-set Newton method with column generation.
 
-An iteration moves the column with the most negative q(v) into a free slot, takes one damped Newton
-step on the slots' weights, and frees a slot whose weight reaches zero. It stops on the certificate.
+An iteration adds the column with the most negative reduced cost to the active set, takes a Newton
+step on the weights, and drops a column whose weight reaches zero. It is the constrained Newton
+method for mixtures (Wang 2007, doi:10.1111/j.1467-9868.2007.00583.x), with three departures, so
+that all lanes do the same work in arrays of fixed shape: one column enters at a time, a ratio test
+replaces the non-negative least squares, and the step's length has a closed form.
 """
 
 from collections.abc import Callable
@@ -29,10 +32,10 @@ class Next(NamedTuple):
     memory: Any
     value: Float[Array, " lanes"]  #: of its next pin
     tolerance: Float[Array, " lanes"]
-    done: Bool[Array, " lanes"]  #: or whether it has none
+    done: Bool[Array, " lanes"]  #: it has no next pin
 
 
-#: Given the last `Next`, which lanes have just solved it, and their slots and certificates.
+#: Given the last `Next`, which lanes have just solved it, their active sets and certificates.
 Route = Callable[[Next, Bool[Array, " lanes"], ActiveSet, Certificate], Next]
 
 
@@ -64,7 +67,7 @@ def follow(
 
 
 class _State(NamedTuple):
-    slots: ActiveSet
+    active: ActiveSet
     certificate: Certificate
     blocked: Bool[Array, " lanes"]
     iterations: Array
@@ -86,54 +89,54 @@ def _iterate(
     def iterate(state: _State) -> _State:
         task, target = state.task, state.target
         here = pin._replace(target=target) if pin and target else None
-        slots, blocked = _newton_step(problem, here, state)
-        found = certify(problem, here, slots, price)
+        active, blocked = _newton_step(problem, here, state)
+        found = certify(problem, here, active, price)
         open_ = (found.gap > task.tolerance + found.noise) & (state.iterations < limit)
         solved = ~open_ & ~task.done
         if route is None or pin is None:
             task = task._replace(done=task.done | solved)
         else:
-            task = route(task, solved, slots, found)
+            task = route(task, solved, active, found)
             here = pin.at(task.value)
-            slots = lanes.choose(solved & ~task.done, move_to(problem, here, slots), slots)
+            active = lanes.choose(solved & ~task.done, move_to(problem, here, active), active)
         iterations = jnp.where(solved, 0, state.iterations + 1)
-        return _State(slots, found, blocked | solved, iterations, task, here and here.target)
+        return _State(active, found, blocked | solved, iterations, task, here and here.target)
 
     # A start is taken as blocked, so its first step needs no pass over the columns.
     zeros = jnp.zeros_like(task.value)
     unknown = Certificate(zeros, zeros, zeros, zeros, jax.tree.map(lambda x: x[:1], start.held))
     state = _State(start, unknown, zeros == 0, zeros.astype(int), task, pin and pin.target)
     state = lax.while_loop(lambda state: ~state.task.done.all(), iterate, state)
-    return state.slots, state.certificate, state.task
+    return state.active, state.certificate, state.task
 
 
 def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[ActiveSet, Array]:
-    """The next slots, and whether a weight reaching zero, or a constraint, cut the step short."""
-    rows, (held, weight), best = problem.rows.in_lanes(), state.slots, state.certificate.best
+    """The next active set, and whether the step was *blocked* by a zero weight or an inequality."""
+    rows, (held, weight), best = problem.rows.in_lanes(), state.active, state.certificate.best
     used, moving = weight > 0, ~state.task.done
     present = jnp.any(used & (held.column == best.column) & (held.shift == best.shift), axis=0)
-    # After a blocked step the slots settle first; a column could otherwise come and go for ever.
+    # No column enters after a blocked step. One could otherwise enter and leave in a cycle.
     enters = lanes.first(~used & (state.certificate.excess > 0) & ~state.blocked & ~present)
-    held, active = lanes.choose(enters, best, held), (used | enters) & moving
-    gamma = state.slots.expectation(rows)
+    held, in_use = lanes.choose(enters, best, held), (used | enters) & moving
+    gamma = state.active.expectation(rows)
     dual, curvature = rows.derivatives(gamma)
 
-    cost, response, scale, free = held.cost, held.response, held.cost, active
+    cost, response, scale, free = held.cost, held.response, held.cost, in_use
     if pin is not None:
-        # The pin eliminates the weight that adds most to it, which takes up what the others gain.
+        # Keep a·w fixed by solving it for the weight that contributes most, the pivot.
         pivot = lanes.at(lanes.peak(weight * held.coefficient * pin.target.sign)[1], len(weight))
         ratio = held.coefficient / lanes.total(pivot * held.coefficient)
         cost -= ratio * lanes.total(pivot * cost)
         response -= ratio[:, None] * lanes.combine(pivot * 1.0, response)[None]
-        scale, free = jnp.abs(cost) + jnp.abs(held.coefficient * pin.target.room), active & ~pivot
+        scale, free = jnp.abs(cost) + jnp.abs(held.coefficient * pin.target.room), in_use & ~pivot
 
     response = jnp.where(free[:, None], response, 0.0)
     descent = jnp.where(free, lanes.inner(response, dual) - cost, 0.0)
     # With more columns than rows the Hessian is singular. The ridge then gives a huge step along
     # its null direction, which the ratio test below turns into a pivot of the simplex method.
-    least = _RIDGE * scale / (1 + lanes.total(weight * held.cost))
+    smallest = _RIDGE * scale / (1 + lanes.total(weight * held.cost))
     diagonal = lanes.inner(response**2, curvature)
-    ridge = jnp.where(free, _RIDGE * diagonal + least**2, 1.0)
+    ridge = jnp.where(free, _RIDGE * diagonal + smallest**2, 1.0)
     size = jnp.max(jnp.where(free, lax.broadcasted_iota(jnp.int64, free.shape, 0) + 1, 0))
     step = lanes.solve_normal(response, curvature, ridge, descent, size)
     change = lanes.combine(step, response)
@@ -143,11 +146,11 @@ def _newton_step(problem: Problem, pin: Pin | None, state: _State) -> tuple[Acti
     # This length minimises an upper bound on the objective, so no line search is needed.
     fall = jnp.max(jnp.where(rows.events > 0, -change / gamma, 0.0), axis=0, initial=0.0)
     length = 1 / (1 + fall / (1 - _DEEPEST_FALL))
-    reach = jnp.where(active & (step < 0), -weight / step, jnp.inf)
-    wall = reach.min(axis=0)
+    reach = jnp.where(in_use & (step < 0), -weight / step, jnp.inf)
+    longest = reach.min(axis=0)
     if rows.inequality is not None:
         nearing = rows.inequality & ~rows.touches(gamma) & (change > 0)
-        wall = jnp.minimum(wall, jnp.where(nearing, -gamma / change, jnp.inf).min(axis=0))
-    length = jnp.minimum(length, wall)
+        longest = jnp.minimum(longest, jnp.where(nearing, -gamma / change, jnp.inf).min(axis=0))
+    length = jnp.minimum(length, longest)
     after = jnp.where(reach <= length, 0.0, jnp.maximum(weight + length * step, 0.0))
-    return ActiveSet(held, jnp.where(moving, after, weight)), wall <= length
+    return ActiveSet(held, jnp.where(moving, after, weight)), longest <= length

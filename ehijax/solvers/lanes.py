@@ -1,6 +1,6 @@
 """Arithmetic on arrays whose last axis runs over lanes, in the forms that XLA makes fast.
 
-Its sums are ten times slower if the last axis has length 1, so a single lane takes other forms.
+XLA's sums are ten times slower if the last axis has length 1, so one lane takes other forms.
 """
 
 import functools
@@ -49,8 +49,8 @@ def inner(
 def peak(x: Float[Values, "n lanes"]) -> tuple[Float[Array, " lanes"], Int[Array, " lanes"]]:
     """The largest of max(x, 0) along the first axis, to about ten digits, and where it is.
 
-    Positive floats are ordered as their bits are. So the index can ride in the last bits through an
-    integer maximum, which a CPU takes five times faster than `argmax`.
+    Positive floats are ordered as their bits are. So the index is stored in the lowest bits, and
+    one integer maximum finds both. On a CPU that is five times faster than `argmax`.
     """
     mask = (1 << len(x).bit_length()) - 1
     bits = lax.bitcast_convert_type(jnp.where(x > 0, x, 0.0), jnp.int64)

@@ -1,11 +1,9 @@
 """The edges and the minima of a pin over the weights that some upper limits allow.
 
-The cuts of `constraints` are renewed round the search of `edges`. Every round leaves constraints out,
-so its edge lies outside the true one. Scaling the last round's weights down until every limit
-allows them gives a value inside. The gap covers the distance between the two.
+The search of `edges.py` alternates with the cutting planes of `constraints.py`. Every round leaves
+constraints out, so its edge lies outside the true one. Scaling the last round's weights down until
+every limit allows them gives a value inside. The gap covers the distance between the two.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +16,8 @@ from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import UNMONITORED, Monitor
-from ehijax.solvers import exchange, lanes
-from ehijax.solvers.active_set import Solution, fill, move_to
+from ehijax.solvers import lanes
+from ehijax.solvers.active_set import Solution, fill
 from ehijax.solvers.constraints import Cuts, Limited, LimitedOptimum, Signals
 from ehijax.solvers.edges import Edges, Reached, edges_at, outset, search
 from ehijax.solvers.pin import Pin, Quantity, pin_on
@@ -27,11 +25,10 @@ from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.refinement import refine
 from ehijax.solvers.sweeps import Minima
 
-#: In ln ΔL. The weights at the edge are tested against the level, so they must come close to it.
+#: The tolerance in ln ΔL. It is tight, as the gap compares the edge's own weights with the level.
 _CLOSE = 1e-6
 #: ΔL has not reached its level if it is this far below.
 _SLACK = 1e-4
-
 
 #: The pin in each lane, and for a pin on steps the signals of its own column.
 Pins = tuple[Quantity, Signals | None]
@@ -72,29 +69,29 @@ def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: tuple[Pins, Array
     if isinstance(quantity, Columns):
         assert signals is not None
         limited = limited.with_jump(quantity, signals)
-    best, held = lax.stop_gradient((best, limited))
+    best, fixed = lax.stop_gradient((best, limited))
 
     def relaxed(limited: Limited, cuts: Cuts) -> tuple[Problem, Pin]:
         problem = limited.relaxed(cuts)
         own = quantity if limited.jump is None else limited.relaxed_jump(cuts)
         return problem, pin_on(problem, own)
 
-    problem, pin = lax.stop_gradient(relaxed(held, best.cuts))
+    problem, pin = lax.stop_gradient(relaxed(fixed, best.cuts))
     start, origin = fill(problem, pin, best.relaxed), best.value - best.gap
     further = lax.stop_gradient(jnp.maximum(lowest + level - origin, _CLOSE))
 
     def solve(cuts: Cuts, last: Reached) -> tuple[Solution, Reached]:
-        reached = search(*relaxed(held, cuts), start.pinned, origin, further, upper, last, _CLOSE)
+        reached = search(*relaxed(fixed, cuts), start.pinned, origin, further, upper, last, _CLOSE)
         searched = reached.state.solves > 0
         return lanes.choose(searched, reached.solution, best.relaxed), reached
 
-    cuts, reached, _ = held.settle(best.cuts, solve, outset(pin, start, further, upper))
+    cuts, reached = fixed.settle(best.cuts, solve, outset(pin, start, further, upper))
     found = edges_at(*relaxed(limited, cuts), start, reached, lowest, level, upper)
 
-    plain = lax.stop_gradient(pin_on(held.problem, quantity))
-    inside = fill(held.problem, plain, held.allowed(found.solution)[0])
-    excess = inside.objective(held.problem) - origin - further
-    # Only an edge that lies away from zero can lose by scaling the weights down.
+    plain = lax.stop_gradient(pin_on(fixed.problem, quantity))
+    inside = fill(fixed.problem, plain, fixed.allowed(found.solution)[0])
+    excess = inside.objective(fixed.problem) - origin - further
+    # Scaling the weights down moves the value towards zero, so it shortens only the farther edge.
     outward = (upper == (found.value > 0)) & (found.slope > 0)
     short = jnp.where(outward, 1 - inside.pinned / found.value, 0.0)
     # Where the limits stop the value, L rises by twice the multipliers for each e-fold of it.
@@ -113,20 +110,12 @@ def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: tuple[Pins, Array
 @program
 def _minimum(shared: tuple[Limited, LimitedOptimum, Array], coefficients: Array) -> Minima:
     limited, best, value = shared
-    best, held, fixed = lax.stop_gradient((best, limited, coefficients))
-
-    def solve(cuts: Cuts, last: tuple[Solution, Array]) -> tuple[Solution, Any]:
-        problem = held.relaxed(cuts)
-        pin = pin_on(problem, fixed, value)
-        start = move_to(problem, pin, fill(problem, pin, last[0]))
-        found, certificate = exchange.solve(problem, pin, start, _CLOSE)
-        return found.solution, (found.solution, certificate.gap)
-
-    cuts, (solution, gap), _ = held.settle(best.cuts, solve, (best.relaxed, jnp.zeros(1)))
+    best, fixed = lax.stop_gradient((best, limited))
+    cuts, (solution, gap) = fixed.minimise(best.cuts, best.relaxed, _CLOSE, (coefficients, value))
     problem = limited.relaxed(cuts)
     pin = pin_on(problem, coefficients, value)
     found = lax.stop_gradient(fill(problem, pin, solution))
     refined = refine(problem, pin, found, _CLOSE)
-    allowed = fill(held.problem, None, held.allowed(solution)[0]).objective(held.problem)
+    allowed = fill(fixed.problem, None, fixed.allowed(solution)[0]).objective(fixed.problem)
     gap += jnp.maximum(allowed - lax.stop_gradient(found.objective(problem)), 0.0)
     return Minima(first_order(refined.value), gap, refined.error)

@@ -19,7 +19,7 @@ from ehijax.solvers.nuisance import best_weights, profiled
 from ehijax.solvers.problem import Columns, Problem
 
 #: Costs of the signal, which are about its events, among which the upper edge is bracketed.
-_LADDER = 16.0 ** np.arange(-1, 15)
+_TRIAL_COSTS = 16.0 ** np.arange(-1, 15)
 #: Where a free background can stand in for the signal L is flat. This slope picks the least signal.
 _TILT = 1e-9
 
@@ -34,8 +34,9 @@ class Line(NamedTuple):
     null: Float[Values, "*lanes"]  #: L without the signal
 
 
-def solve(background: Problem, signal: Columns, level: Scalar) -> Line:
-    """Within a program: the best weight of the `signal`, and those within `level` of its L."""
+@program
+def line_of(background: Problem, signal: Columns, level: Scalar) -> Line:
+    """The best weight of the `signal`, and those within `level` of its L."""
     seen = signal.cost[0] > 0
     unit = safe_divide(1.0, lax.stop_gradient(signal.cost[0]))
 
@@ -45,28 +46,18 @@ def solve(background: Problem, signal: Columns, level: Scalar) -> Line:
     def slope(cost: Array) -> Array:
         return jax.jvp(value, (cost,), (jnp.ones_like(cost),))[1] + _TILT
 
-    # Where L rises by the level from one rung to the next, the minimum and the edge are behind.
-    rungs = lax.stop_gradient(jax.vmap(value)(jnp.asarray(_LADDER)))
-    zero, top = jnp.zeros(()), jnp.asarray(_LADDER)[jnp.argmax(jnp.diff(rungs) > level) + 1]
+    # L is convex, so once it rises by the level between two trials, the upper edge is bracketed.
+    trials = lax.stop_gradient(jax.vmap(value)(jnp.asarray(_TRIAL_COSTS)))
+    zero, top = jnp.zeros(()), jnp.asarray(_TRIAL_COSTS)[jnp.argmax(jnp.diff(trials) > level) + 1]
     best = root(lambda cost: jnp.minimum(cost, slope(cost)), zero, top)
     best = jnp.where(best > 1e-15 * top, best, 0.0)
-    # At the minimum the weight's own derivative does not count.
+    # By the envelope theorem, the derivative of the best weight does not enter that of L.
     lowest, null = value(lax.stop_gradient(best)), value(zero)
     upper = root(lambda cost: value(cost) - lowest - level, best, top)
     closed = null - lowest > level
     lower = root(lambda cost: jnp.where(closed, lowest + level - value(cost), cost), zero, best)
-    edges = (
-        jnp.where(closed, unit * lower, 0.0),
-        unit * best,
-        jnp.where(seen, unit * upper, jnp.inf),
-    )
-    return Line(*edges, lowest, null)
-
-
-@program
-def line_of(background: Problem, signal: Columns, level: Scalar) -> Line:
-    """`solve` for one problem."""
-    return solve(background, signal, level)
+    lower, upper = jnp.where(closed, unit * lower, 0.0), jnp.where(seen, unit * upper, jnp.inf)
+    return Line(lower, unit * best, upper, lowest, null)
 
 
 @program

@@ -1,9 +1,9 @@
-"""The parametrisation of arXiv:1507.03902: positions and log-heights of steps, fitted by optax.
+"""Multistart gradient descent on the paper's own parameters: steps' positions and log-heights.
 
-Order and bounds are built in, so no penalty is needed. A step's position is an angle that sweeps
-its side of the pin, measured in nodes, between which the table is interpolated. Its drop is the
-exponential of a parameter, and the heights are the sums of the drops. Each start puts the pin at
-another place among the steps. Between rounds, the least useful step moves to the minimum of q(v).
+It departs from arXiv:1507.03902 by building order and bounds in, so that no penalty is needed. A
+position is sin² of a parameter across its side of the pin, in units of the nodes. A drop is the
+exponential of a parameter, and heights are sums of drops. Each start puts the pin at another place
+among the steps. To leave local minima, each round moves the least useful step to the lowest q(v).
 """
 
 import dataclasses
@@ -23,9 +23,9 @@ from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 
 _ROUNDS = 3
-#: Radians per unit of a position parameter, which makes it about as stiff as a log-height.
+#: Radians per unit of a position parameter, so that L is about as curved in it as in a log-height.
 _ANGLE = 0.12
-#: Steps this many nodes apart do the same job.
+#: Steps closer than this many nodes are partly redundant.
 _REDUNDANT = 8.0
 
 
@@ -89,7 +89,7 @@ class _Search(NamedTuple):
         return values.min(), jax.tree.map(lambda x: x[jnp.argmin(values)], solutions)
 
     def reseed(self, parameters: _Parameters, right: Array) -> tuple[_Parameters, Array]:
-        """Move the least useful step to the column that the certificate asks for."""
+        """Move the least useful step to the column with the most negative reduced cost."""
         size = len(self.problem.columns.cost)
         wanted = certify(self.problem, self.pin, self.solution(parameters, right)).best
         best, side = wanted.column[0, 0], wanted.coefficient[0, 0] > 0
@@ -148,7 +148,7 @@ class _Search(NamedTuple):
         )
 
     def loss(self, parameters: _Parameters, right: Array) -> Array:
-        """L, less the constant that the pin's floor adds, which could swamp the rest."""
+        """L, less the constant that the pin's floor adds, in which the rest could round away."""
         held, weight = self.solution(parameters, right)
         if self.pin is not None:
             held = held._replace(cost=held.cost - held.coefficient * self.pin.target.floor)

@@ -17,7 +17,7 @@ def profiled(problem: Problem, signal: Columns, weight: Array) -> Array:
 def best_weights(problem: Problem, signal: Columns, weight: Array) -> Array:
     """The best weights of the problem's own columns, with `weight` on the `signal`.
 
-    No two of them touch the same row, so each is a root in one dimension.
+    No two of them touch the same row, so each is a root in one dimension, found by bisection.
     """
     rows, own = problem.rows, problem.columns
     if not len(own.cost):

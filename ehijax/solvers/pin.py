@@ -25,7 +25,7 @@ class Formula(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def kinks(self) -> Float[Array, "kinks lanes"]:
-        """The positions from which it departs as a power between 1 and 2 of the distance."""
+        """Where a is not smooth, but changes as the distance to a power between 1 and 2."""
 
 
 class Target(NamedTuple):
@@ -33,11 +33,11 @@ class Target(NamedTuple):
 
     value: Float[Array, " lanes"]
     sign: Float[Array, " lanes"]
-    #: The cost for each unit of the value that no candidate can avoid. The certificate sets it
-    #: aside, as it would swamp all else where the value is far too high.
+    #: The unavoidable cost for each unit of the value. The certificate subtracts it, as its
+    #: rounding error would dominate where the value is far too high.
     floor: Float[Array, " lanes"]
-    #: Takes the floor's place in the scale, cost + (room − floor)·a, against which the certificate
-    #: measures a column. It is about 1/value, but small enough to keep every scale positive.
+    #: After the floor is subtracted, the cheapest column costs nothing. Adding room·a keeps the
+    #: certificate from dividing by that. It is about 1/value, but leaves every scale positive.
     room: Float[Array, " lanes"]
 
 

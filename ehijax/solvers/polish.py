@@ -1,7 +1,7 @@
-"""From weights on a table's nodes to steps: solved again on exact columns round them, and merged.
+"""From weights on a table's nodes to steps: one local grid refinement, then neighbours merged.
 
-A step between two nodes shows as weight on both. Places are counted in nodes, so that a step keeps
-its place among them as they move with the parameters.
+A step between two nodes shows as weight on both. A *place* is a fractional index of a node, so a
+step follows the nodes as they move with the parameters.
 """
 
 from collections.abc import Callable
@@ -98,7 +98,7 @@ def nudged(
 ) -> Support:
     """`steps`, each moved by up to half a spacing to where it fits best at its present cost.
 
-    A descent on the table sees chords between the `nodes`, and so tends to end on one of them.
+    A descent on the table interpolates linearly between the `nodes`, and so tends to end on one.
     """
     position, nodes, empty = constant((steps.position, nodes, background))
     xp, shifts = namespace(position, nodes, steps.cost), np.arange(-_TRIALS, _TRIALS + 1) / _TRIALS

@@ -20,11 +20,11 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 
-#: The `position` of a column that is no step but a background's normalisation.
+#: The `position` of a column that normalises a background.
 NUISANCE = -1.0
 
-#: The certificate needs every cost to be positive, and modulation amplitudes, which have either
-#: sign, give none. So such a column pays this much for each standard error of its mean signal.
+#: The certificate needs positive costs, but modulation amplitudes have either sign and give none.
+#: So a column's cost includes this much for each standard error of its mean signal in their bins.
 REGULARISER = 1e-10
 
 
@@ -55,7 +55,7 @@ class Rows(NamedTuple):
         return terms.sum(axis=0)
 
     def derivatives(self, gamma: Float[Values, "rows *lanes"]) -> tuple[Values, Values]:
-        """The dual −φ′ and the curvature φ″ of each row. An event pulls with 1/γ."""
+        """The dual variable −φ′ and the curvature φ″ of each row."""
         xp, inverse = namespace(self, gamma), 1 / self._positive(gamma)
         dual, curvature = self.events * inverse, self.events * inverse**2
         if self.quadratic is not None:
@@ -67,7 +67,7 @@ class Rows(NamedTuple):
         return dual, curvature
 
     def touches(self, gamma: Float[Values, "rows *lanes"]) -> Bool[Values, "rows *lanes"]:
-        """Whether γ has come up to zero, as far as rounding can tell."""
+        """Whether an inequality is active: γ ≥ 0, to within rounding."""
         return gamma >= -1e-10 * namespace(self).abs(self.offset)
 
     def in_lanes(self) -> "Rows":
@@ -102,11 +102,11 @@ class Problem(NamedTuple):
     columns: Columns
     constant: Scalar
     nuisances: Int[Values, ""] | int = 0
-    #: The part of each cost that is a `REGULARISER`, and so no part of the likelihood; None if none is.
+    #: The part of each cost that comes from the `REGULARISER` and not from the data, if any does.
     regulariser: Float[Values, " columns"] | None = None
 
     def column_sizes(self) -> Float[Values, " columns"]:
-        """Each cost plus the size of its Gaussian responses, of which a regulariser says nothing."""
+        """Each cost plus its absolute Gaussian responses: a scale even where the cost is tiny."""
         table, quadratic = self.columns, self.rows.quadratic
         if quadratic is None:
             return table.cost

@@ -2,7 +2,7 @@
 
 The ratio is f where (x − f y)·w = 0, which is a pin. ΔL is not convex in f, but the values within
 a level form an interval, as the weights that are within it form a convex set. So bisection finds
-its ends.
+its ends, as in quasiconvex optimisation (Boyd and Vandenberghe, Convex Optimization, section 4.2).
 """
 
 from collections.abc import Callable
@@ -22,9 +22,9 @@ from ehijax.solvers.sweeps import Minima
 T = TypeVar("T")
 
 _HALVINGS = 16
-#: Stands for zero, which no pin may be: as a share of y·w at the best fit, or else in units of y.
+#: A pin's value must not be zero. This stands for it, in units of y·w at the best fit, or of y.
 _ZERO = 1e-12
-#: At the ratio of the most extreme column, no other could balance it. The search stops this short.
+#: At the most extreme column's ratio, x − f y has only one sign. The search stays this far inside.
 _INSIDE = 1e-9
 
 
@@ -48,7 +48,7 @@ def ratio_edges(
 ) -> Ratios:
     """The `upper` or lower end of each ratio, at which L is `highest`.
 
-    If y·w may vanish, it is that of the most extreme column. If y is zero in all, it is zero.
+    If y·w may vanish, that is the most extreme column's ratio. If y is all zero, it is zero.
 
     Args:
         minima: given `shared`, coefficients for each lane and a value, the minima with those pins.
@@ -82,16 +82,10 @@ def ratio_edges(
 
     # A straight line across the last bracket carries the derivative.
     near, far = (at(f, shared, x, y) for f in bracket)
-    closed, width, rise = (
-        varies & (far.value > highest),
-        bracket[1] - bracket[0],
-        far.value - near.value,
-    )
+    closed = varies & (far.value > highest)
+    width, rise = bracket[1] - bracket[0], far.value - near.value
     share = xp.where(closed, safe_divide(highest - near.value, rise), 1.0)
     share += constant(xp.clip(share, 0.0, 1.0) - share)
-    parts = (
-        xp.maximum(near.gap, far.gap),
-        xp.maximum(near.error, far.error),
-        safe_divide(rise, abs(width)),
-    )
+    gap, error = xp.maximum(near.gap, far.gap), xp.maximum(near.error, far.error)
+    parts = gap, error, safe_divide(rise, abs(width))
     return Ratios(bracket[0] + share * width, *(constant(xp.where(closed, z, 0.0)) for z in parts))

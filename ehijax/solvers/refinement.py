@@ -1,15 +1,12 @@
 """Steps moved between the nodes of the table, and the error that the table then leaves.
 
-A step that is held to the nodes misses its place by a share of their spacing h. That costs of
-order h² in L, but of order h in its derivatives. So an optimum on the table is solved once more,
-on columns interpolated round each of its steps. They are offered only where q(v) is close to a
-parabola, for there the interpolation's error in L is far below what it gains.
-
-The five exact columns round a step also tell what is left: the next terms of the interpolation
-where it is used, and elsewhere how deep q(v) can dip between two nodes.
+On nodes of spacing h, L is wrong by order h², but its derivatives by order h. So an optimum is
+solved again on columns interpolated by a parabola round each step, where q(v) is close to one. This
+stands in for a finer grid, whose exact columns would each need an integral. The error is estimated
+from the next terms of Newton's interpolation formula, or else from the dip of q(v) between nodes.
 
 A pin that has a `Formula` is not interpolated, as its optimum often lies right beside a kink. It is
-evaluated at trial positions round each slot, which crowd towards the nearest kink.
+evaluated at trial positions round each step, which crowd towards the nearest kink.
 """
 
 import functools
@@ -39,9 +36,6 @@ from ehijax.solvers.stencil import (
     stencil_at,
 )
 
-#: A result is called certified only if the table's error in L is at most this.
-TABLE_CERTIFIED = 1e-3
-
 #: The refinement's tolerance is at least `_PER_EVENT` for each event, up to `_LOOSEST`.
 _PER_EVENT, _LOOSEST = 1e-7, 1e-4
 #: A `Formula` is tried on a grid of `_TRIALS` cells, and then on as many finer ones that reach
@@ -61,35 +55,34 @@ def refine(
     problem: Problem, pin: Pin | None, optimum: ActiveSet, tolerance: Float[Array, " lanes"] | float
 ) -> Refined:
     """The minimum near the table's `optimum`, with its steps free to leave the nodes."""
-    slots, slope, missed, error = _search(*lax.stop_gradient((problem, pin, optimum)), tolerance)
-    value = lax.stop_gradient(slots.objective(problem)) + missed
-    return Refined(_with_derivatives(value, problem, pin, slots, slope), slope, error)
+    active, slope, missed, error = _search(*lax.stop_gradient((problem, pin, optimum)), tolerance)
+    value = lax.stop_gradient(active.objective(problem)) + missed
+    return Refined(_with_derivatives(value, problem, pin, active, slope), slope, error)
 
 
 @jax.custom_jvp
 def _with_derivatives(
-    value: Array, problem: Problem, pin: Pin | None, slots: ActiveSet, slope: Array
+    value: Array, problem: Problem, pin: Pin | None, active: ActiveSet, slope: Array
 ) -> Array:
-    """`value`, which is the minimum at the refined `slots`. Only a derivative costs any work."""
+    """`value`, which is the minimum at the refined `active` set. Only derivatives cost work."""
     return value
 
 
 @_with_derivatives.defjvp
 def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, problem, pin, slots, slope = primals
+    value, problem, pin, active, slope = primals
 
     @broadcasting
     def lagrangian(problem: Problem, pin: Pin | None) -> Array:
-        node, shift = slots.held[:2]
+        node, shift = active.held[:2]
         near = stencil_at(problem, pin, node, 1)
         if pin is not None and pin.formula is not None:
-            # Beside a kink q(v) is too curved to be flat at the slot, so the slot moves with it.
-            drift = _nearest_kink(pin, near) - near.move(shift)
-            shift += (shift != 0) * safe_divide(
-                drift - lax.stop_gradient(drift), near.spacing(shift)
-            )
+            # Beside a kink dq/dv need not vanish at the step, so let the step move with the kink.
+            to_kink = _nearest_kink(pin, near) - near.move(shift)
+            change = to_kink - lax.stop_gradient(to_kink)
+            shift += (shift != 0) * safe_divide(change, near.spacing(shift))
         held = near.columns(problem, pin, node, shift)
-        return minimum(problem, pin, ActiveSet(with_jump(problem, pin, held), slots.weight), slope)
+        return minimum(problem, pin, ActiveSet(with_jump(problem, pin, held), active.weight), slope)
 
     return value, jax.jvp(lagrangian, (problem, pin), tangents[1:3])[1]
 
@@ -104,7 +97,7 @@ def table_error(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> Float[
 def _search(
     problem: Problem, pin: Pin | None, optimum: ActiveSet, tolerance: Array | float
 ) -> tuple[ActiveSet, Array, Array, Array]:
-    """The refined slots, dL/dvalue, what the parabolas miss of L, and the error that is left."""
+    """The refined set, dL/dvalue, what the parabolas miss of L, and the error that is left."""
     duals, _ = duals_of(problem, pin, optimum)
     node = nearest_node(problem, pin, optimum.held.column)
     near = stencil_at(problem, pin, node, 2)
@@ -117,25 +110,25 @@ def _search(
         # The gap is the worst column's excess times all events, so with many it overstates by far.
         events = problem.rows.in_lanes().events.sum(axis=0)
         tolerance = jnp.maximum(tolerance, jnp.minimum(_PER_EVENT * events, _LOOSEST))
-        slots, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
+        active, certificate = exchange.solve(problem, pin, optimum, tolerance, price)
     else:
         curvature = divided_differences(near.distance, near.cost - gain, 2)
         smooth = is_smooth(near, None) & used
-        slots, certificate, between = _close_in(problem, pin, optimum, near.middle(), node, smooth)
+        active, certificate, between = _close_in(problem, pin, optimum, near.middle(), node, smooth)
 
-    missed, doubt = _next_terms(slots, near, node, curvature)
+    missed, uncertainty = _next_terms(active, near, node, curvature)
     rough = jnp.where(smooth, between, 2 * optimum.weight * dip_beside(pin, optimum, near, duals))
-    return slots, certificate.slope, missed, lanes.total(doubt + rough) + certificate.gap
+    return active, certificate.slope, missed, lanes.total(uncertainty + rough) + certificate.gap
 
 
 def _next_terms(
-    slots: ActiveSet, near: Stencil, node: Int[Array, "slots lanes"], curvature: Array
+    active: ActiveSet, near: Stencil, node: Int[Array, "slots lanes"], curvature: Array
 ) -> tuple[Float[Array, " lanes"], Float[Array, "slots lanes"]]:
     """What the cubic and quartic terms of q add to L, and the size of the last at each slot.
 
     The stencil's two outer nodes give these terms. They vanish at a slot that has not moved.
     """
-    held = slots.held
+    held = active.held
     cubic = safe_divide(jnp.diff(curvature, axis=0), near.distance[3:] - near.distance[:2])
     known = jnp.stack([*near.distance, near.growth, *cubic])
     # The search has reordered the slots, so each looks up the stencil of its own node.
@@ -143,7 +136,7 @@ def _next_terms(
     seed = seed.reshape(len(node), 1, *node.shape)
     *x, growth, before, after = lanes.total(jnp.where(seed, known.swapaxes(0, 1)[:, :, None], 0.0))
     move = held.shift * jnp.where(held.shift > 0, x[3], -x[1])
-    factor = 2 * slots.weight * jnp.exp(growth * move) * move * (move - x[1]) * (move - x[3])
+    factor = 2 * active.weight * jnp.exp(growth * move) * move * (move - x[1]) * (move - x[3])
     missed = lanes.total(
         factor * (before + safe_divide(move - x[0], x[4] - x[0]) * (after - before))
     )
@@ -151,7 +144,7 @@ def _next_terms(
 
 
 def _nearest_kink(pin: Pin, near: Stencil) -> Float[Array, "slots lanes"]:
-    """The way from each slot's node to the nearest kink of the pin's `Formula`."""
+    """The signed distance from each slot's node to the nearest kink of the pin's `Formula`."""
     assert pin.formula is not None
     kinks = pin.formula.kinks()[:, None] - near.centre[None]
     return lanes.total(lanes.first(abs(kinks) == abs(kinks).min(axis=0)) * kinks)
@@ -162,26 +155,26 @@ def _close_in(
 ) -> tuple[ActiveSet, Certificate, Float[Array, "slots lanes"]]:
     """The optimum among the trials of a `Formula`, and what L may gain between them at each slot.
 
-    They are evenly spaced in the root of the distance from the nearest kink, in which q is smooth.
+    Trials are even in the square root of the distance from the nearest kink, in which q is smooth.
     """
     kink = _nearest_kink(pin, near)
     low, high = (jnp.sign(x - kink) * jnp.sqrt(abs(x - kink)) for x in near.distance[::2])
 
     def one_round(state: tuple[ActiveSet, Array, Array], _: None) -> tuple[Any, Any]:
-        slots, low, step = state
+        active, low, step = state
         root = step * (jnp.floor(safe_divide(low, step)) + np.arange(_TRIALS + 2)[:, None, None])
         trials = Trials.at(near, pin, jnp.where(smooth, kink + root * abs(root), 0.0))
         price = functools.partial(_price, near, node, smooth, optimum, trials)
-        slots, certificate = exchange.solve(problem, pin, slots, _TRIED, price)
-        duals = duals_of(problem, pin, slots)[0]
+        active, certificate = exchange.solve(problem, pin, active, _TRIED, price)
+        duals = duals_of(problem, pin, active)[0]
         q = trials.reduced(duals, near.cost - near.gain(duals))
         best = lanes.total(lanes.first(q == q.min(axis=0)) * root)
-        closer = slots, best - _CLOSER * step, 2 * _CLOSER * step / _TRIALS
+        closer = active, best - _CLOSER * step, 2 * _CLOSER * step / _TRIALS
         return closer, (certificate, 2 * optimum.weight * trials.dip(q))
 
-    (slots, *_), found = lax.scan(one_round, (optimum, low, (high - low) / _TRIALS), length=2)
+    (active, *_), found = lax.scan(one_round, (optimum, low, (high - low) / _TRIALS), length=2)
     certificate, between = jax.tree.map(lambda x: x[-1], found)
-    return slots, certificate, between
+    return active, certificate, between
 
 
 def _price(
@@ -207,8 +200,8 @@ def _price(
     if pin is not None and pin.jump is not None:  # at the jump, its own exact column serves
         excess = jnp.where(coefficient == optimum.held.coefficient, excess, 0.0)
     if problem.regulariser is not None:
-        # Against a mere regulariser, a proof needs q to fourteen digits, which no search between nodes
-        # reaches. What counts instead is the gain from moving each slot's weight.
+        # Where the cost is only the regulariser, the excess needs q to fourteen digits, which
+        # interpolation cannot give. Use the gain from moving each step's weight instead.
         fall = lanes.total(share * (gain - near.cost)) - duals.pinned(coefficient)
         excess = jnp.where(excess > 0, optimum.weight * fall, 0.0)
     excess, slot = lanes.peak(excess)

@@ -23,9 +23,9 @@ def moving_weights(
     weight: Float[Values, " steps"],
     fixed: Bool[Values, " steps"],
 ) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
-    """The optimal `weight` of some steps, and their shift of zero, each with its derivatives.
+    """The optimal `weight` of some steps, and their shifts, each with its derivatives.
 
-    The shift is in units of the stencil's distance.
+    A shift is zero, and only its derivative matters. Its unit is the stencil's distance.
 
     Args:
         background, scale: the problem without steps, and the optimal weights of its columns.

@@ -1,4 +1,4 @@
-"""The table interpolated round each slot, and how far that can be trusted.
+"""Lagrange interpolation of the table round each slot, and how far it can be trusted.
 
 A *stencil* is the three or five nodes that are nearest to a slot. A *shift* is a distance from the
 middle one in units of the spacing on that side, and a *move* is the same in units of position.
@@ -20,7 +20,7 @@ from ehijax.solvers.certificate import Duals
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 
-#: Spacings that differ by this factor mark a kink, where nodes come in close pairs.
+#: Nodes come in close pairs at a kink, so spacings in this ratio mark one.
 _UNEVEN = 1e-3
 
 
@@ -61,7 +61,7 @@ class Stencil(NamedTuple):
         return shift * self.spacing(shift)
 
     def weights(self, shift: Array) -> Float[Array, "3 slots lanes"]:
-        """The shares of three nodes in the column at `shift`."""
+        """The Lagrange weights of three nodes at `shift`, with the growth put back."""
         back, ahead, move = -self.distance[0], self.distance[2], self.move(shift)
         first = safe_divide(move * (move - ahead), back * (back + ahead))
         last = safe_divide(move * (move + back), ahead * (back + ahead))
@@ -96,7 +96,7 @@ class Trials(NamedTuple):
 
     @classmethod
     def at(cls, near: Stencil, pin: Pin, move: Float[Array, "trials slots lanes"]) -> "Trials":
-        """Those that are nearest to each `move` from the middle of three nodes."""
+        """The trials at each `move` from the middle of three nodes."""
         move = jnp.clip(move, near.distance[0], near.distance[2])
         shift = safe_divide(move, near.spacing(move))
         share = near.weights(shift)
@@ -107,19 +107,19 @@ class Trials(NamedTuple):
         return lanes.total(self.share * unpinned[:, None]) + duals.pinned(self.coefficient)
 
     def dip(self, q: Float[Array, "trials slots lanes"]) -> Float[Array, "slots lanes"]:
-        """How far q/2 can fall between the trials round its lowest. A kink counts for nothing."""
+        """How far q/2 can fall between the trials round its lowest. Kinks are ignored."""
         lowest, place = jnp.argmin(q, axis=0), np.arange(1, len(q) - 1)[:, None, None]
         bend = jnp.where(abs(place - lowest[None]) <= 1, jnp.diff(q, 2, axis=0), jnp.inf)
         return jnp.maximum(bend.min(axis=0), 0.0) / 8
 
 
 def lowest_shift(near: Stencil, y: Float[Array, "3 slots lanes"]) -> Float[Array, "slots lanes"]:
-    """The shift at which q is lowest, from `y`: q/2 at three nodes, less its growth."""
+    """The shift at which q is lowest, from `y`: q/2 at three nodes, over exp(growth·x)."""
     x, g = near.distance, near.growth
-    (bend,), tilt = divided_differences(x, y, 2), safe_divide(y[2] - y[1], x[2])
-    tilt -= bend * x[2]
-    # q = exp(gx) (y + tilt·x + bend·x²) is lowest where ax² + bx + c passes upwards through zero.
-    a, b, c = g * bend, g * tilt + 2 * bend, g * y[1] + tilt
+    (bend,), slope = divided_differences(x, y, 2), safe_divide(y[2] - y[1], x[2])
+    slope -= bend * x[2]
+    # q = exp(gx) (y + slope·x + bend·x²) is lowest where ax² + bx + c passes upwards through zero.
+    a, b, c = g * bend, g * slope + 2 * bend, g * y[1] + slope
     denominator = b + safe_sqrt(b**2 - 4 * a * c)
     move = jnp.where(denominator > 0, -2 * c / denominator, jnp.where(c > 0, x[0], x[2]))
     return jnp.clip(safe_divide(move, jnp.where(move > 0, x[2], -x[0])), -1.0, 1.0)
@@ -149,9 +149,9 @@ def stencil_at(problem: Problem, pin: Pin | None, node: Array, reach: int) -> St
     ratio = jnp.where((before > 0) & (after > 0), after / before, 1.0)
     width = lax.stop_gradient(distance[reach + 1] - distance[reach - 1])
     growth = safe_divide(jnp.log(ratio), width)
-    level = jnp.exp(jnp.clip(-growth * distance, -300.0, 300.0))
+    factor = jnp.exp(jnp.clip(-growth * distance, -300.0, 300.0))
     return Stencil(
-        position[reach], distance, growth, level * cost, level[:, :, None] * response, level * a
+        position[reach], distance, growth, factor * cost, factor[:, :, None] * response, factor * a
     )
 
 
@@ -185,14 +185,14 @@ def is_smooth(near: Stencil, curvature: Array | None) -> Array:
 def dip_beside(pin: Pin | None, optimum: ActiveSet, near: Stencil, duals: Duals) -> Array:
     """How far q/2 can fall below its value at each slot, on the way to a neighbouring node.
 
-    Each interval takes the lesser curvature of its two ends, so that a kink counts for nothing.
+    Each interval takes the lesser curvature of its two ends, so a kink is not taken for a dip.
     """
     x = near.distance
     y = near.reduced(duals, near.gain(duals)) * jnp.exp(jnp.clip(near.growth * x, -300.0, 300.0))
     curvature = divided_differences(x, y, 2)
     bend = jnp.maximum(jnp.minimum(curvature[::2], curvature[1:2]), 0.0)
     end = jnp.stack([x[1], x[3]])
-    tilt = safe_divide((jnp.stack([y[1], y[3]]) - y[2]) * jnp.sign(end), jnp.abs(end)) - bend * end
+    slope = safe_divide((jnp.stack([y[1], y[3]]) - y[2]) * jnp.sign(end), jnp.abs(end)) - bend * end
     low, high, here = jnp.minimum(end, 0.0), jnp.maximum(end, 0.0), jnp.zeros_like(end)
     open_ = near.centre + x[0] > 0
     if pin is not None and pin.jump is not None:  # a slot stays on its side of the jump
@@ -200,6 +200,6 @@ def dip_beside(pin: Pin | None, optimum: ActiveSet, near: Stencil, duals: Duals)
         low = jnp.where(above, jnp.maximum(low, jump), low)
         high = jnp.where(above, high, jnp.minimum(high, jump))
         here += jnp.where(optimum.held.column >= len(pin.coefficients), jump, 0.0)
-    lowest = jnp.clip(-safe_divide(tilt, 2 * bend), low, high)
-    fall = (here - lowest) * (tilt + bend * (here + lowest))
+    lowest = jnp.clip(-safe_divide(slope, 2 * bend), low, high)
+    fall = (here - lowest) * (slope + bend * (here + lowest))
     return jnp.where(open_ & (low < high) & (bend > 0), jnp.maximum(fall, 0.0), 0.0).max(axis=0)

@@ -1,4 +1,4 @@
-"""The solver's programs, and running them over any number of pins.
+"""The solver's compiled programs, run over any number of pins with warm starts.
 
 A program takes a table, whatever detectors and WIMP made it, and one block of lanes. So it is
 compiled once for each size class of table. Here the lanes are the first axis, as callers have them.
@@ -24,19 +24,19 @@ from ehijax.runtime.runs import UNMONITORED, Monitor
 from ehijax.solvers import exchange
 from ehijax.solvers.active_set import ActiveSet, Solution, fill, initial
 from ehijax.solvers.certificate import Certificate
-from ehijax.solvers.edges import Edges, find_edges
+from ehijax.solvers.edges import Edges, edges_at, outset, search
 from ehijax.solvers.pin import Pin, Quantity, pin_on
 from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.refinement import refine, table_error
 
-#: The value of a pin that stands for zero, which none may be.
+#: A pin's value must not be zero, so this stands for it.
 ZERO = 1e-80
 
 _TOLERANCE = 1e-7
-#: Coarser than for a band, as a scan has far more points.
+#: The refinement's tolerance: looser than for a band, as a scan has far more points.
 _REFINED = 1e-6
 #: The most values that one lane solves in turn, each from the last: on a CPU, and elsewhere.
-_LINKS = {True: 32, False: 4}
+_LONGEST_CHAIN = {True: 32, False: 4}
 
 
 class Optimum(NamedTuple):
@@ -69,7 +69,7 @@ def pinned_edges(
     monitor: Monitor = UNMONITORED,
     label: str = "",
 ) -> Edges:
-    """`find_edges` for each of the `quantities`, which run along the last axis of `level`."""
+    """The `upper` or lower edge of each of the `quantities`, the last axis of `level`."""
     xp, shape = namespace(level, upper), np.broadcast_shapes(np.shape(level), np.shape(upper))
     which = np.broadcast_to(np.arange(shape[-1]), shape).ravel()
     level, upper = (xp.broadcast_to(x, shape).ravel() for x in (level, upper))
@@ -87,25 +87,25 @@ def pinned_minima(
     monitor: Monitor = UNMONITORED,
     label: str = "",
 ) -> Minima:
-    """The minimum with each of the `quantities` pinned at each of the `values`; inf if none can."""
+    """The minimum with each of the `quantities` pinned at each value; inf if infeasible."""
     xp, pins = namespace(values), len(jax.tree.leaves(quantities)[0])
-    batch, links = lanes_for(problem, len(best.weight)), _LINKS[on_cpu()]
+    batch, length = lanes_for(problem, len(best.weight)), _LONGEST_CHAIN[on_cpu()]
     size = batch.size()
 
     # A lane solves a *chain* of neighbouring values, each from the last. More chains for a pin fill
     # idle lanes, and fewer save cold starts.
-    def cost(chains: int) -> int:  # a chain's first link takes about as long as three others
+    def cost(chains: int) -> int:  # a cold start costs about three more solves
         return math.ceil(pins * chains / size) * (math.ceil(len(values) / chains) + 3)
 
-    fewest = math.ceil(len(values) / links)
+    fewest = math.ceil(len(values) / length)
     chains = min(range(fewest, min(len(values), fewest + size) + 1), key=cost)
     count = math.ceil(len(values) / chains)
-    links = count if tracing() else links
+    length = count if tracing() else length
     order = xp.argsort(values)
-    place = np.arange(chains)[:, None] * count + np.minimum(np.arange(links), count - 1)[None]
+    place = np.arange(chains)[:, None] * count + np.minimum(np.arange(length), count - 1)[None]
     chain, which = np.indices((chains, pins)).reshape(2, -1)
-    ladders = xp.asarray(values)[order][np.minimum(place, len(values) - 1)]
-    items = jax.tree.map(lambda x: x[which], to_host(quantities)), ladders[chain]
+    chained = xp.asarray(values)[order][np.minimum(place, len(values) - 1)]
+    items = jax.tree.map(lambda x: x[which], to_host(quantities)), chained[chain]
     halving = len(problem.rows.events) == size_class(1) and problem.rows.quadratic is None
     shared, halving = (problem, best, count), halving and not tracing()
     found = run_blocks(_minima, shared, items, batch, monitor=monitor, label=label, halving=halving)
@@ -121,7 +121,7 @@ def lanes_for(problem: Problem, slots: int) -> Batch:
     """How many lanes to solve at once. On a CPU, as many as its cache holds."""
     columns, rows = problem.columns.response.shape[:2]
     numbers = 4 * columns + 16 * slots * (rows + slots)
-    # With many rows it vectorises over those, and one lane at a time waits for no other.
+    # Many rows vectorise well by themselves, and a single lane never waits for a slower one.
     cpu = 1 if rows > 32 else 64 if numbers < 6000 else 32 if numbers < 16_000 else 16
     return Batch(16 * numbers, cpu, at_most=4096)
 
@@ -129,15 +129,19 @@ def lanes_for(problem: Problem, slots: int) -> Batch:
 @program
 def _optimum(problem: Problem, start: Solution) -> Optimum:
     problem = lax.stop_gradient(problem)
-    slots, certificate = exchange.solve(problem, None, fill(problem, None, start), 1e-9)
-    found = slots.objective(problem), certificate.gap, table_error(problem, None, slots)
-    return Optimum(slots.solution, *(x[0] for x in found))
+    active, certificate = exchange.solve(problem, None, fill(problem, None, start), 1e-9)
+    found = active.objective(problem), certificate.gap, table_error(problem, None, active)
+    return Optimum(active.solution, *(x[0] for x in found))
 
 
 @program
 def _edges(shared: tuple[Problem, Solution, Array], block: tuple[Quantity, Array, Array]) -> Edges:
     (problem, best, lowest), (quantity, level, upper) = shared, block
-    found = find_edges(problem, pin_on(problem, quantity), best, lowest, level, upper)
+    pin = pin_on(problem, quantity)
+    start = lax.stop_gradient(fill(problem, pin, best))
+    origin, first = start.objective(problem), outset(pin, start, level, upper)
+    reached = search(problem, pin, start.pinned, origin, level, upper, first)
+    found = edges_at(problem, pin, start, reached, lowest, level, upper)
     return jax.tree.map(jnp.transpose, found._replace(edge=first_order(found.edge)))
 
 
@@ -147,7 +151,7 @@ def _minima(
 ) -> Minima:
     """With `halving`, data that fill only half of the rows are solved at that size.
 
-    The work grows with the cube of the size, so three events would pay dearly for their padding.
+    The work grows with the cube of the size, so padding would dominate it for three events.
     """
     (problem, best, count), (quantity, values) = shared, block
     if not halving:
@@ -184,10 +188,10 @@ def _row_of_minima(
         found = refine(problem, here, fill(problem, here, solution), _REFINED)
         return found.value, found.error
 
-    def link(item: tuple[Array, Array, Solution]) -> tuple[Array, Array]:
+    def turn(item: tuple[Array, Array, Solution]) -> tuple[Array, Array]:
         return lax.cond(item[0] < count, refined, lambda value, _: (value, value), *item[1:])
 
-    value, error = lax.map(link, (jnp.arange(len(values)), values, solutions))
+    value, error = lax.map(turn, (jnp.arange(len(values)), values, solutions))
     if pin.jump is None:
         idle = jnp.isinf(pin.prices).all(axis=0)[None]  # its coefficients are all zero
         free = fill(problem, None, best).objective(problem)[None]
@@ -197,20 +201,20 @@ def _row_of_minima(
 
 
 def _walk(
-    problem: Problem, pin: Pin, best: Solution, values: Float[Array, "links lanes"], count: Array
-) -> tuple[Solution, Float[Array, "links lanes"]]:
+    problem: Problem, pin: Pin, best: Solution, values: Float[Array, "chain lanes"], count: Array
+) -> tuple[Solution, Float[Array, "chain lanes"]]:
     """The optimum on the table, and its gap, at each of the first `count` values of each lane."""
     values, lane = lax.stop_gradient(values), jnp.arange(values.shape[1])
 
     def route(
-        task: exchange.Next, solved: Array, slots: ActiveSet, certificate: Certificate
+        task: exchange.Next, solved: Array, active: ActiveSet, certificate: Certificate
     ) -> exchange.Next:
-        link, record = task.memory
-        now = jnp.concatenate([slots.held.column, slots.weight, certificate.gap[None]]).T
-        record = record.at[link, lane].set(now, mode="drop", unique_indices=True)
-        link += solved
-        value = values[jnp.minimum(link, count - 1), lane]
-        return exchange.Next((link, record), value, task.tolerance, link >= count)
+        turn, record = task.memory
+        now = jnp.concatenate([active.held.column, active.weight, certificate.gap[None]]).T
+        record = record.at[turn, lane].set(now, mode="drop", unique_indices=True)
+        turn += solved
+        value = values[jnp.minimum(turn, count - 1), lane]
+        return exchange.Next((turn, record), value, task.tolerance, turn >= count)
 
     size = len(best.weight)
     memory = jnp.zeros_like(lane), jnp.zeros((*values.shape, 2 * size + 1))

@@ -133,6 +133,6 @@ def _upper(shared: tuple[Problem, Columns, Array], block: tuple[Array, Rows]) ->
 
     def one(row: Array, rows: Rows) -> Array:
         own = background._replace(rows=rows, columns=_in_rows(background.columns, row))
-        return jnp.asarray(line.solve(own, _in_rows(signal, row), level).upper)
+        return jnp.asarray(line.line_of(own, _in_rows(signal, row), level).upper)
 
     return jax.vmap(one)(*block)

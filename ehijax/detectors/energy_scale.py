@@ -1,13 +1,9 @@
 """A systematic error on a detector's energy scale."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ehijax.core import checks
 from ehijax.errors import InputError
-
-if TYPE_CHECKING:
-    from ehijax.detectors.model import Detector
 
 _MAX_POINTS = 1001
 
@@ -50,17 +46,3 @@ class EnergyScale(NamedTuple):
                     "the energy scale's grid must hold 1; give an odd number of points"
                 )
         return EnergyScale(width, bool(self.profile), self.shared, reach, points)
-
-
-def with_free_scale(detectors: Sequence["Detector"]) -> list["Detector"]:
-    """Those of the `detectors` whose energy scale is to be profiled."""
-    return [d for d in detectors if d.energy_scale is not None and d.energy_scale.profile]
-
-
-def require_fixed_scale(detectors: Sequence["Detector"], what: str, other: str = "") -> None:
-    """Refuse `detectors` whose energy scale is to be profiled, naming any `other` remedy."""
-    for detector in with_free_scale(detectors):
-        raise InputError(
-            f"{what} cannot profile the energy scale of {detector.name}; {other}switch that off,"
-            " by profile = false under [energy_scale], with_energy_scale(0) or --energy-scale 0"
-        )

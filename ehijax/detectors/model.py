@@ -5,6 +5,7 @@ the detector's own unit: keV, keVee or photoelectrons.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -302,3 +303,17 @@ class Detector(Pytree):
                 f"{what} at {outside[0]:g} {self.unit} is outside the window from {low:g} to"
                 f" {high:g}; remove it or widen the window"
             )
+
+
+def with_free_scale(detectors: Sequence[Detector]) -> list[Detector]:
+    """Those of the `detectors` whose energy scale is to be profiled."""
+    return [d for d in detectors if d.energy_scale is not None and d.energy_scale.profile]
+
+
+def require_fixed_scale(detectors: Sequence[Detector], what: str, other: str = "") -> None:
+    """Refuse `detectors` whose energy scale is to be profiled, naming any `other` remedy."""
+    for detector in with_free_scale(detectors):
+        raise InputError(
+            f"{what} cannot profile the energy scale of {detector.name}; {other}switch that off,"
+            " by profile = false under [energy_scale], with_energy_scale(0) or --energy-scale 0"
+        )

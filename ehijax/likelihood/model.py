@@ -16,8 +16,7 @@ from ehijax.core.host import namespace, on_host, tracing
 from ehijax.core.pytree import Pytree, altered, copied, is_traced, is_users, static
 from ehijax.core.sizes import size_class
 from ehijax.detectors.data import Data
-from ehijax.detectors.energy_scale import require_fixed_scale
-from ehijax.detectors.model import Detector
+from ehijax.detectors.model import Detector, require_fixed_scale
 from ehijax.detectors.variation import Itself
 from ehijax.detectors.witness import Witness, witnesses
 from ehijax.errors import InputError

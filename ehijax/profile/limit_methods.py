@@ -8,8 +8,7 @@ from jaxtyping import Float
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 from ehijax.detectors.data import Data, Edges
-from ehijax.detectors.energy_scale import require_fixed_scale
-from ehijax.detectors.model import LIMIT_METHODS, Detector
+from ehijax.detectors.model import LIMIT_METHODS, Detector, require_fixed_scale
 from ehijax.errors import InputError, unknown
 from ehijax.statistics.counting import gaussian_limit, poisson_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit

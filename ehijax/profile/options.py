@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ehijax.core.host import tracing
-from ehijax.detectors.energy_scale import EnergyScale, require_fixed_scale, with_free_scale
-from ehijax.detectors.model import Detector
+from ehijax.detectors.energy_scale import EnergyScale
+from ehijax.detectors.model import Detector, require_fixed_scale, with_free_scale
 from ehijax.errors import InputError
 from ehijax.likelihood.model import Likelihood, detectors_of, seen_by, with_detectors
 from ehijax.profile.allowed import Allowed

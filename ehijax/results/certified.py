@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from ehijax.core.pytree import altered, is_traced
-from ehijax.detectors.energy_scale import with_free_scale
+from ehijax.detectors.model import with_free_scale
 from ehijax.likelihood.model import Likelihood
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.results.fields import derived

@@ -9,8 +9,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.data import checked_edges
-from ehijax.detectors.energy_scale import require_fixed_scale
-from ehijax.detectors.model import Detector, Element
+from ehijax.detectors.model import Detector, Element, require_fixed_scale
 from ehijax.errors import InputError, unknown
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp

@@ -12,8 +12,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.pytree import static
 from ehijax.detectors.data import Edges
-from ehijax.detectors.energy_scale import require_fixed_scale
-from ehijax.detectors.model import Detector
+from ehijax.detectors.model import Detector, require_fixed_scale
 from ehijax.errors import InputError
 from ehijax.inference.limits import toy_limits
 from ehijax.inference.limits.ratio import ratio_note

@@ -16,8 +16,7 @@ from ehijax.core.host import namespace, on_host, tracing
 from ehijax.core.pytree import Pytree, altered, copied, is_traced, is_users, static
 from ehijax.core.sizes import size_class
 from ehijax.detectors.data import Data
-from ehijax.detectors.energy_scale import require_fixed_scale
-from ehijax.detectors.model import Detector
+from ehijax.detectors.model import Detector, require_fixed_scale
 from ehijax.detectors.variation import Itself
 from ehijax.detectors.witness import Witness, witnesses
 from ehijax.errors import InputError
@@ -30,9 +29,10 @@ from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import Code, code_of, thawed, with_code
 from ehijax.response.arguments import non_relativistic, taken
-from ehijax.response.basis import Basis, StepBasis
+from ehijax.response.basis import Basis
 from ehijax.response.halo import USUAL_V_MAX, SampledHalo, sample_halo
 from ehijax.response.nodes import SLOWEST_NODE
+from ehijax.response.step_basis import StepBasis
 from ehijax.runtime.programs import program
 from ehijax.solvers.active_set import slots_for
 from ehijax.solvers.nuisance import profiled

@@ -4,31 +4,13 @@ import contextlib
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import NamedTuple
 
 from ehijax.cli import output
+from ehijax.cli.job import Job
 from ehijax.cli.options import detectors, files, particle, running
 from ehijax.cli.parsing import Parser
 from ehijax.detectors.model import Detector
 from ehijax.io.results.results import Record
-from ehijax.physics.interactions import Wimp
-
-
-class Job(NamedTuple):
-    """What the command line asks for.
-
-    Attributes:
-        others: detectors that are no part of the likelihood, such as those of --against.
-        progress, checkpoint: for long work, as the library takes them.
-    """
-
-    args: Namespace
-    detectors: tuple[Detector, ...]
-    others: tuple[Detector, ...]
-    wimp: Wimp
-    progress: bool
-    checkpoint: Path | None
 
 
 @contextlib.contextmanager

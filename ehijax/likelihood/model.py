@@ -79,6 +79,8 @@ class Likelihood(Pytree):
     _code: Code | None = dataclasses.field(default=None, init=False)
     _witnesses: tuple[Witness, ...] = static(default=(), init=False)
     _original: dataclasses.InitVar[Any] = Itself()
+    # No fields: `setup_of` and `table_of` keep these on an instance.
+    _setup = _exact_setup = _table = None
 
     def __init__(
         self,

@@ -62,6 +62,11 @@ class Accuracy(NamedTuple):
     outer: Any = 0.0
     edge: Any = 0.0
 
+    @property
+    def compression_in_file(self) -> Any:
+        """None if it does not arise. A file has the same word for inf, so that becomes NaN."""
+        return np.nan if self.compression == UNKNOWN else self.compression or None
+
     def joined(self, *others: "Accuracy") -> "Accuracy":
         """That of an answer which rests on this one and on the `others`: the worst of each part."""
         parts = zip(self, *others, strict=True)

@@ -90,10 +90,8 @@ class Multistart(Tabulated):
         assert isinstance(pins, Columns)
         speed, height = np.indices((len(quantity), len(values))).reshape(2, -1)
         items = pins.take(speed), namespace(values).asarray(values)[height]
-        (columns, rows), runs = (
-            problem.columns.response.shape,
-            settings.starts * (settings.steps + 1),
-        )
+        columns, rows = problem.columns.response.shape
+        runs = settings.starts * (settings.steps + 1)
         batch = Batch(64 * runs * (columns + 8 * settings.steps * rows), 32, at_most=4096)
         options: dict[str, Any] = {"monitor": self.monitor, "label": "scan", "settings": settings}
         found = run_blocks(_descend_pinned, problem, items, batch, **options)

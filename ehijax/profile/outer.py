@@ -143,10 +143,8 @@ class Outer(Profile):
 
         def evaluate(point: Point, some: np.ndarray) -> Any:
             """The first `count` functions are the free fits, and any others the pinned ones."""
-            (own, place), distance = (
-                np.unique(some % count, return_inverse=True),
-                self._distance(point, shape),
-            )
+            own, place = np.unique(some % count, return_inverse=True)
+            distance = self._distance(point, shape)
             pinned = (
                 hypotheses._replace(point=hypotheses.point[own])
                 if hypotheses and some.max() >= count

@@ -131,12 +131,10 @@ class Signal(Quantity):
     ) -> Int[Values, " lanes"]:
         """A place in `CAUSES`, by the member of the halo that gives most of the signal."""
         table, found, unseen = constant(leaf.table), constant(found), self._unseen(leaf, lanes)
-        setup, wimp, v = (
-            table.candidates.setup,
-            table.candidates.wimp,
-            table.problem.columns.position,
-        )
-        xp, signal = namespace(table, found), abs(constant(self.pins(leaf)))[lanes.entry]
+        setup, wimp = table.candidates.setup, table.candidates.wimp
+        v = table.problem.columns.position
+        xp = namespace(table, found)
+        signal = xp.abs(constant(self.pins(leaf)))[lanes.entry]
         share = found.halo.weight * xp.take_along_axis(xp.asarray(signal), column, axis=1)
         main = xp.take_along_axis(column, xp.argmax(share, axis=1)[:, None], axis=1)[:, 0]
         seen, own = (
@@ -150,7 +148,7 @@ class Signal(Quantity):
         }
         for name in CAUSES[4:]:
             if name in seen:
-                causes[name] = xp.asarray(seen[name])[main] & (abs(found.edge) > 0)
+                causes[name] = xp.asarray(seen[name])[main] & (xp.abs(found.edge) > 0)
         return xp.select(list(causes.values()), list(map(CAUSES.index, causes)), 0)
 
     def _unseen(self, leaf: Any, lanes: Lanes) -> Bool[Values, "lanes columns"]:

@@ -237,10 +237,8 @@ class Tabulated(Leaf):
     def _halos(self, solution: Solution, pins: pin.Quantity) -> Halos:
         """The halos of a `solution` whose lanes come first."""
         (column, weight), table = solution, constant(self.table.problem.columns)
-        xp, backgrounds = (
-            namespace(solution, table),
-            np.arange(len(self.table.background.columns.cost)),
-        )
+        xp = namespace(solution, table)
+        backgrounds = np.arange(len(self.table.background.columns.cost))
         position = xp.take(xp.asarray(table.position), column, mode="clip")
         if isinstance(pins, Columns):  # a pin's own step follows the table's columns
             position = xp.where(column < len(table.cost), position, pins.position[:, None])

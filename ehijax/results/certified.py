@@ -39,7 +39,7 @@ class Certified(Result):
     @property
     def table_error(self) -> Any:
         """An estimate of what a finer table would change in −2 ln L; None if there is none."""
-        return self._for_each_answer(self._accuracy.table, absent=UNKNOWN)
+        return self._for_each_answer(self._accuracy.table, UNKNOWN if self._has_table() else 0.0)
 
     @property
     def edge_error(self) -> Any:
@@ -62,11 +62,6 @@ class Certified(Result):
         """
         error = self._accuracy.compression
         return error if is_traced(error) or np.any(error) else None
-
-    @property
-    def _compression_in_file(self) -> Any:
-        """A file has one word for both None and inf."""
-        return math.nan if self.compression_error == UNKNOWN else self.compression_error
 
     def _for_each_answer(self, part: Any, absent: float | None = None) -> Any:
         if not is_traced(part) and not np.ndim(part) and part == absent:

@@ -103,7 +103,7 @@ def errors(axes: str = "", *, columns: bool = False, edges: bool = False) -> Any
     flags: dict[str, Any] = {"added": True, "implied": True, "infinite": True}
     parts = [Entry(key, key, each, key, role=role, **flags) for key in keys]
     key = "compression_error"
-    parts.append(Entry(key, "_compression_in_file", Float[Values, ""] | None, key, **flags))
+    parts.append(Entry(key, "accuracy.compression_in_file", Float[Values, ""] | None, key, **flags))
     parts[0] = parts[0]._replace(type=Float[Values, axes], added=False)
     return dataclasses.field(metadata={"parts": parts})
 

@@ -78,7 +78,7 @@ class Checkpoint:
                 self.saved |= unpacked(path.read_bytes())
 
     def sample(self) -> list[int]:
-        """A few saved tasks, from the first to the last, to be computed again and passed to `verify`."""
+        """A few saved tasks, with the first and the last, to be computed again for `verify`."""
         numbers = sorted(self.saved)
         count = min(-(-len(numbers) // _SAMPLE), _SAMPLE)
         return [numbers[i] for i in np.linspace(0, len(numbers) - 1, count).astype(int)]

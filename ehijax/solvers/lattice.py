@@ -107,10 +107,8 @@ class _Known:
         return values[:, np.searchsorted(have, functions)]
 
     def each(self, points: np.ndarray, functions: np.ndarray) -> Float[np.ndarray, "2 functions"]:
-        values, (distinct, which) = (
-            np.zeros((2, len(points))),
-            np.unique(points, axis=0, return_inverse=True),
-        )
+        values = np.zeros((2, len(points)))
+        distinct, which = np.unique(points, axis=0, return_inverse=True)
         for index, point in enumerate(distinct.tolist()):
             own = which.ravel() == index
             values[:, own] = self.at(tuple(point), functions[own])

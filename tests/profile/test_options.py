@@ -39,7 +39,9 @@ ARGUMENTS = {"against": {"against": NULL}, "toys": {"toys": 100, "calibrate": 10
 
 def cells():
     text = (ROOT / "docs/library.md").read_text().partition("## Which option serves which verb")[2]
-    head, _, *rows = (x.split("|")[1:-1] for x in re.search(r"(^\|.*\n)+", text, re.M)[0].splitlines())
+    head, _, *rows = (
+        x.split("|")[1:-1] for x in re.search(r"(^\|.*\n)+", text, re.M)[0].splitlines()
+    )
     options = [re.sub(r"\]\(.*|[][`]", "", x).strip() for x in head[1:]]
     return [
         (row[0].strip(" `"), option, cell.strip())

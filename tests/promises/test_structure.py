@@ -92,10 +92,12 @@ def intrusions(source):
     nodes, own = list(ast.walk(ast.parse(source))), {"_exit", "_client"}
     for node in nodes:
         match node:
-            case ast.FunctionDef(name) | ast.Name(name, ast.Store()):
+            case ast.FunctionDef(name) | ast.ClassDef(name) | ast.Name(name, ast.Store()):
                 own.add(name)
             case ast.Attribute(ast.Name("self" | "cls"), name, ast.Store()):
                 own.add(name)
+            case ast.JoinedStr(parts):  # the end of a name, as in f"{side}_error"
+                own.update(x.value for x in parts[1:] if isinstance(x, ast.Constant))
     for node in nodes:
         match node:
             case ast.ImportFrom(module, names) if (module or "ehijax").startswith("ehijax"):

@@ -9,7 +9,7 @@ SHAPES = {
     "parabola": lambda x: 30 * x**2,
     "kink": lambda x: np.maximum(3 * x, -20 * x),
     "wall": lambda x: np.where(x < -1e-3, np.inf, 0.1 * np.abs(x)),
-    "two hollows": lambda x: np.minimum(40 * x**2, 0.05 + (x - 2.5) ** 2),
+    "two hollows": lambda x: np.minimum(4 * x**2, 0.05 + (x - 3) ** 2),
 }
 
 

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from ehijax.cli.analysis import Job
+from ehijax.cli.job import Job
 from ehijax.cli.options import halo, speeds, steps
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_seed, whole
 from ehijax.errors import InputError

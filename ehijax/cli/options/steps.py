@@ -1,6 +1,6 @@
 """The likelihood: where its steps may lie, and how they are found."""
 
-from ehijax.cli.analysis import Job
+from ehijax.cli.job import Job
 from ehijax.cli.options import basis, halo
 from ehijax.cli.parsing import Parser, add_number, one_of, whole
 from ehijax.likelihood.model import Likelihood

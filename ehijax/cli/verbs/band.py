@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import bands, basis, halo, nulls
 from ehijax.cli.parsing import Parser
 from ehijax.io.results.results import Record
@@ -23,7 +24,7 @@ def run(args: Namespace) -> None:
     analysis.run(args, _band, others=nulls.detectors_of(args))
 
 
-def _band(job: analysis.Job) -> Record:
+def _band(job: Job) -> Record:
     args = job.args
     # A bad halo is refused before the long work.
     curve = halo.curve_of(args, job.wimp, modulation=args.quantity == "modulation")

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import bands, halo, nulls
 from ehijax.cli.parsing import Parser
 from ehijax.inference.halo.comparison import compare
@@ -23,7 +24,7 @@ def run(args: Namespace) -> None:
     analysis.run(args, _compare, others=nulls.detectors_of(args))
 
 
-def _compare(job: analysis.Job) -> Record:
+def _compare(job: Job) -> Record:
     args, curve = job.args, halo.curve_of(job.args, job.wimp)
     result = compare(bands.band_of(job), job.others, cl=args.limit_cl, method=args.method)
     return Record(result, tuple(bands.crosses_over(job, result.band)), curve)

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import steps
 from ehijax.cli.parsing import Parser, add_number, add_seed, whole
 from ehijax.errors import InputError
@@ -32,7 +33,7 @@ def _check_several(args: Namespace) -> None:
         raise InputError("a compatibility test needs two or more detectors; add another")
 
 
-def _compatibility(job: analysis.Job) -> Record:
+def _compatibility(job: Job) -> Record:
     found = compatibility(
         steps.likelihood_of(job),
         toys=job.args.toys,

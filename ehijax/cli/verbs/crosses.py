@@ -5,6 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import halo
 from ehijax.cli.parsing import Parser, add_flag, add_number
 from ehijax.errors import InputError
@@ -36,14 +37,14 @@ def _check_single(args: Namespace) -> None:
         raise InputError("crosses belong to one detector; run the command once for each")
 
 
-def _crosses(job: analysis.Job) -> Record:
+def _crosses(job: Job) -> Record:
     keys = "edges", "cl", "element", "subtract_background", "v_max"
     found = crosses(job.detectors[0], job.wimp, **{key: getattr(job.args, key) for key in keys})
     curve = halo.curve_of(job.args, job.wimp, modulation=found.modulation)
     return Record(found, curve=curve or _matching_curve(job, found))
 
 
-def _matching_curve(job: analysis.Job, found: Crosses) -> HaloCurve | None:
+def _matching_curve(job: Job, found: Crosses) -> HaloCurve | None:
     """The standard halo with a round cross section that makes it as high as the crosses."""
     unit = halo.halo_curve(halo.halo_of(job.args), job.wimp, 1.0, modulation=found.modulation)
     height, wanted = np.abs(np.interp(found.v, unit.v, unit.eta)).max(), np.abs(found.eta).max()

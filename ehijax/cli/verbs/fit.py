@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import files, steps
 from ehijax.cli.parsing import Parser, add_number, add_seed, whole
 from ehijax.inference.halo.fit import best_fit
@@ -27,7 +28,7 @@ def run(args: Namespace) -> None:
     analysis.run(args, _fit)
 
 
-def _fit(job: analysis.Job) -> Record:
+def _fit(job: Job) -> Record:
     args = job.args
     toys = {"toys": args.toys, "seed": args.seed, "progress": job.progress}
     return Record(best_fit(steps.likelihood_of(job), method=args.method, **toys))

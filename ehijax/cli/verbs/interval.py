@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import halo, speeds
 from ehijax.cli.parsing import Parser, add_number, add_range, add_seed, is_given, refuse, whole
 from ehijax.inference.particle.interval import cross_section_interval
@@ -49,7 +50,7 @@ def _check_ranges(args: Namespace) -> None:
             refuse(args, [name], f"is replaced by --{key}; keep one")
 
 
-def _interval(job: analysis.Job) -> Record:
+def _interval(job: Job) -> Record:
     args = job.args
     axes = {
         name: speeds.spaced(ends, args.points, log=name == "mass")

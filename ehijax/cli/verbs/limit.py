@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import halo, speeds
 from ehijax.cli.parsing import (
     Parser,
@@ -68,17 +69,17 @@ def _check_expected(args: Namespace) -> None:
         raise InputError("--expected is for one detector; run it for each")
 
 
-def _expected(job: analysis.Job, **where: Any) -> Record:
+def _expected(job: Job, **where: Any) -> Record:
     args = job.args
     options = where | given(args, ["cl", "method", "toys", "seed"])
     return Record(expected_limit(job.detectors[0], job.wimp, progress=job.progress, **options))
 
 
-def _methods(job: analysis.Job) -> tuple[str, ...]:
+def _methods(job: Job) -> tuple[str, ...]:
     return tuple(limit_method(detector, job.args.method) for detector in job.detectors)
 
 
-def _on_eta(job: analysis.Job) -> Record:
+def _on_eta(job: Job) -> Record:
     args, methods = job.args, _methods(job)
 
     def limits(v: Float[np.ndarray, " speeds"]) -> Float[np.ndarray, "detectors speeds"]:
@@ -96,7 +97,7 @@ def _on_eta(job: analysis.Job) -> Record:
     return Record(Limits(job.detectors, job.wimp, methods, args.cl, v, limits(v)))
 
 
-def _on_cross_section(job: analysis.Job) -> Record:
+def _on_cross_section(job: Job) -> Record:
     args, methods, standard = job.args, _methods(job), halo.halo_of(job.args)
     masses = speeds.spaced(args.masses or [args.mass] * 2, args.points, log=True)
     if args.expected:

@@ -4,6 +4,7 @@ import argparse
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import halo, nulls, particle, speeds, steps
 from ehijax.cli.parsing import Parser, add_flag, add_number, check_range, number, refuse, whole
 from ehijax.errors import InputError, unknown
@@ -88,7 +89,7 @@ def _check_mode(args: Namespace) -> None:
         )
 
 
-def _for_any_halo(job: analysis.Job) -> Record:
+def _for_any_halo(job: Job) -> Record:
     args = job.args
     with_parameters(job.wimp, {name: low for name, (low, _) in args.vary.items()})  # checks paths
     likelihood = steps.likelihood_of(job)
@@ -104,7 +105,7 @@ def _for_any_halo(job: analysis.Job) -> Record:
     )
 
 
-def _for_standard_halo(job: analysis.Job) -> Record:
+def _for_standard_halo(job: Job) -> Record:
     args = job.args
     found = cross_section_map(
         steps.likelihood_of(job),

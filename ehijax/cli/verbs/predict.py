@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import nulls, speeds, steps
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, given, refuse, whole
 from ehijax.errors import InputError
@@ -49,7 +50,7 @@ def _check_axis(args: Namespace) -> None:
         refuse(args, [_RANGES[key]], f"is replaced by --{key}; keep one")
 
 
-def _predict(job: analysis.Job) -> Record:
+def _predict(job: Job) -> Record:
     args, (target, *against) = job.args, job.others
     axes = {
         name: speeds.spaced(ends, args.points, log=name == "mass")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import basis, speeds, steps
 from ehijax.cli.parsing import Parser, add_number, add_range, check_range, whole
 from ehijax.errors import InputError
@@ -36,7 +37,7 @@ def run(args: Namespace) -> None:
     analysis.run(args, _scan)
 
 
-def _scan(job: analysis.Job) -> Record:
+def _scan(job: Job) -> Record:
     args, likelihood = job.args, steps.likelihood_of(job)
     fit = functools.cache(lambda: best_fit(likelihood))  # only a default range needs it
     v = speeds.asked(args) if args.speeds else speeds.round_steps(args, fit())

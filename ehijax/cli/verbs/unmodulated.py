@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ehijax.cli import analysis
+from ehijax.cli.job import Job
 from ehijax.cli.options import bands, nulls, steps
 from ehijax.cli.parsing import Parser, add_number
 from ehijax.inference.halo.unmodulated import unmodulated_signal
@@ -26,7 +27,7 @@ def run(args: Namespace) -> None:
     analysis.run(args, _ranges, others=nulls.detectors_of(args))
 
 
-def _ranges(job: analysis.Job) -> Record:
+def _ranges(job: Job) -> Record:
     args, likelihood = job.args, steps.likelihood_of(job)
     limits = nulls.keywords(args, job.others)
     return Record(unmodulated_signal(likelihood, args.edges, args.delta_l, cl=args.cl, **limits))

@@ -13,10 +13,7 @@ from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
 from ehijax.inference.halo import halo_charts
 from ehijax.inference.halo.fit import Fit, fit_of
-from ehijax.likelihood.model import (
-    Likelihood,
-    pin_speeds,
-)
+from ehijax.likelihood.model import Likelihood, pin_speeds
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Lanes, Range, taken
 from ehijax.profile.base import Profile

@@ -14,10 +14,7 @@ from ehijax.inference.halo.band import Band
 from ehijax.inference.halo.fit import Fit, boundary_notes, fit_of
 from ehijax.inference.halo.halo_charts import band_frame, firm_heights, halo_chart, sampled
 from ehijax.inference.limits.upper import upper_limit
-from ehijax.likelihood.model import (
-    seen_by,
-    wimp_of,
-)
+from ehijax.likelihood.model import seen_by, wimp_of
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.profile.nulls import against_of, is_inexact
 from ehijax.profile.options import profile_of
@@ -261,10 +258,8 @@ def compare(
         [upper_limit(d, wimp_of(likelihood), band.v, cl, method=method) for d in others]
     )
     best = profile_of(likelihood, against=limits).minimum()
-    halo, is_held = (
-        fit_of(likelihood, best, "limited"),
-        best.value - band.fit.neg2_log_l > 10 * CERTIFIED,
-    )
+    halo = fit_of(likelihood, best, "limited")
+    is_held = best.value - band.fit.neg2_log_l > 10 * CERTIFIED
     binding = tuple(
         d.name for d, binds in zip(others, best.binds, strict=True) if binds and is_held
     )

@@ -11,19 +11,10 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import static
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, fit_of
-from ehijax.likelihood.model import (
-    Likelihood,
-    require_likelihood,
-    with_detectors,
-)
+from ehijax.likelihood.model import Likelihood, require_likelihood, with_detectors
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.options import profile_of
-from ehijax.profile.toys import (
-    MAX_TOYS,
-    Toys,
-    checked_seed,
-    require_concrete,
-)
+from ehijax.profile.toys import MAX_TOYS, Toys, checked_seed, require_concrete
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Bars, Chart, Math, Rule, closed, detector_names
 from ehijax.results.describe import describe_inputs
@@ -121,10 +112,8 @@ def compatibility(
     joint = profile_of(likelihood)
     alone = [profile_of(with_detectors(likelihood, [d])) for d in likelihood.detectors]
     best, separate = joint.minimum(), [profile.minimum() for profile in alone]
-    (gamma,), setup = (
-        joint.expected(jax.tree.map(lambda x: x[None], best.halo)),
-        joint.leaf.toy_setup,
-    )
+    (gamma,) = joint.expected(jax.tree.map(lambda x: x[None], best.halo))
+    setup = joint.leaf.toy_setup
 
     def fit_toys(size: int, rng: np.random.Generator) -> tuple[Values, Values]:
         drawn = Toys.drawn(setup.background.rows, gamma, best.halo.outer, size, rng)

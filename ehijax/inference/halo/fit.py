@@ -18,23 +18,14 @@ from ehijax.inference.energy_scale import ScaleProfile, scale_profile
 from ehijax.inference.halo.halo_charts import firm_heights, halo_chart, sampled, step_layers
 from ehijax.inference.halo.shell_charts import shell_charts
 from ehijax.likelihood import fitted
-from ehijax.likelihood.model import (
-    Likelihood,
-    setup_of,
-    wimp_of,
-    with_detectors,
-)
+from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_detectors
 from ehijax.likelihood.table import Candidates
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Optimum
 from ehijax.profile.multistart import Multistart, multistart_settings
 from ehijax.profile.options import at_scales, profile_of
 from ehijax.profile.significance import SignalTest, signal_test
-from ehijax.profile.toys import (
-    MAX_TOYS,
-    checked_seed,
-    require_concrete,
-)
+from ehijax.profile.toys import MAX_TOYS, checked_seed, require_concrete
 from ehijax.response.basis import BOUNDARIES
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import AMPLITUDE, Chart, Curve, Rule

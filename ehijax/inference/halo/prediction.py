@@ -20,13 +20,7 @@ from ehijax.detectors.data import checked_edges
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile, worst_profile
-from ehijax.likelihood.model import (
-    Likelihood,
-    remade,
-    require_likelihood,
-    seen_by,
-    wimp_of,
-)
+from ehijax.likelihood.model import Likelihood, remade, require_likelihood, seen_by, wimp_of
 from ehijax.physics.parameters import declared, labelled, with_parameters
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels

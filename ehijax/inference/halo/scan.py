@@ -14,10 +14,7 @@ from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, fit_of
 from ehijax.inference.halo.halo_charts import halo_chart
-from ehijax.likelihood.model import (
-    Likelihood,
-    pin_speeds,
-)
+from ehijax.likelihood.model import Likelihood, pin_speeds
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import PAPER_LEVELS
 from ehijax.profile.multistart import Multistart, multistart_settings

@@ -22,13 +22,7 @@ from ehijax.inference.halo.fit import (
     candidates_of,
     fit_of,
 )
-from ehijax.likelihood.model import (
-    Likelihood,
-    require_likelihood,
-    seen_by,
-    setup_of,
-    wimp_of,
-)
+from ehijax.likelihood.model import Likelihood, require_likelihood, seen_by, setup_of, wimp_of
 from ehijax.likelihood.table import Candidates
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
@@ -162,14 +156,10 @@ def unmodulated_signal(
     if detector is None:
         detector = max(likelihood.detectors, key=lambda each: each.is_modulation)
     likelihood, levels = seen_by(likelihood, detector), checked_levels(delta_l, cl)
-    target, limits = (
-        Target(detector, _checked_bins(detector, edges)),
-        against_of(against, limit_cl, method),
-    )
-    profile, bins = (
-        profile_of(likelihood, against=limits, target=target),
-        np.arange(len(target.edges) - 1),
-    )
+    target = Target(detector, _checked_bins(detector, edges))
+    limits = against_of(against, limit_cl, method)
+    profile = profile_of(likelihood, against=limits, target=target)
+    bins = np.arange(len(target.edges) - 1)
     rates, fractions = (
         profile.interval(x, levels) for x in (Signal(bins, as_rate=True), Fraction(bins))
     )

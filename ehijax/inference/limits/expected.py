@@ -23,12 +23,7 @@ from ehijax.physics.interactions.frozen import thawed
 from ehijax.physics.parameters import with_parameters
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.limit_methods import RATIO, limit_method
-from ehijax.profile.toys import (
-    MAX_TOYS,
-    checked_seed,
-    checked_toys,
-    require_concrete,
-)
+from ehijax.profile.toys import MAX_TOYS, checked_seed, checked_toys, require_concrete
 from ehijax.response.arguments import taken
 from ehijax.response.halo import halo_rates, unit_halo
 from ehijax.response.steps import step_rates

@@ -20,21 +20,14 @@ from ehijax.core.pytree import is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError
 from ehijax.inference.energy_scale import scale_profile
-from ehijax.likelihood.model import (
-    Likelihood,
-    unchecked,
-)
+from ehijax.likelihood.model import Likelihood, unchecked
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.answers import Lanes
 from ehijax.profile.base import Profile
 from ehijax.profile.levels import checked_levels
 from ehijax.profile.one_halo import OneHalo
 from ehijax.profile.options import profile_of
-from ehijax.profile.quantities import (
-    CrossSection,
-    HaloAt,
-    Quantity,
-)
+from ehijax.profile.quantities import CrossSection, HaloAt, Quantity
 from ehijax.response.halo import USUAL_V_MAX, SampledHalo
 
 #: Below this level the critical value is all but zero.

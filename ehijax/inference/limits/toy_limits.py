@@ -16,16 +16,11 @@ from ehijax.detectors.data import Edges
 from ehijax.detectors.model import Detector
 from ehijax.inference.limits.ratio import critical_value, likelihood_for
 from ehijax.inference.limits.upper import limit_of
-from ehijax.likelihood.model import (
-    unchecked,
-)
+from ehijax.likelihood.model import unchecked
 from ehijax.likelihood.table import halo_column, tabulate
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.limit_methods import GAP_METHODS
-from ehijax.profile.toys import (
-    finely_binned,
-    toy_setup,
-)
+from ehijax.profile.toys import finely_binned, toy_setup
 from ehijax.response.halo import SampledHalo
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch

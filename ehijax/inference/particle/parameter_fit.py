@@ -18,12 +18,7 @@ from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, best_fit
 from ehijax.inference.particle.map_charts import best_mark
 from ehijax.inference.particle.parameter_map import RISE, ParameterMap, flat_note, profiled_map
-from ehijax.likelihood.model import (
-    Likelihood,
-    remade,
-    require_likelihood,
-    wimp_of,
-)
+from ehijax.likelihood.model import Likelihood, remade, require_likelihood, wimp_of
 from ehijax.likelihood.setup import Setup
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import labelled, with_parameters

@@ -17,13 +17,7 @@ from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
 from ehijax.inference.particle.map_charts import best_mark, map_chart, poor_marks
 from ehijax.likelihood.fitted import is_compressed
-from ehijax.likelihood.model import (
-    Likelihood,
-    remade,
-    require_likelihood,
-    seen_by,
-    wimp_of,
-)
+from ehijax.likelihood.model import Likelihood, remade, require_likelihood, seen_by, wimp_of
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.parameters import labelled, with_parameters, without
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
@@ -35,11 +29,7 @@ from ehijax.profile.options import profile_of
 from ehijax.response.arguments import taken
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, detector_names
-from ehijax.results.describe import (
-    cut_note,
-    describe_inputs,
-    describe_limits,
-)
+from ehijax.results.describe import cut_note, describe_inputs, describe_limits
 from ehijax.results.fields import column, derived, errors
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor

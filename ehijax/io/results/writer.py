@@ -1,5 +1,6 @@
 """Any result as the keys of its file, from the declaration of its class."""
 
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -75,7 +76,7 @@ def write_units(result: Result) -> dict[str, str]:
 def _present(result: Result) -> Iterator[tuple[Key, Any]]:
     """The keys to write, with their values. What an older file lacked stays out."""
     for key in keys_of(type(result)):
-        value = getattr(result, key.entry.source)
+        value = operator.attrgetter(key.entry.source)(result)
         # A field that was added later is written even if None, to tell its file from an older one.
         unused = value is None and key.form in (Form.RECORD, Form.INPUT) and not key.entry.added
         if not unused and key.entry.key not in lacking(result):

@@ -47,7 +47,7 @@ def isotopes(
         a=a,
         mass=mass,
         fraction=fraction * share / share.sum(),
-        _spin_data=SpinData(*np.array([known.get(n, (0.0,) * 4) for n in names], float).T),
+        spin_data_or_zero=SpinData(*np.array([known.get(n, (0.0,) * 4) for n in names], float).T),
         names=names,
         missing=tuple(n for n in names if has_spin(n) and n not in known),
         tables=tuple(table for table in tables if table.nuclide in names),

@@ -25,6 +25,7 @@ class Nuclei(Pytree):
         z, a: charge and mass numbers.
         mass: atomic mass [GeV].
         fraction: share of the whole target's mass.
+        spin_data_or_zero: `spin_data`, with zeros for the `missing` isotopes.
         names: such as "Xe-131".
         missing: the isotopes that have a spin but no data on it.
         tables: the nuclear responses that the detector file gives.
@@ -37,7 +38,7 @@ class Nuclei(Pytree):
     a: Float[Values, "*isotopes"]
     mass: Float[Values, "*isotopes"]
     fraction: Float[Values, "*isotopes"]
-    _spin_data: SpinData
+    spin_data_or_zero: SpinData
     names: tuple[str, ...] = static()
     missing: tuple[str, ...] = static()
     tables: tuple[Table, ...] = static(default=())
@@ -51,16 +52,11 @@ class Nuclei(Pytree):
                 f' which ehijax does not hold; give them under [nuclides."{self.missing[0]}"] in'
                 " the detector file"
             )
-        return self._spin_data
-
-    @property
-    def spin_data_or_zero(self) -> SpinData:
-        """The same with zeros for the `missing` isotopes, for a caller that accounts for them."""
-        return self._spin_data
+        return self.spin_data_or_zero
 
     def known_spins(self) -> dict[str, SpinData]:
         """The data of each isotope that has a spin and is not `missing`."""
-        rows = zip(self.names, np.transpose(self._spin_data), strict=True)
+        rows = zip(self.names, np.transpose(self.spin_data_or_zero), strict=True)
         return {name: SpinData(*row) for name, row in rows if row[0] > 0}
 
     def helm(self, recoil: Float[Values, "..."]) -> Float[Values, "..."]:

@@ -62,7 +62,7 @@ class StandardHalo(Pytree):
         29.8 km/s, projected on the Sun's motion with cos γ = 0.49.
         """
         v, v_orbit = checks.numbers("v", v), checks.scalar("v_orbit", v_orbit)
-        return _modulation(self, v_orbit, v, wimp.mass, _checked(cross_section))
+        return _amplitude(self, v_orbit, v, wimp.mass, _checked(cross_section))
 
 
 def _checked(cross_section: Scalar) -> Scalar:
@@ -70,28 +70,16 @@ def _checked(cross_section: Scalar) -> Scalar:
 
 
 @program
-def _modulation(
-    halo: StandardHalo,
-    v_orbit: Scalar,
-    v: Float[Array, "*speeds"],
-    mass: Scalar,
-    cross_section: Scalar,
-) -> Float[Array, "*speeds"]:
+def _amplitude(halo: StandardHalo, v_orbit: Scalar, v: Array, mass: Scalar, sigma: Scalar) -> Array:
     """The first Fourier coefficient, from 16 days spread evenly over half a year."""
     cosines = np.cos((np.arange(16) + 0.5) * np.pi / 16)
     speeds = halo.v_earth + v_orbit * cosines
-    year = jax.vmap(lambda speed: _eta(halo, speed, v, mass, cross_section))(speeds)
+    year = jax.vmap(lambda speed: _eta(halo, speed, v, mass, sigma))(speeds)
     return 2 * jnp.tensordot(cosines, year, 1) / len(cosines)
 
 
 @program
-def _eta(
-    halo: StandardHalo,
-    v_earth: Scalar,
-    v: Float[Array, "*speeds"],
-    mass: Scalar,
-    cross_section: Scalar,
-) -> Float[Array, "*speeds"]:
+def _eta(halo: StandardHalo, v_earth: Scalar, v: Array, mass: Scalar, sigma: Scalar) -> Array:
     # In units of v0, a WIMP of speed x on Earth has a Galactic speed from |x − y| to x + y, and the
     # halo ends at z. The terms in `edge` come from that cut.
     x, y, z = v / halo.v0, v_earth / halo.v0, halo.v_escape / halo.v0
@@ -100,4 +88,4 @@ def _eta(
     shell = erf(upper) - erf(lower) - edge * (upper - lower)
     mean_inverse_speed = jnp.maximum(shell, 0.0) / (2 * v_earth * (erf(z) - z * edge))
     flux = halo.rho / mass * LIGHT_SPEED**2 * CM_PER_KM * SECONDS_PER_DAY
-    return cross_section * flux * mean_inverse_speed
+    return sigma * flux * mean_inverse_speed

@@ -80,7 +80,7 @@ WIMP = ehi.Wimp(10.0, interaction=Flat())
 
 
 def test_a_new_process_gives_the_rates_of_steps_and_of_halos():
-    detector = ehi.load_detector(IDEAL)
+    detector = ehi.detector_from_dict(IDEAL)
     found = step_rates(detector, WIMP, np.array([4.0]), detector.window, SPEEDS)
     assert found.counts[:, 0] == pytest.approx(2 * SPEEDS * np.maximum(SPEEDS / 100 - 1, 0))
     assert found.density[:, 0] == pytest.approx([0, 0, 1600])
@@ -93,7 +93,7 @@ def test_a_new_process_gives_the_rates_of_steps_and_of_halos():
 
 
 def test_a_new_response_gives_the_rates_of_steps():
-    detector = dataclasses.replace(ehi.load_detector(IDEAL), resolution=Matrix())
+    detector = dataclasses.replace(ehi.detector_from_dict(IDEAL), resolution=Matrix())
     found = step_rates(detector, WIMP, NO_POINTS, np.array([1.0, 5.0, 20.0]), SPEEDS)
     widths = np.array([[0.5, 0], [2, 1], [2, 3]])  # of the two cells, below E = v/100
     assert found.counts == pytest.approx(2 * SPEEDS[:, None] * widths @ [[0.5, 0.1], [0.2, 0.7]])

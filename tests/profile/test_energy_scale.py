@@ -53,7 +53,7 @@ def searched(function):
     values = [function(scale) for scale in grid]
     bounds = grid[np.clip(np.argmin(values) + np.array([-1, 1]), 0, len(grid) - 1)]
     found = optimize.minimize_scalar(function, bounds=bounds, options={"xatol": 3e-5})
-    return min((found.fun, found.x), *zip(values, grid, strict=True))
+    return tuple(map(float, min((found.fun, found.x), *zip(values, grid, strict=True))))
 
 
 @functools.cache
@@ -80,7 +80,7 @@ def test_the_fit_is_the_best_over_all_scales(free):
     assert fit.energy_scale.best == approx([scale], abs=1e-3)
     assert not fit.energy_scale.boundary
     assert fit.certified
-    on_grid = [fixed(x)[1] for x in fit.energy_scale.axes[0].tolist()]
+    on_grid = np.array([fixed(x)[1] for x in fit.energy_scale.axes[0].tolist()])
     assert fit.neg2_log_l + fit.energy_scale.delta_l == approx(on_grid, abs=1e-4)
     v = np.linspace(400, 660, 30)
     expected = np.asarray(ehi.best_fit(fixed(fit.energy_scale.best.item())[0]).q(v))

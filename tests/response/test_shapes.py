@@ -146,7 +146,7 @@ def test_an_element_that_is_never_counted_adds_nothing(key):
 
 def test_toys_take_the_nodes_that_were_asked_for():
     usual, fine = (toy_setup(ehi.Likelihood(cdms(), wimp(), nodes=n)) for n in (None, 900))
-    assert len(usual.problem.columns.cost) < 900 <= len(fine.problem.columns.cost)
+    assert usual.nodes < 900 == fine.nodes
 
 
 def test_toys_without_a_spectrum_are_shown_one_that_works():

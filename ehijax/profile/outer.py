@@ -97,6 +97,8 @@ class Outer(Profile):
 
     def edges(self, quantity: Quantity, lanes: Lanes) -> Range:
         best, outwards = self.minimum(limited=False), np.where(lanes.upper, 1.0, -1.0)
+        is_signed = quantity.harmonic == "modulation"
+        can_vanish = ~lanes.upper & (not is_signed)
 
         def ask(point: Point, some: np.ndarray) -> tuple[Range, Any, Any]:
             own, found = taken(lanes, some), Range.empty(len(some))
@@ -108,7 +110,7 @@ class Outer(Profile):
                     found, some.shape, (within,), edges._replace(rise=edges.rise + rise)
                 )
             # A lower edge that has reached zero stays there, and what is lowered is its ΔL.
-            at_zero = (found.edge == 0) & ~own.upper
+            at_zero = (found.edge == 0) & can_vanish[some]
             score = np.where(at_zero, found.rise - own.level, -outwards[some] * found.edge)
             with np.errstate(divide="ignore"):
                 allowed = (_ANSWER + _noise(found.accuracy)) / np.where(at_zero, 1.0, found.slope)
@@ -116,11 +118,11 @@ class Outer(Profile):
 
         self.minimum()
         found, lowest = self._best(ask, len(outwards), spare=self._minima[True][1])
-        at_zero, edge = (found.edge == 0) & ~lanes.upper, found.edge + outwards * lowest.gain
+        at_zero, edge = (found.edge == 0) & can_vanish, found.edge + outwards * lowest.gain
         outer = np.maximum(lowest.error * np.where(at_zero, 1.0, found.slope), best.accuracy.outer)
         distance = np.array([self._distance(point) for point in lowest.point.tolist()])
         return found._replace(
-            edge=np.where(edge * found.edge <= 0, 0.0, edge),
+            edge=edge if is_signed else np.maximum(edge, 0.0),
             rise=np.where(found.slope > 0, lanes.level, found.rise - at_zero * lowest.gain),
             halo=found.halo._replace(outer=dict(zip(self._names, distance.T, strict=True))),
             accuracy=found.accuracy.joined(best.accuracy)._replace(outer=outer),

@@ -27,6 +27,8 @@ CAUSES = "", "unseen", "unseen tail", "unmodulated", "tail", "v_min", "v_max", "
 #: The data do not see a speed at which they are this much less sensitive than the target, each
 #: against its own best speed. Only the far tail of a resolution gives so small a ratio.
 _BLIND = 1e-9
+#: At this share of the largest, an amplitude is an error of interpolation, and of either sign.
+_NOISE = 1e-15
 
 
 class Target(NamedTuple):
@@ -66,6 +68,8 @@ class Quantity:
     label: ClassVar[str] = "edges"
 
     entries: Values
+    #: The "average" over the year, which is never negative, or the amplitude of its "modulation".
+    harmonic: str = "average"
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -91,11 +95,9 @@ class Quantity:
 
 @dataclasses.dataclass(frozen=True)
 class HaloAt(Quantity):
-    """The "average" of the halo function, or the amplitude of its "modulation", at some speeds."""
+    """The halo function at some speeds."""
 
     label: ClassVar[str] = "band"
-
-    harmonic: str = "average"
 
     def pins(self, leaf: Any) -> pin.Quantity:
         return leaf.table.pins(self.entries, self.harmonic)
@@ -115,11 +117,10 @@ class Signal(Quantity):
     It is ξ of eq. 3.28 for that detector, or with the "modulation" the amplitude of that.
     """
 
-    harmonic: str = "average"
     as_rate: bool = False
 
     def pins(self, leaf: Any) -> Float[Values, "entries columns"]:
-        events = getattr(leaf.signals, self.harmonic)
+        events = self._events(leaf.signals)
         return (events / leaf.target.exposures()[None] if self.as_rate else events).T[self.entries]
 
     def is_open(self, leaf: Any, lanes: Lanes) -> Bool[Values, " lanes"]:
@@ -151,6 +152,12 @@ class Signal(Quantity):
                 causes[name] = xp.asarray(seen[name])[main] & (xp.abs(found.edge) > 0)
         return xp.select(list(causes.values()), list(map(CAUSES.index, causes)), 0)
 
+    def _events(self, signals: Signals) -> Float[Values, "columns bins"]:
+        if self.harmonic == "average":
+            return signals.average
+        amplitude: Any = signals.modulation
+        return amplitude * (abs(amplitude) > _NOISE * abs(amplitude).max(axis=0, keepdims=True))
+
     def _unseen(self, leaf: Any, lanes: Lanes) -> Bool[Values, "lanes columns"]:
         """The columns that move an edge outwards, but give nothing in the data or in any limit."""
         problem, others, events = constant((leaf.table.problem, leaf.null_signals, leaf.signals))
@@ -160,7 +167,7 @@ class Signal(Quantity):
         is_signal = np.arange(len(cost)) >= problem.nuisances
         totals = [xp.where(is_signal, cost, 0.0), *(signal.sum(axis=1) for signal in others)]
         seen = xp.stack([safe_divide(total, total.max()) for total in totals]).sum(axis=0)
-        outwards = getattr(events, self.harmonic).T[self.entries[lanes.entry]]
+        outwards = self._events(events).T[self.entries[lanes.entry]]
         outwards = outwards * np.where(lanes.upper, 1.0, -1.0)[:, None]
         return seen[None] < _BLIND * safe_divide(outwards, events.average.sum(axis=1).max())
 
@@ -168,3 +175,5 @@ class Signal(Quantity):
 @dataclasses.dataclass(frozen=True)
 class Fraction(Quantity):
     """The amplitude over the average, in some bins of the leaf's target: a ratio of two signals."""
+
+    harmonic: str = "modulation"

@@ -168,6 +168,17 @@ def test_toys_with_an_all_but_exact_scale_are_those_without_one():
     assert wide.upper > plain.upper + 3 * plain.upper_error
 
 
+@pytest.mark.slow
+def test_an_amplitude_may_be_negative_at_some_scales_alone_and_noise_opens_no_edge():
+    dama, shells = ehi.load_detector("dama-libra-2021"), ehi.GalacticShells()
+    free = dama.with_energy_scale(0.1, points=7)
+    lik = ehi.Likelihood(ehi.load_detector("lux-2013-zero"), WIMP, basis=shells)
+    inner = ehi.predict_events(lik, dama.rescaled(1.1), 1.7, edges=[3.5, 4]).lower
+    assert ehi.predict_events(lik, free, 2.7, edges=[3.5, 4]).lower <= inner < 0
+    lik = ehi.Likelihood(cdms(), WIMP, basis=shells)
+    assert ehi.predict_events(lik, dama.rescaled(0.925), 9.0, edges=[5.5, 6]).lower > 0
+
+
 def test_another_scale_compiles_nothing(free):
     def analyse(lik):
         ehi.confidence_band(lik, [500.0])

@@ -146,10 +146,11 @@ class Prediction(Certified, kind="prediction"):
     def _notes(self) -> Iterator[str]:
         levels = ", ".join(f"{level:.4g}" for level in self.delta_l)
         whose = "each WIMP's own best fit" if self.name else "the best fit"
-        yield (
-            f"Delta L = {levels} from {whose}; with few"
-            " events the levels are approximate. These are mean numbers, without background."
-        )
+        yield f"Delta L = {levels} from {whose}; with few events the levels are approximate."
+        if not self.detector.is_modulation:
+            yield "These are mean numbers, without background."
+        elif np.isneginf(self._least).any():
+            yield "-inf is where the data do not bound the shells whose signal peaks in December."
         if self.edges is not None:
             yield "Each bin's edges come from halos of their own, so they do not add up."
         empty = np.isnan(self._least)

@@ -13,6 +13,15 @@ import ehijax as ehi
 ROOT = Path(__file__).parents[1]
 WIMP, HALO = ehi.Wimp(9.0), ehi.StandardHalo()
 SPEEDS = np.linspace(10.0, 1000.0, 100)
+#: An ideal detector, without its data.
+ARGON = {
+    "format": 1,
+    "name": "ideal",
+    "target": "Ar",
+    "exposure_kg_day": 100,
+    "window": [5, 60],
+    "resolution": {"kind": "perfect"},
+}
 
 
 def approx(expected, **tolerances):

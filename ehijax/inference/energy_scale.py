@@ -65,8 +65,8 @@ class ScaleProfile(Result, kind="energy-scale"):
             notes.append(f"{best}, on the boundary; {_FURTHER}.")
         else:
             notes.append(
-                f"{best}. Its range ends at Delta L = {self.end_delta_l:.1f} above that fit, and cuts"
-                " off higher levels."
+                f"{best}. Its range ends at Delta L = {self.end_delta_l:.1f} above that fit, and"
+                " cuts off higher levels."
             )
         if self.at_end > self.boundary:
             notes.append(f"At {self.at_end} points the best scale is on the boundary; {_FURTHER}.")

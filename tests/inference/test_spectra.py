@@ -7,12 +7,12 @@ import jax
 import numpy as np
 import pytest
 from scipy import integrate
-from tests.test_limits import ARGON as IDEAL
 
 import ehijax as ehi
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from ehijax.io.detectors.catalogue import catalogue_text
 from tests import oracle
+from tests.support import ARGON as IDEAL
 from tests.support import compilations
 
 with warnings.catch_warnings():

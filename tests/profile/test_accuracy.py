@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from support import HALO, WIMP, approx, cdms, likelihood, others, small_detector
+from support import HALO, WIMP, approx, cdms, likelihood, small_detector
 
 import ehijax as ehi
 from ehijax.profile import refined
@@ -36,7 +36,10 @@ def test_a_multistart_on_too_few_nodes_is_not_certified():
 
 @pytest.mark.slow
 def test_compatibility_answers_for_its_separate_minima():
-    detectors = [cdms(), others()[0]]
+    detectors = [
+        cdms(),
+        small_detector(events=[6.0, 11.0], background={"spectrum": [[5, 0.01], [25, 0.01]]}),
+    ]
     right = [ehi.best_fit(ehi.Likelihood(x, WIMP)).neg2_log_l for x in detectors]
     outcomes = set()
     for nodes in (16, 24, None):

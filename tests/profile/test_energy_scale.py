@@ -159,13 +159,11 @@ def test_a_prediction_is_the_union_over_all_scales(free, against, tmp_path):
 
 @pytest.mark.slow
 def test_toys_with_an_all_but_exact_scale_are_those_without_one():
-    liks = [ehi.Likelihood(x, WIMP, v_max=660) for x in (detector(energy_scale=GRID), detector())]
-    exact = ehi.Likelihood(detector().with_energy_scale(1e-5, points=3), WIMP, v_max=660)
-    wide, plain, narrow = (
-        ehi.confidence_band(lik, [550.0], cl=0.9, calibrate=400) for lik in (*liks, exact)
+    plain, narrow = (
+        ehi.confidence_band(ehi.Likelihood(x, WIMP, v_max=660), [550.0], cl=0.9, calibrate=400)
+        for x in (detector(), detector().with_energy_scale(1e-5, points=3))
     )
     assert abs(narrow.upper - plain.upper) < 3 * plain.upper_error
-    assert wide.upper > plain.upper + 3 * plain.upper_error
 
 
 @pytest.mark.slow

@@ -193,7 +193,7 @@ def test_a_scan_of_the_amplitude_passes_through_zero_and_meets_the_band():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the table's error")
+@pytest.mark.filterwarnings("ignore:not certified at 1 of 9")
 def test_a_height_that_no_shell_has_is_impossible():
     """At rest the amplitude is never positive, near the end never negative, and beyond it zero."""
     lik = ehi.Likelihood(bins_of(), dama().wimp, basis=SHELLS, nodes=1024)  # and no finer table

@@ -13,7 +13,7 @@ from ehijax.detectors.resolution import Gaussian
 from ehijax.inference.limits.upper import cross_section_limit, upper_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit
 from tests import oracle
-from tests.support import compilations
+from tests.support import ARGON, compilations
 
 SILICON = ehi.load_detector("cdms-ii-si")
 SPEEDS = [200, 450, 500, 550, 600, 700, 800, 950]
@@ -28,14 +28,6 @@ ETA = {
 }
 CROSS_SECTIONS = [7.2146e-41, 3.3289e-39, 7.6134e-39, 3.4594e-40, 3.0486e-41]
 
-ARGON = {
-    "format": 1,
-    "name": "ideal",
-    "target": "Ar",
-    "exposure_kg_day": 100,
-    "window": [5, 60],
-    "resolution": {"kind": "perfect"},
-}
 WIMP, V = ehi.Wimp(30), np.array([100.0, 250.0, 700.0])
 
 

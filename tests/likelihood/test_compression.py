@@ -66,7 +66,6 @@ def test_a_compressed_fit_saves_and_loads(tmp_path):
     assert np.all(q > -1e-4 * np.asarray(likelihood().xi(v)))
 
 
-@pytest.mark.filterwarnings("ignore:between the points")  # five are few for so many events
 @pytest.mark.parametrize("scale", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_large_error_is_a_warning(monkeypatch, scale):
     (detector,) = likelihood().detectors

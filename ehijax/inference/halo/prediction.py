@@ -28,6 +28,7 @@ from ehijax.profile.nulls import against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import CAUSES, Signal, Target
 from ehijax.response.arguments import taken
+from ehijax.response.basis import USE_SHELLS
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Markers, Rule, across_bins, level_ranges
 from ehijax.results.describe import describe_inputs, level_headers, level_names
@@ -261,9 +262,11 @@ def predict_events(
     likelihood = seen_by(likelihood, detector, *(limits.detectors if limits else ()))
     bins = _checked_bins(detector, edges, per_bin)
     target = Target(detector, detector.window if bins is None else bins)
-    harmonic = likelihood.basis.checked_quantity(
-        "modulation" if detector.is_modulation else "average"
-    )
+    if detector.is_modulation and not likelihood.basis.modulates:
+        raise InputError(
+            f"steps say nothing of {detector.name}'s modulation amplitudes; {USE_SHELLS}"
+        )
+    harmonic = "modulation" if detector.is_modulation else "average"
     quantity = Signal(np.arange(len(target.edges) - 1), harmonic, as_rate=detector.is_modulation)
 
     def predicted(lik: Likelihood) -> Prediction:

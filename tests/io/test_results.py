@@ -64,7 +64,7 @@ def test_a_file_of_format_1_opens_whole(kind, suffix, tmp_path):
     files.save_record(record, tmp_path / "again.csv")
     files.save_record(files.load_record(tmp_path / "again.csv"), tmp_path / "again.json")
     text = (FIXTURES / f"{kind}.json").read_text()
-    if '"fit"' in text:  # 0.1.0 did not estimate the table's error, and what is unknown is not zero
+    if '"q_weights"' in text:  # 0.1.0 did not estimate a fit's table error, and unknown is not 0
         text = text.replace('"certified": true', '"certified": false')
         assert "the table's error was not estimated" in repr(record.result)
     assert_within(json.loads(text), parsed(tmp_path / "again.json"))

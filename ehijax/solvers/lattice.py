@@ -73,9 +73,10 @@ def minimise(
         rise = np.full(inside.shape, np.inf)
         rise[inside] = known.each(points[inside], function[live][np.nonzero(inside)[0]])[0]
         rise -= value[live, None]
-        moves = rise.min(axis=1) < 0
+        near = rise[:, : 3 ** len(shape) - 1]  # a longer move might leave this hollow for another
+        moves = near.min(axis=1) < 0
         gain[live], error[live] = _left_to_gain(offsets, rise, interpolate)
-        centre[live[moves]] = points[moves, rise[moves].argmin(axis=1)]
+        centre[live[moves]] = points[moves, near[moves].argmin(axis=1)]
         halves = ~moves & (error[live] > allowed) & (step[live] > 1)
         step[live[halves]] //= 2
         live = live[moves | halves]
@@ -119,10 +120,9 @@ def _hollows(values: Float[np.ndarray, "*grid functions"]) -> np.ndarray:
     """Each function's best point, and any other local minimum that could dip below it."""
     from scipy import ndimage  # slow to import, and most runs do not need it
 
-    size, flat = (*[3] * (values.ndim - 1), 1), values.reshape(-1, values.shape[-1])
-    low, high = (
-        f(values, size, mode="nearest") for f in (ndimage.minimum_filter, ndimage.maximum_filter)
-    )
+    flat, axes = values.reshape(-1, values.shape[-1]), values.ndim - 1
+    low = ndimage.minimum_filter(values, (*[3] * axes, 1), mode="nearest")
+    high = ndimage.maximum_filter(values, (*[5] * axes, 1), mode="nearest")
     with np.errstate(invalid="ignore"):
         found = (values == low) & (values - (high - values) / 2 < flat.min(axis=0))
     found.reshape(flat.shape)[flat.argmin(axis=0), np.arange(flat.shape[1])] = True

@@ -40,7 +40,7 @@ def test_compatibility_answers_for_its_separate_minima():
         cdms(),
         small_detector(events=[6.0, 11.0], background={"spectrum": [[5, 0.01], [25, 0.01]]}),
     ]
-    right = [ehi.best_fit(ehi.Likelihood(x, WIMP)).neg2_log_l for x in detectors]
+    right = [float(ehi.best_fit(ehi.Likelihood(x, WIMP)).neg2_log_l) for x in detectors]
     outcomes = set()
     for nodes in (16, 24, None):
         found = ehi.compatibility(ehi.Likelihood(detectors, WIMP, nodes=nodes), toys=20)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import namespace, to_host
+from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import first_order, safe_divide
 from ehijax.core.pytree import altered, constant
 from ehijax.likelihood import fitted
@@ -42,6 +42,9 @@ from ehijax.solvers.ratios import ratio_edges
 _MOST_SLOTS, _MOST_NODES = 64, 16384
 #: The most numbers in a table that nobody asked for.
 _LARGEST_TABLE = 20_000_000
+#: Between fewer nodes a whole step can hide, which no estimate round the others would show. A fit
+#: on so few is compared with one on more.
+_FEW_NODES = 244
 
 
 class Tabulated(Leaf):
@@ -200,6 +203,9 @@ class Tabulated(Leaf):
         # Exact columns between the nodes check the estimate of the table's error. If they gain far
         # more than it foresaw, the nodes do not resolve the response, and nothing on them is sure.
         error = xp.fmax(fine.error, coarse.value - fine.value - 4 * coarse.error)
+        if self.tried.nodes < _FEW_NODES and not tracing():
+            finer = self._for(with_setup(self.tried, altered(self.setup, nodes=2 * _FEW_NODES)))
+            error = np.fmax(error, fine.value - finer._polished.value)
         return self.optimum_at(
             support.position, support.background, bound, error, events=support.cost
         )

@@ -3,10 +3,11 @@
 import argparse
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
-from ehijax.errors import InputError, unknown
+from ehijax.errors import InputError, InputWarning, unknown
 
 Rule = Callable[[argparse.Namespace], None]
 
@@ -18,11 +19,16 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$|nan$)", re.IGNORECASE)
         self._rules: list[Rule] = []
+        self._needs: list[tuple[str, Callable[[argparse.Namespace], Any], str]] = []
 
     def rule(self, check: Rule) -> Rule:
         """Have `check` look at the parsed arguments: it may refuse them, or fill in a default."""
         self._rules.append(check)
         return check
+
+    def needs(self, flag: str, is_used: Callable[[argparse.Namespace], Any], reason: str) -> None:
+        """Warn if `flag` is given but not used. Released scripts may have it, so it stays legal."""
+        self._needs.append((flag, is_used, reason))
 
     def flags(self) -> list[str]:
         """Every option's spellings."""
@@ -43,6 +49,9 @@ class Parser(argparse.ArgumentParser):
         args = self.parse_intermixed_args(words)
         for check in self._rules:
             check(args)
+        for flag, is_used, reason in self._needs:
+            if flag in (word.partition("=")[0] for word in words) and not is_used(args):
+                warnings.warn(f"{flag} has no effect {reason}; remove it", InputWarning, 2)
         return args
 
 

@@ -1,5 +1,6 @@
 """Checks on numbers where they enter the library. They return NumPy arrays, or else tracers."""
 
+import warnings
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.pytree import is_traced
-from ehijax.errors import InputError
+from ehijax.errors import InputError, InputWarning
 
 MAX_EVENTS = 100_000
 MAX_AXIS = 100_000
@@ -24,9 +25,15 @@ def numbers(name: str, value: Any, sign: Sign = "non-negative") -> Float[Any, ".
     if is_traced(value):
         return jnp.asarray(value, jnp.float64)
     try:
-        array = np.array(value, np.float64)
+        imaginary = np.imag(value) if np.iscomplexobj(value) else None
+        array = np.array(value if imaginary is None else np.real(value), np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numeric, not {value!r}") from None
+    if imaginary is not None and np.any(np.abs(imaginary) > 1e-12 * np.abs(array)):
+        raise InputError(
+            f"{name} must be real, not {value!r:.40}; take out a common phase, or write the squared"
+            " amplitude as your own interaction"
+        )
     signed = {"positive": array > 0, "non-negative": array >= 0, "any": True}[sign]
     if (bad := ~(np.isfinite(array) & signed)).any():
         wanted = "finite" if sign == "any" else f"finite and {sign}"
@@ -59,6 +66,11 @@ def confidence_level(cl: Any) -> Float[Any, "..."]:
     if not is_traced(checked) and np.any((checked < 0.01) | (checked >= 1)):
         raise InputError(f"cl must be a fraction from 0.01 to below 1, such as 0.9, not {cl}")
     return checked
+
+
+def unused(what: str, reason: str) -> None:
+    """Warn that an argument does nothing. Released programs may pass it, so it is not refused."""
+    warnings.warn(f"{what} has no effect {reason}", InputWarning, stacklevel=4)
 
 
 def count(name: str, value: Any, lowest: int, highest: int) -> int:

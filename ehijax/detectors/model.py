@@ -29,7 +29,7 @@ from ehijax.detectors.data import (
 )
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.resolution import Resolution
-from ehijax.detectors.variation import Itself, carried_over, notes_for_other_events
+from ehijax.detectors.variation import Itself, carried_over, notes_for_other_events, selected
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
 
@@ -85,6 +85,7 @@ class Detector(Pytree):
 
     It holds one kind of data: `events`, a `count` without energies, or `bins`.
 
+    A narrower window selects the events or the whole bins within it.
     In a variation the background's total follows a new window, and its densities follow new
     events, wherever its spectrum tells how. What cannot be known is kept, and said in `notes`.
 
@@ -165,6 +166,8 @@ class Detector(Pytree):
             if not isinstance(self.energy_scale, EnergyScale):
                 raise InputError("set the energy scale's error by with_energy_scale(0.05)")
             self._set(energy_scale=self.energy_scale.checked())
+        if original is not None:
+            self._set(**selected(original, self))
         if self.events is not None:
             self._set(events=checks.numbers("event energies", self.events).reshape(-1))
             if len(self.events) > checks.MAX_EVENTS:
@@ -271,6 +274,8 @@ class Detector(Pytree):
         if is_traced(uncertainty):
             raise InputError("the energy scale's uncertainty cannot be traced; use rescaled")
         if not checks.scalar("the energy scale's uncertainty", uncertainty):
+            for name in settings:
+                checks.unused(name, "on an energy scale that is switched off; remove it")
             return altered(self, energy_scale=stated and stated._replace(profile=False))
         scale = (stated or EnergyScale(uncertainty))._replace(uncertainty=uncertainty, profile=True)
         return altered(self, energy_scale=scale._replace(**settings).checked())

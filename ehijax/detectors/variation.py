@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ehijax.core.host import namespace, to_host
-from ehijax.core.pytree import is_traced
+from ehijax.core.pytree import altered, is_traced
 from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve
-from ehijax.errors import InputWarning
+from ehijax.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from ehijax.detectors.model import Detector
@@ -48,6 +48,46 @@ class Itself:
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         return instance
+
+
+def selected(old: "Detector", new: "Detector") -> dict[str, Any]:
+    """The data within the window of `new`, if it has those of `old` and only some are inside."""
+    if is_traced(old, new) or _same(old.window, new.window):
+        return {}
+    (low, high), fields = np.asarray(new.window), dict[str, Any]()
+
+    def inside(x: Any) -> np.ndarray:
+        return (low <= np.asarray(x)) & (np.asarray(x) <= high)
+
+    if new.cross_edges is not None and _same(old.cross_edges, new.cross_edges):
+        edges = np.asarray(new.cross_edges)[inside(new.cross_edges)]
+        fields["cross_edges"] = edges if len(edges) > 1 else None
+    if new.events is not None and _same(old.events, new.events):
+        fields["events"] = np.asarray(new.events)[inside(new.events)]
+    if new.count and _same(old.count, new.count):
+        message = (
+            f"{new.name}: the count was given for another window, and is kept; give the new one"
+        )
+        warnings.warn(message, InputWarning, stacklevel=5)
+    if (bins := new.bins) is not None and bins is old.bins and not inside(bins.edges).all():
+        edges = np.asarray(bins.edges)
+        for end in (low, high):
+            if edges[0] < end < edges[-1] and end not in edges:
+                near = " or ".join(f"{x:g}" for x in edges[edges.searchsorted(end) - 1 :][:2])
+                raise InputError(f"the window splits a bin of {new.name} at {end:g}; use {near}")
+        if not (kept := inside(edges)[:-1] & inside(edges)[1:]).any():
+            raise InputError(f"the window holds no bin of {new.name}; widen it")
+        errors = None if bins.errors is None else bins.errors[kept]
+        fields["bins"] = altered(
+            bins, edges=edges[inside(edges)], values=bins.values[kept], errors=errors
+        )
+        if (model := new.background) and model is old.background and model.per_bin is not None:
+            share = model.per_bin * old.data.events_per_value
+            total = model.total if model.spectrum else share[kept].sum()
+            fields["background"] = dataclasses.replace(
+                model, per_bin=model.per_bin[kept], total=total
+            )
+    return fields
 
 
 def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, tuple[str, ...]]:
@@ -97,7 +137,9 @@ def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, t
         if was is None or now is None:
             if now is None and moved and kept("scale"):
                 note(_TOTAL, "and is kept; give the total in the new one, or a spectrum")
-        elif not kept("spectrum", "per_bin"):
+        elif not kept("spectrum", "per_bin") and not (
+            moved and model.spectrum and kept("spectrum")
+        ):
             if not is_traced(now, model.total) and abs(now - model.total) > _MISMATCH * model.total:
                 note(_SHAPE, f"and is kept, though that adds up to {now:.4g}; give the new total")
         elif not _same(was, now):

@@ -1,6 +1,7 @@
 """The extended likelihood of a halo function that is a sum of steps, or of shells."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector, require_fixed_scale
 from ehijax.detectors.variation import Itself
 from ehijax.detectors.witness import Witness, witnesses
-from ehijax.errors import InputError
+from ehijax.errors import InputError, InputWarning
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
 from ehijax.likelihood.setup import Setup, default_nodes, padding_rows, set_up
@@ -129,13 +130,29 @@ class Likelihood(Pytree):
     def __call__(
         self, v_steps: Float[ValuesLike, " steps"], log_eta: Float[ValuesLike, " steps"]
     ) -> Float[Array, ""]:
-        """−2 ln L for η̃c² = exp(log_eta[a]) from v_steps[a − 1] to v_steps[a], and 0 beyond."""
+        """−2 ln L for η̃c² = exp(log_eta[a]) from v_steps[a − 1] to v_steps[a], and 0 beyond.
+
+        The heights must not rise, or the value may lie below the true minimum. Traced ones cannot
+        be checked, so give a sampler or an optimizer the drops, with which they never rise:
+
+        >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+        >>> log_drops = jnp.log(jnp.array([6e-26, 4e-26]))
+        >>> print(f"{lik([500.0, 600.0], jax.lax.cumlogsumexp(log_drops, reverse=True)):.2f}")
+        11.42
+        """
         require_fixed_scale(self.detectors, "-2 ln L of a given halo", "use rescaled(s), or ")
         v_steps, log_eta = _steps(v_steps), checks.numbers("log_eta", log_eta, "any")
         if np.shape(log_eta) != v_steps.shape:
             raise InputError(
                 f"log_eta has shape {np.shape(log_eta)} for {len(v_steps)} steps; give one height"
                 " each"
+            )
+        if not is_traced(log_eta) and np.any(np.diff(log_eta) > 1e-9):
+            warnings.warn(
+                "log_eta rises, which no halo does, so -2 ln L may lie below its minimum; sample"
+                " the drops instead, as help(Likelihood.__call__) shows",
+                InputWarning,
+                stacklevel=2,
             )
         setup = setup_of(self, exact=True)
         # A step at rest closes the list, so that an empty one is no special case.
@@ -145,11 +162,16 @@ class Likelihood(Pytree):
     def matrices(
         self, v_steps: Float[ValuesLike, " steps"]
     ) -> tuple[Float[Array, " steps"], Float[Array, "steps data"]]:
-        """N and M of eqs. 4.6 and 4.7: the change in `xi` and in `h` across each step."""
+        """N and M of eqs. 4.6 and 4.7: the change in `xi` and in `h` across each step.
+
+        For shells too, `fit.eta @ N` is the number of signal events.
+        """
         v = _steps(v_steps)
         xi, h = self._signals(namespace(v).append(v, 0.0))
         xp = namespace(xi)
-        across = xp.diff(xi[:-1], prepend=0.0), xp.diff(h[:-1], axis=0, prepend=0.0)
+        height = self.basis.halo(np.zeros(()), v)  # of a unit weight, at rest
+        xi, h = xi[:-1] / height, h[:-1] / height[:, None]
+        across = xp.diff(xi, prepend=0.0), xp.diff(h, axis=0, prepend=0.0)
         return jax.device_put(across)
 
     def xi(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
@@ -168,6 +190,7 @@ class Likelihood(Pytree):
     def for_halo(self, eta: HaloFunction) -> Float[Array, ""]:
         """−2 ln L for any halo function, such as `lambda v: halo.eta(v, wimp, 1e-41)`."""
         require_fixed_scale(self.detectors, "-2 ln L of a given halo", "use rescaled(s), or ")
+        require_whole_halo(self)
         setup = setup_of(self, exact=True)
         column = halo_column(setup, wimp_of(self), sample_halo(eta, self.v_max))
         return _profiled(setup.background, column, 1.0)
@@ -292,6 +315,13 @@ def require_likelihood(likelihood: object) -> None:
     """Refuse anything but a `Likelihood`, such as a detector passed in its place."""
     if not isinstance(likelihood, Likelihood):
         raise InputError("the first argument must be a Likelihood(detector, wimp)")
+
+
+def require_whole_halo(likelihood: Likelihood) -> None:
+    """`require_likelihood` for a given halo, which nothing cuts from below."""
+    require_likelihood(likelihood)
+    if not is_traced(likelihood.v_min) and likelihood.v_min > 0:
+        checks.unused("v_min", "on a given halo; remove it")
 
 
 def pin_speeds(likelihood: Likelihood, v: Float[ValuesLike, " speeds"]) -> Float[Values, " speeds"]:

@@ -45,11 +45,10 @@ class Candidates(Pytree):
         return _as_columns(*_roles(self.setup), self.source(v), v)[0]
 
     def events(self, v: Speeds, cost: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
-        """Each candidate's `cost`, with its unmodulated events in place of their regulariser."""
-        unit, _, modulated = _roles(self.setup)
-        if modulated is None:
+        """Each candidate's unmodulated events. Without Gaussian rows they are its `cost`."""
+        if self.setup.background.rows.quadratic is None:
             return cost
-        return cost + self.source(v).average[:, :-1] @ (modulated * (1 - REGULARISER * unit))
+        return self.source(v).average @ namespace(self.setup.binned).append(self.setup.binned, 1.0)
 
 
 def halo_column(setup: Setup, wimp: Wimp, halo: SampledHalo) -> Columns:

@@ -65,3 +65,14 @@ def dimensions(detectors: tuple[Detector, ...]) -> tuple[int, int]:
         rows += size + (model is not None and model.uncertainty is not None)
         nuisances += size if model is None else model.profiled
     return rows, nuisances
+
+
+def background_units(detectors: tuple[Detector, ...]) -> Float[Values, " nuisances"]:
+    """What each background column's unit weight stands for: 1, or the error of a Gaussian bin."""
+    units = [
+        x.bins.errors
+        if x.background is None and x.bins is not None and x.bins.kind == "gaussian"
+        else np.ones(dimensions((x,))[1])
+        for x in detectors
+    ]
+    return namespace(units).concatenate(units)

@@ -70,7 +70,7 @@ class Couplings:
         """The coupling under `key`, as a parameter of its own."""
         return Parameter(label=self.label.format(key), help=self.help)
 
-    def checked(self, name: str, value: Any) -> dict[Hashable, Scalar]:
+    def checked(self, name: str, value: Any) -> dict[Hashable, Any]:
         """`value` with 0 for each key that it lacks, so that another coupling compiles nothing."""
         if not isinstance(value, Mapping):
             raise InputError(f"{name} must be a dict such as {{{self.keys[0]!r}: 1.0}}")
@@ -79,7 +79,10 @@ class Couplings:
                 known = ", ".join(map(repr, self.keys))
                 raise InputError(f"{name} has no coupling {key!r}; choose from {known}")
         names = self.names()
-        return {key: checks.scalar(names[key], value.get(key, 0.0), "any") for key in self.keys}
+        given = {key: value.get(key, 0.0) for key in self.keys}
+        return {
+            k: x if callable(x) else checks.scalar(names[k], x, "any") for k, x in given.items()
+        }
 
 
 @dataclasses.dataclass(frozen=True)

@@ -159,7 +159,8 @@ def _children(node: Any) -> dict[Any, Any] | None:
 def _walk(node: Any, keys: tuple[Hashable, ...], kind: Kind | None) -> Iterator[Address]:
     if isinstance(kind, Couplings):
         for key, name in kind.names().items():
-            yield Address((*keys, key), ".".join(map(str, (*keys[:-1], name))), kind.entry(key))
+            if not callable(node[key]):
+                yield Address((*keys, key), ".".join(map(str, (*keys[:-1], name))), kind.entry(key))
     elif (children := _children(node)) is not None:
         kinds = kinds_of(node) if dataclasses.is_dataclass(node) else {}
         for key, child in children.items():

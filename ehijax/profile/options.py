@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from ehijax.core import checks
 from ehijax.core.host import tracing
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.model import Detector, require_fixed_scale, with_free_scale
@@ -71,6 +72,8 @@ def with_toys(
     """`profile`, with its levels set by `calibrate` toys unless that is 0."""
     seed = checked_seed(seed)
     if not (count := checked_toys("calibrate", calibrate, levels.cl.max())):
+        if seed:
+            checks.unused("seed", "without toys; add calibrate=1000, or remove it")
         return profile
     if tracing():
         require_concrete(profile.leaf.likelihood)

@@ -4,6 +4,7 @@ A halo function is a sum of steps, so its rate follows from the spectrum of a st
 process. Its jumps are taken as steps, and the smooth rest is integrated by parts.
 """
 
+import contextlib
 import functools
 import warnings
 
@@ -17,7 +18,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import between, gauss_legendre, lerp, locate
-from ehijax.core.pytree import Pytree, is_traced
+from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
 from ehijax.physics.halos import HaloFunction, StandardHalo
@@ -43,17 +44,21 @@ _SPEED_ORDER = 2
 _SAMPLES = np.maximum(np.linspace(0.0, 1.0, 2**16 + 1), 1e-7)
 #: The cut at `USUAL_V_MAX` matters if the speeds beyond it give this share of the events.
 _LOST_SHARE = 1e-3
+#: A halo function may rise by this share of its peak, as the noise of a table does.
+_RISE = 0.01
 
 
 class SampledHalo(Pytree):
     """A halo function as even samples up to `v_max`, so that a new one compiles nothing.
 
-    Its `jumps`, if they are given, are steps to be added to the samples.
+    Its `jumps`, if they are given, are steps to be added to the samples. A `doubt` is a warning
+    to give if its fastest WIMPs matter.
     """
 
     values: Float[Values, " samples"]
     v_max: Scalar
     jumps: Jumps | None = None
+    doubt: str = static(default="")
 
     def __call__(self, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
         return lerp(jnp.asarray(self.values), v * ((len(self.values) - 1) / self.v_max))
@@ -75,8 +80,33 @@ def sample_halo(
     values = values * np.ones_like(_SAMPLES)
     if is_traced(values, v_max):
         return SampledHalo(values, v_max)
+    if sign != "any" and np.max(values - np.minimum.accumulate(values)) > _RISE * values.max():
+        warnings.warn(
+            "the halo function rises with speed, which none can; if it is a speed distribution"
+            " f(v), give the integral of f(u)/u above v, as eta in 1/day",
+            InputWarning,
+            stacklevel=4,
+        )
     rest, jumps = split_jumps(eta, float(v_max) * _SAMPLES, np.asarray(values), sign == "any")
-    return SampledHalo(rest, v_max, jumps)
+    return SampledHalo(rest, v_max, jumps, _doubt(eta, np.abs(values), float(v_max)))
+
+
+def _doubt(eta: HaloFunction, values: Float[np.ndarray, " samples"], v_max: float) -> str:
+    """What may be wrong with the end of a halo function that has not reached zero."""
+    before, last = values[-2:]
+    if 0 < last < before and v_max == USUAL_V_MAX:
+        return (
+            f"the halo function goes on beyond v_max = {USUAL_V_MAX:g} km/s, where it is cut, and"
+            " those speeds matter to this WIMP; raise v_max to the halo's end"
+        )
+    if 0 < last == before and last < values.max():
+        with contextlib.suppress(Exception):  # a table may refuse speeds beyond its end
+            if np.any(eta(np.full_like(_SAMPLES, 1.01 * v_max))):
+                return (
+                    "the halo function keeps its last value up to v_max, and those speeds matter to"
+                    " this WIMP; end its table with 0, as by np.interp(..., right=0)"
+                )
+    return ""
 
 
 def unit_halo(halo: StandardHalo | HaloFunction, wimp: Wimp, v_max: Scalar | None) -> SampledHalo:
@@ -101,23 +131,18 @@ def halo_rates(
 
 def halo_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float[Values, " rows"]:
     """The rate in each of the `rows` of `kernel`, with a warning if the halo was cut short."""
-    jumps, halo = halo.jumps, SampledHalo(halo.values, halo.v_max)
+    jumps, doubt, halo = halo.jumps, halo.doubt, SampledHalo(halo.values, halo.v_max)
     steps = 0.0 if jumps is None else jumps.drop @ step_rows(kernel, rows, wimp, jumps.v)
     if tracing():
         return steps + _traced_rows(kernel, rows, wimp, halo)
     kernel, halo = to_host((kernel, halo))
     rates = steps + (_rows(kernel, rows, wimp, halo) if halo.values.any() else np.zeros(rows))
-    before, last = np.abs(halo.values[-2:])
-    if halo.v_max == USUAL_V_MAX and 0 < last < before:
+    if doubt:
+        last = abs(halo.values[-1])
         # The WIMPs beyond the cut are counted as if they were at it, so this much is in doubt.
         beyond = _rows(kernel, rows, wimp, SampledHalo(np.full_like(_SAMPLES, last), halo.v_max))
         if beyond.sum() >= _LOST_SHARE * np.abs(rates).sum():
-            warnings.warn(
-                f"the halo function goes on beyond v_max = {USUAL_V_MAX:g} km/s, where it is cut,"
-                " and those speeds matter to this WIMP; raise v_max to the halo's end",
-                InputWarning,
-                stacklevel=4,
-            )
+            warnings.warn(doubt, InputWarning, stacklevel=4)
     return rates
 
 

@@ -105,10 +105,6 @@ class Certified(Result):
         accuracy = Accuracy(gap, table, compression, outer, 0.0 if edge is None else edge)
         return altered(found, accuracy=accuracy)
 
-    def _has_table(self) -> bool:
-        """Whether its answers come from a table of candidates, and not from a given halo."""
-        return True
-
 
 def warn_unless_certified(result: Kind) -> Kind:
     """`result`, after a warning for each part of its error that is too large."""

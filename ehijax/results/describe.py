@@ -42,7 +42,7 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
     """What every result must say of how this `likelihood` treats the data."""
-    return likelihood.basis.notes() + tuple(
+    return tuple(
         f"{detector.name} has no background model: its events are treated conservatively, as an"
         " upper bound on the signal."
         for detector in likelihood.detectors

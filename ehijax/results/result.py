@@ -88,6 +88,10 @@ class Result(Pytree):
         """Notes on whatever of its own is not certified."""
         return ()
 
+    def _has_table(self) -> bool:
+        """Whether its answers come from a table of candidates, and not from a given halo."""
+        return True
+
     def _varied(self) -> Mapping[str, Values]:
         """The values of each parameter of its WIMP that it runs over. The notes cover them all."""
         return {name: x for inner in _nested(self).values() for name, x in inner._varied().items()}
@@ -171,6 +175,7 @@ def _all_caveats(result: Result) -> Iterator[str]:
 
 def _input_notes(result: Result) -> Iterator[str]:
     for likelihood in parts(result, Likelihood):
+        yield from likelihood.basis.notes() if result._has_table() else ()
         yield from likelihood_notes(likelihood)
     v_max = max((float(x.v_max) for x in parts(result, Likelihood)), default=USUAL_V_MAX)
     detectors = {id(detector): detector for detector in parts(result, Detector)}.values()

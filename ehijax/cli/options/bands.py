@@ -26,6 +26,8 @@ def add_options(parser: Parser) -> None:
     add_seed(parser)
     halo.add_curve(parser)
     add_flag(parser, "--no-crosses", "leave out the binned crosses")
+    for flag in ("--cross-section", "--no-crosses"):
+        parser.needs(flag, lambda x: x.out or x.json, "without a figure from --out")
 
 
 def add_levels(parser: Parser) -> None:

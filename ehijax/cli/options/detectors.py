@@ -1,8 +1,11 @@
 """The detectors whose data are analysed."""
 
+import dataclasses
 from argparse import Namespace
 
-from ehijax.cli.parsing import Parser, add_number, refuse
+import numpy as np
+
+from ehijax.cli.parsing import Parser, add_number, add_range, refuse
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.io.detectors.loader import load_detector
@@ -12,19 +15,22 @@ _STATED = True
 
 
 def add_options(parser: Parser) -> None:
-    """One or more detectors, --events and --energy-scale."""
+    """One or more detectors, --events, --energy-scale and --window."""
     parser.add_argument(
         "detectors", nargs="+", metavar="DETECTOR", help="a catalogue name or a detector file"
     )
     parser.add_argument("--events", metavar="FILE", help="a table to replace the detector's events")
     help = "profile the energy scale, with this relative error or each one's own; 0 switches it off"
     add_number(parser, "--energy-scale", "SHARE", help, nargs="?", const=_STATED)
+    add_range(parser, "--window", "take only the events or bins within this range", positive=False)
     parser.rule(_check_events)
 
 
 def detectors_of(args: Namespace) -> tuple[Detector, ...]:
     """The detectors that are named first."""
     loaded = tuple(load_detector(source, events=args.events) for source in args.detectors)
+    if args.window:
+        loaded = tuple(_within(detector, *args.window) for detector in loaded)
     if args.energy_scale is None:
         return loaded
     if args.energy_scale is not _STATED:
@@ -32,6 +38,14 @@ def detectors_of(args: Namespace) -> tuple[Detector, ...]:
     if not any(detector.energy_scale for detector in loaded):
         raise InputError("no detector states an error on its scale; give one: --energy-scale 0.05")
     return tuple(d.with_energy_scale() if d.energy_scale else d for d in loaded)
+
+
+def _within(detector: Detector, low: float, high: float) -> Detector:
+    """The window can only shrink: a detector says nothing of what lies beyond its own."""
+    low, high = max(low, float(detector.window[0])), min(high, float(detector.window[1]))
+    if low >= high:
+        raise InputError(f"--window misses that of {detector.name}; give it in {detector.unit}")
+    return dataclasses.replace(detector, window=np.array([low, high]))
 
 
 def _check_events(args: Namespace) -> None:

@@ -28,6 +28,7 @@ def add_options(parser: Parser) -> None:
         points = whole(1, speeds.MAX_POINTS)
         add_number(parser, "--points", "N", "in the range", type=points, default=41)
         parser.rule(_check_ranges)
+        parser.needs("--points", _ranges, "without --masses or --deltas")
         parser.set_defaults(standard_halo=True)
         halo.add_v_max(parser)
         halo.add_options(parser)

@@ -46,6 +46,9 @@ def add_options(parser: Parser) -> None:
         halo.add_v_max(parser)
         speeds.add_options(parser)
         parser.rule(_check_axis)
+        parser.needs("--seed", lambda x: x.expected, "without --expected")
+        parser.needs("--mass", lambda x: not x.masses, "beside --masses")
+        parser.needs("--points", lambda x: x.masses or not x.standard_halo, "for one mass")
         halo.add_options(parser, needs="standard_halo")
 
 

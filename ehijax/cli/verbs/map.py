@@ -2,11 +2,21 @@
 
 import argparse
 from argparse import Namespace
+from functools import partial
 
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
 from ehijax.cli.options import halo, nulls, particle, speeds, steps
-from ehijax.cli.parsing import Parser, add_flag, add_number, check_range, number, refuse, whole
+from ehijax.cli.parsing import (
+    Parser,
+    add_flag,
+    add_number,
+    check_range,
+    flag_of,
+    number,
+    refuse,
+    whole,
+)
 from ehijax.errors import InputError, unknown
 from ehijax.inference.particle.cross_section_map import cross_section_map
 from ehijax.inference.particle.parameter_fit import fit_parameters
@@ -37,6 +47,9 @@ def add_options(parser: Parser) -> None:
         nulls.add_options(parser, "map only the halos that these experiments allow")
         parser.rule(_read_ranges)
         parser.rule(_check_mode)
+        parser.needs("--points", lambda x: not x.fit, "with --fit")
+        for name in particle.parameter_names():
+            parser.needs(flag_of(name), partial(_is_fixed, name), "where it is varied")
         steps.add_options(parser)
         halo.add_options(parser, needs="standard_halo")
 
@@ -47,6 +60,10 @@ def run(args: Namespace) -> None:
         analysis.run(args, _for_standard_halo, ranges={"mass": args.vary["mass"]})
     else:
         analysis.run(args, _for_any_halo, ranges=args.vary, others=nulls.detectors_of(args))
+
+
+def _is_fixed(name: str, args: Namespace) -> bool:
+    return name not in (path.rpartition(".")[2] for path in args.vary)
 
 
 def _dashed(name: str) -> str:

@@ -29,6 +29,7 @@ def add_options(parser: Parser) -> None:
         add_range(parser, "--masses", "[GeV] or a range, in place of --mass")
         add_number(parser, "--points", "N", "in the range", type=whole(1, 1000), default=21)
         parser.rule(_check_axis)
+        parser.needs("--points", _ranges, "without --masses or --deltas")
         nulls.add_options(parser, "count only the halos that these experiments allow")
         steps.add_options(parser)
 

@@ -20,6 +20,7 @@ from ehijax.inference.halo.shell_charts import shell_charts
 from ehijax.likelihood import fitted
 from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_detectors
 from ehijax.likelihood.table import Candidates
+from ehijax.likelihood.terms import background_units
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Optimum
 from ehijax.profile.multistart import Multistart, multistart_settings
@@ -56,7 +57,8 @@ class Fit(Certified, kind="fit"):
         neg2_log_l: the minimum of −2 ln L.
         accuracy: every part of its error, and the gap of any toys.
         background_scale: the profiled background normalisations, in the order of the detectors.
-            Where there is no background model, it is the background in each bin.
+            Where there is no background model, it is the background in each bin, in the unit of
+            that bin's value.
         signal_test: no signal against toys, if `best_fit` was asked for any.
         energy_scale: its profile, if it is a nuisance parameter. The steps are those at its `best`
             value, and `neg2_log_l` holds the penalty.
@@ -123,7 +125,7 @@ class Fit(Certified, kind="fit"):
 
     def q(self, v: Float[ValuesLike, " speeds"]) -> Float[Array, " speeds"]:
         """q(v) = 2ξ(v) − 2 Σ_a H_a(v)/γ_a [day], eq. 3.31: never negative, and 0 at each step."""
-        steps = fitted.FittedSteps(constant(self._v), self._eta, self.background_scale)
+        steps = fitted.FittedSteps(constant(self._v), self._eta, self._background)
         return jax.device_put(
             fitted.q_at(at_best_scale(self), steps, self._dual, checks.axis("v", v))
         )
@@ -185,6 +187,11 @@ class Fit(Certified, kind="fit"):
             fields[name] = np.append(fields[name], 0.0)
         return super()._restored(**fields)
 
+    @property
+    def _background(self) -> Float[Values, " backgrounds"]:
+        """The weights of the table's background columns."""
+        return self.background_scale / background_units(self.likelihood.detectors)
+
     def _steps(self, padded: Float[Values, " slots"]) -> Float[Values, " steps"]:
         if is_traced(padded, self._eta, self.neg2_log_l):
             return no_derivative(padded, self.neg2_log_l)
@@ -204,7 +211,7 @@ class Fit(Certified, kind="fit"):
         # A step in the tail can move; one on any other boundary cannot.
         fixed = (self._boundary > 0) & (self._boundary != list(BOUNDARIES).index("tail"))
         weights, shifts = sensitivity.moving_weights(
-            setup.background, self.background_scale, near, weights, fixed
+            setup.background, self._background, near, weights, fixed
         )
         return self._v + nudge * shifts, weights
 
@@ -272,6 +279,8 @@ def best_fit(
     """
     settings = multistart_settings(likelihood, method, optimizer, starts, iterations, (8, 300))
     toys, monitor = checks.count("toys", toys, 0, MAX_TOYS), Monitor(progress)
+    if seed and not toys:
+        checks.unused("seed", "without toys; add toys=1000, or remove it")
     if settings:
         if toys:
             raise InputError('toys are fitted by exchange; remove method="multistart"')
@@ -303,7 +312,7 @@ def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> F
         likelihood=used,
         neg2_log_l=best.value,
         accuracy=best.accuracy,
-        background_scale=background,
+        background_scale=background * background_units(likelihood.detectors),
         _v=v,
         _eta=to_host(likelihood.basis).heights(v, weight),
         _signal_events=best.events,

@@ -19,7 +19,7 @@ from ehijax.inference.particle.parameter_map import ParameterMap, map_of, requir
 from ehijax.likelihood.model import (
     Likelihood,
     halo_likelihood,
-    require_likelihood,
+    require_whole_halo,
     setup_of,
     wimp_of,
 )
@@ -59,7 +59,7 @@ def cross_section_map(
     >>> ehi.cross_section_map(lik, ehi.StandardHalo(), [9], [1e-42, 1e-41]).neg2_log_l.round(1)
     array([[19.9, 12.8]])
     """
-    require_likelihood(likelihood)
+    require_whole_halo(likelihood)
     if not isinstance(halo, StandardHalo):
         raise InputError("halo must be a StandardHalo; for any other use Likelihood.for_halo")
     masses = checks.axis("mass", mass, "positive")

@@ -16,7 +16,7 @@ from ehijax.core.numerics import first_order, safe_sqrt
 from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile, worst_profile
-from ehijax.likelihood.model import Likelihood, require_likelihood, wimp_of
+from ehijax.likelihood.model import Likelihood, require_whole_halo, wimp_of
 from ehijax.physics.halos import HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
@@ -175,7 +175,7 @@ def cross_section_interval(
     >>> print(f"{found.lower:.2g} to {found.upper:.2g}, {found.significance:.1f} sigma")
     3.9e-42 to 3.2e-41, 3.5 sigma
     """
-    require_likelihood(likelihood)
+    require_whole_halo(likelihood)
     levels, monitor = checked_levels(None, checks.scalar("cl", cl)), Monitor(progress)
     names, values, wimps = _points(wimp_of(likelihood), halo, axes)
 

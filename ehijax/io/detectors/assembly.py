@@ -11,11 +11,11 @@ from ehijax.detectors.model import HIGHEST_ENERGY, Detector
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
 from ehijax.errors import InputError
 from ehijax.io.detectors.account import Account, blaming
-from ehijax.io.detectors.background import is_inside, read_background, with_densities
+from ehijax.io.detectors.background import is_inside, names_tables, read_background, with_densities
 from ehijax.io.detectors.coverage import Window
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.response import read_elements
-from ehijax.io.detectors.schema import BinsFile, Document, EventsFile, TableFile
+from ehijax.io.detectors.schema import BinsFile, Document, EventsFile
 
 
 def assemble(document: Document, folder: Path, account: Account) -> Detector:
@@ -53,7 +53,7 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
     given = document.background
     densities = None
     if isinstance(document.events, EventsFile):
-        is_apart = given is not None and isinstance(given.at_events, TableFile)
+        is_apart = given is not None and names_tables(given.at_events)
         listed, densities = _events(document.events, detector, reader, not is_apart)
         detector = dataclasses.replace(detector, events=listed[is_inside(listed, detector)])
     if given is not None:

@@ -1,6 +1,7 @@
 """The energies of a table's rows: points, or the two ends of bins."""
 
 import dataclasses
+import re
 
 import numpy as np
 from jaxtyping import Float
@@ -83,6 +84,27 @@ def read_axis(columns: Columns, axis: Edges, wanted: Wanted, is_quenched: bool) 
     return Column(ends[:, 0] if is_points else ends, first.unit, origin)
 
 
+def between_centres(columns: Columns, axis: Edges, x: Column) -> Column:
+    """The ends of bins of which `x` holds the centres. Those fix them only if evenly spaced."""
+    centres, name = np.sort(x.values), columns.names[axis.centre or 0]
+    width = np.ptp(centres) / max(len(centres) - 1, 1)
+    even = centres[:1] + width * np.arange(len(centres))
+    is_even = len(centres) > 1 and np.all(np.abs(centres - even) < 2 * _ROUNDED_EDGE * width)
+    if not is_even or x.is_logarithm or even[0] < width * (0.5 - _ROUNDED_EDGE):
+        raise columns.error(
+            "the bins have no ends, and these energies are no evenly spaced centres; name two"
+            " columns like 'low [keV],high [keV]'"
+        )
+    if not re.search(r"(?i)cent|mid", name):
+        columns.account.doubt(
+            f"take the energies in {columns.table.path.name} as the bins' centres; if that is"
+            " right, name the column 'bin centre'"
+        )
+    edges = np.append(even - width / 2, even[-1] + width / 2).clip(0).round(12)
+    rank = np.argsort(np.argsort(x.values))
+    return Column(np.c_[edges[rank], edges[rank + 1]], x.unit, f"half-way between {x.origin}")
+
+
 def in_order(
     table: Table, ends: Float[np.ndarray, "bins 2"]
 ) -> tuple[Float[np.ndarray, "bins 2"], np.ndarray]:
@@ -94,6 +116,10 @@ def in_order(
     meet = np.abs(gaps) <= _ROUNDED_EDGE * np.minimum(widths[1:], widths[:-1])
     if (is_bad := (widths <= 0) | np.append(False, (gaps < 0) & ~meet)).any():
         line = table.rows[order[np.argmax(is_bad)]].line
-        raise table.error(line, "this bin has no width, or overlaps another; correct its ends")
+        raise table.error(
+            line,
+            "this bin has no width, or overlaps another; correct its ends, or if these are"
+            " centres, say so in a header",
+        )
     ends[:-1, 1] = np.where(meet, ends[1:, 0], ends[:-1, 1])
     return ends, order

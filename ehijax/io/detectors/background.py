@@ -1,6 +1,7 @@
 """The background of a detector file, whose parts must agree with each other."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -24,18 +25,20 @@ def read_background(
     listed: Float[np.ndarray, " listed"] | None,
 ) -> Background:
     """The background of `detector`, whose events were `listed` before any were dropped."""
-    spectrum = per_bin = None
+    spectrum = per_bin = at_events = None
     if given.spectrum is not None:
         with reader.account.about("background.spectrum"):
-            spectrum = read_curve(given.spectrum, "spectrum", reader, coverage.window_of(detector))
-    if isinstance(given.per_bin, TableFile):
+            window, sources = coverage.window_of(detector), _sources(given.spectrum)
+            spectrum = points.total([read_curve(x, "spectrum", reader, window) for x in sources])
+    if given.per_bin is not None:
         with reader.account.about("background.per_bin"):
-            per_bin = _per_bin(given.per_bin, detector, reader)
-    elif given.per_bin is not None:
-        per_bin = np.array(given.per_bin, float)
+            per_bin = _added([_per_bin(x, detector, reader) for x in _sources(given.per_bin)])
+    if given.at_events is not None:
+        sources = _sources(given.at_events)
+        at_events = _added([_at_events(x, detector, reader, listed) for x in sources])
     background = Background(
         total=0.0,
-        at_events=_at_events(given.at_events, detector, reader, listed),
+        at_events=at_events,
         spectrum=spectrum,
         per_bin=per_bin,
         scale=given.scale,
@@ -84,15 +87,33 @@ def with_densities(detector: Detector, densities: Float[np.ndarray, " events"] |
     return dataclasses.replace(detector, background=background)
 
 
+def names_tables(given: Any) -> bool:
+    """Whether a key of the background is read from one or more files."""
+    return isinstance(_sources(given)[0], TableFile)
+
+
+def _sources(given: Any) -> list[Any]:
+    """The parts that add up to a key: each of a list of files, or else all that is given."""
+    if not (isinstance(given, list) and given and isinstance(given[0], TableFile)):
+        return [given]
+    if twice := [x for i, x in enumerate(given) if x in given[:i]]:
+        raise InputError(f"{twice[0].file} is listed twice; keep one")
+    return given
+
+
+def _added(parts: list[np.ndarray]) -> np.ndarray:
+    if len(set(map(len, parts))) > 1:
+        raise InputError("the background's tables differ in length; give each a row for each event")
+    return np.sum(parts, axis=0)
+
+
 def _at_events(
-    given: list[float] | TableFile | None,
+    given: list[float] | TableFile,
     detector: Detector,
     reader: Reader,
     listed: np.ndarray | None,
-) -> np.ndarray | None:
+) -> np.ndarray:
     """The densities at the events. Those of dropped events may be given too, and go with them."""
-    if given is None:
-        return None
     if isinstance(given, TableFile):
         if listed is None:
             raise InputError("background.at_events needs events; remove it")
@@ -105,11 +126,15 @@ def _at_events(
     return densities
 
 
-def _per_bin(source: TableFile, detector: Detector, reader: Reader) -> np.ndarray:
+def _per_bin(source: list[float] | TableFile, detector: Detector, reader: Reader) -> np.ndarray:
+    if isinstance(source, list):
+        return np.array(source, float)
     if detector.bins is None:
         raise InputError("it needs [bins]; give the table as background.spectrum")
     edges, values, _ = reader.bins(source, detector.bins.kind)
     own = np.asarray(detector.bins.edges)
+    first = np.abs(edges - own[0]).argmin()  # the data may fill only some of the table's bins
+    edges, values = edges[first : first + len(own)], values[first : first + len(own) - 1]
     if edges.shape != own.shape or not np.allclose(edges, own, rtol=1e-6, atol=0):
         raise InputError(
             f"{reader.path(source)}: its bins are not those of the data; give the same ends, or"

@@ -28,7 +28,7 @@ class Columns:
     def __init__(self, table: Table, account: Account) -> None:
         self.table = table
         self.account = account
-        self.names = [plain_text(name) for name in table.header.cells]
+        self.names = names.with_plain_errors(list(map(plain_text, table.header.cells)))
         self.numeric = table.numeric_columns()
 
     def axis_and_values(
@@ -72,6 +72,8 @@ class Columns:
             name = self.names[y]
             if other.search(name) and not (names.RATE.search(name) or pattern.search(name)):
                 y = self.only(value, [])
+        if source.column is None:
+            self.require_whole(y, value, pattern, [c for c in free if c not in (x, *axis)])
         if source.column is None and names.is_lookalike(self.names[y], pattern):
             self.account.doubt(
                 f"takes {self.listing([y])} of {self.table.path.name} as the {value.name} itself;"
@@ -82,6 +84,10 @@ class Columns:
     def of_events(self, source: TableFile, wanted: Wanted) -> tuple[int, list[int]]:
         """The energies of a list of events, and any columns of background densities."""
         backgrounds = self.matching(names.BACKGROUND, self.candidates())
+        if len(backgrounds) == 1:  # other columns describe the events, and may be anything
+            rivals = self.matching(names.SOURCE, self.candidates()) + self.called("total")
+            density = wanted._replace(name="background", takes_options=False)
+            self.require_whole(backgrounds[0], density, names.BACKGROUND, rivals)
         if source.column is not None:
             return self.chosen(source.column, "x"), backgrounds
         free = [column for column in self.candidates() if column not in backgrounds]
@@ -101,6 +107,28 @@ class Columns:
                     " says; give [bins] if it counts them, or else remove it"
                 )
         return x, backgrounds
+
+    def require_whole(
+        self, column: int, wanted: Wanted, pattern: re.Pattern[str], others: list[int]
+    ) -> None:
+        """Refuse a `column` that was found by name, if any of the `others` might be the whole."""
+        kinds = {names.EFFICIENCY, names.BACKGROUND, names.YIELD, names.DATA, names.MEAN} - {
+            pattern
+        }
+        name, rest = self.names[column], [c for c in others if c != column]
+        if pattern is names.BACKGROUND and self.called("signal"):  # a total then includes that
+            return
+        sums, sources = self.matching(names.TOTAL, rest), self.matching(names.SOURCE, rest)
+        unknown = [c for c in rest if not any(x.search(self.names[c]) for x in kinds)]
+        rivals = [c for c in sums if c in unknown or names.RATE.search(self.names[c])]
+        if names.is_part(name, pattern):
+            rivals = sorted({*sums, *sources, *unknown})
+        if rivals and not names.TOTAL.search(name):
+            raise self.error(
+                f"{self.listing([column])} may be only a part of the {wanted.name}, beside"
+                f" {self.listing(rivals)}; keep only the whole one"
+                + wanted.option("column = its name or number")
+            )
 
     def lone_background(self, source: TableFile, wanted: Wanted) -> int:
         """The background in a table with one candidate, unless that is named as an energy."""

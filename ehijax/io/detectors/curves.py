@@ -19,7 +19,7 @@ def read_curve(
     window: coverage.Window | None = None,
     tolerance: float = thinning.TOLERANCE,
 ) -> Curve:
-    """A "mean", a "spectrum", or a "true" or "observed" efficiency.
+    """A "mean", a "quenching", a "spectrum", or a "true" or "observed" efficiency.
 
     Unless the file is verbatim, the curve is thinned to the relative `tolerance`, and checked
     against the `window` in which it matters, if one is given.
@@ -49,7 +49,7 @@ def _read(
     if not isinstance(source, TableFile | list):
         account.fact(f"{source:g} at all energies")
         return curve
-    unit = "keV" if kind in ("mean", "true") else reader.unit
+    unit = "keV" if kind in ("mean", "quenching", "true") else reader.unit
     account.fact(
         f"{len(x):,} {'points' if x.ndim == 1 else 'bins'} from {x.min():g} to {x.max():g} {unit},"
         f" with values from {y.min():.4g} to {y.max():.4g}",
@@ -72,12 +72,15 @@ def _read(
 
 
 def _ordered(x: np.ndarray, y: np.ndarray, kind: str, account: Account) -> Curve:
-    if traced := tracing.in_traced_order(x, y, jumps=kind != "mean"):
+    if traced := tracing.in_traced_order(x, y, jumps=kind not in ("mean", "quenching")):
         account.fact("small backward steps taken as tracing noise")
         return points.through(*traced)
     curve = points.through(x, y)
-    steps = np.sign(x[-1] - x[0]) * np.diff(x)
-    if (steps < 0).any() and tracing.wiggle(np.asarray(curve.y)) > tracing.wiggle(y):
+    steps = (np.sign(x[-1] - x[0]) or 1) * np.diff(x)
+    sweeps = np.split(y, 1 + np.flatnonzero(steps < 0))
+    is_several = len(sweeps) > 1 and min(map(len, sweeps)) > 2  # curves, one below the other
+    before = 1.2 * max(map(tracing.wiggle, sweeps)) if is_several else tracing.wiggle(y)
+    if (steps < 0).any() and tracing.wiggle(np.asarray(curve.y)) > before:
         account.doubt(
             f"steps back at {x[1:][steps < 0][0]:g}, and zigzags now that it is sorted; correct"
             " that point, or sort the points if that is meant"

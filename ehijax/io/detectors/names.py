@@ -21,6 +21,18 @@ ERROR = re.compile(
     + r"|±|\+/?-|[ _][-+]$|^[-+]|^[\d. ]+% ?c\.? ?[li]|^c\.?[li]\b",
     re.IGNORECASE,
 )
+#: The two sides of an error bar.
+SIDE = re.compile(
+    words(r"up(?:per)?|hi(?:gh)?|plus|low(?:er)?|lo|down|minus").pattern + "|[-+]", re.I
+)
+TOTAL = words(r"tot(?:al)?|sum\w*|all|combined|overall|final|net|full")
+SOURCE = words(r"gammas?|neutrons?|neutrinos?|radon|tritium|compton|surface|wall|accidentals?|bulk")
+_UNITS = re.compile(r"\[.*]|\(.*\)|d[NR] ?/ ?dE\w*|%")
+#: Words that do not narrow a quantity down to a part of it.
+_NEUTRAL = words(
+    r"model|expect\w*|predict\w*|estimat\w*|curve|detect\w*|measured|signal|wimp|nr|nuclear|recoil"
+    r"|modulation|per|in|of|bin|kg|days?|factor|percent|pct|values?|y|" + ENERGY_UNIT
+)
 RELATIVE = words(r"rel|relative|frac|fractional")
 #: An interval of another size than one standard deviation.
 OTHER_LEVEL = re.compile(
@@ -76,6 +88,30 @@ def may_be_energy(name: str, unit: str, is_alone: bool) -> bool:
     if is_alone and " " in bare.strip():
         return True
     return not (_NOT_ENERGY.search(bare) or RATE.search(name))
+
+
+def is_part(name: str, pattern: re.Pattern[str]) -> bool:
+    """Whether a name narrows down what `pattern` looks for, as "trigger efficiency" does."""
+    rest = _UNITS.sub("", name)
+    for known in (pattern, RATE, DATA, _NEUTRAL):
+        rest = known.sub("", rest)
+    return bool(re.search(r"[^\W_]", rest)) and not TOTAL.search(name)
+
+
+def series(name: str) -> set[str]:
+    """The words by which a column and its errors name their series."""
+    name = re.sub(r"_|(?=\d+$)(?<!\d)", " ", OTHER_LEVEL.sub(" ", _UNITS.sub("", name)))
+    for pattern in (ERROR, RELATIVE, SIDE):
+        name = pattern.sub(" ", name)
+    return set(re.findall(r"[^\W\d_]+|\d+", name.lower())) - {"of", "on", "bar", "dev"}
+
+
+def with_plain_errors(names: list[str]) -> list[str]:
+    """`names` with "rate error" for a "dRate" or "Δrate" that stands beside "rate"."""
+    bare = [_UNITS.sub("", name).strip().lower() for name in names]
+    bases = (re.fullmatch(r"(?:delta|d|δ)[ _]?(.+)", name) for name in bare)
+    pairs = zip(names, bases, strict=True)
+    return [f"{x[1]} error" if x and x[1] in bare else name for name, x in pairs]
 
 
 def scale(name: str) -> str:

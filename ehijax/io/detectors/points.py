@@ -1,5 +1,7 @@
 """Making curves from points, and arithmetic on them. In NumPy, so that loading compiles nothing."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
@@ -65,6 +67,20 @@ def product(a: Curve, b: Curve) -> Curve:
         _between(ends[piece, 0], ends[piece, 1], share) for ends in (intervals, ya, yb)
     )
     y = first * second
+    is_new = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
+    return Curve(x[is_new], y[is_new])
+
+
+def total(curves: Sequence[Curve]) -> Curve:
+    """The sum of some curves, each of which is zero outside its points."""
+    if len(curves) == 1:
+        return curves[0]
+    knots = np.unique(np.concatenate([curve.x for curve in curves]))
+    ends = np.zeros((len(knots) - 1, 2))
+    for curve in curves:
+        first, last = np.searchsorted(knots, [curve.x[0], curve.x[-1]])
+        ends[first:last] += _ends(curve, knots[first : last + 1])
+    x, y = sliding_window_view(knots, 2).ravel(), ends.ravel()
     is_new = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
     return Curve(x[is_new], y[is_new])
 

@@ -9,15 +9,18 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.errors import InputError
-from ehijax.io.detectors import names
+from ehijax.io.detectors import names, series
 from ehijax.io.detectors.account import Account
-from ehijax.io.detectors.axis import filled, in_order, read_axis, read_energies
+from ehijax.io.detectors.axis import between_centres, filled, in_order, read_axis, read_energies
 from ehijax.io.detectors.columns import Columns, Edges
 from ehijax.io.detectors.schema import BinsFile, TableFile
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
 from ehijax.io.tables.prose import other_normalisation
 from ehijax.io.tables.quantities import PERCENT, Quantity
 from ehijax.io.tables.tables import Table, read_tables
+
+#: Errors that differ from their mean by more than this share are hardly Gaussian.
+_UNEQUAL = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +90,7 @@ class Reader:
     ) -> tuple[
         Float[np.ndarray, " rows"] | Float[np.ndarray, "rows 2"], Float[np.ndarray, " rows"]
     ]:
-        """Energies and values of a "mean", a "spectrum", or a "true" or "observed" efficiency.
+        """Energies and values of a "mean", a "quenching", a "spectrum" or an efficiency.
 
         The energies are points, or the two ends of bins.
         """
@@ -96,13 +99,15 @@ class Reader:
         axis, y = columns.axis_and_values(source, energy, value, pattern)
         if kind == "mean" and source.column is None and names.YIELD.search(columns.names[y]):
             raise columns.error(
-                f"{columns.listing([y])} is a yield; give the mean observable, which is the yield"
-                " times the recoil energy"
+                f"{columns.listing([y])} is a yield; give it as quenching, or give the mean"
+                " observable, which is the yield times the recoil energy"
             )
-        columns.table = table = filled(columns.table, axis, y, kind == "mean", self.account)
-        if kind == "mean" and axis.centre is not None:  # a mean cannot be constant in a bin
+        is_scale = kind in ("mean", "quenching")
+        columns.table = table = filled(columns.table, axis, y, is_scale, self.account)
+        if is_scale and axis.centre is not None:  # a mean cannot be constant in a bin
             axis = Edges(centre=axis.centre)
         x = read_axis(columns, axis, energy, self.is_quenched)
+        series.require_one_series(columns, x.values.reshape(len(table.rows), -1)[:, 0], axis, y)
         self.account.fact(f"{source.file}, energies from {x.origin}")
         if kind == "spectrum":
             values = self._densities(table, y, value, x, traced=True)
@@ -113,7 +118,7 @@ class Reader:
             values = found.values
         if x.values.ndim == 1:
             return x.values, values
-        if kind == "mean":
+        if is_scale:
             return x.values.mean(axis=1), values
         edges, order = in_order(table, x.values)
         return edges, values[order]
@@ -162,19 +167,22 @@ class Reader:
         Counts are per bin, and the other kinds per kg, day and unit of the observable.
         """
         columns, is_data = self._columns(source), isinstance(source, BinsFile)
-        table = columns.table
-        if not any(columns.names) and len(columns.names) in (3, 4):  # borne out if the bins meet
-            columns.names = ["low", "high", "value", "error"][: len(columns.names)]
+        if not any(columns.names):
+            columns.names = _names_of_bins(columns, has_errors=is_data and kind != "poisson")
         energy, value, pattern = self._curve_wanted(source, "spectrum")
         if is_data:
             value = value._replace(name="counts" if kind == "poisson" else "rate")
             pattern = names.DATA
         axis, y = columns.axis_and_values(source, energy, value, pattern)
+        listed = len(columns.table.rows)
+        columns.table = table = filled(columns.table, axis, y, False, self.account)
+        if is_data and len(table.rows) < listed:
+            say = self.account.doubt if kind == "poisson" else self.account.note  # it may mean 0
+            say(f"leave out {listed - len(table.rows)} rows of {table.path.name} without a value")
         x = read_axis(columns, axis, energy, self.is_quenched)
+        series.require_one_series(columns, x.values.reshape(len(table.rows), -1)[:, 0], axis, y)
         if x.values.ndim == 1:
-            raise columns.error(
-                "the bins have no ends; name two columns like 'low [keV],high [keV]'"
-            )
+            x = between_centres(columns, axis, x)
         edges, order = in_order(table, x.values)
         if len(gaps := np.flatnonzero(edges[1:, 0] > edges[:-1, 1])):
             line = table.rows[order[gaps[0] + 1]].line
@@ -205,7 +213,7 @@ class Reader:
             )
         errors = None
         if isinstance(source, BinsFile) and (kind != "poisson" or source.error_column is not None):
-            errors = converted(self._errors(columns, source, value, found))
+            errors = converted(self._errors(columns, source, value, found, y, axis))
         return np.append(edges[:, 0], edges[-1, 1]), converted(found), errors
 
     def _columns(self, source: TableFile) -> Columns:
@@ -218,16 +226,19 @@ class Reader:
             )
         if (block := source.block or 1) > len(tables):
             raise InputError(f"{tables[0].path}: no block {block}; choose from 1 to {len(tables)}")
-        return Columns(tables[block - 1], self.account)
+        columns = Columns(tables[block - 1], self.account)
+        columns.table = series.rows_where(columns, source.where)
+        return columns
 
     def _wanted(self, name: str, quantity: Quantity, unit: str | None, prefix: str = "") -> Wanted:
         return Wanted(name, quantity, unit, prefix, self.takes_options)
 
     def _curve_wanted(self, source: TableFile, kind: str) -> tuple[Wanted, Wanted, re.Pattern[str]]:
         recoil = "keVnr" if self.is_quenched else "keV"
-        against = Quantity("energy", recoil if kind in ("mean", "true") else self.unit)
+        against = Quantity("energy", recoil if kind in ("mean", "quenching", "true") else self.unit)
         name, pattern, quantity = {
             "mean": ("mean", names.MEAN, Quantity("energy", self.unit)),
+            "quenching": ("quenching", names.YIELD, Quantity("fraction")),
             "spectrum": ("background", names.BACKGROUND, Quantity("density", self.unit)),
         }.get(kind, ("efficiency", names.EFFICIENCY, Quantity("fraction")))
         energy = self._wanted("energy", against, source.x_unit, "x_")
@@ -276,12 +287,15 @@ class Reader:
         self.account.fact(f"background from {found.origin}{done}")
         return values
 
-    def _errors(self, columns: Columns, source: BinsFile, value: Wanted, values: Column) -> Column:
+    def _errors(
+        self, columns: Columns, source: BinsFile, value: Wanted, values: Column, y: int, axis: Edges
+    ) -> Column:
         """The standard deviations of binned rates. Without a unit, they have that of the rates."""
         table = dataclasses.replace(columns.table, notes="")
         wanted = value._replace(name="error", unit=None, prefix="error_")
-        among = columns.matching(names.ERROR, columns.numeric)
-        if source.error_column is not None:
+        if source.error_column is None:
+            among = series.own_errors(columns, y, axis)
+        else:
             among = [columns.chosen(source.error_column)]
         if others := columns.matching(names.OTHER_LEVEL, among):
             raise columns.error(
@@ -298,11 +312,21 @@ class Reader:
         ]
         share = wanted._replace(quantity=Quantity("fraction"))
         found = [read_column(table, c, share if c in shares else wanted) for c in among]
-        if len(found) == 2 and np.array_equal(found[0].values, -found[1].values):  # "+" and "-"
-            among = among[:1]
-        columns.only(wanted, among)
+        errors, sides = None, columns.matching(names.SIDE, among)
+        kinds = {(x.unit, c in shares) for x, c in zip(found, among, strict=True)}
+        rest = {names.SIDE.sub("", columns.names[c]).strip(" _") for c in among}
+        if len(among) == 2 and len(kinds) == 1:
+            first, second = (x.values for x in found)
+            if np.array_equal(first, -second) or (sides == among and len(rest) == 1):
+                errors = found[0]._replace(values=(np.abs(first) + np.abs(second)) / 2)
+                if (apart := np.abs(np.abs(first) - errors.values)).any():
+                    is_far = np.any(apart > _UNEQUAL * errors.values)
+                    say = self.account.doubt if is_far else self.account.note
+                    say("have unequal upper and lower errors, whose mean is taken")
+        if errors is None:
+            columns.only(wanted, among)
+            errors = found[0]._replace(values=np.abs(found[0].values))
         self.account.fact(f"errors from {columns.listing(among)}")
-        errors = found[0]._replace(values=np.abs(found[0].values))
         if shares:
             self.account.fact("each error is a share of its value")
             if errors.unit is None:  # 10 could be meant as 10%
@@ -317,3 +341,11 @@ class Reader:
                 f"the energies are not in keV, and the {wanted.name} has no unit;"
                 f" {wanted.unit_remedy()}",
             )
+
+
+def _names_of_bins(columns: Columns, has_errors: bool) -> list[str]:
+    """The columns of bins without a header: their two ends come first, or else their centre."""
+    count = len(columns.names)
+    if count == 2 + has_errors:
+        return ["energy", "value", "error"][:count]
+    return ["low", "high", "value", "error"][:count] if count in (3, 4) else columns.names

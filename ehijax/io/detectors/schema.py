@@ -1,7 +1,7 @@
 """Detector format 1: which keys exist, and the type of each. `docs/detector-format.md` explains."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
 
 import pydantic
@@ -68,6 +68,7 @@ class TableFile(_Section):
     x_column: str | int | None = None
     x_unit: str | None = None
     block: pydantic.PositiveInt | None = None
+    where: dict[str, str | int] = {}
 
 
 class EventsFile(TableFile):
@@ -89,9 +90,14 @@ def _shape(value: Any) -> str:
     return "<list>" if isinstance(value, list) else "<number>"
 
 
-def _by_shape(wanted: str) -> Discriminator:
+def _sum_shape(value: Any) -> str:
+    is_sum = isinstance(value, list) and value and _shape(value[0]) == "<file>"
+    return "<files>" if is_sum else _shape(value)
+
+
+def _by_shape(wanted: str, shape: Callable[[Any], str] = _shape) -> Discriminator:
     """Picks a union's member by the value's shape, so that one error is reported and not three."""
-    return Discriminator(_shape, custom_error_type="shape", custom_error_message=wanted)
+    return Discriminator(shape, custom_error_type="shape", custom_error_message=wanted)
 
 
 _Amount = pydantic.NonNegativeFloat
@@ -101,9 +107,16 @@ _File = Annotated[TableFile, _BY_NAME, Tag("<file>")]
 _Points = Annotated[list[_Point], Tag("<list>")]
 _Numbers = Annotated[list[_Amount], Tag("<list>")]
 _NUMBERS_OR_FILE = _by_shape("Input should be a list of numbers or a file name")
-_Column = Annotated[_Numbers | _File, _NUMBERS_OR_FILE]
+_Files = Annotated[list[Annotated[TableFile, _BY_NAME]], Tag("<files>")]
+_Column = Annotated[
+    _Numbers | _File | _Files,
+    _by_shape("Input should be a list of numbers or a file name", _sum_shape),
+]
 _Events = Annotated[_Numbers | Annotated[EventsFile, _BY_NAME, Tag("<file>")], _NUMBERS_OR_FILE]
 _Curve = Annotated[_Points | _File, _by_shape("Input should be [x, y] pairs or a file name")]
+_Spectrum = Annotated[
+    _Points | _File | _Files, _by_shape("Input should be [x, y] pairs or a file name", _sum_shape)
+]
 _Efficiency = Annotated[
     Annotated[_Amount, Tag("<number>")] | _Points | _File, Discriminator(_shape)
 ]
@@ -126,10 +139,33 @@ class Efficiency(_Section):
     observed: _Efficiency | None = None
 
 
+class QuenchingModel(_Section):
+    model: Annotated[str, _one_of("model", ("lindhard",))]
+    k: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+
+def _quenching_shape(value: Any) -> str:
+    if isinstance(value, dict) and "file" not in (str(key).lower() for key in value):
+        return "<model>"
+    return "<model>" if str(value).strip().lower() == "lindhard" else _shape(value)
+
+
+_Model = Annotated[
+    QuenchingModel, BeforeValidator(lambda x: {"model": x} if isinstance(x, str) else x)
+]
+_Quenching = Annotated[
+    Annotated[pydantic.PositiveFloat, Tag("<number>")]
+    | _Points
+    | _File
+    | Annotated[_Model, Tag("<model>")],
+    Discriminator(_quenching_shape),
+]
+
+
 class Response(_Section):
     """What may be given for the whole target, and again for each element."""
 
-    quenching: pydantic.PositiveFloat | None = None
+    quenching: _Quenching | None = None
     mean: _Curve | None = None
     efficiency: Efficiency | None = None
 
@@ -170,7 +206,7 @@ class Nuclide(_Section):
 class Background(_Section):
     total: _Amount | None = None
     at_events: _Column | None = None
-    spectrum: _Curve | None = None
+    spectrum: _Spectrum | None = None
     per_bin: _Column | None = None
     scale: _Amount = 1.0
     uncertainty: (

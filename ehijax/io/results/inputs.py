@@ -127,7 +127,10 @@ def _read_basis(record: Section) -> Basis:
 
 def _write_interaction(interaction: Interaction) -> dict[str, Any]:
     name = interaction.declared().name
-    if built_in().get(name) is type(interaction):
+    couplings = (
+        x for field in vars(interaction).values() if type(field) is dict for x in field.values()
+    )
+    if built_in().get(name) is type(interaction) and not any(map(callable, couplings)):
         return {"kind": name} | _write_declared(interaction)
     if isinstance(interaction, UserInteraction):
         return {"kind": "user", "name": name, "fields": json.loads(interaction.fields)}
@@ -192,4 +195,6 @@ def _field(value: Any) -> Any:
 def _names_a_file(node: Any) -> bool:
     if isinstance(node, pydantic.BaseModel):
         return isinstance(node, schema.TableFile) or _names_a_file(dict(node))
+    if isinstance(node, list):
+        return any(isinstance(x, schema.TableFile) for x in node)
     return isinstance(node, dict) and any(map(_names_a_file, node.values()))

@@ -14,10 +14,10 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.pytree import is_traced
 from ehijax.errors import InputError
 from ehijax.physics import kinematics
-from ehijax.physics.constants import CM2_PER_INVERSE_GEV2, PROTON_MASS
+from ehijax.physics.constants import CM2_PER_INVERSE_GEV2, GEV_PER_KEV, PROTON_MASS
 from ehijax.physics.fields import Choice, Couplings, choice, couplings
 from ehijax.physics.interactions import factors, nuclear
-from ehijax.physics.interactions.base import Declaration, Grid, Interaction
+from ehijax.physics.interactions.base import Declaration, Function, Grid, Interaction
 from ehijax.physics.interactions.wimp import Wimp
 from ehijax.physics.nuclei import Nuclei
 from ehijax.physics.nuclei.responses import lacking, weighted_responses
@@ -31,7 +31,8 @@ _SPINLESS = (1, 3, 7, 10)
 _ISOSPIN_SCALE = {"sum": 1.0, "mean": 0.5}
 _HIGGS_VEV = 246.2  # GeV
 
-ByOperator: TypeAlias = Mapping[int, Scalar]
+#: Each is a number, or a function of the momentum transfer.
+ByOperator: TypeAlias = Mapping[int, Any]
 
 
 class _Term(NamedTuple):
@@ -94,7 +95,8 @@ class Operators(Interaction):
 
     Attributes:
         proton, neutron: the coupling of each operator, by its number. Those not given are 0.
-            Maps and the command call them O4p, O6n and so on.
+            Maps and the command call them O4p, O6n and so on. One may also be an elementwise JAX
+            function of the momentum transfer q [GeV].
         spin: the WIMP's, 0.5 or 0. Without spin only O1, O3, O7 and O10 act.
         nuclear_model: "anand", or "gcn" for the later shell models of Ge, I and Xe.
 
@@ -118,10 +120,31 @@ class Operators(Interaction):
     spin: float = choice(0.5, 0.0, help="the WIMP's spin")
     nuclear_model: str = nuclear.nuclear_model("anand", "gcn")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("proton", "neutron"):
+            self._set(**{name: {i: _held(c) for i, c in getattr(self, name).items()}})
+
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
         self.require_data(nuclei)
-        weights = self._weights() + self._undefined(nuclei)
-        p, q = weighted_responses(nuclei, self.nuclear_model, RESPONSES, weights, recoil)
+        given = [own[i] for own in (self.proton, self.neutron) for i in OPERATORS]
+        # The couplings are a sum of fixed vectors, each times a factor that may depend on q.
+        numbers = jnp.stack([0.0 if callable(c) else c for c in given])
+        momentum = (
+            jnp.sqrt(2 * GEV_PER_KEV * nuclei.mass * recoil) if any(map(callable, given)) else 0
+        )
+        parts = [(numbers, 1.0)] + [
+            (np.eye(len(given))[k], _real(c.function(momentum)))
+            for k, c in enumerate(given)
+            if callable(c)
+        ]
+        pairs = list(itertools.product(parts, repeat=2))
+        weights = jnp.concatenate([self._weights(a, b) for (a, _), (b, _) in pairs])
+        weights += self._undefined(nuclei)
+        sums = weighted_responses(nuclei, self.nuclear_model, RESPONSES, weights, recoil)
+        p, q = (
+            sum(f * g * sums[2 * k + m] for k, ((_, f), (_, g)) in enumerate(pairs)) for m in (0, 1)
+        )
         total = p + q * factors.transverse_squared(recoil, v, nuclei, wimp)
         return nuclear.non_negative(total) * factors.contact(v, nuclei, wimp)
 
@@ -220,17 +243,16 @@ class Operators(Interaction):
     def _acting(self) -> Sequence[int]:
         return OPERATORS if self.spin else _SPINLESS
 
-    def _weights(self) -> Float[Array, "2 powers responses 2 2"]:
-        """What multiplies xⁿ W_k^ττ′ in P and in Q."""
+    def _weights(self, *couplings: Values) -> Float[Array, "2 powers responses 2 2"]:
+        """What multiplies xⁿ W_k^ττ′ in P and in Q, for two lists of all c_p and then all c_n."""
         shape = 2, max(term.n for term in _TERMS) + 1, len(RESPONSES)
         table = np.zeros((*shape, len(OPERATORS), len(OPERATORS)))
         for response, i, j, factor, n, m in _TERMS:
             spin = 1.0 if i in _SPINLESS else self.spin * (self.spin + 1) / 3
             place = RESPONSES.index(response), OPERATORS.index(i), OPERATORS.index(j)
             table[m, n, *place] = factor * spin
-        c_p, c_n = (jnp.stack([own[i] for i in OPERATORS]) for own in (self.proton, self.neutron))
-        c = jnp.stack([c_p + c_n, c_p - c_n])
-        return jnp.einsum("mnkij,ai,bj->mnkab", table, c, c)
+        isospin = (np.array([[1, 1], [1, -1]]) @ c.reshape(2, -1) for c in couplings)
+        return jnp.einsum("mnkij,ai,bj->mnkab", table, *isospin)
 
     def _undefined(self, nuclei: Nuclei) -> Scalar:
         """Zero, but NaN if a traced coupling needs an unknown response, and so cannot be refused.
@@ -242,6 +264,7 @@ class Operators(Interaction):
             jnp.sqrt(-(getattr(self, nucleon)[i] ** 2))
             for i, nucleon in pairs
             if lacking(nuclei, model, _needs([i]), traces=False)
+            and not callable(getattr(self, nucleon)[i])
         )
 
 
@@ -250,8 +273,20 @@ def _needs(operators: Sequence[int]) -> list[str]:
     return list(dict.fromkeys(term.response for term in _TERMS if term.j in operators))
 
 
+def _held(coupling: Any) -> Any:
+    """A function as one that is frozen with the WIMP, like any user's code."""
+    is_plain = callable(coupling) and not isinstance(coupling, Function)
+    return Function(coupling) if is_plain else coupling
+
+
+def _real(coupling: Values) -> Values:
+    if jnp.iscomplexobj(coupling):
+        raise InputError("a coupling's function must be real; take out a common phase")
+    return coupling
+
+
 def _is_zero(coupling: Scalar) -> bool:
-    return not is_traced(coupling) and not np.any(np.asarray(coupling))
+    return not (is_traced(coupling) or callable(coupling)) and not np.any(np.asarray(coupling))
 
 
 def _isospin_scale(convention: str) -> float:
@@ -287,4 +322,6 @@ def _unit_cross_section(mass: ValuesLike, name: str, other: Values) -> Values:
 def _sum_and_difference(
     a: Mapping[Any, Scalar], b: Mapping[Any, Scalar], scale: float
 ) -> tuple[ByOperator, ByOperator]:
+    if any(map(callable, [*a.values(), *b.values()])):
+        raise InputError("functions of q have no isospin form; give them as proton and neutron")
     return {i: scale * (a[i] + b[i]) for i in a}, {i: scale * (a[i] - b[i]) for i in a}

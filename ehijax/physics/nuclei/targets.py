@@ -13,6 +13,7 @@ import periodictable
 
 from ehijax.errors import InputError
 from ehijax.physics.nuclei.abundances import ELEMENTS
+from ehijax.physics.nuclei.gases import GASES, MIXTURE, mixture
 
 #: Formulas that are recognised in any letter case, and names that stand for one.
 _USUAL = {
@@ -33,6 +34,7 @@ _USUAL = {
     "sodium iodide": "NaI",
     "water": "H2O",
 }
+_USUAL |= {name.lower(): formula for name, formula in GASES.items() if len(name) > 2}
 _NOBLE_GASES = "He", "Ne", "Ar", "Kr", "Xe"
 _SYMBOLS = (
     {symbol.lower(): symbol for symbol in ELEMENTS}
@@ -105,7 +107,10 @@ def _plain(name: str) -> str:
 
 
 def _substance(target: str) -> dict[str, float]:
+    if gases := mixture(_plain(target)):
+        return target_fractions(gases)
     text = _DOPING.sub("", _plain(target))
+    text = re.sub(r"^(?:iso|cyclo|neo|[inc])[- ]?(?=C\d+[HF]\d)", "", text)  # an isomer's prefix
     # Two capitals may be one element or two, so they are looked at more closely below.
     if (name := species(text)) and not (re.fullmatch("[A-Z]{2}", text) and _atoms(text)):
         return {name: 1.0}
@@ -146,19 +151,25 @@ def _atoms(formula: str) -> dict[str, float]:
 
 def _fault(formula: str, is_valid: bool) -> str | None:
     """Why the chemist's reading of `formula` cannot be trusted, with the remedy."""
-    if (formula.isupper() or not is_valid) and len(formula) < 20:
+    is_one_case = formula.isupper() or formula.islower() or formula.istitle()
+    if (formula.isupper() or not is_valid) and is_one_case and len(formula) < 20:
         for spelling in _spellings(formula):
-            metals = set(re.findall("[A-Z][a-z]", spelling)) - _UNLIKELY_METALS
-            if (metals or not is_valid) and _atoms(spelling):
-                return f"is unclear, as letter case is part of a formula; did you mean {spelling}?"
+            symbols = re.findall("[A-Z][a-z]?", spelling)
+            is_likely = _UNLIKELY_METALS.isdisjoint(symbols)
+            is_new = any(len(x) > 1 for x in symbols) or not is_valid
+            if is_likely and is_new and _atoms(spelling) and not re.match(r"(?i)[inc]c\d", formula):
+                elements = ", ".join(dict.fromkeys(ELEMENTS[x].name for x in symbols))
+                return f"has an unclear letter case; did you mean {spelling}, of {elements}?"
     if not is_valid:
-        return "is not a chemical formula; write it like Xe, Ge-73, NaI(Tl) or CaWO4"
+        return f"is not a chemical formula; write it like Ge-73 or CaWO4, or for a {MIXTURE}"
+    if formula[:2] in _NOBLE_GASES and re.sub("^i", "", formula[2:]) in GASES:
+        return f"has no shares; for a {MIXTURE}"
     if match := re.search(r"\(([A-Z][a-z]?1?)\)$", formula):
         return f"may hold {match[1]} as a dopant; leave it out if so, or else drop the brackets"
     parts = re.split(r" ?\+ ?| ", formula)
     is_mixture = len(parts) > 1 and ("+" in formula or not set(parts).isdisjoint(_NOBLE_GASES))
     if is_mixture and not any(part[:1].isdigit() for part in parts):
-        return "is a mixture in unknown shares; give mass fractions, like { Ne = 0.99, CH4 = 0.01 }"
+        return f"has no shares; for a {MIXTURE}"
     counts = re.findall(r"([A-Z][a-z]?)(?:\[\d+])?(\d+)(?![.\d])", formula)
     for symbol, digits in counts:
         element, count = ELEMENTS.get(symbol, ELEMENTS["H"]), int(digits)

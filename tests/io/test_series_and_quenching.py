@@ -117,3 +117,33 @@ def test_gases(name, same):
 def test_an_unclear_mixture_is_refused_without_a_guess(name):
     with pytest.raises(ehi.InputError, match="mass fractions"):
         target_fractions(name)
+
+
+@pytest.mark.parametrize(
+    ("table", "word"),
+    [
+        ("low,high,rate,err,Sm,err | 6,7,1,.1,.02,.004 | 7,8,1,.1,.01,.003", "another series"),
+        ("centre,Sm,err | 6.5,.02,.004 | 7.5,-,- | 8.5,.01,.003", "no value"),
+        ("6 7 .02 | 7 8 .01 | 8 9 .01", "error has no column"),
+        ("centre,Sm,err", "no bins"),
+    ],
+)
+def test_amplitudes_are_not_guessed(save, table, word):
+    with pytest.raises(ehi.InputError, match=word):
+        small_detector(bins={"kind": "modulation", "file": save(table)})
+
+
+def test_counts_may_stand_beside_the_parts_of_a_model(save):
+    path = save("low,high,data,ER,NR,total | 6,7,4,5,.5,5.5 | 7,8,5,6,.1,6.1")
+    assert small_detector(bins={"kind": "poisson", "file": path}).bins.values == approx([4, 5])
+
+
+def test_a_factor_is_against_the_recoil_energy_of_one_element(save):
+    path = save("Energy [keV],Recoil [keV],QF | 1,10,.1 | 10,50,.2")
+    assert mean(10, quenching=path) == approx(1.0)
+    for table, word in {
+        "visible energy [keV],QF | 1,.1 | 10,.2": "no recoil energy",
+        "element,energy,QF | Na,10,.1 | Na,50,.2 | I,60,.19 | I,100,.2": "2 series",
+    }.items():
+        with pytest.raises(ehi.InputError, match=word):
+            mean(10, quenching=save(table))

@@ -282,7 +282,7 @@ def test_conversions_keep_the_factor_of_four():
     [
         (lambda: ehi.Operators({2: 1.0}), "proton has no coupling 2; choose from 1, 3, 4"),
         (lambda: ehi.Operators({1: np.nan}), "O1p must be finite"),
-        (lambda: ehi.Operators({1: 1j}), "O1p must be numeric"),
+        (lambda: ehi.Operators({1: 1j}), "O1p must be real"),
         (lambda: ehi.Operators(spin=1), "unknown spin"),
         (lambda: ehi.Operators(nuclear_model="klos"), "unknown nuclear_model"),
         (lambda: ehi.SpinIndependent(1.0, "gaussian"), "unknown nuclear_model"),

@@ -1,6 +1,7 @@
 """The background of a detector file, whose parts must agree with each other."""
 
 import dataclasses
+import os
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,8 @@ def _sources(given: Any) -> list[Any]:
     """The parts that add up to a key: each of a list of files, or else all that is given."""
     if not (isinstance(given, list) and given and isinstance(given[0], TableFile)):
         return [given]
-    if twice := [x for i, x in enumerate(given) if x in given[:i]]:
+    same = [x.model_copy(update={"file": os.path.normpath(x.file)}) for x in given]
+    if twice := [x for i, x in enumerate(same) if x in same[:i]]:
         raise InputError(f"{twice[0].file} is listed twice; keep one")
     return given
 

@@ -112,21 +112,29 @@ class Columns:
         self, column: int, wanted: Wanted, pattern: re.Pattern[str], others: list[int]
     ) -> None:
         """Refuse a `column` that was found by name, if any of the `others` might be the whole."""
-        kinds = {names.EFFICIENCY, names.BACKGROUND, names.YIELD, names.DATA, names.MEAN} - {
-            pattern
-        }
         name, rest = self.names[column], [c for c in others if c != column]
-        if pattern is names.BACKGROUND and self.called("signal"):  # a total then includes that
-            return
-        sums, sources = self.matching(names.TOTAL, rest), self.matching(names.SOURCE, rest)
-        unknown = [c for c in rest if not any(x.search(self.names[c]) for x in kinds)]
-        rivals = [c for c in sums if c in unknown or names.RATE.search(self.names[c])]
-        if names.is_part(name, pattern):
-            rivals = sorted({*sums, *sources, *unknown})
-        if rivals and not names.TOTAL.search(name):
+        is_part, sums = names.is_part(name, pattern), self.matching(names.TOTAL, rest)
+        sources = self.matching(names.SOURCE, rest)
+        if pattern is names.DATA:  # a model may stand beside it, but no other measurement
+            errors = self.matching(names.ERROR, self.numeric)
+            rivals = [c for c in rest if c + 1 in errors] + (sums if is_part else [])
+        elif is_part:
+            kinds = {names.EFFICIENCY, names.BACKGROUND, names.YIELD, names.DATA, names.MEAN}
+            known = {c for kind in kinds - {pattern} for c in self.matching(kind, rest)}
+            rivals = [c for c in rest if c in sums or c in sources or c not in known]
+        elif names.TOTAL.search(name) or self.called("signal") or self.called("passed"):
+            rivals = []  # it is the total, or the table's total is that of something else
+        else:
+            rivals = sums
+            if sources and not sums and pattern is names.BACKGROUND:
+                self.account.doubt(f"takes {name!r} to include {self.listing(sources)}")
+        if pattern is names.EFFICIENCY and not names.AFTER_CUTS.search(name):
+            cuts = self.matching(names.AFTER_CUTS, rest)
+            rivals += [c for c in cuts if not re.match("(?i)tot", name)]
+        if rivals := sorted(set(rivals)):
             raise self.error(
-                f"{self.listing([column])} may be only a part of the {wanted.name}, beside"
-                f" {self.listing(rivals)}; keep only the whole one"
+                f"{self.listing([column])} may be only a part of the {wanted.name}, or another"
+                f" series, beside {self.listing(rivals)}; keep only the one that is meant"
                 + wanted.option("column = its name or number")
             )
 

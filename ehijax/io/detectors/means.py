@@ -72,7 +72,8 @@ def _given(
 def _from_factors(factor: Curve, reader: Reader) -> Curve:
     if factor.y.max() > 1:
         raise InputError(f"{factor.y.max():g} is above 1; give the factor as a fraction")
-    if _growth(factor) > _FASTEST_FACTOR and not reader.verbatim:
+    # Near its threshold, below some keV, a true factor does rise that fast.
+    if _growth(factor) > _FASTEST_FACTOR and factor.x[-1] > 3 and not reader.verbatim:
         raise InputError(
             "it grows as the recoil energy does, like a visible energy; give it as mean"
         )
@@ -94,10 +95,12 @@ def _lindhard(nuclei: Nuclei, k: float | None) -> Curve:
 def _check_mean(curve: Curve, reader: Reader, is_table: bool) -> None:
     x, y = np.asarray(curve.x), np.asarray(curve.y)
     # For a few listed points that do not rise, `_rising` has the plainer message.
-    if (is_table or np.all(np.diff(y) > 0)) and _growth(curve) < _SLOWEST_MEAN:
+    growth = _growth(curve, 10.0 if y.max() <= 1 else np.inf)  # a mean may level off
+    if (is_table or np.all(np.diff(y) > 0)) and growth < _SLOWEST_MEAN:
         raise InputError(
             "it hardly grows with the recoil energy, and so looks like a quenching factor or a"
-            " yield; give it as quenching, or multiply it by the recoil energy"
+            " yield; give it as quenching, multiply it by the recoil energy, or if it is"
+            " meant, set verbatim = true"
         )
     ratio = np.max(y[x > 0] / x[x > 0], initial=0.0)
     fault = f"is up to {ratio:.3g} times the recoil energy"
@@ -109,10 +112,10 @@ def _check_mean(curve: Curve, reader: Reader, is_table: bool) -> None:
         reader.account.doubt(f"{fault}; {remedy}")
 
 
-def _growth(curve: Curve) -> float:
-    """The power of the energy by which a curve grows over its last decade; NaN if it has none."""
+def _growth(curve: Curve, reach: float = 10.0) -> float:
+    """The power of the energy by which a curve grows within a factor `reach` of its end."""
     x, y = np.asarray(curve.x), np.asarray(curve.y)
-    start = max(x[x > 0].min(), x[-1] / 10)
+    start = max(x[x > 0].min(), x[-1] / reach)
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.log(y[-1] / np.interp(start, x, y)) / np.log(x[-1] / start))
 

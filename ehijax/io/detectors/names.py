@@ -27,6 +27,10 @@ SIDE = re.compile(
 )
 TOTAL = words(r"tot(?:al)?|sum\w*|all|combined|overall|final|net|full")
 SOURCE = words(r"gammas?|neutrons?|neutrinos?|radon|tritium|compton|surface|wall|accidentals?|bulk")
+AFTER_CUTS = words(r"after|cuts?")
+RECOIL = words(r"recoil|e_?r|e_?nr|k?evnr")
+VISIBLE = words(r"visible|e_?vis|observed|detected")
+TARGET = words(r"elements?|targets?|nucle(?:us|i|ide)|isotopes?|ions?")
 _UNITS = re.compile(r"\[.*]|\(.*\)|d[NR] ?/ ?dE\w*|%")
 #: Words that do not narrow a quantity down to a part of it.
 _NEUTRAL = words(

@@ -1,6 +1,7 @@
 """Events, curves and bins from the tables that a detector file names."""
 
 import dataclasses
+import itertools
 import math
 import re
 from pathlib import Path
@@ -96,7 +97,16 @@ class Reader:
         """
         columns = self._columns(source)
         energy, value, pattern = self._curve_wanted(source, kind)
+        recoils = columns.matching(names.RECOIL, columns.candidates())
+        recoils = [c for c in recoils if not names.YIELD.search(columns.names[c])]
+        if kind == "quenching" and source.x_column is None and len(recoils) == 1:
+            source = source.model_copy(update={"x_column": recoils[0] + 1})
         axis, y = columns.axis_and_values(source, energy, value, pattern)
+        visible = columns.matching(names.VISIBLE, [c for c in axis if c is not None])
+        if kind == "quenching" and visible:
+            raise columns.error(
+                f"{columns.listing(visible)} is no recoil energy; divide it by the factor"
+            )
         if kind == "mean" and source.column is None and names.YIELD.search(columns.names[y]):
             raise columns.error(
                 f"{columns.listing([y])} is a yield; give it as quenching, or give the mean"
@@ -107,7 +117,7 @@ class Reader:
         if is_scale and axis.centre is not None:  # a mean cannot be constant in a bin
             axis = Edges(centre=axis.centre)
         x = read_axis(columns, axis, energy, self.is_quenched)
-        series.require_one_series(columns, x.values.reshape(len(table.rows), -1)[:, 0], axis, y)
+        series.require_one_series(columns, x.values, axis, y)
         self.account.fact(f"{source.file}, energies from {x.origin}")
         if kind == "spectrum":
             values = self._densities(table, y, value, x, traced=True)
@@ -174,13 +184,17 @@ class Reader:
             value = value._replace(name="counts" if kind == "poisson" else "rate")
             pattern = names.DATA
         axis, y = columns.axis_and_values(source, energy, value, pattern)
-        listed = len(columns.table.rows)
+        lines = [row.line for row in columns.table.rows]
         columns.table = table = filled(columns.table, axis, y, False, self.account)
-        if is_data and len(table.rows) < listed:
+        if not (kept := [row.line for row in table.rows]):
+            raise columns.error("there are no bins; give a row for each")
+        if holes := [x for x in set(lines) - set(kept) if kept[0] < x < kept[-1]]:
+            raise table.error(min(holes), "this bin has no value; give bins that meet")
+        if is_data and len(kept) < len(lines):
             say = self.account.doubt if kind == "poisson" else self.account.note  # it may mean 0
-            say(f"leave out {listed - len(table.rows)} rows of {table.path.name} without a value")
+            say(f"leave out {len(lines) - len(kept)} rows of {table.path.name} without a value")
         x = read_axis(columns, axis, energy, self.is_quenched)
-        series.require_one_series(columns, x.values.reshape(len(table.rows), -1)[:, 0], axis, y)
+        series.require_one_series(columns, x.values, axis, y)
         if x.values.ndim == 1:
             x = between_centres(columns, axis, x)
         edges, order = in_order(table, x.values)
@@ -325,6 +339,12 @@ class Reader:
                     say("have unequal upper and lower errors, whose mean is taken")
         if errors is None:
             columns.only(wanted, among)
+            if (
+                sides
+                and source.error_column is None
+                and not re.search("[-+]", columns.names[among[0]])
+            ):
+                self.account.doubt(f"take {columns.listing(among)} for both sides; give the other")
             errors = found[0]._replace(values=np.abs(found[0].values))
         self.account.fact(f"errors from {columns.listing(among)}")
         if shares:
@@ -345,7 +365,8 @@ class Reader:
 
 def _names_of_bins(columns: Columns, has_errors: bool) -> list[str]:
     """The columns of bins without a header: their two ends come first, or else their centre."""
-    count = len(columns.names)
-    if count == 2 + has_errors:
+    count, rows = len(columns.names), columns.table.rows
+    meet = [a.cell(1) == b.cell(0) for a, b in itertools.pairwise(rows)]
+    if count == 2 + has_errors and not (has_errors and meet and all(meet)):
         return ["energy", "value", "error"][:count]
     return ["low", "high", "value", "error"][:count] if count in (3, 4) else columns.names

@@ -25,9 +25,10 @@ def rows_where(columns: Columns, where: Mapping[str, str | int]) -> Table:
 
 
 def require_one_series(
-    columns: Columns, x: Float[np.ndarray, " rows"], axis: Edges, y: int
+    columns: Columns, x: Float[np.ndarray, "rows *ends"], axis: Edges, y: int
 ) -> None:
     """Refuse a table in which a column's labels part the rows into series that overlap in `x`."""
+    x = x if x.ndim == 1 else x[:, 0]
     for column, name in enumerate(columns.names):
         labels = np.array([row.cell(column) for row in columns.table.rows])
         if column in (y, *axis) or names.ERROR.search(name) or not all(labels):
@@ -39,7 +40,7 @@ def require_one_series(
         is_repeated = 2 * len(np.unique(x)) <= len(x) + 1
         starts, ends = np.array(sorted((own.min(), own.max()) for own in groups)).T
         is_label = is_stacked or is_repeated or column not in columns.numeric
-        if is_label and np.any(starts[1:] < ends[:-1]):
+        if is_label and (np.any(starts[1:] < ends[:-1]) or names.TARGET.fullmatch(name)):
             raise columns.error(
                 f"{columns.listing([column])} parts the rows into {len(groups)} series; keep one,"
                 f' or write {{ file = ..., where = {{ "{name}" = "{labels[-1]}" }} }}'
@@ -65,7 +66,8 @@ def own_errors(columns: Columns, y: int, axis: Edges) -> list[int]:
         return among[0] if len(among) == 1 else max((c for c in among if c < error), default=None)
 
     if own := [c for c in errors if owner(c) == y]:
-        return own
+        is_named = [c for c in own if words[c] and words[c] == words[y]]
+        return [c for c in own if c in is_named or not words[c]] if is_named else own
     # A single nameless error may stand anywhere, if the table has no other measured series.
     others = [c for c in values if c != y and c not in axis and columns.names[c]]
     if len(errors) != 1 or named_after(errors[0]):

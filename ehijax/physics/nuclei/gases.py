@@ -43,7 +43,7 @@ def mixture(text: str) -> dict[str, float] | None:
         pieces = re.split(r"\+|/|,|\b(?:and|in|with)\b", text)
         if len(pieces) == len(gases) and len(bare := [x for x in pieces if "%" not in x]) == 1:
             shares.insert(pieces.index(bare[0]), 100 - sum(shares))
-    is_whole = "%" not in text or abs(sum(shares) - 100) < 0.5
+    is_whole = ("%" not in text and sum(shares) < 50) or abs(sum(shares) - 100) < 0.5
     if not (all(gases) and 1 < len(set(gases)) == len(shares) and is_whole and min(shares) > 0):
         return None
     weights = [1.0 if by and by[1] else periodictable.formula(gas).mass for gas in gases]

@@ -19,17 +19,17 @@ _SLOWEST_MEAN, _FASTEST_FACTOR = 0.5, 0.85
 
 
 def read_means(
-    document: schema.Document, nuclei: Mapping[str, Nuclei], reader: Reader
+    document: schema.Document, nuclei: Mapping[str, Nuclei], reader: Reader, top: float
 ) -> dict[str, Curve]:
-    """The mean of each element: its own, or else the common one."""
+    """The mean of each element: its own, or else the common one. The window ends at `top`."""
     is_smeared = document.resolution is not None and document.resolution.kind != "perfect"
     # A mean places the threshold, so it is held closer than an efficiency. Without smearing its
     # slope enters the rate at each event, and thinning keeps values but not slopes.
     tolerance = thinning.TOLERANCE / 10 if is_smeared else 0.0
-    common, means = _given(document, "", reader, tolerance), {}
+    common, means = _given(document, "", reader, tolerance, top), {}
     for name, own in nuclei.items():
         section, prefix = document.elements.get(name, schema.Response()), f"elements.{name}."
-        mean = _given(section, prefix, reader, tolerance) or common
+        mean = _given(section, prefix, reader, tolerance, top) or common
         if mean is None and not reader.unit.startswith("keV"):
             raise InputError(f"{name} has no light yield; give mean, in {reader.unit} against keV")
         if isinstance(mean, schema.QuenchingModel):
@@ -42,7 +42,7 @@ def read_means(
 
 
 def _given(
-    given: schema.Response, prefix: str, reader: Reader, tolerance: float
+    given: schema.Response, prefix: str, reader: Reader, tolerance: float, top: float
 ) -> Curve | schema.QuenchingModel | None:
     factor, is_energy = given.quenching, reader.unit.startswith("keV")
     if factor is None:
@@ -66,10 +66,12 @@ def _given(
         if isinstance(factor, schema.QuenchingModel):
             reader.account.fact(f"Lindhard's model, with k = {factor.k or '0.133 Z^(2/3)/A^(1/2)'}")
             return factor
-        return _from_factors(read_curve(factor, "quenching", reader, tolerance=tolerance), reader)
+        return _from_factors(
+            read_curve(factor, "quenching", reader, tolerance=tolerance), reader, top
+        )
 
 
-def _from_factors(factor: Curve, reader: Reader) -> Curve:
+def _from_factors(factor: Curve, reader: Reader, top: float) -> Curve:
     if factor.y.max() > 1:
         raise InputError(f"{factor.y.max():g} is above 1; give the factor as a fraction")
     # Near its threshold, below some keV, a true factor does rise that fast.
@@ -77,7 +79,8 @@ def _from_factors(factor: Curve, reader: Reader) -> Curve:
         raise InputError(
             "it grows as the recoil energy does, like a visible energy; give it as mean"
         )
-    reader.account.fact(f"above {factor.x[-1]:g} keV the mean continues straight")
+    if factor.x[-1] * factor.y[-1] < top:
+        reader.account.note(f"ends at {factor.x[-1]:g} keV; the mean continues straight from there")
     ends = np.array([0.0, factor.x[-1]])
     return _rising(points.product(factor, Curve(ends, ends)))
 

@@ -22,7 +22,7 @@ def read_elements(
         if name not in nuclei:
             raise unknown("element of the target", name, nuclei)
     sections = {name: document.elements.get(name, schema.Response()) for name in nuclei}
-    means = read_means(document, nuclei, reader)
+    means = read_means(document, nuclei, reader, window.high)
 
     def efficiencies(section: schema.Response, prefix: str, of: list[Curve]) -> dict[str, Curve]:
         curves = {}

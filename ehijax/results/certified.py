@@ -10,7 +10,7 @@ from ehijax.detectors.model import with_free_scale
 from ehijax.likelihood.model import Likelihood
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.results.fields import derived
-from ehijax.results.result import Result, nested, parts
+from ehijax.results.result import Result, has_table, nested, parts
 
 Kind = TypeVar("Kind", bound="Certified")
 
@@ -95,7 +95,7 @@ class Certified(Result):
         found = cls(**fields, accuracy=Accuracy())  # type: ignore[call-arg]
         inner = [x._accuracy for x in nested(found) if isinstance(x, Certified)]
         if table is None:
-            table = UNKNOWN if found._has_table() else 0.0
+            table = UNKNOWN if has_table(found) else 0.0
         if compression is None:
             compression = max((x.compression for x in inner), default=0.0)
         if outer is None:

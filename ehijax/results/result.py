@@ -131,6 +131,11 @@ def charts_of(result: Result) -> Iterable[Chart]:
     return result._charts()
 
 
+def has_table(result: Result) -> bool:
+    """Whether it is over any halo of a basis, and not for a given one."""
+    return result._has_table()
+
+
 def axes_of(result: Result) -> AxisSizes:
     """The axes whose length its inputs fix, or whose entries have names."""
     return result._axes()

@@ -26,7 +26,7 @@ from ehijax.io.results.results import Record
 from ehijax.io.results.values import strict
 from ehijax.physics.interactions import Wimp
 from ehijax.results.result import Result, kind_of
-from ehijax.runtime.processes import is_leader
+from ehijax.runtime.processes import has_peers, is_leader
 
 
 class Names(NamedTuple):
@@ -47,6 +47,8 @@ class Names(NamedTuple):
 
 def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Names | None:
     """The run's files. Their name ends in a hash of all inputs, so no other run can have it."""
+    if args.out is None and not has_peers():
+        return None
     setup = strict(write_setup(detectors, wimp))
     runtime.require_same("detectors", hashlib.sha256(json.dumps(setup).encode()).hexdigest())
     if args.out is None:

@@ -9,6 +9,7 @@ from ehijax.core.pytree import altered, is_traced
 from ehijax.detectors.model import with_free_scale
 from ehijax.likelihood.model import Likelihood
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
+from ehijax.profile.nulls import is_inexact
 from ehijax.results.fields import derived
 from ehijax.results.result import Result, has_table, nested, parts
 
@@ -107,6 +108,10 @@ class Certified(Result):
 
 
 def warn_unless_certified(result: Kind) -> Kind:
-    """`result`, after a warning for each part of its error that is too large."""
-    result._accuracy.warn(result._height())
+    """`result`, after a warning for each part of its error that is too large.
+
+    One under limits that give only bounds says so in its notes instead, as nothing would cure it.
+    """
+    if not is_inexact(getattr(result, "against", None), getattr(result, "method", None)):
+        result._accuracy.warn(result._height())
     return result

@@ -18,7 +18,7 @@ from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Lanes, Range, taken
 from ehijax.profile.base import Profile
 from ehijax.profile.levels import checked_levels
-from ehijax.profile.nulls import against_of, is_inexact
+from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of, with_toys
 from ehijax.profile.quantities import HaloAt
 from ehijax.results.certified import Certified, warn_unless_certified
@@ -210,7 +210,7 @@ def confidence_band(
         quantity=quantity,
         **limit_fields(profile, limits),
     )
-    return band if is_inexact(band.against, method) else warn_unless_certified(band)
+    return warn_unless_certified(band)
 
 
 def _distinct_speeds(likelihood: Likelihood, v: Float[Values, " speeds"]) -> tuple[Values, Any]:

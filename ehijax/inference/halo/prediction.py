@@ -24,7 +24,7 @@ from ehijax.likelihood.model import Likelihood, remade, require_likelihood, seen
 from ehijax.physics.parameters import declared, labelled, with_parameters
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
-from ehijax.profile.nulls import against_of, is_inexact
+from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import CAUSES, Signal, Target
 from ehijax.response.arguments import taken
@@ -296,7 +296,7 @@ def predict_events(
         wimps = [taken(with_parameters(wimp_of(likelihood), {name: x}), detector) for x in values]
         found = _joined([predicted(remade(likelihood, wimp=wimp)) for wimp in wimps])
         found = altered(found, name=name, values=values)
-    return found if is_inexact(found.against, method) else warn_unless_certified(found)
+    return warn_unless_certified(found)
 
 
 def _checked_bins(

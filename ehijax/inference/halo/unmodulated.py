@@ -26,7 +26,7 @@ from ehijax.likelihood.model import Likelihood, require_likelihood, seen_by, set
 from ehijax.likelihood.table import Candidates
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
-from ehijax.profile.nulls import against_of, is_inexact
+from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of, rescaled
 from ehijax.profile.quantities import Fraction, Signal, Target
 from ehijax.results.certified import Certified, warn_unless_certified
@@ -183,7 +183,7 @@ def unmodulated_signal(
         accuracy=rates.accuracy.joined(fractions.accuracy).worst(axis=0),
         **limit_fields(profile, limits),
     )
-    return found if is_inexact(found.against, method) else warn_unless_certified(found)
+    return warn_unless_certified(found)
 
 
 def _checked_bins(detector: Detector, edges: ValuesLike | None) -> Float[Values, " bins+1"]:

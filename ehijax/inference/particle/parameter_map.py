@@ -24,7 +24,7 @@ from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.profile.answers import Curve, reshaped
 from ehijax.profile.answers import taken as at_index
 from ehijax.profile.levels import PAPER_LEVELS
-from ehijax.profile.nulls import Against, against_of, is_inexact
+from ehijax.profile.nulls import Against, against_of
 from ehijax.profile.options import profile_of
 from ehijax.response.arguments import taken
 from ehijax.results.certified import Certified, warn_unless_certified
@@ -219,7 +219,7 @@ def parameter_map(
     found = profiled_map(
         likelihood, axes, Monitor(progress, checkpoint), against_of(against, cl, method)
     )
-    return found if is_inexact(found.against, method) else warn_unless_certified(found)
+    return warn_unless_certified(found)
 
 
 def profiled_map(

@@ -34,7 +34,7 @@ def read_means(
             raise InputError(f"{name} has no light yield; give mean, in {reader.unit} against keV")
         if isinstance(mean, schema.QuenchingModel):
             mean = _lindhard(own, mean.k)
-        means[name] = mean or Curve(np.array([0.0, 1.0]), np.array([0.0, 1.0]))
+        means[name] = mean or _proportional(1.0)
     if isinstance(document.quenching, schema.QuenchingModel) and len(nuclei) > 1:
         with reader.account.about("quenching"):
             reader.account.note("takes Lindhard's model for each element alone, not the compound")
@@ -60,7 +60,7 @@ def _given(
     with reader.account.about(f"{prefix}quenching"):
         if isinstance(factor, float):
             reader.account.fact(f"{factor:g}")
-            return Curve(np.array([0.0, 1.0]), np.array([0.0, factor]))
+            return _proportional(factor)
         if not is_energy:
             raise InputError(f"a table or a model gives keVee, not {reader.unit}; give mean")
         if isinstance(factor, schema.QuenchingModel):
@@ -69,6 +69,10 @@ def _given(
         return _from_factors(
             read_curve(factor, "quenching", reader, tolerance=tolerance), reader, top
         )
+
+
+def _proportional(factor: float) -> Curve:
+    return Curve(np.array([0.0, 1.0]), np.array([0.0, factor]))
 
 
 def _from_factors(factor: Curve, reader: Reader, top: float) -> Curve:

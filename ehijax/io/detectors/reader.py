@@ -97,10 +97,11 @@ class Reader:
         """
         columns = self._columns(source)
         energy, value, pattern = self._curve_wanted(source, kind)
-        recoils = columns.matching(names.RECOIL, columns.candidates())
-        recoils = [c for c in recoils if not names.YIELD.search(columns.names[c])]
-        if kind == "quenching" and source.x_column is None and len(recoils) == 1:
-            source = source.model_copy(update={"x_column": recoils[0] + 1})
+        if kind == "quenching" and source.x_column is None:
+            recoils = columns.matching(names.RECOIL, columns.candidates())
+            recoils = [c for c in recoils if not names.YIELD.search(columns.names[c])]
+            if len(recoils) == 1:
+                source = source.model_copy(update={"x_column": recoils[0] + 1})
         axis, y = columns.axis_and_values(source, energy, value, pattern)
         visible = columns.matching(names.VISIBLE, [c for c in axis if c is not None])
         if kind == "quenching" and visible:

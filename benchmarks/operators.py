@@ -1,13 +1,15 @@
 """What the effective operators cost: `python -m benchmarks.operators`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import ehijax as ehi
+from benchmarks import workloads
+from benchmarks.timing import Target, in_own_process, once
 from ehijax.physics.interactions.operators import OPERATORS
 
 
@@ -66,3 +68,23 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+
+
+def first_gradients() -> Iterator[Target]:
+    """The first gradient through a fit on CaWO4, and the first fit, each in a new process."""
+    for jitted, how in ((False, "grad"), (True, "jit and grad")):
+        (fit, _), (gradient, memory) = (in_own_process(_first, x, jitted) for x in (False, True))
+        name = f"the first gradient through a fit with operators on CaWO4, by {how}"
+        unit, check = f"× the first fit{' under jit' * jitted}", f"process {memory:.2f} GB"
+        yield Target(name, gradient, gradient / fit, unit, 3, False, check)
+
+
+def _first(gradient: bool, jitted: bool) -> float:
+    detector = workloads.ideal("CaWO4", (2.0, 40.0), 0.3).with_events([2.5, 4.0, 11.0])
+
+    def fit(coupling: float) -> jax.Array:
+        model = ehi.Operators(proton={1: 1.0, 11: coupling}, neutron={1: 1.0})
+        return ehi.best_fit(ehi.Likelihood(detector, ehi.Wimp(20.0, 0.0, model))).neg2_log_l
+
+    work = jax.grad(fit) if gradient else fit
+    return once(lambda: (jax.jit(work) if jitted else work)(30.0))[1]

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import ehijax as ehi
-from benchmarks import cluster, operators, peers, shells, waiting, workloads
+from benchmarks import cluster, forecasts, operators, peers, shells, waiting, workloads
 from benchmarks.timing import Target, in_own_process, once, timed
 from benchmarks.workloads import WIMP
 from ehijax.profile.tabulated import Tabulated
@@ -90,7 +90,7 @@ class Run:
         each = self.contenders["ehijax exchange"].seconds_per_point
         check = f"largest gap {self.largest_gap:.1g}"
         yield Target(
-            "100 × 100 scan", 1e4 * each, self.clarabel / each, "× Clarabel", 1000, True, check
+            "100 × 100 scan", 1e4 * each, self.clarabel / each, "× Clarabel", 1500, True, check
         )
         ratio = each / self.contenders["one pass over q(v)"].seconds_per_point
         yield Target("the same", 1e4 * each, ratio, "× the pass over q(v)", 5, False)
@@ -102,6 +102,10 @@ class Run:
             100,
             True,
             f"{multistart.right:.1%} right, the recipe {recipe.right:.1%}",
+        )
+        slower = multistart.seconds_per_point / each
+        yield Target(
+            "the same", 1e4 * multistart.seconds_per_point, slower, "× exchange", 15, False
         )
         size = 300 if self.quick else 1000
         (seconds, gap), memory = in_own_process(_large_scan, size)
@@ -138,23 +142,20 @@ class Run:
         name = "tables and fit of 300 events"
         yield Target(name, seconds, peer / seconds, "× Clarabel", 30, True, check)
 
-        def band(detector: ehi.Detector) -> ehi.Band:
-            return ehi.confidence_band(ehi.Likelihood(detector, WIMP), v)
-
-        count = 3000 if self.quick else 30_000
-        many, base = workloads.with_events(count), timed(lambda: band(few), repeats=3).run
-        found, seconds = once(lambda: band(many))  # compiling is a small part of it
-        name, check = f"tables and band for {count:,} events", f"largest gap {found.gap.max():.1g}"
-        yield Target(name, seconds, seconds / base, "× that for 300", 5, False, check)
+        yield from forecasts.bands(self.quick)
+        many = workloads.with_events(count := 3000 if self.quick else 30_000)
+        found = ehi.confidence_band(ehi.Likelihood(many, WIMP), v[:21])
 
         def rises(compress: bool) -> np.ndarray:
-            lik = ehi.Likelihood(many, WIMP, compress=compress, nodes=1000)
+            lik = ehi.Likelihood(many, WIMP, compress=compress)
             edges = [([v[i]], found.upper[:, i]) for i in (15, 20)]
             return np.array([ehi.profile_scan(lik, *x).delta_l for x in edges])
 
         exact, seconds = once(lambda: rises(False))
         error = np.abs(rises(True) - exact).max()
-        yield Target("its ΔL against the full sum", seconds, error, "at most", 1e-3, False)
+        yield Target(
+            f"ΔL for {count:,} events, against the full sum", seconds, error, "at most", 1e-3, False
+        )
 
     def long_curves(self) -> Iterator[Target]:
         (short, _), (long, memory) = (in_own_process(_fit_with_curves, n) for n in (100, 10_000))
@@ -178,6 +179,7 @@ class Run:
         name = f"a {size} × {size} map against two null experiments, with compiling"
         check = f"largest gap {found.gap.max():.1g}"
         yield Target(name, seconds, seconds / plain, "× their joint map", 10, False, check)
+        yield from forecasts.masses(self.clarabel)
 
     def cluster(self) -> Iterator[Target]:
         return cluster.two_workers(self.quick)
@@ -202,6 +204,7 @@ class Run:
             yield Target(
                 f"gradient of the {name}", gradient, gradient / value, "× its value", 4, False
             )
+        yield from operators.first_gradients()
 
     def first_calls(self) -> Iterator[Target]:
         return waiting.first_calls(self.quick)

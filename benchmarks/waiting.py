@@ -103,6 +103,14 @@ def edits(quick: bool) -> Iterator[Target]:
     variations = [*(silicon.with_events(np.geomspace(8, 20, n)) for n in range(1, 9)), shorter(2)]
     yield counted("1 to 8 events, and a shorter curve", lambda: list(map(work, variations)))
 
+    def descend(detector: ehi.Detector) -> None:
+        lik = ehi.Likelihood(detector, WIMP)
+        ehi.best_fit(lik, method="multistart")
+        ehi.profile_scan(lik, [500.0], [1e-25], method="multistart")
+
+    descend(silicon)
+    yield counted("the same by multistart", lambda: list(map(descend, variations)))
+
     detector, halo = workloads.scaled(10), ehi.StandardHalo()
     sigma = 23 / ehi.expected_events(detector, WIMP, lambda v: halo.eta(v, WIMP, 1.0))
     count, v, compiling, seconds = 20 if quick else 200, np.linspace(400, 800, 20), 0, 0.0

@@ -7,7 +7,8 @@ import numpy as np
 import ehijax as ehi
 from benchmarks.peers import Tables
 
-WIMP = ehi.Wimp(mass=9.0)
+WIMP, HEAVY = ehi.Wimp(mass=9.0), ehi.Wimp(mass=50.0)
+FORECASTS = "CDMS-II-Si", "germanium, 0.15 keV", "xenon, 1.5 keV", "xenon and argon"
 
 
 def grid(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,3 +45,42 @@ def with_events(count: int) -> ehi.Detector:
     toys = ehi.simulate(detector, WIMP, lambda v: halo.eta(v, WIMP, sigma), seed=count, size=20)
     pool = np.concatenate([toy.events for toy in toys])
     return detector.with_events(np.sort(np.random.default_rng(0).choice(pool, count, False)))
+
+
+def ideal(target: str, window: tuple[float, float], sigma: float) -> ehi.Detector:
+    """A tonne-year of `target`, with a constant resolution [keV] and one flat background event."""
+    flat = [[x, 1 / (window[1] - window[0])] for x in window]
+    keys = {"format": 1, "name": target, "target": target, "exposure_kg_day": 365_250.0}
+    keys |= {"window": list(window), "events": [], "background": {"total": 1.0, "spectrum": flat}}
+    return ehi.detector_from_dict(keys | {"resolution": {"kind": "gaussian", "sigma": sigma}})
+
+
+def observed(detector: ehi.Detector, wimp: ehi.Wimp, count: int) -> ehi.Detector:
+    """`detector` with exactly `count` events, its exposure scaled so that a standard halo fits."""
+
+    def eta(v: np.ndarray) -> np.ndarray:
+        return ehi.StandardHalo().eta(v, wimp, 1e-45)
+
+    factor = count / float(ehi.expected_events(detector, wimp, eta))
+    detector = dataclasses.replace(detector, exposure=detector.exposure * factor)
+    pool = np.concatenate([x.events for x in ehi.simulate(detector, wimp, eta, seed=count, size=3)])
+    return detector.with_events(np.sort(np.random.default_rng(0).choice(pool, count, False)))
+
+
+def xenon_and_argon(each: int) -> list[ehi.Detector]:
+    """Two targets, with so many events of a 50 GeV WIMP in `each`."""
+    both = ideal("Xe", (5.0, 50.0), 1.5), ideal("Ar", (20.0, 100.0), 3.0)
+    return [observed(detector, HEAVY, each) for detector in both]
+
+
+def forecast(name: str, count: int) -> tuple[list[ehi.Detector], ehi.Wimp, np.ndarray]:
+    """The detectors of one of the `FORECASTS` with `count` events in all, its WIMP and speeds."""
+    wide = np.linspace(100, 800, 50)
+    if name == "CDMS-II-Si":
+        return [with_events(count)], WIMP, grid(50)[0]
+    if name == "xenon and argon":
+        return xenon_and_argon(count // 2), HEAVY, wide
+    if name == "xenon, 1.5 keV":
+        return [observed(ideal("Xe", (5.0, 50.0), 1.5), HEAVY, count)], HEAVY, wide
+    light = ehi.Wimp(20.0)
+    return [observed(ideal("Ge", (2.0, 40.0), 0.15), light, count)], light, wide

@@ -4,9 +4,10 @@ Light work costs less in NumPy than it would take to compile. Written against `n
 lines still pass through `jit`, `grad` and `vmap`.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
@@ -23,7 +24,7 @@ from ehijax.core.pytree import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# JAX 0.8 has this function only in its older place.
+# JAX 0.8 has these functions only in their older place.
 _home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 # ehijax loads on first use, which may be under `jit`. A new thread is under no transformation.
 with ThreadPoolExecutor(1) as _fresh:
@@ -33,6 +34,13 @@ with ThreadPoolExecutor(1) as _fresh:
 def tracing() -> bool:
     """Whether the caller runs under `jit`, `grad`, `vmap` or the like."""
     return _home.get_opaque_trace_state() != _NOT_TRACING
+
+
+@contextlib.contextmanager
+def untransformed() -> Iterator[None]:
+    """A context outside all transformations, for work on numbers that are known."""
+    with _home.take_current_trace():
+        yield
 
 
 def broadcasting(function: Callable[P, T]) -> Callable[P, T]:

@@ -135,3 +135,12 @@ def no_derivative(value: Array, source: Array) -> Array:
 @no_derivative.defjvp
 def _no_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return primals[0], jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
+
+
+@jax.custom_jvp
+def with_derivative_of(value: V, source: Array) -> V:
+    """`value`, with the derivative that `source` has. The value of that is never computed."""
+    return value
+
+
+with_derivative_of.defjvps(None, lambda tangent, *_: tangent)

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.sizes import padded
-from ehijax.likelihood.compression import FEW_EVENTS, compressed
-from ehijax.likelihood.model import Likelihood, detectors_of, setup_of, wimp_of
-from ehijax.likelihood.setup import Setup, set_up
+from ehijax.likelihood.compression import FEW_EVENTS
+from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_finer_cells
+from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import Candidates
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.interactions import Wimp
@@ -66,9 +66,7 @@ def compression_error(likelihood: Likelihood, steps: FittedSteps) -> float:
         return 0.0
     if tracing():  # the finer cells would double what has to be compiled
         return np.inf
-    usual, detectors = setup_of(likelihood), detectors_of(likelihood)
-    data = [compressed(detector, 1) for detector in detectors]
-    finer = set_up(detectors, data, usual.speeds, usual.nodes, usual.basis)
+    usual, finer = setup_of(likelihood), setup_of(with_finer_cells(likelihood))
 
     def half(setup: Setup) -> float:
         cost, gamma = _expected(setup, wimp_of(likelihood), steps)

@@ -23,7 +23,7 @@ from ehijax.detectors.witness import Witness, witnesses
 from ehijax.errors import InputError, InputWarning
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
-from ehijax.likelihood.setup import Setup, default_nodes, padding_rows, set_up
+from ehijax.likelihood.setup import Setup, can_slide, default_nodes, padding_rows, set_up
 from ehijax.likelihood.table import Candidates, Table, halo_column, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
@@ -79,6 +79,9 @@ class Likelihood(Pytree):
     basis: Basis = StepBasis()
     _code: Code | None = dataclasses.field(default=None, init=False)
     _witnesses: tuple[Witness, ...] = static(default=(), init=False)
+    #: How often the cells of compressed events are halved, and whether steps may leave the nodes.
+    _halvings: int = static(default=0, init=False)
+    _may_slide: bool = static(default=True, init=False)
     _original: dataclasses.InitVar[Any] = Itself()
     # No fields: `setup_of` and `table_of` keep these on an instance.
     _setup = _exact_setup = _table = None
@@ -124,7 +127,7 @@ class Likelihood(Pytree):
             slots=enough if slots is None else checks.count("slots", slots, spare + 2, 1024),
         )
         if not tracing():
-            self._set(_setup=set_up(self.detectors, data, (v_min, v_max), self.nodes, basis))
+            self._set(_setup=_set_up(self, data))
             validation.check_table(data, self.detectors, self.wimp, table_of(self))
 
     def __call__(
@@ -245,9 +248,7 @@ def setup_of(likelihood: Likelihood, *, exact: bool = False) -> Setup:
         return kept[name]
     if "_setup" in kept and kept["_setup"].real_rows == dimensions(likelihood.detectors)[0]:
         return kept["_setup"]
-    speeds = likelihood.v_min, likelihood.v_max
-    data = _data(likelihood, exact)
-    setup = set_up(detectors_of(likelihood), data, speeds, likelihood.nodes, likelihood.basis)
+    setup = _set_up(likelihood, _data(likelihood, exact))
     if not is_traced(setup):
         kept[name] = setup
     return setup
@@ -281,7 +282,8 @@ def unchecked(detectors: Sequence[Detector], wimp: Wimp, **options: Any) -> Like
 
 def with_detectors(likelihood: Likelihood, detectors: Sequence[Detector]) -> Likelihood:
     """`likelihood`, `unchecked`, for some of its own `detectors` or for variations of them."""
-    names = "v_min", "v_max", "nodes", "slots", "compress", "basis", "_witnesses"
+    names: tuple[str, ...] = "v_min", "v_max", "nodes", "slots", "compress", "basis"
+    names += "_witnesses", "_halvings", "_may_slide"
     found = unchecked(detectors, wimp_of(likelihood), **{x: getattr(likelihood, x) for x in names})
     if len(detectors) < len(likelihood.detectors) and has_default_nodes(likelihood):
         nodes, slots = _defaults(found, _data(found, exact=False))
@@ -294,6 +296,22 @@ def with_setup(likelihood: Likelihood, setup: Setup) -> Likelihood:
     return altered(
         with_detectors(likelihood, likelihood.detectors), nodes=setup.nodes, _setup=setup
     )
+
+
+def with_finer_cells(likelihood: Likelihood, like: Likelihood | None = None) -> Likelihood:
+    """`likelihood` with its events compressed in cells half as wide, or else as wide as `like`."""
+    halvings = likelihood._halvings + 1 if like is None else like._halvings
+    if halvings <= likelihood._halvings:
+        return likelihood
+    return altered(with_detectors(likelihood, likelihood.detectors), _halvings=halvings)
+
+
+def on_nodes_only(likelihood: Likelihood) -> Likelihood:
+    """`likelihood` for a solver whose steps do not slide, which needs more nodes."""
+    if not setup_of(likelihood).slides:
+        return likelihood
+    nodes = likelihood.nodes * (2 if has_default_nodes(likelihood) else 1)
+    return altered(with_detectors(likelihood, likelihood.detectors), _may_slide=False, nodes=nodes)
 
 
 def has_default_nodes(likelihood: Likelihood) -> bool:
@@ -341,7 +359,13 @@ def pin_speeds(likelihood: Likelihood, v: Float[ValuesLike, " speeds"]) -> Float
 def _data(likelihood: Likelihood, exact: bool) -> list[Data]:
     if exact or not likelihood.compress:
         return [detector.data.for_likelihood() for detector in likelihood.detectors]
-    return list(map(compressed, likelihood.detectors))
+    return [compressed(detector, likelihood._halvings) for detector in likelihood.detectors]
+
+
+def _set_up(likelihood: Likelihood, data: list[Data]) -> Setup:
+    detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
+    setup = set_up(detectors, data, speeds, likelihood.nodes, likelihood.basis)
+    return altered(setup, slides=likelihood._may_slide and can_slide(detectors, data, setup.basis))
 
 
 def _defaults(likelihood: Likelihood, data: list[Data]) -> tuple[int, int]:

@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, on_host
-from ehijax.core.pytree import Pytree
+from ehijax.core.numerics import with_derivative_of
+from ehijax.core.pytree import Pytree, constant, is_traced
 from ehijax.core.sizes import padded
 from ehijax.errors import InputError
 from ehijax.likelihood.setup import Setup
@@ -19,6 +20,7 @@ from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.steps import BLOCK, Speeds
 from ehijax.solvers.pin import Quantity
 from ehijax.solvers.problem import REGULARISER, Columns, Problem
+from ehijax.solvers.spline import place_of, position_at, smooth_runs
 
 #: A step that gives fewer events than this per unit of η gives none.
 _INVISIBLE = 1e-100
@@ -100,7 +102,16 @@ def tabulate(setup: Setup, wimp: Wimp, more: tuple[Features, ...] = ()) -> Table
         if regulariser is not None:
             regulariser = namespace(regulariser).pad(regulariser, (nuisances, 0))
     problem = setup.background._replace(columns=columns, regulariser=regulariser)
+    if setup.slides:
+        problem = problem._replace(runs=on_host(smooth_runs)(columns))
     return Table(problem, starts, candidates, setup.background)
+
+
+def carried(setup: Setup, wimp: Wimp, v: Speeds) -> Speeds:
+    """The positions `v`, with the derivatives that the nodes round them have."""
+    nodes = _lay_out(setup, wimp, ())[0]
+    moved = position_at(nodes, place_of(*constant((nodes, v))))
+    return with_derivative_of(constant(v), moved) if is_traced(moved) else v
 
 
 def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
@@ -110,9 +121,11 @@ def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
 @on_host
 def _lay_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Speeds, Onsets]:
     starts = onsets(setup.features, wimp)
-    v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
+    v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes, setup.slides)
     if more:
-        others = place_nodes(more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2)
+        others = place_nodes(
+            more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2, setup.slides
+        )
         xp = namespace(v, others)
         v = xp.sort(xp.concatenate([v, setup.basis.positions(others)]))
     columns = len(setup.background.columns.cost) + len(v)

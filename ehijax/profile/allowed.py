@@ -10,7 +10,7 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import first_order
 from ehijax.core.pytree import constant
-from ehijax.likelihood.model import Likelihood, wimp_of
+from ehijax.likelihood.model import Likelihood, on_nodes_only, wimp_of
 from ehijax.profile import wimps
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Curve, Lanes, Optimum, Range
@@ -41,6 +41,7 @@ class Allowed(Tabulated):
         self, likelihood: Likelihood, target: Target | None, monitor: Monitor, against: Against
     ) -> None:
         super().__init__(likelihood, target, monitor)
+        self.tried = on_nodes_only(likelihood)
         self._against, self._nulls = against, against.nulls
         self._constraints = sum(len(null.constraint.cap) for null in self._nulls)
         self._can_close_gaps = not is_inexact(against.detectors, against.method)
@@ -56,10 +57,10 @@ class Allowed(Tabulated):
     def minimum(self, limited: bool = True) -> Optimum:
         return self._best_allowed if limited else super().minimum()
 
-    def minima(self, points: Mapping[str, Values]) -> Curve:
+    def minima(self, points: Mapping[str, Values], monitor: Monitor) -> Curve:
         """The minimum for the WIMP at each of the `points`: under the limits, and without them."""
         wimp, slots = wimp_of(self.tried), self.tried.slots + _ROOM
-        return wimps.minima(self.setup, wimp, points, slots, self._nulls, self.monitor)
+        return wimps.minima(self.setup, wimp, points, slots, self._nulls, monitor)
 
     def edges(self, quantity: Quantity, lanes: Lanes) -> Range:
         best = self._on_nodes

@@ -42,6 +42,11 @@ class Leaf(Profile):
         return None
 
     @property
+    def with_finer_cells(self) -> Self | None:
+        """This leaf with its events less compressed, or None if that is not to be tried."""
+        return None
+
+    @property
     @abc.abstractmethod
     def setup(self) -> Setup:
         """The rows of the data."""

@@ -26,7 +26,7 @@ Effort = TypeVar("Effort")
 
 
 class Refined(Profile):
-    """A leaf that gets more slots where a gap stays, and more nodes where the table is too coarse.
+    """A leaf that gets more slots where a gap stays, and finer nodes or cells where needed.
 
     Under a transformation no error can be looked at, and it is the leaf itself.
     """
@@ -106,5 +106,7 @@ def _better(leaf: Leaf, accuracy: Accuracy, delta_l: Any = 0.0) -> tuple[Leaf, n
     shares = accuracy.shares(delta_l)
     if (short := ~np.less_equal(shares["gap"], 1)).any() and leaf.with_more_slots:
         return leaf.with_more_slots, short
+    if _MARGIN < np.max(shares["compression"]) < np.inf and leaf.with_finer_cells:
+        return leaf.with_finer_cells, np.ones(np.shape(accuracy.gap), bool)
     short = np.maximum(shares["table"], accuracy.edge / ALLOWED) > _MARGIN
     return (leaf.with_more_nodes, short) if short.any() and leaf.with_more_nodes else None

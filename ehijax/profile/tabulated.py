@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import first_order, safe_divide
 from ehijax.core.pytree import altered, constant
+from ehijax.core.sizes import padded
 from ehijax.likelihood import fitted
 from ehijax.likelihood.model import (
     Likelihood,
@@ -20,6 +22,7 @@ from ehijax.likelihood.model import (
     setup_of,
     table_of,
     wimp_of,
+    with_finer_cells,
     with_setup,
 )
 from ehijax.likelihood.setup import Setup
@@ -38,8 +41,9 @@ from ehijax.solvers.edges import Edges
 from ehijax.solvers.polish import polished
 from ehijax.solvers.problem import Columns, Problem, expectation, objective
 from ehijax.solvers.ratios import ratio_edges
+from ehijax.solvers.spline import position_at
 
-_MOST_SLOTS, _MOST_NODES = 64, 16384
+_MOST_SLOTS, _MOST_NODES, _SPARE = 128, 16384, 5
 #: The most numbers in a table that nobody asked for.
 _LARGEST_TABLE = 20_000_000
 #: Between fewer nodes a whole step can hide, which no estimate round the others would show. A fit
@@ -95,23 +99,29 @@ class Tabulated(Leaf):
 
     @functools.cached_property
     def with_more_nodes(self) -> Self | None:
-        nodes = min(4 * self.tried.nodes, _MOST_NODES, _LARGEST_TABLE // len(self.setup.unit))
+        # A spline's error falls so fast that doubling is enough, after the first time.
+        factor = 2 if self.setup.slides and self.tried.nodes > self.likelihood.nodes else 4
+        nodes = min(factor * self.tried.nodes, _MOST_NODES, _LARGEST_TABLE // len(self.setup.unit))
         if nodes <= 1.5 * self.tried.nodes or not has_default_nodes(self.likelihood):
             return None  # a number of nodes that was asked for is never changed
         return self._for(with_setup(self.tried, altered(self.setup, nodes=nodes)))
 
+    @functools.cached_property
+    def with_finer_cells(self) -> Self | None:
+        finer = with_finer_cells(self.tried)
+        fits = len(setup_of(finer).unit) * self.tried.nodes <= _LARGEST_TABLE
+        return self._for(finer) if fits and fitted.is_compressed(self.tried) else None
+
     def minimum(self, limited: bool = True) -> Optimum:
         return self._polished
 
-    def minima(self, points: Mapping[str, Values]) -> Curve:
+    def minima(self, points: Mapping[str, Values], monitor: Monitor) -> Curve:
         """The minimum for the WIMP at each of the `points`, as one column."""
-        return wimps.minima(
-            self.setup, wimp_of(self.tried), points, self.tried.slots, (), self.monitor
-        )
+        return wimps.minima(self.setup, wimp_of(self.tried), points, self.tried.slots, (), monitor)
 
     def pinned(self, quantity: Quantity, values: Float[Values, " values"]) -> Curve:
         """The minimum with each entry of the `quantity` at each of the `values`."""
-        pins, start = quantity.pins(self), self.on_nodes.solution
+        pins, start = quantity.pins(self), self._start
         found = sweeps.pinned_minima(self.table.problem, start, pins, values, self.monitor, "scan")
         return Curve(found.value, Accuracy(found.gap, found.error))
 
@@ -131,7 +141,8 @@ class Tabulated(Leaf):
         edges = Range(
             edge, found.slope, found.value, found.rise, halo, cause, self._whole(accuracy)
         )
-        return edges._replace(cause=quantity.causes(self, lanes, edges, found.solution.column))
+        nearest = xp.round(found.solution.column).astype(int)
+        return edges._replace(cause=quantity.causes(self, lanes, edges, nearest))
 
     @functools.cached_property
     def on_nodes(self) -> sweeps.Optimum:
@@ -206,9 +217,24 @@ class Tabulated(Leaf):
         if self.tried.nodes < _FEW_NODES and not tracing():
             finer = self._for(with_setup(self.tried, altered(self.setup, nodes=2 * _FEW_NODES)))
             error = np.fmax(error, fine.value - finer._polished.value)
-        return self.optimum_at(
+        found = self.optimum_at(
             support.position, support.background, bound, error, events=support.cost
         )
+        if not self.setup.slides:
+            return found
+        with np.errstate(invalid="ignore"):  # what the exact columns change is the spline's error
+            error = xp.fmax(found.accuracy.table, abs(constant(found.value) - coarse.value))
+        gap = xp.minimum(found.accuracy.gap, coarse.gap)
+        return found._replace(accuracy=found.accuracy._replace(gap=gap, table=error))
+
+    @property
+    def _start(self) -> Solution:
+        """The best weights, with spare slots for the steps that a pin adds."""
+        best = self.on_nodes.solution
+        if tracing() or not self.setup.slides:
+            return best
+        slots = max(len(best.weight), 8 * math.ceil((np.count_nonzero(best.weight) + _SPARE) / 8))
+        return jax.tree.map(lambda x: padded(x, slots), best)
 
     def _other_features(self) -> tuple[Features, ...]:
         if self.target is None:
@@ -222,7 +248,7 @@ class Tabulated(Leaf):
         return altered(table.candidates, wimp=wimp_of(self.tried))
 
     def _edges(self, pins: pin.Quantity, lanes: Lanes, label: str) -> Edges:
-        start = self.table.problem, self.on_nodes.solution, self._polished.value
+        start = self.table.problem, self._start, self._polished.value
         return sweeps.pinned_edges(*start, pins, lanes.level, lanes.upper, self.monitor, label)
 
     def _at_zero(self) -> tuple[Any, Any, Solution]:
@@ -245,7 +271,7 @@ class Tabulated(Leaf):
         (column, weight), table = solution, constant(self.table.problem.columns)
         xp = namespace(solution, table)
         backgrounds = np.arange(len(self.table.background.columns.cost))
-        position = xp.take(xp.asarray(table.position), column, mode="clip")
+        position = position_at(table.position, xp.minimum(column, len(table.cost) - 1))
         if isinstance(pins, Columns):  # a pin's own step follows the table's columns
             position = xp.where(column < len(table.cost), position, pins.position[:, None])
         background = ((column[..., None] == backgrounds[None, None]) * weight[..., None]).sum(
@@ -255,7 +281,7 @@ class Tabulated(Leaf):
 
     def _for(self, tried: Likelihood) -> Self:
         """A copy for other nodes or slots, without what was computed for these."""
-        twin, is_same = copy.copy(self), tried.nodes == self.tried.nodes
+        twin, is_same = copy.copy(self), setup_of(tried) is self.setup
         kept = {"toy_setup", "_toy", *(("table", "signals", "null_signals") if is_same else ())}
         for name in set(vars(twin)) - kept:
             if isinstance(getattr(type(self), name, None), functools.cached_property):

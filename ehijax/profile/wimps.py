@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +14,7 @@ from ehijax.physics.parameters import with_parameters
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Curve
 from ehijax.profile.nulls import Null, limited_on
-from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.blocks import each_of, run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import Monitor
@@ -35,7 +34,7 @@ def minima(
     monitor: Monitor,
 ) -> Curve:
     """A row for each of the `points`. With `nulls`, a second column leaves them out."""
-    batch, shared = Batch(_point_bytes(setup, nulls), 1, at_most=1024), (setup, wimp, nulls)
+    batch, shared = Batch(point_bytes(setup, nulls), 1, at_most=1024), (setup, wimp, nulls)
     found = run_blocks(_profile, shared, points, batch, monitor=monitor, label="map", slots=slots)
     return Curve(found.value, Accuracy(found.gap, found.error))
 
@@ -56,7 +55,7 @@ def minimum(setup: Setup, wimp: Wimp, slots: int, nulls: tuple[Null, ...] = ()) 
     return Minima(value, *(jnp.where(possible, x, 0.0) for x in found[1:]))
 
 
-def _point_bytes(setup: Setup, nulls: tuple[Null, ...]) -> int:
+def point_bytes(setup: Setup, nulls: tuple[Null, ...]) -> int:
     """The memory for one point: a few copies of its table, and the largest tile's work."""
     kernels = setup.kernel, *(null.kernel for null in nulls)
     rows = len(setup.unit) + sum(len(null.constraint.cap) for null in nulls)
@@ -71,4 +70,4 @@ def _profile(
     shared: tuple[Setup, Wimp, tuple[Null, ...]], points: dict[str, Array], slots: int
 ) -> Minima:
     setup, wimp, nulls = shared
-    return jax.vmap(lambda x: minimum(setup, with_parameters(wimp, x), slots, nulls))(points)
+    return each_of(lambda x: minimum(setup, with_parameters(wimp, x), slots, nulls), points)

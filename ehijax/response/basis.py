@@ -99,9 +99,15 @@ class Basis(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def nodes(
-        self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
+        self,
+        features: tuple[Features, ...],
+        wimp: Wimp,
+        starts: Onsets,
+        speeds: Range,
+        count: int,
+        graded: bool,
     ) -> Speeds:
-        """About `count` positions to try, in rising order."""
+        """About `count` positions to try, in rising order; `graded` ones if a spline joins them."""
 
     def reach(self, positions: Speeds) -> Speeds:
         """The speed on Earth of each candidate's fastest WIMPs."""

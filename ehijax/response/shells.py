@@ -109,7 +109,13 @@ class GalacticShells(Basis):
         return v_min, namespace(v_max, end).maximum(v_max, end)
 
     def nodes(
-        self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
+        self,
+        features: tuple[Features, ...],
+        wimp: Wimp,
+        starts: Onsets,
+        speeds: Range,
+        count: int,
+        graded: bool,
     ) -> Speeds:
         """Nearly even, as a shell smooths each feature of the response over hundreds of km/s.
 

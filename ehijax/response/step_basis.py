@@ -25,9 +25,15 @@ class StepBasis(Basis):
         return v_min, v_max
 
     def nodes(
-        self, features: tuple[Features, ...], wimp: Wimp, starts: Onsets, speeds: Range, count: int
+        self,
+        features: tuple[Features, ...],
+        wimp: Wimp,
+        starts: Onsets,
+        speeds: Range,
+        count: int,
+        graded: bool,
     ) -> Speeds:
-        return place_nodes(features, wimp, starts, speeds, count)
+        return place_nodes(features, wimp, starts, speeds, count, graded)
 
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         return steps

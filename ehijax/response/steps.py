@@ -2,16 +2,17 @@
 
 import collections
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import to_host, tracing
+from ehijax.core.host import broadcasting, to_host, tracing
 from ehijax.core.numerics import gauss_legendre, locate
 from ehijax.core.sizes import padded
 from ehijax.detectors.model import Detector
@@ -25,11 +26,12 @@ from ehijax.runtime.blocks import map_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 
-#: Speeds in one call on a CPU: few enough that the arrays fit in its cache.
+#: Speeds in one block on a CPU: few enough that the arrays fit in its cache.
 BLOCK = 64
+#: The speeds that one call takes, and so the most in a block.
 _WIDEST_BLOCK = 1024
 #: Calls that are started before the first is read, so that the device never waits for the host.
-_AHEAD = 64
+_AHEAD = 16
 
 Speeds = Float[Values, " speeds"]
 
@@ -64,11 +66,11 @@ def step_rows(kernel: Kernel, rows: int, wimp: Wimp, v: Speeds) -> Float[Values,
         process = process_for(wimp.interaction, wimp, part.nuclei)
         known = to_host(process)
         for piece in part.each():
-            size = _block_size(process, piece)
             fast = np.flatnonzero(v >= known.slowest_speed(*piece.energies()) * (1 - 1e-9))
-            for start in range(0, len(fast), size):
-                speeds = fast[start : start + size]
-                rates = _step(process, piece, padded(v[speeds], size, "edge"))
+            for start in range(0, len(fast), _WIDEST_BLOCK):
+                speeds, size = fast[start : start + _WIDEST_BLOCK], _block_size(process, piece)
+                blocks = padded(v[speeds], _WIDEST_BLOCK, "edge").reshape(-1, size)
+                rates = _steps(process, piece, blocks, math.ceil(len(speeds) / size))
                 started.append((speeds, piece.row, part.exposure, rates))
                 collect(_AHEAD)
     collect(0)
@@ -86,12 +88,24 @@ def _traced_rows(kernel: Kernel, rows: int, wimp: Wimp, v: Speeds) -> Float[Valu
 
 
 def _block_size(process: Process, piece: Piece) -> int:
-    """The speeds in one call, from the memory that each needs for whole and for partial cells."""
+    """The speeds in one block, from the memory that each needs for whole and for partial cells."""
     numbers = ORDER * len(piece[0]) + 4 * len(SAMPLES) * len(piece.row)
     return Batch(8 * len(process.nuclei.mass) * numbers, BLOCK, at_most=_WIDEST_BLOCK).size()
 
 
 @program
+def _steps(
+    process: Process, piece: Piece, v: Float[Array, "blocks size"], count: Array
+) -> Float[Array, "speeds rows"]:
+    """`_step` for the first `count` blocks."""
+
+    def add(block: Array, rates: Array) -> Array:
+        return rates.at[block].set(_step(process, piece, v[block]))
+
+    return lax.collapse(lax.fori_loop(0, count, add, jnp.zeros((*v.shape, len(piece.row)))), 0, 2)
+
+
+@broadcasting
 def _step(process: Process, piece: Piece, v: Array) -> Float[Array, "speeds rows"]:
     """One piece's rates per kg day."""
     if isinstance(piece, Lines):
@@ -104,14 +118,21 @@ def _step(process: Process, piece: Piece, v: Array) -> Float[Array, "speeds rows
     cells = jnp.asarray(piece.cells)
     low, high = ends = jnp.clip(jnp.stack(process.energy_range(v[None])), cells[0], cells[-1])
     cell = jnp.clip(locate(cells, ends) - 1, 0, len(cells) - 2)
-    start = jnp.minimum(cells[cell[0] + 1], high)
-    stop = jnp.maximum(cells[cell[1]], start)
+    start = jnp.where(low > cells[0], jnp.minimum(cells[cell[0] + 1], high), low)
+    stop = jnp.where(high < cells[-1], jnp.maximum(cells[cell[1]], start), high)
 
-    lows, highs = jnp.stack([low, stop], axis=1), jnp.stack([start, high], axis=1)
-    energy = gauss_legendre(lows, highs, ORDER)[0].swapaxes(0, 1)
-    values = process.spectrum(energy, v[None, None, None]).swapaxes(0, 1)
-    parts = piece.integrate(values, cell.swapaxes(0, 1), lows, highs)
-    return total(total(parts)) + _whole_cells(process, piece, v, start, stop)
+    def partial(rates: Array, cell: Array, low: Array, high: Array) -> Array:
+        energy = gauss_legendre(low, high, ORDER)[0].swapaxes(0, 1)
+        values = process.spectrum(energy, v[None, None]).swapaxes(0, 1)
+        return rates + total(piece.integrate(values, cell, low, high))
+
+    # These are most of the work, and mostly E⁻ lies below the tile, or E⁺ beyond it.
+    def add(rates: Array, end: tuple[Array, ...]) -> tuple[Array, None]:
+        inside = jnp.any((end[0] > cells[0]) & (end[0] < cells[-1]))
+        return lax.cond(inside, partial, lambda rates, *_: rates, rates, *end[1:]), None
+
+    parts = ends, cell, jnp.stack([low, stop]), jnp.stack([start, high])
+    return lax.scan(add, _whole_cells(process, piece, v, start, stop), parts)[0]
 
 
 def _whole_cells(

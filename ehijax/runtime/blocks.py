@@ -123,6 +123,13 @@ def map_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(blocks * x.shape[1], *x.shape[2:])[:total], results)
 
 
+def each_of(function: Callable[[Any], Any], block: Any) -> Any:
+    """`jax.vmap(function)(block)`. A single item is not batched, so that its branches stay lazy."""
+    if _length(block) > 1:
+        return jax.vmap(function)(block)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], block)))
+
+
 class _Blocks:
     """The work of one task. Inputs that are `reused` are copied to each device just once."""
 

@@ -18,10 +18,11 @@ from ehijax.core.numerics import safe_divide
 from ehijax.solvers import lanes
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem, Rows
+from ehijax.solvers.spline import Spline, position_at
 
 
 class Solution(NamedTuple):
-    """The index of each slot's column, and its weight. A free slot has weight 0."""
+    """Each slot's column, by its index or its place, and its weight. A free slot has weight 0."""
 
     column: Int[Array, "slots lanes"]
     weight: Float[Array, "slots lanes"]
@@ -85,8 +86,30 @@ def with_jump(problem: Problem, pin: Pin | None, held: Held) -> Held:
 
 
 def hold(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Held:
-    """The columns at `index`, which may be the pin's own."""
-    return with_jump(problem, pin, nodes(problem, pin, index))
+    """The columns at `index`, which may be the pin's own, and is a place if steps slide."""
+    if problem.runs is None:
+        return with_jump(problem, pin, nodes(problem, pin, index))
+    spline = Spline.at(problem, place := index * 1.0)
+    weight, zeros = spline.weights()[0], jnp.zeros(index.shape)
+    coefficient = zeros
+    if pin is not None:
+        # Neither a step in a nor the foot of its rise is smooth, so it stays between its two nodes.
+        lane = lax.broadcasted_iota(int, index.shape, 1)
+        low, high = (
+            _pick(pin.coefficients, f(place).astype(int), lane) for f in (jnp.floor, jnp.ceil)
+        )
+        if pin.jump is None:
+            coefficient = jnp.clip(
+                spline.of_each(weight, pin.coefficients),
+                jnp.minimum(low, high),
+                jnp.maximum(low, high),
+            )
+        else:
+            coefficient = 1.0 * (
+                position_at(problem.columns.position, place) > pin.jump.position[None]
+            )
+    held = Held(place, zeros, *spline.values(weight, problem), coefficient)
+    return with_jump(problem, pin, held)
 
 
 def fill(problem: Problem, pin: Pin | None, solution: Solution) -> ActiveSet:

@@ -76,7 +76,7 @@ def descend(
 
 
 def settle(
-    loss_and_slope: Callable[[np.ndarray], tuple[Array, Array]],
+    loss_and_slope: Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]],
     start: Float[np.ndarray, " parameters"],
     bounds: Float[np.ndarray, "parameters 2"],
     iterations: int,
@@ -84,23 +84,22 @@ def settle(
     """The minimum within `bounds`. A quasi-Newton method copes with correlated parameters."""
     from scipy.optimize import minimize  # slow to import, and most runs do not need it
 
-    first = float(loss_and_slope(start)[0])
-    if not np.isfinite(first) or np.all(bounds[:, 0] == bounds[:, 1]):
-        return Settled(first, start, True)
-    best = Settled(first, start, False)
+    first = loss_and_slope(start, bounds)
+    if not np.isfinite(first[0]) or np.all(bounds[:, 0] == bounds[:, 1]):
+        return Settled(first[0], start, True)
+    best = start, first
 
     def finite(place: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        value, slope = jax.device_get(loss_and_slope(place))
-        if value < best.value:
-            best = Settled(float(value), place.copy(), False)
-        return (
-            (value - first, slope) if np.isfinite(value + slope.sum()) else (_INFINITE, 0 * place)
-        )
+        value, slope = best[1] if np.array_equal(place, best[0]) else loss_and_slope(place, bounds)
+        if value < best[1][0]:
+            best = place.copy(), (value, slope)
+        is_finite = np.isfinite(value + slope.sum())
+        return (value - first[0], slope) if is_finite else (_INFINITE, 0 * place)
 
     for budget in (iterations, _CHECK):
-        before, options = best.value, {"maxiter": budget, "ftol": 1e-8, "gtol": 1e-5, "maxls": 12}
-        minimize(finite, best.place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        before, options = best[1][0], {"maxiter": budget, "ftol": 1e-7, "gtol": 1e-4, "maxls": 12}
+        minimize(finite, best[0], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    place, (value, slope) = best
     # Without a finite gradient the second run cannot move, and so proves no convergence.
-    has_slope = bool(np.isfinite(loss_and_slope(best.place)[1]).all())
-    return best._replace(converged=has_slope and before - best.value < _GAIN)
+    return Settled(value, place, bool(np.isfinite(slope).all() and before - value < _GAIN))

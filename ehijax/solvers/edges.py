@@ -94,7 +94,7 @@ def edges_at(
     implicit function theorem gives.
     """
     state, pin = reached.state, pin.at(reached.value)
-    active = lax.stop_gradient(fill(problem, pin, reached.solution))
+    active = fill(problem, pin, reached.solution)
     refined = refine(problem, pin, active, _TOLERANCE)
     searched, closed = state.solves > 0, ~state.open
     rise = jnp.where(searched, refined.value - lowest, 0.0)

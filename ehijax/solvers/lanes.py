@@ -16,7 +16,7 @@ from ehijax.core.arrays import Values
 T = TypeVar("T")
 
 #: With more rows than this, a library's matrix product beats a loop over the slots in use.
-_FEW_ROWS = 32
+FEW_ROWS = 32
 #: A sum of up to this many terms is written out.
 _SHORT = 6
 
@@ -106,7 +106,10 @@ def solve_normal(
         scaled *= 1 / lax.dynamic_index_in_dim(pivots, k, axis=1)
         return jnp.where(column == k, scaled, system - pivots * scaled)
 
-    if len(weight) > _FEW_ROWS:
+    if len(weight) > FEW_ROWS and a.shape[-1] == 1:
+        scaled = a[..., 0] * jnp.sqrt(weight.T)
+        system = system.at[:-1].add(jnp.inner(scaled, scaled)[..., None])
+    elif len(weight) > FEW_ROWS:
         system = system.at[:-1].add(jnp.einsum("mrl,nrl->mnl", a * weight[None], a))
     else:
         system = lax.fori_loop(0, size, multiply, system)

@@ -5,6 +5,9 @@ constraints out, so its edge lies outside the true one. Scaling the last round's
 every limit allows them gives a value inside. The gap covers the distance between the two.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.numerics import first_order
-from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.blocks import each_of, run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import UNMONITORED, Monitor
@@ -44,13 +47,15 @@ def limited_edges(
     monitor: Monitor = UNMONITORED,
     label: str = "",
 ) -> Edges:
-    """`pinned_edges` under the limits. Each edge has cuts of its own, so it is a block of one lane.
+    """`pinned_edges` under the limits. Each edge has cuts of its own, and so its own table.
 
     Each `level` is measured from `lowest`, and must be above the `best` that the limits allow.
     Where the limits stop the value before ΔL does, `gap` and `error` are shares of the edge.
     """
     shared, items = (limited, best, lowest), (pins, level, upper)
-    return run_blocks(_edge, shared, items, Batch.of(1), monitor=monitor, label=label)
+    return run_blocks(
+        _limited_edges, shared, items, _batch(limited, best), monitor=monitor, label=label
+    )
 
 
 def limited_minima(
@@ -60,10 +65,33 @@ def limited_minima(
     value: float,
 ) -> Minima:
     """The minimum with each pin at a `value` that stands for zero, which every limit allows."""
-    return run_blocks(_minimum, (limited, best, value), coefficients, Batch.of(1))
+    return run_blocks(_limited_minima, (limited, best, value), coefficients, _batch(limited, best))
+
+
+def _batch(limited: Limited, best: LimitedOptimum) -> Batch:
+    """One at a time on a CPU, where none should wait for the rounds of another."""
+    columns, rows = limited.problem.columns.response.shape
+    cuts, intervals = best.cuts.coefficients.shape
+    return Batch(32 * columns * (rows + cuts + intervals), 1, at_most=4096)
+
+
+def _in_own_lane(solve: Callable[[Any, Any], Any], shared: Any, block: Any) -> Any:
+    def one(item: Any) -> Any:
+        return jax.tree.map(lambda x: x[0], solve(shared, jax.tree.map(lambda x: x[None], item)))
+
+    return each_of(one, block)
 
 
 @program
+def _limited_edges(shared: Any, block: tuple[Pins, Array, Array]) -> Edges:
+    return _in_own_lane(_edge, shared, block)
+
+
+@program
+def _limited_minima(shared: Any, block: Float[Array, "lanes columns"]) -> Minima:
+    return _in_own_lane(_minimum, shared, block)
+
+
 def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: tuple[Pins, Array, Array]) -> Edges:
     (limited, best, lowest), ((quantity, signals), level, upper) = shared, lane
     if isinstance(quantity, Columns):
@@ -107,7 +135,6 @@ def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: tuple[Pins, Array
     return jax.tree.map(jnp.transpose, found)
 
 
-@program
 def _minimum(shared: tuple[Limited, LimitedOptimum, Array], coefficients: Array) -> Minima:
     limited, best, value = shared
     best, fixed = lax.stop_gradient((best, limited))

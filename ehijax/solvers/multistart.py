@@ -3,7 +3,8 @@
 It departs from arXiv:1507.03902 by building order and bounds in, so that no penalty is needed. A
 position is sin² of a parameter across its side of the pin, in units of the nodes. A drop is the
 exponential of a parameter, and heights are sums of drops. Each start puts the pin at another place
-among the steps. To leave local minima, each round moves the least useful step to the lowest q(v).
+among the steps. There are spare steps, so one start is mostly enough. To leave local minima, each
+round moves the least useful step to the lowest q(v).
 """
 
 import dataclasses
@@ -14,7 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Int
 
+from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers.active_set import ActiveSet, hold
 from ehijax.solvers.certificate import certify
@@ -23,6 +26,8 @@ from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 
 _ROUNDS = 3
+#: The fractional parts of its multiples spread evenly.
+_GOLDEN = (5**0.5 - 1) / 2
 #: Radians per unit of a position parameter, so that L is about as curved in it as in a log-height.
 _ANGLE = 0.12
 #: Steps closer than this many nodes are partly redundant.
@@ -31,11 +36,11 @@ _REDUNDANT = 8.0
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """`starts` for each place of the pin, with `iterations` updates in each of three rounds."""
+    """So many `starts`, with `iterations` updates in each of three rounds."""
 
     steps: int
     nuisances: int
-    starts: int
+    starts: int = dataclasses.field(compare=False)  #: no program depends on it
     iterations: int
     optimizer: Any
 
@@ -46,20 +51,26 @@ class _Parameters(NamedTuple):
     log_background: Array
 
 
-def solve(problem: Problem, pin: Pin | None, settings: Settings) -> ActiveSet:
-    """The best of all starts, as weights on the two nodes round each step. Not differentiable.
+def solve(
+    problem: Problem, pin: Pin | None, settings: Settings, start: Int[Values, " starts"]
+) -> ActiveSet:
+    """The best of the starts with these numbers, as weights on the two nodes round each step.
 
-    A `pin` must be a step, in one lane.
+    A `pin` must be a step, in one lane. Not differentiable.
     """
     problem, pin = lax.stop_gradient((problem, pin))
-    steps = settings.steps + (pin is not None)
-    places = np.full(1, steps) if pin is None else np.arange(steps)
-    right = np.arange(steps) >= np.repeat(places, settings.starts)[:, None]
+    steps, start = settings.steps + (pin is not None), start[:, None]
+    right = jnp.zeros((len(start), steps), bool)
+    if pin is not None and pin.jump is not None:
+        # The first start shares the steps as the pin does the nodes; the others go on from there.
+        below = jnp.mean(problem.columns.position <= pin.jump.position[0])
+        first = jnp.clip(jnp.round(steps * below), 1, steps - 2) + 2 * start
+        right = np.arange(steps)[None] >= first % steps
     # Within each side, the steps start spread out: one in each of equal shares of the nodes.
-    rank = np.where(right, right.cumsum(axis=1), np.arange(1, steps + 1))
-    peers = np.where(right, right.sum(axis=1, keepdims=True), (~right).sum(axis=1, keepdims=True))
-    share = (rank - np.random.default_rng(0).uniform(0.05, 0.95, right.shape)) / peers
-    share[:, -1] = np.where(right[:, -1] | (pin is None), share[:, -1] ** 0.5, share[:, -1])
+    rank = jnp.where(right, right.cumsum(axis=1), np.arange(1, steps + 1)[None])
+    peers = jnp.where(right, right.sum(axis=1, keepdims=True), (~right).sum(axis=1, keepdims=True))
+    share = (rank - 0.05 - 0.9 * (_GOLDEN * (start * steps + np.arange(steps)[None]) % 1)) / peers
+    share = share.at[:, -1].power(0.5)
     size = jnp.log(jnp.maximum(problem.rows.events.sum(), 1.0) / steps)
     starts = _Parameters(
         _position(share), jnp.full(right.shape, size), jnp.zeros((len(right), settings.nuisances))

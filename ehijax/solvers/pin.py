@@ -13,7 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree
+from ehijax.solvers import lanes
 from ehijax.solvers.problem import NUISANCE, Columns, Problem
+from ehijax.solvers.spline import Spline, place_of
 
 
 class Formula(Pytree, abc.ABC):
@@ -81,7 +83,7 @@ def pin_on(
         quantity = jnp.where(own, formula(jnp.where(own, position, 1.0)), 0.0).T
     if isinstance(quantity, Columns):
         a = jnp.greater(problem.columns.position[:, None], quantity.position[None]) * 1.0
-        jump = quantity._replace(response=quantity.response.T)
+        jump = _on_spline(problem, quantity._replace(response=quantity.response.T))
         price = jnp.minimum(jnp.where(a > 0, cost, jnp.inf).min(axis=0), jump.cost)
         prices = jnp.stack([lax.stop_gradient(price), jnp.full_like(price, jnp.inf)])
         movers = jnp.full(prices.shape, len(cost) + 1)
@@ -91,6 +93,17 @@ def pin_on(
         each = jnp.where(both > 0, cost / both, jnp.inf)
         prices, movers = each.min(axis=1), each.argmin(axis=1)
     return Pin(a, jump, prices, movers, _target(prices, value * jnp.ones(a.shape[1])), formula)
+
+
+def _on_spline(problem: Problem, jump: Columns) -> Columns:
+    """The pin's own column as the table's spline has it, so that a step can slide off smoothly."""
+    if problem.runs is None:
+        return jump
+    position = problem.columns.position
+    spline = Spline.at(problem, place := place_of(position, jump.position)[None])
+    cost, response = spline.values(spline.weights()[0], problem)
+    inside = ((place > spline.run[0]) & (place < spline.run[1]))[0]
+    return lanes.choose(inside, Columns(jump.position, cost[0], response[0]), jump)
 
 
 def _target(prices: Array, value: Array) -> Target:

@@ -18,6 +18,7 @@ from ehijax.core.pytree import constant
 from ehijax.core.sizes import padded
 from ehijax.solvers.active_set import Solution
 from ehijax.solvers.problem import REGULARISER, Columns, Problem, expectation
+from ehijax.solvers.spline import position_at
 from ehijax.solvers.sweeps import Optimum, table_optimum
 
 #: The polish tries this many places on either side of each node in use, up to half a spacing away.
@@ -38,6 +39,9 @@ def polished(
     """The steps of the `coarse` optimum, and the finer optimum; `exact` gives any column."""
     table, (index, weight) = constant(problem.columns), (x[:, 0] for x in coarse.solution)
     xp, size, slots = namespace(table, weight), len(table.cost), len(index)
+    if problem.runs is not None:  # the steps have slid to their places
+        cost = weight * position_at(table.cost, index)
+        return merged(problem, nuisances, index, cost, 0.01), coarse
     trials = min(_TRIALS, ((size - nuisances) // slots - 1) // 2)
     if trials < 1:  # the table is too short to hold the trials
         return merged(problem, nuisances, index * 1.0, weight * table.cost[index], 1.01), coarse
@@ -49,7 +53,7 @@ def polished(
     if not tracing():  # the unused slots all stand at the last node
         place = place[: max(int(used.sum()), 1) * len(shifts)]
     # With the shape of the table, the finer problem needs no program of its own.
-    fine = table.take(slice(nuisances)).join(exact(_along(table.position, place)))
+    fine = table.take(slice(nuisances)).join(exact(position_at(table.position, place)))
     fine = jax.tree.map(lambda x: padded(x, size, "edge"), fine)
     place = padded(xp.concatenate([np.arange(nuisances), place]), size, "edge")
     start = xp.minimum(xp.searchsorted(place, index * 1.0), size - 1).astype(int)
@@ -82,7 +86,7 @@ def merged(
         return place[order], xp.where(kept, cost, 0.0)[order]
 
     place, cost = in_order((cost > 0) & (place >= nuisances), place, cost)
-    position = constant(_along(table.position, xp.minimum(place, last)))
+    position = constant(position_at(table.position, xp.minimum(place, last)))
     moved = (xp.diff(position, prepend=position[0]) > 0) | (place > last)  # nodes may coincide
     run = xp.cumsum(moved & (xp.diff(place, prepend=place[0]) > reach))
     member = run[None] == np.arange(len(run))[:, None]
@@ -90,7 +94,7 @@ def merged(
     first = xp.min(xp.where(member, place[None], last + 2), axis=1)
     centre = first + safe_divide(member * (place[None] - first[:, None]) @ cost, total)
     centre, total = in_order(total > least, centre, total)
-    return Support(_along(table.position, xp.minimum(centre, last)), total, background)
+    return Support(position_at(table.position, xp.minimum(centre, last)), total, background)
 
 
 def nudged(
@@ -116,11 +120,3 @@ def nudged(
     best = xp.argmin(xp.where(cost.reshape(trials.shape) > 0, loss, np.inf), axis=0)
     move = xp.take_along_axis(trials, best[None], axis=0)[0] - position
     return steps._replace(position=steps.position + move)
-
-
-def _along(position: Float[Values, " columns"], place: Values) -> Values:
-    """The position at a fractional index."""
-    xp = namespace(position, place)
-    below = xp.minimum(place.astype(int), len(position) - 2)
-    low, high = xp.asarray(position)[below], xp.asarray(position)[below + 1]
-    return low + (place - below) * (high - low)

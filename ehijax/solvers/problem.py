@@ -104,6 +104,8 @@ class Problem(NamedTuple):
     nuisances: Int[Values, ""] | int = 0
     #: The part of each cost that comes from the `REGULARISER` and not from the data, if any does.
     regulariser: Float[Values, " columns"] | None = None
+    #: If steps may slide between the nodes, the `smooth_runs` of the columns.
+    runs: Int[Values, "2 columns"] | None = None
 
     def column_sizes(self) -> Float[Values, " columns"]:
         """Each cost plus its absolute Gaussian responses: a scale even where the cost is tiny."""

@@ -20,9 +20,9 @@ from jaxtyping import Bool, Float, Int
 
 from ehijax.core.host import broadcasting
 from ehijax.core.numerics import safe_divide
-from ehijax.solvers import exchange, lanes
+from ehijax.solvers import exchange, lanes, sliding
 from ehijax.solvers.active_set import ActiveSet, minimum, with_jump
-from ehijax.solvers.certificate import Certificate, Duals, Offer, duals_of, price_jump
+from ehijax.solvers.certificate import Certificate, Duals, Offer, certify, duals_of, price_jump
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
 from ehijax.solvers.stencil import (
@@ -55,6 +55,10 @@ def refine(
     problem: Problem, pin: Pin | None, optimum: ActiveSet, tolerance: Float[Array, " lanes"] | float
 ) -> Refined:
     """The minimum near the table's `optimum`, with its steps free to leave the nodes."""
+    if problem.runs is not None:  # they have left them already
+        fixed = lax.stop_gradient((problem, pin, optimum))
+        slope = certify(*fixed).slope
+        return Refined(minimum(problem, pin, optimum, slope), slope, table_error(*fixed))
     active, slope, missed, error = _search(*lax.stop_gradient((problem, pin, optimum)), tolerance)
     value = lax.stop_gradient(active.objective(problem)) + missed
     return Refined(_with_derivatives(value, problem, pin, active, slope), slope, error)
@@ -91,7 +95,11 @@ def table_error(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> Float[
     """An estimate of how much lower than at the table's `optimum` L gets between the nodes."""
     duals, _ = duals_of(problem, pin, optimum)
     near = stencil_at(problem, pin, nearest_node(problem, pin, optimum.held.column), 2)
-    return 2 * lanes.total(optimum.weight * dip_beside(pin, optimum, near, duals))
+    dips = 2 * optimum.weight * dip_beside(pin, optimum, near, duals)
+    if problem.runs is None:
+        return lanes.total(dips)
+    error, stopped = sliding.spline_error(problem, pin, optimum)
+    return lanes.total(error + jnp.where(stopped, dips, 0.0))
 
 
 def _search(

@@ -19,9 +19,7 @@ from ehijax.solvers.active_set import ActiveSet, Held, nodes
 from ehijax.solvers.certificate import Duals
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
-
-#: Nodes come in close pairs at a kink, so spacings in this ratio mark one.
-_UNEVEN = 1e-3
+from ehijax.solvers.spline import UNEVEN
 
 
 class Stencil(NamedTuple):
@@ -127,6 +125,7 @@ def lowest_shift(near: Stencil, y: Float[Array, "3 slots lanes"]) -> Float[Array
 
 def nearest_node(problem: Problem, pin: Pin | None, index: Array) -> Array:
     """`index`, with the nearest node in place of the pin's own column."""
+    index = index if problem.runs is None else jnp.round(index).astype(int)
     if pin is None or pin.jump is None:
         return index
     position = jnp.asarray(problem.columns.position)
@@ -174,7 +173,7 @@ def is_smooth(near: Stencil, curvature: Array | None) -> Array:
 
     regular = (
         (near.centre + near.distance[0] > 0)
-        & (spacing.min(axis=0) > _UNEVEN * spacing.max(axis=0))
+        & (spacing.min(axis=0) > UNEVEN * spacing.max(axis=0))
         & within(cost[1:4], cost[2] / 2)
     )
     if curvature is None:

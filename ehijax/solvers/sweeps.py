@@ -25,6 +25,7 @@ from ehijax.solvers import exchange
 from ehijax.solvers.active_set import ActiveSet, Solution, fill, initial
 from ehijax.solvers.certificate import Certificate
 from ehijax.solvers.edges import Edges, edges_at, outset, search
+from ehijax.solvers.lanes import FEW_ROWS
 from ehijax.solvers.pin import Pin, Quantity, pin_on
 from ehijax.solvers.problem import Columns, Problem
 from ehijax.solvers.refinement import refine, table_error
@@ -122,7 +123,7 @@ def lanes_for(problem: Problem, slots: int) -> Batch:
     columns, rows = problem.columns.response.shape[:2]
     numbers = 4 * columns + 16 * slots * (rows + slots)
     # Many rows vectorise well by themselves, and a single lane never waits for a slower one.
-    cpu = 1 if rows > 32 else 64 if numbers < 6000 else 32 if numbers < 16_000 else 16
+    cpu = 1 if rows > FEW_ROWS else 64 if numbers < 6000 else 32 if numbers < 16_000 else 16
     return Batch(16 * numbers, cpu, at_most=4096)
 
 
@@ -221,4 +222,4 @@ def _walk(
     task = exchange.Next(memory, values[0], jnp.full(lane.shape, _TOLERANCE), lane < 0)
     _, record = exchange.follow(problem, pin, fill(problem, pin, best), task, route)[2].memory
     record = record.swapaxes(1, 2)
-    return Solution(record[:, :size].astype(int), record[:, size:-1]), record[:, -1]
+    return Solution(record[:, :size].astype(best.column.dtype), record[:, size:-1]), record[:, -1]

@@ -67,10 +67,11 @@ def test_a_compressed_fit_saves_and_loads(tmp_path):
 
 
 @pytest.mark.parametrize("scale", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_large_error_is_a_warning(monkeypatch, scale):
+def test_an_error_that_finer_cells_cannot_cure_is_a_warning(monkeypatch, scale):
     (detector,) = likelihood().detectors
     varied = detector.with_energy_scale(0.002, points=5)
     monkeypatch.setattr(fitted, "compression_error", lambda *_: 2e-3)
+    monkeypatch.setattr("ehijax.profile.tabulated.Tabulated.with_finer_cells", None)
     with pytest.warns(ehi.AccuracyWarning, match="compress=False"):
         band = ehi.confidence_band(ehi.Likelihood(varied if scale else detector, wimp(10)), [900.0])
     assert not band.certified

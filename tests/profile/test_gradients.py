@@ -53,6 +53,30 @@ def test_fit_scan_and_band(particle, unit):
         np.testing.assert_allclose(change, above - below, rtol=0.01, atol=3e-6, err_msg=name)
 
 
+@pytest.mark.parametrize("jitted", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_gradient_by_a_coupling(jitted):
+    def value(coupling):
+        model = ehi.Operators(proton={1: 1.0, 11: coupling}, neutron={1: 1.0})
+        return ehi.best_fit(ehi.Likelihood(cdms(), ehi.Wimp(9.0, 0.0, model))).neg2_log_l
+
+    slope = jax.jit(jax.grad(value)) if jitted else jax.grad(value)
+    difference = (value(153.0) - value(147.0)) / 6
+    assert abs(difference) > 1e-4
+    assert slope(150.0) == approx(difference, rel=0.01)
+
+
+@pytest.mark.slow
+def test_an_uncompiled_gradient_follows_steps_on_a_threshold():
+    def value(x):
+        lik = ehi.Likelihood(cdms().with_events([8.2, 9.5, 12.3, 17.0]), wimp(*x))
+        fit = ehi.best_fit(lik)
+        return jnp.stack([fit.neg2_log_l, jnp.log(fit.eta_at(300.0))])
+
+    x, h = np.array([30.0, 20.0, 0.5]), np.array([0.1, 0.05, 0.01])
+    differences = np.transpose([(value(x + d) - value(x - d)) / 2 for d in np.diag(h)])
+    np.testing.assert_allclose(jax.jacrev(value)(x) * h, differences, rtol=0.02, atol=3e-5)
+
+
 def two_targets(mass):
     background = {"total": 1.0, "at_events": [0.05, 0.05], "uncertainty": 0.2}
     light = small_detector("light", events=[7.0, 11.0], background=background)

@@ -208,5 +208,5 @@ def test_a_formula_is_pinned_between_the_nodes_of_signed_columns_that_pay_only_a
 
 def test_a_descent_without_a_slope_has_not_converged():
     start, bounds = np.ones(1), np.array([[-2.0, 2.0]])
-    assert settle(lambda x: (x @ x, 2 * x), start, bounds, 20).converged
-    assert not settle(lambda x: (x @ x, np.nan * x), start, bounds, 20).converged
+    assert settle(lambda x, _: (x @ x, 2 * x), start, bounds, 20).converged
+    assert not settle(lambda x, _: (x @ x, np.nan * x), start, bounds, 20).converged

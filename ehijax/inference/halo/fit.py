@@ -19,10 +19,11 @@ from ehijax.inference.halo.halo_charts import firm_heights, halo_chart, sampled,
 from ehijax.inference.halo.shell_charts import shell_charts
 from ehijax.likelihood import fitted
 from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_detectors
-from ehijax.likelihood.table import Candidates
+from ehijax.likelihood.table import Candidates, carried
 from ehijax.likelihood.terms import background_units
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Optimum
+from ehijax.profile.envelope import differentiated_minimum, is_only_differentiated
 from ehijax.profile.multistart import Multistart, multistart_settings
 from ehijax.profile.options import at_scales, profile_of
 from ehijax.profile.significance import SignalTest, signal_test
@@ -206,14 +207,15 @@ class Fit(Certified, kind="fit"):
     def _moving(self, weights: Float[Values, " slots"]) -> tuple[Values, Values]:
         """The positions and `weights` with derivatives: q(v) stays zero, and flat, at each."""
         setup, nudge = setup_of(self.likelihood), _NUDGE * constant(self._v)
-        speeds = self._v[None] + nudge[None] * sensitivity.STENCIL[:, None]
+        v = carried(setup, wimp_of(self.likelihood), self._v)
+        speeds = v[None] + nudge[None] * sensitivity.STENCIL[:, None]
         near = Candidates(setup, wimp_of(self.likelihood)).columns(speeds.ravel())
         # A step in the tail can move; one on any other boundary cannot.
         fixed = (self._boundary > 0) & (self._boundary != list(BOUNDARIES).index("tail"))
         weights, shifts = sensitivity.moving_weights(
             setup.background, self._background, near, weights, fixed
         )
-        return self._v + nudge * shifts, weights
+        return v + nudge * shifts, weights
 
 
 def candidates_of(fit: Fit) -> tuple[Float[Values, " slots"], Float[Values, " slots"]]:
@@ -267,7 +269,7 @@ def best_fit(
 
     Args:
         method: "exchange" solves the convex form to a certified optimum. "multistart" fits the
-            positions and log-heights of as many steps as there are events, up to 16.
+            positions and log-heights of 8 steps, or of 16 for more than 8 events.
         optimizer: for "multistart", any optax optimizer. The default is Adam.
         starts, iterations: for "multistart", the starts (8) and the updates in each of its three
             rounds (300).
@@ -289,6 +291,8 @@ def best_fit(
         return altered(fit_of(likelihood, profile.minimum(), "multistart"), _search=search)
     if toys:
         require_concrete(likelihood)
+    if is_only_differentiated(likelihood):
+        return fit_of(likelihood, differentiated_minimum(likelihood))
     profile = profile_of(likelihood)
     fit = fit_of(likelihood, profile.minimum())
     if toys:

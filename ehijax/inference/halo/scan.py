@@ -102,9 +102,9 @@ def profile_scan(
     cores and devices share. Both methods measure ΔL from the certified best fit.
 
     Args:
-        method, optimizer: as for `best_fit`. "multistart" has one more step than there are events.
-        starts, iterations: for "multistart", the starts for each place of the pin among the steps
-            (1), and the updates in each of three rounds (100).
+        method, optimizer: as for `best_fit`. "multistart" has one more step, for the pin.
+        starts, iterations: for "multistart", the starts (one for every three events, up to
+            six), and the updates in each of three rounds (100).
         progress: show a progress bar.
         checkpoint: a folder that keeps each finished chunk, from which the same call resumes.
         quantity: with shells, "modulation" pins the amplitude η̃¹c², which may have either sign.
@@ -114,7 +114,7 @@ def profile_scan(
     array([[1.22, 0.01],
            [0.12, 2.53]])
     """
-    settings = multistart_settings(likelihood, method, optimizer, starts, iterations, (1, 100))
+    settings = multistart_settings(likelihood, method, optimizer, starts, iterations, (None, 100))
     signed = likelihood.basis.checked_quantity(quantity) == "modulation"
     v, eta = pin_speeds(likelihood, v), checks.axis("eta", eta, "any" if signed else "positive")
     values = namespace(eta).where(eta == 0, ZERO, eta)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -32,14 +31,16 @@ from ehijax.results.describe import describe_inputs
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes, Search, charts_of
 from ehijax.results.summary import Summary
-from ehijax.runtime.blocks import run_blocks
+from ehijax.runtime.blocks import each_of, run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
-from ehijax.runtime.runs import Monitor
+from ehijax.runtime.runs import UNMONITORED, Monitor
 from ehijax.solvers.descent import checked_optimizer, descend, settle
 
 #: Values of each parameter in the survey, for one, two and three parameters.
 _SURVEY = (41, 15, 7)
+#: The slope is taken across this share of a cell to either side.
+_NUDGE = 2e-3
 
 
 class ParameterFit(Certified, kind="parameter-fit"):
@@ -154,18 +155,17 @@ def fit_parameters(
     grid = _values(ends[:, None], np.linspace(0, 1, size)[:, None])
     survey = profiled_map(likelihood, dict(zip(bounds, grid.T, strict=True)), Monitor(progress))
     profile = profile_of(likelihood)
-    fixed: dict[str, Any] = {"names": survey.names, "slots": likelihood.slots}
     places, held = _starts(np.asarray(survey.neg2_log_l))
     if optimizer is not None:
         space = _Space(profile.leaf.setup, wimp_of(likelihood), ends)
-        options: dict[str, Any] = fixed | {"optimizer": optimizer, "iterations": iterations}
-        places = run_blocks(_descend, space, (places, held), Batch.of(1), **options)
+        options: dict[str, Any] = {"names": survey.names, "slots": likelihood.slots}
+        options |= {"optimizer": optimizer, "iterations": iterations}
+        batch = Batch(4 * wimps.point_bytes(space.setup, ()), 1, at_most=8)
+        places = run_blocks(_descend, space, (places, held), batch, **options)
     ranges = np.where(held[..., None], places[..., None], [0, size - 1])
 
     def descents(places: np.ndarray, ranges: np.ndarray, leaf: Any, rows: Any, _: Any) -> Curve:
-        loss = functools.partial(
-            _loss_and_slope, _Space(leaf.setup, wimp_of(likelihood), ends), **fixed
-        )
+        loss = functools.partial(_loss_and_slope, leaf, survey.names, ends)
         found = [settle(loss, *x, iterations) for x in zip(places[rows], ranges[rows], strict=True)]
         value, *more = (np.array(x)[:, None] for x in zip(*found, strict=True))
         return Curve(value, Accuracy(), more)
@@ -220,11 +220,22 @@ def _values(ends: Float[Values, "2 *parameters"], share: Values) -> Values:
     return xp.where(low > 0, low * xp.exp(share * growth), low + share * (high - low))
 
 
-@program(static=("names", "slots"))
 def _loss_and_slope(
-    space: _Space, place: Float[Values, " parameters"], names: tuple[str, ...], slots: int
-) -> tuple[Array, Array]:
-    return jax.value_and_grad(space.loss(names, slots))(place)
+    leaf: Any, names: tuple[str, ...], ends: Values, place: np.ndarray, ranges: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """By central differences within the `ranges`. The survey's program serves, so none compiles."""
+    free = np.flatnonzero(ranges[:, 0] < ranges[:, 1])
+    moves = _NUDGE * np.eye(len(names))[free]
+    places = np.clip(np.vstack([place, place + moves, place - moves]), *ranges.T)
+    values = _values(ends[:, None], places / (_SURVEY[len(names) - 1] - 1))
+    loss = leaf.minima(dict(zip(names, values.T, strict=True)), UNMONITORED).value[:, 0]
+    # Beside a WIMP that cannot produce the data, only one side has a value.
+    places = np.where(np.isfinite(loss)[:, None], places, place)
+    loss = np.where(np.isfinite(loss), loss, loss[0])
+    slope, (ahead, behind) = np.zeros(len(names)), np.split(np.arange(1, len(places)), 2)
+    with np.errstate(invalid="ignore"):
+        slope[free] = (loss[ahead] - loss[behind]) / (places[ahead] - places[behind]).sum(axis=1)
+    return loss[0], slope
 
 
 @program(static=("names", "slots", "optimizer", "iterations"))
@@ -247,4 +258,4 @@ def _descend(
 
         return descend(loss, start, optimizer, iterations, project=allowed)[1]
 
-    return jax.vmap(one)(*starts)
+    return each_of(lambda x: one(*x), starts)

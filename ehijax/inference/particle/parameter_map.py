@@ -17,7 +17,14 @@ from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
 from ehijax.inference.particle.map_charts import best_mark, map_chart, poor_marks
 from ehijax.likelihood.fitted import is_compressed
-from ehijax.likelihood.model import Likelihood, remade, require_likelihood, seen_by, wimp_of
+from ehijax.likelihood.model import (
+    Likelihood,
+    remade,
+    require_likelihood,
+    seen_by,
+    wimp_of,
+    with_finer_cells,
+)
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.parameters import labelled, with_parameters, without
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
@@ -240,7 +247,7 @@ def profiled_map(
     points = {name: axis[i] for name, axis, i in zip(names, values, index, strict=True)}
 
     def minima(leaf: Any, rows: Any, columns: Any) -> Curve:
-        return at_index(leaf.minima(at_index(points, rows)), (slice(None), columns))
+        return at_index(leaf.minima(at_index(points, rows), monitor), (slice(None), columns))
 
     profile = profile_of(likelihood, against=limits, monitor=monitor)
     found = profile.lowest(minima, (index.shape[1], 2 if limits else 1))
@@ -250,6 +257,8 @@ def profiled_map(
     elif is_compressed(likelihood) and np.isfinite(value).any():
         wimp = with_parameters(wimp_of(likelihood), at_index(points, value.argmin()))
         best = profile_of(remade(likelihood, wimp=wimp)).minimum()
+        if (finer := with_finer_cells(likelihood, best.likelihood)) is not likelihood:
+            return altered(profiled_map(finer, axes, monitor, limits), likelihood=likelihood)
         accuracy = accuracy._replace(compression=best.accuracy.compression)
     value, accuracy = reshaped((value, accuracy), shape)
     result = map_of(

@@ -37,7 +37,7 @@ def differentiated_minimum(likelihood: Likelihood) -> Optimum:
     known, fixed = to_host(constant((likelihood, leaves)))
     with untransformed():
         best = profile_of(known).minimum()
-        slopes = to_host(_slopes(structure.unflatten(fixed), best.halo, varied))
+        slopes = to_host(_slopes(jax.tree.unflatten(structure, fixed), best.halo, varied))
     change = sum(jnp.sum(x * leaves[i]) for i, x in zip(varied, slopes, strict=True))
     used = altered(likelihood, slots=best.likelihood.slots)
     return best._replace(value=first_order(with_derivative_of(best.value, change)), likelihood=used)
@@ -50,7 +50,7 @@ def _slopes(inputs: Any, halo: Halos, varied: tuple[int, ...]) -> list[Array]:
 
     def value(given: list[Array]) -> Any:
         own = dict(zip(varied, given, strict=True))
-        setup, wimp = structure.unflatten(own.get(i, x) for i, x in enumerate(leaves))
+        setup, wimp = jax.tree.unflatten(structure, [own.get(i, x) for i, x in enumerate(leaves)])
         steps = Candidates(setup, wimp).columns(carried(setup, wimp, halo.position))
         weights = jnp.concatenate([halo.background, halo.weight])
         return objective(setup.background, setup.background.columns.join(steps), weights)

@@ -125,7 +125,7 @@ class Multistart(Tabulated):
 
 @program(static=("settings",))
 def _descend(
-    problem: Problem, starts: Array, settings: multistart.Settings
+    problem: Problem, starts: Values, settings: multistart.Settings
 ) -> tuple[Array, Array, Array]:
     """The columns of the best start, the events from each, and the certificate's lower bound."""
     problem = constant(problem)

@@ -30,8 +30,8 @@ SLOWEST_NODE = 0.01
 #: Nodes gather from so many standard deviations before an event to so many after it.
 _BEFORE, _AFTER = 1.0, 4.0
 
-#: Graded nodes are smoothed so often, and their density is this power of the usual one.
-_GRADINGS, _FLATTER = 16, 0.15
+#: Graded nodes are smoothed so often.
+_GRADINGS = 16
 #: Their density at the window's ends, relative to that round a single event.
 _TAIL_DENSITY = 0.1
 # The shares of the nodes that are spread evenly, through the rise of the first signal, and through
@@ -175,7 +175,7 @@ def _measure(scales: Scales, process: Process, graded: bool) -> _Measure:
         return each(cover, low, at + after * step, safe_divide(density, step))
 
     before, density = (
-        (_AFTER, scales.smearing[1] ** _FLATTER) if graded else (_BEFORE, scales.smearing[1])
+        (_AFTER, 1.0 * (scales.smearing[1] > 0)) if graded else (_BEFORE, scales.smearing[1])
     )
     events = round_marks(slice(2, None), before, _AFTER, density[None])
     tails = round_marks(slice(2), TAIL_CUT, 1.0, _TAIL_DENSITY)

@@ -95,7 +95,7 @@ def _block_size(process: Process, piece: Piece) -> int:
 
 @program
 def _steps(
-    process: Process, piece: Piece, v: Float[Array, "blocks size"], count: Array
+    process: Process, piece: Piece, v: Float[Array, "blocks size"], count: Array | int
 ) -> Float[Array, "speeds rows"]:
     """`_step` for the first `count` blocks."""
 

@@ -5,7 +5,7 @@ paper's section 3). The set does not grow and shrink, as compiled code needs fix
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -91,7 +91,7 @@ def hold(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Hel
         return with_jump(problem, pin, nodes(problem, pin, index))
     spline = Spline.at(problem, place := index * 1.0)
     weight, zeros = spline.weights()[0], jnp.zeros(index.shape)
-    coefficient = zeros
+    coefficient: Any = zeros
     if pin is not None:
         # Neither a step in a nor the foot of its rise is smooth, so it stays between its two nodes.
         lane = lax.broadcasted_iota(int, index.shape, 1)

@@ -25,6 +25,8 @@ from ehijax.solvers.refinement import refine
 _NO_EVENTS = 1e-15
 #: The most that a step may change ln x, and the most that the last one may change the edge by.
 _LONGEST_STEP, _LAST_STEP = 2.0, 0.1
+#: With many rows, a step too far scatters a halo that takes long to gather again.
+_CAREFUL = 1.0
 #: A step across more of the bracket than this becomes a bisection, as Newton's method could cycle.
 _WIDEST = 0.75
 #: Below this share of the level, ΔL counts as flat.
@@ -188,7 +190,7 @@ def search(
         high = jnp.where(sure, state.log_x, state.bracket[1])
         # Beside a step of the best fit ΔL is flat, and no power law. Take the longest step.
         step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
-        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP if problem.runs is None else _CAREFUL)
         log_x = jnp.minimum(state.log_x + step, farthest)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)

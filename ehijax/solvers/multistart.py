@@ -65,7 +65,7 @@ def solve(
         # The first start shares the steps as the pin does the nodes; the others go on from there.
         below = jnp.mean(problem.columns.position <= pin.jump.position[0])
         first = jnp.clip(jnp.round(steps * below), 1, steps - 2) + 2 * start
-        right = np.arange(steps)[None] >= first % steps
+        right = first % steps <= np.arange(steps)[None]
     # Within each side, the steps start spread out: one in each of equal shares of the nodes.
     rank = jnp.where(right, right.cumsum(axis=1), np.arange(1, steps + 1)[None])
     peers = jnp.where(right, right.sum(axis=1, keepdims=True), (~right).sum(axis=1, keepdims=True))

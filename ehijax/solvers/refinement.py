@@ -99,7 +99,7 @@ def table_error(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> Float[
     if problem.runs is None:
         return lanes.total(dips)
     error, stopped = sliding.spline_error(problem, pin, optimum)
-    return lanes.total(error + jnp.where(stopped, dips, 0.0))
+    return error + lanes.total(jnp.where(stopped, dips, 0.0))
 
 
 def _search(

@@ -26,8 +26,8 @@ _DAMPING, _EASIER, _HARDER = 0.1, 0.3, 10.0
 _LEAST, _MOST = 1e-3, 300.0
 #: A node enters only if it offers this many times what moving the present steps does.
 _BETTER = 2.0
-#: A rise of L by this share of the events is rounding.
-_ROUNDING = 1e-13
+#: A rise of L by this share of its size is rounding.
+_ROUNDING = 2e-14
 
 
 class Motion(NamedTuple):
@@ -67,7 +67,8 @@ class _Track(NamedTuple):
     def of(cls, problem: Problem, pin: Pin | None, held: Held) -> "_Track":
         place, position = held.column, problem.columns.position
         if pin is None or pin.jump is None:
-            return cls(spline := Spline.at(problem, place), place, *(spline.run * 1.0))
+            spline = Spline.at(problem, place)
+            return cls(spline, place, *(spline.run * 1.0))
         own, jump = place >= len(position), place_of(position, pin.jump.position)[None]
         spline = Spline.at(problem, place := jnp.where(own, jump, place))
         (low, high), above = spline.run, held.coefficient > 0
@@ -135,11 +136,12 @@ def step(
     trial = trial._replace(weight=after)
     before = active.objective(problem)
     slack = _ROUNDING * (problem.rows.events.sum() + jnp.abs(before))
-    falls = in_use.any(axis=0) & (trial.objective(problem) <= before + slack)
-    falls |= ~motion.is_free
-    damping = motion.damping * jnp.where(motion.is_free, jnp.where(falls, _EASIER, _HARDER), 1.0)
-    damping = jnp.maximum(damping, _LEAST)
-    return lanes.choose(falls, trial, active), blocked | again, motion._replace(damping=damping)
+    rise = trial.objective(problem) - before
+    # A step that is lost in rounding is kept, but damped further, or it could cycle round a node.
+    factor = jnp.where(rise < -slack, _EASIER, jnp.where(rise <= slack, _HARDER**0.5, _HARDER))
+    damping = jnp.maximum(motion.damping * jnp.where(motion.is_free, factor, 1.0), _LEAST)
+    kept = in_use.any(axis=0) & ((rise <= slack) | ~motion.is_free)
+    return lanes.choose(kept, trial, active), blocked | again, motion._replace(damping=damping)
 
 
 def certify(
@@ -160,19 +162,25 @@ def certify(
 
 
 def spline_error(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> tuple[Array, Array]:
-    """What exact columns may change in L at each slot, and which slots a kink has stopped."""
+    """What exact columns may change in L, and which slots a kink has stopped."""
     track = _Track.of(problem, pin, optimum.held)
     q = _reduced(problem, certificate.duals_of(problem, pin, optimum)[0])
-    change = track.spline.weights()[0] - track.spline.coarser().weights()[0]
+    # These differ by the fifth and the sixth derivative. The fifth alone is small at a minimum.
+    splines = track.spline, track.spline.coarser(), Spline.at(problem, track.place, lean=1)
+    own, *others = jax.vmap(lambda x: x.of_each(x.weights()[0], q))(
+        jax.tree.map(lambda *x: jnp.stack(x), *splines)
+    )
+    change = sum(jnp.abs(x - own) for x in others)
     first, last = track.spline.run
     stopped = (track.place <= first) | (track.place >= last)
-    error = jnp.abs(track.spline.of_each(change, q)) + track.shape(q)[2]
-    return 2 * optimum.weight * error, stopped
+    # The steps' errors have either sign, and so add in quadrature.
+    error = jnp.sqrt(lanes.total((optimum.weight * change) ** 2))
+    return 2 * (error + lanes.total(optimum.weight * track.shape(q)[2])), stopped
 
 
 def _reduced(problem: Problem, duals: Duals) -> Float[Array, "columns lanes"]:
     """q/2 at the nodes, less the constant that a step pin adds on one side."""
-    q = problem.columns.cost[:, None] - problem.columns.response @ duals.dual
+    q = problem.columns.cost[:, None] - jnp.matmul(problem.columns.response, duals.dual)
     if duals.pin is None or duals.pin.jump is not None:
         return q
     return q + duals.pinned(duals.pin.coefficients)

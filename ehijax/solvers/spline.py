@@ -45,9 +45,9 @@ def position_at(position: Float[Values, " columns"], place: Values) -> Values:
     return low + (place - below) * (high - low)
 
 
-def place_of(position: Float[Values, " columns"], x: Array) -> Array:
+def place_of(position: Float[Values, " columns"], x: Values) -> Array:
     """The inverse of `position_at`, and the nearer end for an `x` outside the table."""
-    position = jnp.asarray(position)
+    position, x = jnp.asarray(position), jnp.asarray(x)
     below = jnp.searchsorted(position, x, side="right", method="compare_all") - 1
     below = jnp.clip(below, 0, len(position) - 2)
     share = safe_divide(x - position[below], position[below + 1] - position[below])
@@ -64,14 +64,16 @@ class Spline(NamedTuple):
     run: Int[Array, "2 n lanes"]
 
     @classmethod
-    def at(cls, problem: Problem, place: Float[Array, "n lanes"]) -> "Spline":
-        """Those of a `problem` that has `runs`."""
+    def at(cls, problem: Problem, place: Float[Array, "n lanes"], lean: int = 0) -> "Spline":
+        """Those of a `problem` that has `runs`. They may `lean` to nodes further on."""
         position, cost = map(jnp.asarray, problem.columns[:2])
         below = jnp.minimum(place.astype(int), len(cost) - 1)
         first, last = run = jnp.asarray(problem.runs)[:, below]
         cell = jnp.clip(below, first, jnp.maximum(last - 1, first))
         end = jnp.minimum(cell + 1, last)
-        start = jnp.clip(cell + 1 - _NODES // 2, first, jnp.maximum(last + 1 - _NODES, first))
+        start = jnp.clip(
+            cell + 1 + lean - _NODES // 2, first, jnp.maximum(last + 1 - _NODES, first)
+        )
         node = start[None] + np.arange(_NODES)[:, None, None]
         used, node = node <= last[None], jnp.minimum(node, last[None])
         spacing = position[end] - position[cell]
@@ -102,7 +104,7 @@ class Spline(NamedTuple):
         return lax.scan(multiply, (value, g * value, g * g * value), (order, x, used))[0]
 
     def coarser(self) -> "Spline":
-        """These polynomials without their farthest node. The change estimates their error."""
+        """These polynomials without their farthest node."""
         far = jnp.nan_to_num(jnp.abs(self.distance))
         dropped = lanes.first(lax.collapse((far == far.max(axis=0)) & (far > 0), 1, 3))
         return self._replace(distance=jnp.where(dropped.reshape(far.shape), jnp.nan, self.distance))

@@ -22,6 +22,7 @@ nav:
       - Annual modulation: modulation.md
       - Statistics: statistics.md
       - Predictions: predictions.md
+      - Predictions: forecasts.md
       - Result files and plots: result-files.md
       - Running: running.md
       - Clusters: clusters.md

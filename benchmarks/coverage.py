@@ -1,17 +1,19 @@
-"""How often the band holds the true halo: python -m benchmarks.coverage [--experiments N].
+"""How often each interval holds the truth: python -m benchmarks.coverage [--experiments N].
 
-A calibrated band holds the truth if the toys of that point accept it. So the table tests just that
+A calibrated band holds the truth if the toys of that point accept it. So its table tests just that
 point in each experiment, which is far quicker than finding the edges. `--bands` finds them too.
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 import ehijax as ehi
 from benchmarks import workloads
+from benchmarks.intervals import CL, DELTA_L, KINDS, SHAPES, Halo, accepted, true_halo
 from benchmarks.workloads import WIMP
 from ehijax.core.sizes import padded, size_class
 from ehijax.profile.neyman import Calibrated, Points
@@ -26,26 +28,9 @@ from ehijax.solvers.pin import pin_on
 from ehijax.solvers.problem import Columns, Problem, Rows
 
 SPEEDS = np.array([450.0, 500.0, 550.0, 600.0, 700.0, 800.0])
-DELTA_L, CL = np.array([1.0, 2.7]), np.array([0.6827, 0.9])
 #: A band holds η = 0 where its lower edge is open, and so where it holds a negligible η.
 NO_HALO = 1e-45
-
-Halo = Callable[[np.ndarray], np.ndarray]
-
-
-def standard(v: np.ndarray) -> np.ndarray:
-    return np.asarray(ehi.StandardHalo().eta(v, WIMP, 1e-41))
-
-
-def step(v: np.ndarray) -> np.ndarray:
-    return 1e-26 * (v < 575)
-
-
-HALOS: dict[str, Halo] = {
-    "standard": standard,
-    "with a stream": lambda v: standard(v) + 3 * step(v),
-    "one step": step,
-}
+_LEVELS = "68%, χ² | 68%, toys | 90%, χ² | 90%, toys"
 
 
 def germanium(signal: int) -> ehi.Detector:
@@ -65,12 +50,6 @@ def germanium(signal: int) -> ehi.Detector:
 
 
 DETECTORS = {"CDMS-II-Si": lambda signal: workloads.scaled(signal / 3), "germanium": germanium}
-
-
-def normalised(detector: ehi.Detector, halo: Halo, signal: int) -> Halo:
-    """`halo`, scaled to give so many `signal` events."""
-    factor = signal / float(ehi.expected_events(detector, WIMP, halo))
-    return lambda v: factor * halo(v)
 
 
 @program(static=("slots",))
@@ -104,7 +83,7 @@ def _hypotheses(
 def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -> np.ndarray:
     """That of the plain and the calibrated band, of shape (levels, 2, speeds)."""
     profile, quantity = profile_of(ehi.Likelihood(detector, WIMP)), HaloAt(SPEEDS)
-    problem, pins = profile.leaf.toy_problem, profile.leaf.toy_pins(quantity)
+    problem, pins = profile.leaf.toy_problem, profile.leaf.toy_pins(quantity, SPEEDS)[0]
     eta = np.maximum(halo(SPEEDS), NO_HALO)
     signal = ehi.expected_events(detector, WIMP, halo, edges=finely_binned(detector).edges)
     gamma = problem.rows.offset + profile.leaf.toy_setup.background.columns.response.sum(axis=0)
@@ -120,10 +99,8 @@ def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -
     points = jax.tree.map(lambda x: x[tested], points)
     p[tested], gap = Calibrated(profile, count, 0, Monitor()).p_values(quantity, points)
     assert gap.max() < 1e-3, gap.max()
-    # With few toys, the rank on the border counts in part, as it would be accepted with many.
-    accepted = np.clip((p - (1 - CL[:, None])) * (count + 1), 0, 1)
-    held = np.stack([rise <= DELTA_L[:, None], accepted], axis=1)
-    return held.reshape(2, 2, experiments, -1).mean(axis=2)
+    held = accepted(rise, p, count).reshape(experiments, -1, 2, 2)
+    return held.mean(axis=0).transpose(1, 2, 0)
 
 
 def band_coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -> np.ndarray:
@@ -137,27 +114,50 @@ def band_coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: i
     return np.mean(held, axis=0)
 
 
+def pointwise(arguments: argparse.Namespace) -> None:
+    """Print the table of the pointwise band."""
+    measure = band_coverage if arguments.bands else coverage
+    experiments = arguments.experiments or (200 if arguments.bands else 600)
+    toys = arguments.toys or (59 if arguments.bands else 39)
+    print(f"Coverage in percent at {', '.join(f'{v:g}' for v in SPEEDS)} km/s\n")
+    print(f"| detector | true halo | signal | {_LEVELS} |\n{'|---' * 7}|")
+    for name, signal, shape in itertools.product(
+        arguments.detectors, arguments.signal, arguments.halos
+    ):
+        detector = DETECTORS[name](signal)
+        found = measure(detector, true_halo(shape, detector, signal), experiments, toys)
+        cells = [" ".join(f"{100 * x:.0f}" for x in row) for row in found.reshape(4, -1)]
+        print(f"| {name} | {shape} | {signal} | {' | '.join(cells)} |", flush=True)
+
+
+def others(kinds: list[str], arguments: argparse.Namespace) -> None:
+    """Print the table of the other `kinds` of interval."""
+    print(f"\nCoverage in percent for the halos: {', '.join(arguments.halos)}\n")
+    print(f"| interval | experiments | {_LEVELS} |\n{'|---' * 6}|")
+    for measure, names, usual in map(KINDS.__getitem__, kinds):
+        sizes = arguments.experiments or usual, arguments.toys or 59
+        found = np.stack([np.mean(list(measure(x, *sizes)), axis=0) for x in arguments.halos], -1)
+        for name, own in zip(names, found, strict=True):
+            cells = (
+                " ".join(f"{100 * x:.0f}" for x in row if x >= 0) for row in own.reshape(4, -1)
+            )
+            print(f"| {name} | {sizes[0]} | {' | '.join(cells)} |", flush=True)
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", type=int, default=600)
-    parser.add_argument("--toys", type=int, default=39, help="at each point")
-    parser.add_argument("--signal", type=int, nargs="+", default=(3, 30), help="expected events")
+    parser, kinds = argparse.ArgumentParser(description=__doc__), ["band", *KINDS]
+    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds)
+    parser.add_argument("--experiments", type=int, help="default: to suit each kind")
+    parser.add_argument("--toys", type=int, help="at each point")
+    parser.add_argument("--halos", nargs="+", choices=SHAPES, default=SHAPES)
+    parser.add_argument("--signal", type=int, nargs="+", default=(3, 30), help="for the band")
     parser.add_argument("--detectors", nargs="+", choices=DETECTORS, default=list(DETECTORS))
-    parser.add_argument("--halos", nargs="+", choices=HALOS, default=list(HALOS))
     parser.add_argument("--bands", action="store_true", help="find each band's edges")
     arguments = parser.parse_args()
-    measure = band_coverage if arguments.bands else coverage
-    print(f"Coverage in percent at {', '.join(f'{v:g}' for v in SPEEDS)} km/s\n")
-    print("| detector | true halo | signal | 68%, χ² | 68%, toys | 90%, χ² | 90%, toys |")
-    print("|---|---|---|---|---|---|---|")
-    for name in arguments.detectors:
-        for signal in arguments.signal:
-            detector = DETECTORS[name](signal)
-            for shape in arguments.halos:
-                halo = normalised(detector, HALOS[shape], signal)
-                found = measure(detector, halo, arguments.experiments, arguments.toys)
-                cells = [" ".join(f"{100 * x:.0f}" for x in row) for row in found.reshape(4, -1)]
-                print(f"| {name} | {shape} | {signal} | {' | '.join(cells)} |", flush=True)
+    if "band" in arguments.kinds:
+        pointwise(arguments)
+    if rest := [kind for kind in arguments.kinds if kind != "band"]:
+        others(rest, arguments)
 
 
 if __name__ == "__main__":

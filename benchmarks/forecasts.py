@@ -48,6 +48,18 @@ def masses(clarabel: float) -> Iterator[Target]:
     yield Target(name, fitted, fitted / mapped, "× a first map of 41 masses", 1.5, False, check)
 
 
+def calibrated_masses(clarabel: float, quick: bool) -> Target:
+    """The p-values of a map of the mass, for 40 events each in xenon and argon."""
+    lik = ehi.Likelihood(workloads.xenon_and_argon(40), workloads.HEAVY)
+    masses = np.geomspace(15, 300, 7 if quick else 21)
+    found, seconds = once(lambda: ehi.parameter_map(lik, {"mass": masses}, calibrate=200))
+    name, check = (
+        f"{len(masses)} masses with 200 toys, with compiling",
+        f"largest gap {found.gap.max():.1g}",
+    )
+    return Target(name, seconds, seconds / clarabel, "Clarabel points", 10_000, False, check)
+
+
 def _first(detectors: tuple[ehi.Detector, ...], fits: bool) -> float:
     def work() -> object:
         lik = ehi.Likelihood(detectors, workloads.HEAVY)

@@ -169,6 +169,7 @@ class Run:
         name = f"the command's default band, calibrated by {count} toys"
         ratio, check = seconds / self.clarabel, f"largest gap {band.gap.max():.1g}"
         yield Target(name, seconds, ratio, "Clarabel points", 10 * count, False, check)
+        yield forecasts.calibrated_masses(self.clarabel, self.quick)
 
     def maps(self) -> Iterator[Target]:
         nulls = [ehi.load_detector(name) for name in ("supercdms-2014", "lux-2013-zero")]

@@ -1,6 +1,7 @@
 """The inputs of the benchmarks."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -55,14 +56,19 @@ def ideal(target: str, window: tuple[float, float], sigma: float) -> ehi.Detecto
     return ehi.detector_from_dict(keys | {"resolution": {"kind": "gaussian", "sigma": sigma}})
 
 
+def exposed(detector: ehi.Detector, wimp: ehi.Wimp, eta: Any, signal: float) -> ehi.Detector:
+    """`detector` with the exposure in which the halo function `eta` gives this `signal`."""
+    factor = signal / float(ehi.expected_events(detector, wimp, eta))
+    return dataclasses.replace(detector, exposure=detector.exposure * factor)
+
+
 def observed(detector: ehi.Detector, wimp: ehi.Wimp, count: int) -> ehi.Detector:
     """`detector` with exactly `count` events, its exposure scaled so that a standard halo fits."""
 
     def eta(v: np.ndarray) -> np.ndarray:
         return ehi.StandardHalo().eta(v, wimp, 1e-45)
 
-    factor = count / float(ehi.expected_events(detector, wimp, eta))
-    detector = dataclasses.replace(detector, exposure=detector.exposure * factor)
+    detector = exposed(detector, wimp, eta, count)
     pool = np.concatenate([x.events for x in ehi.simulate(detector, wimp, eta, seed=count, size=3)])
     return detector.with_events(np.sort(np.random.default_rng(0).choice(pool, count, False)))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +29,7 @@ from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import Code, code_of, thawed, with_code
+from ehijax.physics.parameters import with_parameters
 from ehijax.response.arguments import non_relativistic, taken
 from ehijax.response.basis import Basis
 from ehijax.response.halo import USUAL_V_MAX, SampledHalo, sample_halo
@@ -289,6 +290,12 @@ def with_detectors(likelihood: Likelihood, detectors: Sequence[Detector]) -> Lik
         nodes, slots = _defaults(found, _data(found, exact=False))
         found = altered(found, nodes=nodes, slots=slots)
     return found
+
+
+def with_wimp(likelihood: Likelihood, parameters: Mapping[str, Scalar]) -> Likelihood:
+    """`likelihood`, `unchecked`, for a WIMP with other `parameters`."""
+    wimp = thawed(with_parameters(wimp_of(likelihood), parameters))
+    return altered(with_detectors(likelihood, likelihood.detectors), wimp=wimp)
 
 
 def with_setup(likelihood: Likelihood, setup: Setup) -> Likelihood:

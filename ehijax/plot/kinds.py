@@ -88,7 +88,7 @@ def compatibility(result: Compatibility, ax: Axes | None = None) -> Axes:
 
 
 def parameter_map(result: ParameterMap | ParameterFit, ax: Axes | None = None) -> Axes:
-    """ΔL along one parameter, or over two with the 68% and 90% regions of Wilks' theorem.
+    """ΔL along one parameter, or over two. Only with toys are its contours confidence regions.
 
     Of a `ParameterFit` it shows the survey, with any third parameter profiled out. The best point
     is marked unless the profile is flat. With null experiments it shows each WIMP's verdict, at the

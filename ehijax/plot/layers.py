@@ -104,12 +104,12 @@ def contours(ax: Axes, layer: Contours) -> None:
     mesh.set(rasterized=True, zorder=0)
     bar = ax.figure.colorbar(mesh, ax=ax, label=r"$\Delta L$", pad=0.02, fraction=0.05)
     bar.ax.set_ylim(0, _HIGHEST_DELTA_L)
-    for number, (level, name) in enumerate(layer.levels.items()):
+    for number, (name, level) in enumerate(layer.levels.items()):
         dashes = ("-", "--", ":")[number % 3]
-        if min(shown.shape) > 1 and shown.min() < level < shown.max():
-            ax.contour(x, y, shown, [level], colors="black", linewidths=0.9, linestyles=dashes)
-            label = ", ".join(filter(None, [literal(name), rf"$\Delta L$ = {level:.3g}"]))
-            ax.plot([], [], dashes, color="black", linewidth=0.9, label=label)
+        excess = shown - np.broadcast_to(level, layer.delta_l.shape)[np.ix_(across, up)].T
+        if min(shown.shape) > 1 and excess.min() < 0 < excess.max():
+            ax.contour(x, y, excess, [0], colors="black", linewidths=0.9, linestyles=dashes)
+            ax.plot([], [], dashes, color="black", linewidth=0.9, label=literal(name))
 
 
 def _bare_markers(ax: Axes, layer: Markers) -> None:

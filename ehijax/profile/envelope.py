@@ -15,7 +15,7 @@ from ehijax.core.host import to_host, untransformed
 from ehijax.core.numerics import first_order, with_derivative_of
 from ehijax.core.pytree import altered, constant, is_traced
 from ehijax.detectors.model import require_fixed_scale
-from ehijax.likelihood.model import Likelihood, setup_of, wimp_of
+from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_finer_cells
 from ehijax.likelihood.table import Candidates, carried
 from ehijax.profile.answers import Halos, Optimum
 from ehijax.profile.options import profile_of
@@ -39,7 +39,7 @@ def differentiated_minimum(likelihood: Likelihood) -> Optimum:
         best = profile_of(known).minimum()
         slopes = to_host(_slopes(jax.tree.unflatten(structure, fixed), best.halo, varied))
     change = sum(jnp.sum(x * leaves[i]) for i, x in zip(varied, slopes, strict=True))
-    used = altered(likelihood, slots=best.likelihood.slots)
+    used = altered(with_finer_cells(likelihood, best.likelihood), slots=best.likelihood.slots)
     return best._replace(value=first_order(with_derivative_of(best.value, change)), likelihood=used)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ehijax.core.arrays import Values
 from ehijax.likelihood.model import Likelihood
 from ehijax.likelihood.setup import Setup
 from ehijax.profile.answers import Curve, Halos
@@ -73,8 +74,8 @@ class Leaf(Profile):
         """What a unit weight at each `position` adds to the rows of a toy."""
 
     @abc.abstractmethod
-    def toy_pins(self, quantity: Quantity) -> pin.Quantity:
-        """What pins each entry of the `quantity` in the `toy_problem`."""
+    def toy_pins(self, quantity: Quantity, values: Values) -> tuple[pin.Quantity, Values]:
+        """What holds each entry of the `quantity` at its value, in the `toy_problem`."""
 
     def expected(self, halos: Halos) -> Float[np.ndarray, "halos rows"]:
         position, place = np.unique(halos.position * (halos.weight > 0), return_inverse=True)
@@ -90,7 +91,7 @@ class Leaf(Profile):
         pins: Any = None
         if hypotheses is not None:
             quantity, entry, value, point = hypotheses
-            pins = ensemble.Pins(self.toy_pins(quantity.take(entry)), value, point)
+            pins = ensemble.Pins(*self.toy_pins(quantity.take(entry), value), point)
         return ensemble.minima(self.toy_problem, toys.draws, pins, room)
 
     def refit_without_signal(self, toys: Toys) -> ensemble.Minima:

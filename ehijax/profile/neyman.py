@@ -77,11 +77,7 @@ class Calibrated(Profile):
         delta_l, cl = map(np.asarray, levels)
         spread = np.array([[0], [1], [-1]]) * np.sqrt(cl * (1 - cl) / self._count)
         alpha = np.clip(1 - cl + spread, 1e-9, 1 - 1e-9)
-        searches, gap = self._searches(quantity, delta_l, alpha)
-        critical = np.array(
-            [x.critical(alpha) if x.tests else delta_l + 0 * alpha for x in searches]
-        )
-        critical = critical.reshape(2, len(quantity), *alpha.shape).transpose(2, 0, 3, 1)
+        critical, gap = self._critical(quantity, delta_l, alpha)
         found, *others = (self.at_levels(quantity, level) for level in critical)
         ends = np.nan_to_num([x.edge for x in others], posinf=0.0, neginf=0.0)
         accuracy = found.accuracy.joined(Accuracy(gap))
@@ -115,6 +111,14 @@ class Calibrated(Profile):
         size, inputs = max(_CHUNK // count, 1), (leaf.likelihood, vars(quantity), points, count)
         p, gaps = run_on_host(tested, inputs, len(points.value), size, self._monitor, "calibration")
         return p, gaps
+
+    def _critical(
+        self, quantity: Quantity, delta_l: np.ndarray, alpha: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """The ΔL for each row of `alpha`, side, level and entry; and the toys' largest gap."""
+        searches, gap = self._searches(quantity, delta_l, alpha)
+        found = np.array([x.critical(alpha) if x.tests else delta_l + 0 * alpha for x in searches])
+        return found.reshape(2, len(quantity), *alpha.shape).transpose(2, 0, 3, 1), gap
 
     def _searches(
         self, quantity: Quantity, delta_l: np.ndarray, alpha: np.ndarray

@@ -87,9 +87,9 @@ class OneHalo(Leaf):
     def toy_signal(self, position: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n rows"]:
         return np.asarray(self.toy_problem.columns.response[-1:])
 
-    def toy_pins(self, quantity: Quantity) -> Float[Values, "entries columns"]:
+    def toy_pins(self, quantity: Quantity, values: Values) -> tuple[Values, Values]:
         is_signal = np.arange(len(self.toy_problem.columns.cost)) >= self.toy_problem.nuisances
-        return np.tile(is_signal * 1.0, (len(quantity), 1))
+        return np.tile(is_signal * 1.0, (len(quantity), 1)), values
 
     @functools.cached_property
     def _signal(self) -> Columns:

@@ -21,6 +21,7 @@ from ehijax.profile.nulls import Against
 from ehijax.profile.outer import Outer
 from ehijax.profile.quantities import Target
 from ehijax.profile.refined import Refined
+from ehijax.profile.simultaneous import Simultaneous
 from ehijax.profile.tabulated import Tabulated
 from ehijax.profile.toys import checked_seed, checked_toys, require_concrete
 from ehijax.runtime.runs import UNMONITORED, Monitor
@@ -68,13 +69,25 @@ def with_toys(
     levels: Levels,
     monitor: Monitor,
     trials: Trials = COARSE,
+    simultaneous: bool = False,
 ) -> Profile:
     """`profile`, with its levels set by `calibrate` toys unless that is 0."""
+    if not (count := toy_count(profile, calibrate, seed, levels)):
+        if simultaneous:
+            raise InputError("a simultaneous band takes its level from toys; add calibrate=2000")
+        return profile
+    return (Simultaneous if simultaneous else Calibrated)(
+        profile, count, int(seed), monitor, trials
+    )
+
+
+def toy_count(profile: Profile, calibrate: int, seed: int, levels: Levels) -> int:
+    """`calibrate` as a number of toys, refused if `profile` can have none."""
     seed = checked_seed(seed)
     if not (count := checked_toys("calibrate", calibrate, levels.cl.max())):
         if seed:
             checks.unused("seed", "without toys; add calibrate=1000, or remove it")
-        return profile
+        return 0
     if tracing():
         require_concrete(profile.leaf.likelihood)
     if isinstance(profile.leaf, Allowed):
@@ -82,7 +95,7 @@ def with_toys(
             "toys cannot draw the null experiments' limits; remove against or calibrate, or test"
             " the experiments together by compatibility"
         )
-    return Calibrated(profile, count, seed, monitor, trials)
+    return count
 
 
 def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:

@@ -20,6 +20,7 @@ from ehijax.response.kernel import kernel_of
 from ehijax.response.nodes import Features, features_of, onsets
 from ehijax.solvers import pin
 from ehijax.solvers.problem import REGULARISER
+from ehijax.solvers.ratios import NO_AMOUNT
 
 #: What an upper edge of a signal can rest on, other than the data. A file holds the place here.
 CAUSES = "", "unseen", "unseen tail", "unmodulated", "tail", "v_min", "v_max", "v_escape"
@@ -81,6 +82,10 @@ class Quantity:
     def pins(self, leaf: Any) -> pin.Quantity:
         """What holds each entry at a value, on the table of the `leaf`."""
         raise NotImplementedError
+
+    def held(self, leaf: Any, values: Float[Values, " entries"]) -> tuple[pin.Quantity, Values]:
+        """The pins, and their values, that hold each entry at its own of the `values`."""
+        return self.pins(leaf), values
 
     def is_open(self, leaf: Any, lanes: Lanes) -> Bool[Values, " lanes"] | None:
         """The edges that are infinite for a reason which the solver cannot see, if any can be."""
@@ -177,3 +182,9 @@ class Fraction(Quantity):
     """The amplitude over the average, in some bins of the leaf's target: a ratio of two signals."""
 
     harmonic: str = "modulation"
+
+    def held(self, leaf: Any, values: Float[Values, " entries"]) -> tuple[pin.Quantity, Values]:
+        """The ratio x/y is f where x − f y is zero."""
+        y, x = (signal.T[self.entries] for signal in leaf.signals)
+        unit = safe_divide(y, leaf.table.problem.column_sizes()[None]).max(axis=1, keepdims=True)
+        return safe_divide(x - values[:, None] * y, unit), np.full(len(self), NO_AMOUNT)

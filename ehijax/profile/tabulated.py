@@ -197,8 +197,8 @@ class Tabulated(Leaf):
     def toy_signal(self, position: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n rows"]:
         return np.asarray(self._toy.table.candidates.columns(position).response)
 
-    def toy_pins(self, quantity: Quantity) -> pin.Quantity:
-        return quantity.pins(self._toy)
+    def toy_pins(self, quantity: Quantity, values: Values) -> tuple[pin.Quantity, Values]:
+        return quantity.held(self._toy, values)
 
     @functools.cached_property
     def _toy(self) -> "Tabulated":
@@ -260,7 +260,15 @@ class Tabulated(Leaf):
         highest = self._polished.value + lanes.level
         edge, gap, error, slope = ratio_edges(*self._at_zero(), x, y, highest, lanes.upper)
         found = Range.empty(len(lanes.entry))
-        return found._replace(edge=edge, slope=slope, accuracy=self._whole(Accuracy(gap, error)))
+        found = found._replace(edge=edge, slope=slope, accuracy=self._whole(Accuracy(gap, error)))
+        if tracing() or self.null_signals or not np.any(closed := slope > 0):  # no toys can follow
+            return found
+        # An open edge needs no halo, and takes the ratio of a closed one.
+        lane = np.where(closed, np.arange(len(edge)), closed.argmax())
+        pins, values = quantity.take(lanes.entry[lane]).held(self, edge[lane])
+        solution = sweeps.pinned_solutions(self.table.problem, self.on_nodes.solution, pins, values)
+        halo = self._halos(solution, pins)
+        return found._replace(value=edge, rise=closed * lanes.level, halo=halo)
 
     def _whole(self, accuracy: Accuracy) -> Accuracy:
         """The `accuracy` of some edges, with that of the minimum from which they are measured."""

@@ -39,6 +39,8 @@ _TAIL_DENSITY = 0.1
 _EVEN_SHARE, _FIRST_SHARE, _LATER_SHARE = 0.12, 0.12, 0.14
 #: Rates rise as a square root above a threshold, so it is sampled at these shares of the range.
 _ABOVE_THRESHOLD = np.geomspace(1e-4, 1.0, 64) ** 2
+#: The share of the nodes that crowd above a cut, and how far above it, relative to its speed.
+_CUT_SHARE, _ABOVE_CUT = 0.1, np.geomspace(1e-7, 1e-2, 24)
 
 
 class Features(NamedTuple):
@@ -118,7 +120,10 @@ def place_nodes(
     # Nodes are quantiles of a distribution, whose cumulative `share` is nearly linear between `v`.
     threshold = starts.threshold[:, None]
     curved = threshold + (v_max - threshold) * _ABOVE_THRESHOLD[None]
-    v = within(curved, starts.risen, starts.visible, *(measure.knots() for measure in measures))
+    beside = first * (1 + _ABOVE_CUT)
+    v = within(
+        curved, beside, starts.risen, starts.visible, *(measure.knots() for measure in measures)
+    )
     even = safe_divide(v - first, v_max - first)
 
     def excess(measure: Any) -> Any:
@@ -138,6 +143,12 @@ def place_nodes(
     gathered = sum((measure(v) for measure in measures), xp.zeros_like(v))
     share = even + _FIRST_SHARE * excess(rise) + _LATER_SHARE * excess(later)
     share += (1 - _EVEN_SHARE - _FIRST_SHARE - _LATER_SHARE) * excess(gathered)
+    if measures:
+        # At a cut of the true efficiency ξ falls to zero in a finite range of speeds. A step there
+        # can trade any factor in its height for a tiny move, so nodes follow it geometrically.
+        is_cut = (earliest.core <= earliest.visible) & (earliest.visible > earliest.threshold + 1)
+        near = excess(xp.log(xp.clip(v, beside[0], beside[-1]) - first))
+        share += _CUT_SHARE * (is_cut & (v_min < earliest.visible)) * (even + near - share)
     v = xp.interp(np.arange(count) / (count - 1), share, v)
     for _ in range(_GRADINGS * graded):
         v = xp.concatenate([v[:1], (v[:-2] + 2 * v[1:-1] + v[2:]) / 4, v[-1:]])

@@ -105,12 +105,12 @@ class Rule(NamedTuple):
 
 
 class Contours(NamedTuple):
-    """A shaded map of ΔL, with a named contour at each of the `levels`."""
+    """A shaded map of ΔL, with a contour for each of the `levels`, which may vary across it."""
 
     x: Float[Values, " across"]
     y: Float[Values, " up"]
     delta_l: Float[Values, "across up"]
-    levels: Mapping[float, str]
+    levels: Mapping[str, float | Float[Values, "across up"]]
 
 
 #: A result, such as a band or a fit, can be a layer too. It stands for its first panel.
@@ -154,6 +154,11 @@ def level_ranges(
     order, labels = np.argsort(result.delta_l), labels or level_names(result)
     ends = np.where(np.isnan(lower).all(axis=1), ": no halo is allowed", "")
     return Ranges(x, lower[order], upper[order], [Math(labels[k] + ends[k]) for k in order])
+
+
+def level_label(level: float) -> Math:
+    """What a legend calls a level of ΔL."""
+    return Math(rf"$\Delta L$ = {level:.3g}")
 
 
 def closed(values: Values, log: bool = True) -> Float[np.ndarray, " closed"]:

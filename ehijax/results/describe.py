@@ -90,3 +90,12 @@ def level_headers(result: Any) -> list[str]:
     """`level_names`, or numbers if two of them are the same."""
     names = level_names(result)
     return names if len(set(names)) == len(names) else [f"level {n}" for n in range(len(names))]
+
+
+def level_note(result: Any, origin: str = "the best fit") -> str:
+    """Where the levels of a `result` with `delta_l` and `toys` come from."""
+    if result.toys:
+        return f"The levels are set by {result.toys} toys at each value tested."
+    levels = ", ".join(f"{level:.4g}" for level in result.delta_l)
+    cure = "" if result.against else "; calibrate=1000 sets them by toys"
+    return f"Delta L = {levels} from {origin}. With few events the levels are approximate{cure}."

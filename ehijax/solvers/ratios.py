@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 _HALVINGS = 16
 #: A pin's value must not be zero. This stands for it, in units of y·w at the best fit, or of y.
-_ZERO = 1e-12
+NO_AMOUNT = 1e-12
 #: At the most extreme column's ratio, x − f y has only one sign. The search stays this far inside.
 _INSIDE = 1e-9
 
@@ -65,7 +65,7 @@ def ratio_edges(
 
     def at(f: Values, shared: T, x: Values, y: Values) -> Minima:
         # A ratio that cannot vary needs no solve, and gets a pin that is quickly met.
-        return minima(shared, xp.where(varies[:, None], x - f[:, None] * y, 1.0) / unit, _ZERO)
+        return minima(shared, xp.where(varies[:, None], x - f[:, None] * y, 1.0) / unit, NO_AMOUNT)
 
     def halve(_: int, bracket: Values) -> Values:
         middle = bracket.mean(axis=0)

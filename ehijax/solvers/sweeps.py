@@ -22,8 +22,8 @@ from ehijax.runtime.devices import Batch, on_cpu
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import UNMONITORED, Monitor
 from ehijax.solvers import exchange
-from ehijax.solvers.active_set import ActiveSet, Solution, fill, initial
-from ehijax.solvers.certificate import Certificate
+from ehijax.solvers.active_set import ActiveSet, Solution, fill, initial, move_to
+from ehijax.solvers.certificate import CERTIFIED, Certificate
 from ehijax.solvers.edges import Edges, edges_at, outset, search
 from ehijax.solvers.lanes import FEW_ROWS
 from ehijax.solvers.pin import Pin, Quantity, pin_on
@@ -118,6 +118,14 @@ def pinned_minima(
     return jax.tree.map(by_value, found)
 
 
+def pinned_solutions(
+    problem: Problem, best: Solution, quantities: Quantity, values: Float[Values, " pins"]
+) -> Solution:
+    """The best weights on the nodes, with each of the `quantities` at its own value."""
+    batch = lanes_for(problem, len(best.weight))
+    return run_blocks(_solutions, (problem, best), (quantities, values), batch)
+
+
 def lanes_for(problem: Problem, slots: int) -> Batch:
     """How many lanes to solve at once. On a CPU, as many as its cache holds."""
     columns, rows = problem.columns.response.shape[:2]
@@ -133,6 +141,13 @@ def _optimum(problem: Problem, start: Solution) -> Optimum:
     active, certificate = exchange.solve(problem, None, fill(problem, None, start), 1e-9)
     found = active.objective(problem), certificate.gap, table_error(problem, None, active)
     return Optimum(active.solution, *(x[0] for x in found))
+
+
+@program
+def _solutions(shared: tuple[Problem, Solution], block: tuple[Quantity, Array]) -> Solution:
+    (problem, best), pin = shared, pin_on(shared[0], *block)
+    start = move_to(problem, pin, fill(problem, pin, best))
+    return jax.tree.map(jnp.transpose, exchange.solve(problem, pin, start, CERTIFIED)[0].solution)
 
 
 @program

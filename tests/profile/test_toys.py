@@ -107,6 +107,28 @@ def test_the_calibrated_upper_edge_of_a_count_is_the_classical_poisson_limit(cou
     assert band.upper[:, 0] * lik.xi(900.0) == approx(expected, rel=0.03)
 
 
+def test_a_calibrated_prediction_of_a_count_is_the_interval_of_feldman_and_cousins():
+    """For 6 events on a background of 3, Table IV of arXiv:physics/9711021 has 0.15 to 8.47."""
+    detector = small_detector(count=6, background={"total": 3.0})
+    lik = ehi.Likelihood(detector, wimp())
+    found = ehi.predict_events(lik, detector, 2.706, calibrate=4000)
+    assert found.lower == approx([0.15], abs=0.25)
+    assert found.upper == approx([8.47], abs=0.4)
+    assert 0 < found.upper_error[0] < 0.3
+
+
+def test_the_simultaneous_band_has_the_level_of_a_separate_calculation():
+    band = ehi.confidence_band(
+        likelihood(), [450, 500, 700], cl=(0.68, 0.9), calibrate=2000, simultaneous=True
+    )
+    assert band.critical[:, 0] == approx([3.7, 6.2], abs=0.3)
+    assert band.upper[1] == approx([1.2e-24, 5.0e-25, 5.3e-26], rel=0.05, abs=0)
+    assert band.v_zero[1] == approx(487, abs=3)
+    assert "measured, and not proven" in repr(band)
+    with pytest.raises(ehi.InputError, match="add calibrate"):
+        ehi.confidence_band(likelihood(), [450], simultaneous=True)
+
+
 def test_a_calibration_resumes_from_its_checkpoints(tmp_path, monkeypatch):
     def band():
         return ehi.confidence_band(likelihood(), [500], calibrate=100, checkpoint=tmp_path)

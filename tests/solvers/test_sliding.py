@@ -78,6 +78,31 @@ def test_derivatives_with_sliding_steps():
     assert jax.jit(jax.jacfwd(results))(12.0) == approx(difference, rel=0.01)
 
 
+@pytest.mark.parametrize("count", [12, 90])
+def test_a_step_on_a_cut_of_the_true_efficiency_can_leave_it(count):
+    """Its height is all but free, so the lower edge below the cut rests on how far it can move."""
+    events = np.sort(
+        np.append([5.6, 5.7, 5.9], 6 + np.random.default_rng(12).exponential(3.0, count) % 19)
+    )
+    detector = small_detector(
+        events=events.tolist(),
+        resolution={"kind": "gaussian", "sigma": 0.3},
+        efficiency={"true": [[6, 0], [6, 1], [1e5, 1]]},
+        background={"total": 1.0, "spectrum": [[5, 0.05], [25, 0.05]]},
+    )
+    lik = ehi.Likelihood(detector, wimp(12.0))
+    fit = ehi.best_fit(lik)
+    v, eta = np.array(fit.v), np.array(fit.eta)
+    for move in (1e-3, 0.1):
+        moved = np.append(v[0] + move, v[1:])
+        height = eta[1] + fit.signal_events[0] / lik.xi(moved[:1])[0]
+        by_hand = lik(moved, np.log(np.append(height, eta[1:]))) - fit.neg2_log_l
+        scan = ehi.profile_scan(lik, [100.0], [height])
+        assert height < eta[0] / 10
+        assert scan.certified
+        assert scan.delta_l[0, 0] <= by_hand + 1e-3
+
+
 def test_a_compression_that_is_too_coarse_is_refined(monkeypatch):
     monkeypatch.setattr(compression, "_TOLERANCE", 1.0)
     monkeypatch.setattr(compression, "_WIDTH", 12.0)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ehijax.cli.job import Job
-from ehijax.cli.options import halo, speeds, steps
-from ehijax.cli.parsing import Parser, add_flag, add_number, add_seed, whole
+from ehijax.cli.options import halo, speeds, steps, toys
+from ehijax.cli.parsing import Parser, add_flag, add_number
 from ehijax.errors import InputError
 from ehijax.inference.halo.band import Band, confidence_band
 from ehijax.inference.halo.crosses import Crosses, crosses
@@ -21,9 +21,8 @@ def add_options(parser: Parser) -> None:
     steps.add_options(parser)
     speeds.add_options(parser)
     add_levels(parser)
-    help = "take the critical Delta L from N toys"
-    add_number(parser, "--calibrate", "N", help, type=whole(0, 10**6), default=0)
-    add_seed(parser)
+    toys.add_options(parser)
+    add_flag(parser, "--simultaneous", "with --calibrate, a band that holds the whole true curve")
     halo.add_curve(parser)
     add_flag(parser, "--no-crosses", "leave out the binned crosses")
     for flag in ("--cross-section", "--no-crosses"):
@@ -38,18 +37,16 @@ def add_levels(parser: Parser) -> None:
 
 
 def band_of(job: Job, quantity: str = "average", **limits: Any) -> Band:
-    """The band, under any `limits`. Only a calibration takes long enough to keep checkpoints."""
+    """The band, under any `limits`."""
     args, likelihood = job.args, steps.likelihood_of(job)
     return confidence_band(
         likelihood,
         speeds.asked(args) if args.speeds else speeds.round_steps(args, best_fit(likelihood)),
         args.delta_l,
         cl=args.cl,
-        calibrate=args.calibrate,
-        seed=args.seed,
-        progress=job.progress,
-        checkpoint=job.checkpoint if args.calibrate else None,
         quantity=quantity,
+        simultaneous=args.simultaneous,
+        **toys.keywords(job),
         **limits,
     )
 

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
-from ehijax.cli.options import halo, speeds
-from ehijax.cli.parsing import Parser, add_number, add_range, add_seed, is_given, refuse, whole
+from ehijax.cli.options import halo, speeds, toys
+from ehijax.cli.parsing import Parser, add_number, add_range, is_given, refuse, whole
 from ehijax.inference.particle.interval import cross_section_interval
 from ehijax.io.results.results import Record
 from ehijax.likelihood.model import Likelihood
@@ -20,9 +20,7 @@ def add_options(parser: Parser) -> None:
     """The statistics, a range of masses or of δ, and the halo."""
     with analysis.options(parser):
         add_number(parser, "--cl", "P", "the confidence level", default=0.9)
-        help = "take the edges and the significance from N toys"
-        add_number(parser, "--calibrate", "N", help, type=whole(0, 10**6), default=0)
-        add_seed(parser)
+        toys.add_options(parser, "take the edges and the significance from N toys")
         add_range(parser, "--masses", "[GeV] in place of --mass")
         add_range(parser, "--deltas", "[keV] in place of --delta", positive=False)
         points = whole(1, speeds.MAX_POINTS)

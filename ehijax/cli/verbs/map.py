@@ -6,7 +6,7 @@ from functools import partial
 
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
-from ehijax.cli.options import halo, nulls, particle, speeds, steps
+from ehijax.cli.options import halo, nulls, particle, speeds, steps, toys
 from ehijax.cli.parsing import (
     Parser,
     add_flag,
@@ -42,9 +42,10 @@ def add_options(parser: Parser) -> None:
         help = "along each, without --fit"
         add_number(parser, "--points", "N", help, type=whole(2, 1000), default=41)
         mode = parser.add_mutually_exclusive_group()
-        add_flag(mode, "--fit", "fit up to three parameters with optax, from a coarse map")
+        add_flag(mode, "--fit", "fit up to three parameters by descent, from a coarse map")
         add_flag(mode, "--standard-halo", "map mass and cross-section for a standard halo")
         nulls.add_options(parser, "map only the halos that these experiments allow")
+        toys.add_options(parser, "give each point a p-value, from N toys for each WIMP tested")
         parser.rule(_read_ranges)
         parser.rule(_check_mode)
         parser.needs("--points", lambda x: not x.fit, "with --fit")
@@ -91,6 +92,10 @@ def _read_ranges(args: Namespace) -> None:
 def _check_mode(args: Namespace) -> None:
     if args.fit or args.standard_halo:
         refuse(args, ("against",), "is for a map over any halo; remove --fit and --standard-halo")
+        if args.calibrate:
+            raise InputError(
+                "--calibrate is for a map over any halo; remove --fit and --standard-halo"
+            )
     if args.standard_halo:
         own = "nodes", "slots", "basis"
         refuse(args, own, "is about steps, which a standard halo lacks; remove it")
@@ -117,6 +122,7 @@ def _for_any_halo(job: Job) -> Record:
         for name, ends in args.vary.items()
     }
     limits = {"against": job.others or None, "cl": args.limit_cl, "method": args.method}
+    limits |= {"calibrate": args.calibrate, "seed": args.seed}
     return Record(
         parameter_map(likelihood, axes, progress=job.progress, checkpoint=job.checkpoint, **limits)
     )

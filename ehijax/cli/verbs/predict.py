@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
-from ehijax.cli.options import nulls, speeds, steps
+from ehijax.cli.options import nulls, speeds, steps, toys
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, given, refuse, whole
 from ehijax.errors import InputError
 from ehijax.inference.halo.prediction import predict_events
@@ -31,6 +31,7 @@ def add_options(parser: Parser) -> None:
         parser.rule(_check_axis)
         parser.needs("--points", _ranges, "without --masses or --deltas")
         nulls.add_options(parser, "count only the halos that these experiments allow")
+        toys.add_options(parser)
         steps.add_options(parser)
 
 
@@ -59,4 +60,5 @@ def _predict(job: Job) -> Record:
     }
     where = {"edges": args.edges, "per_bin": args.per_bin, "axes": axes or None}
     limits = {"against": against or None, "cl": args.limit_cl, "method": args.method}
+    limits |= toys.keywords(job)
     return Record(predict_events(steps.likelihood_of(job), target, args.delta_l, **where, **limits))

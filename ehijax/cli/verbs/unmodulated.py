@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
-from ehijax.cli.options import bands, nulls, steps
+from ehijax.cli.options import bands, nulls, steps, toys
 from ehijax.cli.parsing import Parser, add_number
 from ehijax.inference.halo.unmodulated import unmodulated_signal
 from ehijax.io.results.results import Record
@@ -18,6 +18,7 @@ def add_options(parser: Parser) -> None:
         add_number(parser, "--edges", "X", "of the bins (default: the detector's)", nargs="+")
         bands.add_levels(parser)
         nulls.add_options(parser, "count only the halos that these experiments allow")
+        toys.add_options(parser)
         steps.add_options(parser)
         parser.set_defaults(basis="shells")
 
@@ -29,5 +30,5 @@ def run(args: Namespace) -> None:
 
 def _ranges(job: Job) -> Record:
     args, likelihood = job.args, steps.likelihood_of(job)
-    limits = nulls.keywords(args, job.others)
+    limits = nulls.keywords(args, job.others) | toys.keywords(job)
     return Record(unmodulated_signal(likelihood, args.edges, args.delta_l, cl=args.cl, **limits))

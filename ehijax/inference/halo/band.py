@@ -61,6 +61,7 @@ class Band(Certified, kind="band"):
         quantity: "average" for η̃c², or "modulation" for its amplitude η̃¹c². The edges of that may
             be negative; they are ±inf where open, and `v_zero` is None.
         toys, seed: of the calibration; 0 toys without one.
+        simultaneous: whether `cl` is the chance to hold the whole true curve, and not each point.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.confidence_band(lik, np.linspace(400, 700, 4)).v_zero.round()
@@ -87,6 +88,7 @@ class Band(Certified, kind="band"):
     limit_cl: Scalar | None = stored(default=None, implied=True)
     method: str | None = stored(default=None, static=True, implied=True)
     least_delta_l: Scalar | None = stored(default=None, implied=True)
+    simultaneous: bool = stored(default=False, static=True, implied=True)
 
     def _table(self) -> Summary:
         """The edges at each speed."""
@@ -100,7 +102,8 @@ class Band(Certified, kind="band"):
         notes = [f"{self._source()}. {least} and inf are open edges."]
         ends = () if self.v_zero is None else zip(names, self.v_zero, strict=True)
         if closing := [f"{v:.1f} km/s at {name}" for name, v in ends if self.v.min() < v < np.inf]:
-            how = ", with the toys' Delta L interpolated between the speeds" if self.toys else ""
+            how = ", with the toys' Delta L interpolated between the speeds"
+            how *= bool(self.toys) and not self.simultaneous
             notes.append(f"The lower edge is zero from {' and '.join(closing)}{how}.")
         notes += limit_notes(self, self.lower, self.fit.likelihood.basis.halo_name)
         title = f"Band on {what} [1/day] for {describe_inputs(self.fit.likelihood)}"
@@ -113,6 +116,12 @@ class Band(Certified, kind="band"):
         plain = "Delta L = " + ", ".join(f"{level:.4g}" for level in self.delta_l)
         if not self.toys:
             return plain
+        if self.simultaneous:
+            levels = ", ".join(f"{level:.2g}" for level in self.critical[:, 0])
+            return (
+                f"For all speeds at once, Delta L = {levels} from {self.toys} toys; +- is their own"
+                " error. That this holds the whole curve is measured, and not proven"
+            )
         if self.lower_error is not None:
             return f"Delta L from {self.toys} toys at each point tested; +- is their own error"
         return (
@@ -132,7 +141,7 @@ class Band(Certified, kind="band"):
     def _charts(self) -> list[Chart]:
         """The shaded levels under the best fit."""
         fit, edges, signed = self.fit, (self.lower, self.upper), self.quantity == "modulation"
-        toys = f"{self.toys} toys"
+        toys = "whole curve" if self.simultaneous else f"{self.toys} toys"
         if not self.calibrated.all():  # in older files
             toys += f" at {self.calibrated.sum()} of {len(self.v)} speeds"
         sources = [toys if self.toys else rf"$\Delta L$ = {level:.3g}" for level in self.delta_l]
@@ -164,6 +173,7 @@ def confidence_band(
     against: Detector | Sequence[Detector] | None = None,
     limit_cl: Scalar = 0.9,
     method: str | None = None,
+    simultaneous: bool = False,
 ) -> Band:
     """The pointwise confidence band at speeds `v` (arXiv:1507.03902, eqs. 4.12 to 4.14).
 
@@ -178,6 +188,7 @@ def confidence_band(
         quantity: with shells, "modulation" gives the band on the amplitude η̃¹c².
         against, limit_cl, method: null experiments, as for `compare`. Only the halos that none of
             them excludes then count. ΔL is still measured from the best of all halos.
+        simultaneous: with `calibrate`, a wider band that holds the whole true curve at each level.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> band = ehi.confidence_band(lik, [500.0], delta_l=2.7)
@@ -187,7 +198,7 @@ def confidence_band(
     speeds, levels = pin_speeds(likelihood, v), checked_levels(delta_l, cl)
     limits, monitor = against_of(against, limit_cl, method), Monitor(progress, checkpoint)
     profile = profile_of(likelihood, against=limits, monitor=monitor)
-    profile = with_toys(profile, calibrate, seed, levels, monitor)
+    profile = with_toys(profile, calibrate, seed, levels, monitor, simultaneous=simultaneous)
     distinct, place = _distinct_speeds(likelihood, speeds)
     found = profile.interval(HaloAt(distinct, likelihood.basis.checked_quantity(quantity)), levels)
     found = taken(found, (slice(None), slice(None), place))
@@ -208,6 +219,7 @@ def confidence_band(
         lower_error=None if spread is None else spread[0],
         upper_error=None if spread is None else spread[1],
         quantity=quantity,
+        simultaneous=bool(simultaneous),
         **limit_fields(profile, limits),
     )
     return warn_unless_certified(band)

@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.pytree import is_traced, static
+from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.halo.band import Band
 from ehijax.inference.halo.fit import Fit, boundary_notes, fit_of
 from ehijax.inference.halo.halo_charts import band_frame, firm_heights, halo_chart, sampled
 from ehijax.inference.limits.upper import upper_limit
-from ehijax.likelihood.model import seen_by, wimp_of
+from ehijax.likelihood.model import Likelihood, seen_by, table_of, wimp_of, with_detectors
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
-from ehijax.profile.nulls import against_of, is_inexact
+from ehijax.profile.nulls import Against, against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.results.certified import Certified, warn_unless_certified
@@ -31,6 +31,10 @@ from ehijax.solvers.certificate import CERTIFIED
 _UNSEEN = 1e-6
 #: A halo that gives fewer events than this explains none.
 _NO_SIGNAL = 0.1
+#: A limit is blind to a step that is under this share of it.
+_BLIND = 1e-4
+#: Slow steps with under this share of the signal are left out, to see if ΔL then rises so much.
+_FEW, _MATTERS = 1e-2, 0.01
 _DILUTING = (
     "{noun}s without signal events are seen only by a null experiment. They put signal where it has"
     " events, which weakens its limit from the gaps{remedy}."
@@ -51,6 +55,13 @@ class Cut(NamedTuple):
     v_high: float
 
 
+class Undiluted(NamedTuple):
+    """The verdict without the slow steps that only a null experiment sees."""
+
+    v_min: float
+    delta_l: float
+
+
 class Comparison(Certified, kind="comparison"):
     """Whether any halo function fits the data and escapes every null experiment.
 
@@ -65,6 +76,9 @@ class Comparison(Certified, kind="comparison"):
         cl, method: of the limits; a method of None is each detector's own.
         halo: the best halo function that none of them excludes, with its `v`, `eta` and `gap`.
         binding: the names of the experiments that keep it from fitting better.
+        blind: the names of those that cannot see any speed of the best fit.
+        undiluted: if the verdict rests on steps that give no signal, the `v_min` that leaves them
+            out, and the `delta_l` without them.
 
     >>> wimp = ehi.Wimp(20.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp)
@@ -81,6 +95,8 @@ class Comparison(Certified, kind="comparison"):
     method: str | None = static()
     halo: Fit | None = None
     binding: tuple[str, ...] | None = stored(default=None, static=True, empty=True)
+    blind: tuple[str, ...] = stored(default=(), static=True, empty=True, implied=True)
+    undiluted: Undiluted | None = stored(default=None, static=True, implied=True)
 
     @property
     @derived()
@@ -102,7 +118,16 @@ class Comparison(Certified, kind="comparison"):
         cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"
         outcome = ", but ".join(parts)
         outcome = outcome[0].upper() + outcome[1:]
-        return f"{outcome}: the best halo that no limit excludes has {value}; {cause}."
+        text = f"{outcome}: the best halo that no limit excludes has {value}; {cause}."
+        if self.blind:
+            text += f" {' and '.join(self.blind)} cannot see the fitted speeds at all"
+            text += ", so this tests nothing." if len(self.blind) == len(self.against) else "."
+        if self.undiluted:
+            text += (
+                " It rests on steps that give no signal and only weaken a limit from the gaps:"
+                f" with v_min={self.undiluted.v_min:.0f}, Delta L = {self.undiluted.delta_l:.2f}."
+            )
+        return text
 
     @property
     @derived()
@@ -215,7 +240,7 @@ class Comparison(Certified, kind="comparison"):
         remedy = "" if basis.modulates else "; v_min leaves them out"
         diluting = _DILUTING.format(noun=basis.noun.capitalize(), remedy=remedy)
         steps = boundary_notes(self.halo, seen)
-        if not seen.all():
+        if not seen.all() and not self.undiluted:
             steps.append(diluting)
         notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
         if self.band.toys:
@@ -265,7 +290,34 @@ def compare(
     )
     if not is_inexact(others, method):
         warn_unless_certified(halo)
-    return Comparison(band, others, curves, cl, method, halo, binding)
+    blind = tuple(d.name for d in others if _is_blind(band.fit, d, likelihood, limits))
+    undiluted = _undiluted(band.fit, halo, likelihood, limits)
+    return Comparison(band, others, curves, cl, method, halo, binding, blind, undiluted)
+
+
+def _is_blind(fit: Fit, detector: Detector, likelihood: Likelihood, limits: Against) -> bool:
+    """Whether each step of the `fit` lies far below the `detector`'s limit."""
+    if not len(fit.v):
+        return False
+    v, wimp = likelihood.basis.reach(fit.v), wimp_of(likelihood)
+    limit = upper_limit(detector, wimp, v, limits.cl, method=limits.method)
+    return bool(np.all(fit.eta < _BLIND * np.asarray(limit)))
+
+
+def _undiluted(fit: Fit, halo: Fit, likelihood: Likelihood, limits: Against) -> Undiluted | None:
+    """The verdict above the speed at which the signal sets in, if the `halo` needs slower steps."""
+    if likelihood.basis.modulates or not len(halo.v):
+        return None
+    seen = [x.v[x.signal_events > _FEW * x.signal_events.sum()] for x in (fit, halo)]
+    onset = np.min(table_of(likelihood).onsets.core)
+    v_min = np.floor(np.min([onset, *np.concatenate(seen)]))
+    if halo.v[0] >= v_min:
+        return None
+    narrower = altered(with_detectors(likelihood, likelihood.detectors), v_min=v_min)
+    value = profile_of(narrower, against=limits).minimum().value
+    if value - halo.neg2_log_l < _MATTERS:
+        return None
+    return Undiluted(float(v_min), float(value - fit.neg2_log_l))
 
 
 def pointwise_test(found: Comparison) -> str:

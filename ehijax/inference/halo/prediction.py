@@ -5,6 +5,7 @@ It is linear in the halo function, as η̃(v*) is. So its range is found as a ba
 """
 
 import itertools
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -25,17 +26,18 @@ from ehijax.physics.parameters import declared, labelled, with_parameters
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
 from ehijax.profile.nulls import against_of
-from ehijax.profile.options import profile_of
+from ehijax.profile.options import profile_of, with_toys
 from ehijax.profile.quantities import CAUSES, Signal, Target
 from ehijax.response.arguments import taken
 from ehijax.response.basis import USE_SHELLS
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Markers, Rule, across_bins, level_ranges
-from ehijax.results.describe import describe_inputs, level_headers, level_names
-from ehijax.results.fields import column, derived, errors
+from ehijax.results.describe import describe_inputs, level_headers, level_names, level_note
+from ehijax.results.fields import column, derived, errors, stored
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
 from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
+from ehijax.runtime.runs import Monitor
 
 _MAX_BINS, _MAX_VALUES = 1000, 1000
 #: What each of the `CAUSES` means for an upper edge.
@@ -71,6 +73,7 @@ class Prediction(Certified, kind="prediction"):
         against, limit_cl, method: the null experiments, if only the halos that they allow count.
         least_delta_l: then, the ΔL of the best of those halos, as in the verdict of `compare`.
         energy_scale: its profile, if it is a nuisance parameter; of many WIMPs, the most cut off.
+        toys, seed: of the calibration; 0 toys without one.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> found = ehi.predict_events(lik, ehi.load_detector("supercdms-2014"))
@@ -94,6 +97,10 @@ class Prediction(Certified, kind="prediction"):
     method: str | None = static()
     least_delta_l: Float[Values, " entries"] | None = column()
     energy_scale: ScaleProfile | None = None
+    toys: int = stored(default=0, static=True, implied=True)
+    seed: int = stored(default=0, static=True, implied=True)
+    _least_spread: Edge | None = column(key="lower_error", default=None, implied=True)
+    _most_spread: Edge | None = column(key="upper_error", default=None, implied=True)
 
     @property
     def lower(self) -> Float[Values, "levels *entries"]:
@@ -104,6 +111,16 @@ class Prediction(Certified, kind="prediction"):
     def upper(self) -> Float[Values, "levels *entries"]:
         """The most events: inf where the detector sees speeds that the data do not."""
         return self._shaped(self._most)
+
+    @property
+    def lower_error(self) -> Float[Values, "levels *entries"] | None:
+        """The standard deviation of `lower` from the finite number of toys; None without any."""
+        return None if self._least_spread is None else self._shaped(self._least_spread)
+
+    @property
+    def upper_error(self) -> Float[Values, "levels *entries"] | None:
+        """The same for `upper`."""
+        return None if self._most_spread is None else self._shaped(self._most_spread)
 
     @property
     def allowed(self) -> Bool[Values, "levels *entries"]:
@@ -128,6 +145,8 @@ class Prediction(Certified, kind="prediction"):
         """A row for each level, or else for each bin or value."""
         names = level_names(self)
         columns: dict[str, Any] = {"level": names, "lower": self.lower, "upper": self.upper}
+        if self.toys:
+            columns |= {"lower +-": self.lower_error, "upper +-": self.upper_error}
         if self.name is not None or self.edges is not None:
             header = labelled(self.name, self.likelihood.wimp) if self.name else "bin"
             columns = {header: self._entries() if self.values is None else self.values}
@@ -145,9 +164,7 @@ class Prediction(Certified, kind="prediction"):
         return f"amplitude [1/(kg day {unit})]" if self.detector.is_modulation else "signal events"
 
     def _notes(self) -> Iterator[str]:
-        levels = ", ".join(f"{level:.4g}" for level in self.delta_l)
-        whose = "each WIMP's own best fit" if self.name else "the best fit"
-        yield f"Delta L = {levels} from {whose}; with few events the levels are approximate."
+        yield level_note(self, "each WIMP's own best fit" if self.name else "the best fit")
         if not self.detector.is_modulation:
             yield "These are mean numbers, without background."
         elif np.isneginf(self._least).any():
@@ -237,6 +254,10 @@ def predict_events(
     against: Detector | Sequence[Detector] | None = None,
     cl: Scalar = 0.9,
     method: str | None = None,
+    calibrate: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Prediction:
     """The fewest and the most signal events in `detector`, over all halos that fit the data.
 
@@ -251,6 +272,7 @@ def predict_events(
             each. Every WIMP is measured from its own best fit.
         against, cl, method: null experiments, as for `compare`. Only the halos that none of them
             excludes then count. ΔL is still measured from the best of all halos.
+        calibrate, seed, progress, checkpoint: as for `confidence_band`.
 
     >>> wimp = ehi.Wimp(9.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp)
@@ -270,10 +292,15 @@ def predict_events(
     quantity = Signal(np.arange(len(target.edges) - 1), harmonic, as_rate=detector.is_modulation)
 
     def predicted(lik: Likelihood) -> Prediction:
-        profile = profile_of(lik, against=limits, target=target)
+        monitor = Monitor(progress, checkpoint)
+        profile = profile_of(lik, against=limits, target=target, monitor=monitor)
+        profile = with_toys(profile, calibrate, seed, levels, monitor)
         found, fields = profile.interval(quantity, levels), limit_fields(profile, limits)
         if limits:
             fields["least_delta_l"] *= np.ones(len(quantity))
+        if found.spread is not None:
+            fields |= {"toys": int(calibrate), "seed": int(seed)}
+            fields |= {"_least_spread": found.spread[0], "_most_spread": found.spread[1]}
         return Prediction(
             likelihood,
             detector,
@@ -335,7 +362,15 @@ def _joined(points: Sequence[Prediction]) -> Prediction:
         xp = namespace(parts)
         return xp.concatenate(parts, axis=-1) if np.ndim(parts[0]) else xp.max(xp.asarray(parts))
 
-    names = "_least", "_most", "_cause", "accuracy", "least_delta_l"
+    names = (
+        "_least",
+        "_most",
+        "_least_spread",
+        "_most_spread",
+        "_cause",
+        "accuracy",
+        "least_delta_l",
+    )
     fields = jax.tree.map(join, *({name: vars(x)[name] for name in names} for x in points))
     return altered(
         points[0], **fields, energy_scale=worst_profile([x.energy_scale for x in points])

@@ -21,7 +21,7 @@ from ehijax.profile.multistart import Multistart, multistart_settings
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import HaloAt
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Chart, Contours
+from ehijax.results.charts import Chart, Contours, level_label
 from ehijax.results.describe import describe_inputs
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.result import Search
@@ -75,7 +75,8 @@ class Scan(Certified, kind="scan"):
 
     def _charts(self) -> list[Chart]:
         """ΔL under the best fit, with contours at the paper's levels."""
-        layers = Contours(self.v, self.eta, self.delta_l, dict.fromkeys(PAPER_LEVELS, "")), self.fit
+        levels: dict[str, Any] = {level_label(level): level for level in PAPER_LEVELS}
+        layers = Contours(self.v, self.eta, self.delta_l, levels), self.fit
         signed = self.quantity == "modulation"
         return [halo_chart(self.fit.likelihood, self.v, self.eta, layers, signed)]
 

@@ -1,6 +1,7 @@
 """The unmodulated signal that lies under an annual modulation (arXiv:1703.08942)."""
 
 import itertools
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,15 +28,16 @@ from ehijax.likelihood.table import Candidates
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
 from ehijax.profile.nulls import against_of
-from ehijax.profile.options import profile_of, rescaled
+from ehijax.profile.options import profile_of, rescaled, with_toys
 from ehijax.profile.quantities import Fraction, Signal, Target
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Curve, Ranges, Rule, across_bins, level_ranges
-from ehijax.results.describe import describe_inputs, level_headers, level_names
+from ehijax.results.describe import describe_inputs, level_headers, level_names, level_note
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
 from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
+from ehijax.runtime.runs import Monitor
 
 _MAX_BINS = 200
 
@@ -54,6 +56,7 @@ class UnmodulatedSignal(Certified, kind="unmodulated"):
             signal peaks in December. It is 0 without any signal.
         accuracy: of each level in each bin, the worst of its four ends.
         against, limit_cl, method, least_delta_l: as for a `Band`.
+        toys, seed, lower_error, upper_error: likewise.
 
     >>> dama, shells = ehi.load_detector("dama-libra-2021"), ehi.GalacticShells()
     >>> found = ehi.unmodulated_signal(ehi.Likelihood(dama, ehi.Wimp(50.0), basis=shells), [2, 6])
@@ -78,6 +81,10 @@ class UnmodulatedSignal(Certified, kind="unmodulated"):
     limit_cl: Scalar | None = stored(default=None, implied=True)
     method: str | None = stored(default=None, static=True, implied=True)
     least_delta_l: Scalar | None = stored(default=None, implied=True)
+    toys: int = stored(default=0, static=True, implied=True)
+    seed: int = stored(default=0, static=True, implied=True)
+    lower_error: Edge | None = column("1/(kg day unit)", default=None, implied=True)
+    upper_error: Edge | None = column("1/(kg day unit)", default=None, implied=True)
 
     def _table(self) -> Summary:
         """A row for each bin and level."""
@@ -90,8 +97,7 @@ class UnmodulatedSignal(Certified, kind="unmodulated"):
             "level": names * len(bins),
             **{name: np.broadcast_to(x, rows).T.ravel() for name, x in values.items()},
         }
-        levels = ", ".join(f"{level:.4g}" for level in self.delta_l)
-        notes = [f"S0 is per kg, day and {self.unit}. Delta L = {levels}."]
+        notes = [f"S0 is per kg, day and {self.unit}.", level_note(self)]
         if np.isinf(self.upper).any():
             notes.append("inf: the amplitudes do not bound S0 there; add a measured total rate.")
         if not np.all(self.lower):
@@ -135,6 +141,10 @@ def unmodulated_signal(
     against: Detector | Sequence[Detector] | None = None,
     limit_cl: Scalar = 0.9,
     method: str | None = None,
+    calibrate: int = 0,
+    seed: int = 0,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> UnmodulatedSignal:
     """The range of the unmodulated signal and of the modulated fraction, on `GalacticShells`.
 
@@ -144,6 +154,7 @@ def unmodulated_signal(
         detector: whose signal is meant; by default the likelihood's first one with amplitudes, or
             else its first.
         against, limit_cl, method: null experiments, as for `confidence_band`.
+        calibrate, seed, progress, checkpoint: likewise.
 
     >>> dama, shells = ehi.load_detector("dama-libra-2021"), ehi.GalacticShells()
     >>> lik = ehi.Likelihood(dama, ehi.Wimp(50.0), basis=shells)
@@ -158,7 +169,9 @@ def unmodulated_signal(
     likelihood, levels = seen_by(likelihood, detector), checked_levels(delta_l, cl)
     target = Target(detector, _checked_bins(detector, edges))
     limits = against_of(against, limit_cl, method)
-    profile = profile_of(likelihood, against=limits, target=target)
+    monitor = Monitor(progress, checkpoint)
+    profile = profile_of(likelihood, against=limits, target=target, monitor=monitor)
+    profile = with_toys(profile, calibrate, seed, levels, monitor)
     bins = np.arange(len(target.edges) - 1)
     rates, fractions = (
         profile.interval(x, levels) for x in (Signal(bins, as_rate=True), Fraction(bins))
@@ -181,6 +194,10 @@ def unmodulated_signal(
         fraction_lower=fractions.edge[0],
         fraction_upper=fractions.edge[1],
         accuracy=rates.accuracy.joined(fractions.accuracy).worst(axis=0),
+        toys=int(calibrate),
+        seed=int(seed),
+        lower_error=None if rates.spread is None else rates.spread[0],
+        upper_error=None if rates.spread is None else rates.spread[1],
         **limit_fields(profile, limits),
     )
     return warn_unless_certified(found)

@@ -5,28 +5,48 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ehijax.core.arrays import Values
+from ehijax.inference.particle.ranges import is_geometric
 from ehijax.physics.interactions import Wimp
-from ehijax.profile.levels import PAPER_LEVELS
-from ehijax.results.charts import Axis, Chart, Contours, Curve, Layer, Markers, Math, Rule, symbol
+from ehijax.results.charts import (
+    Axis,
+    Chart,
+    Contours,
+    Curve,
+    Layer,
+    Markers,
+    Math,
+    Rule,
+    level_label,
+    symbol,
+)
 
-#: The ΔL that holds 68% and 90% of a χ² with two degrees of freedom.
-_REGIONS = {2.279: "68% CL", 4.605: "90% CL"}
+#: For a given halo and two parameters: the ΔL that hold 68% and 90% of their χ².
+TWO_PARAMETERS = 2.279, 4.605
 
 
-def map_chart(axes: Mapping[str, Values], delta_l: Values, mark: Markers, verdicts: bool) -> Chart:
+def map_chart(
+    axes: Mapping[str, Values],
+    delta_l: Values,
+    mark: Markers,
+    levels: Sequence[float],
+    critical: Mapping[str, Values] | None = None,
+) -> Chart:
     """ΔL over the first one or two `axes`, with any third profiled out, under a `mark`.
 
-    `verdicts` have the paper's levels, in place of the regions of Wilks' theorem.
+    The `critical` ΔL of toys, at each point and under its name, takes the place of the `levels`.
     """
-    x, *y = (Axis(name, _is_geometric(values)) for name, values in axes.items())
+    x, *y = (Axis(name, is_geometric(np.asarray(values))) for name, values in axes.items())
     across, *up = axes.values()
     if not y:
-        rules = [Rule("y", level, Math(rf"$\Delta L$ = {level:g}")) for level in PAPER_LEVELS]
-        layers: list[Layer] = [Curve(across, np.minimum(delta_l, 1e3)), *rules, mark]
-        return Chart(x, Axis(r"$\Delta L$", limits=(-0.2, 10)), layers)
-    levels = dict.fromkeys(PAPER_LEVELS, "") if verdicts else _REGIONS
+        lines: list[Layer] = [Rule("y", x, level_label(x)) for x in levels]
+        if critical:
+            lines = [Curve(across, level, name, "halo") for name, level in critical.items()]
+        top = max([10, *(1.5 * level.max() for level in (critical or {}).values())])
+        layers: list[Layer] = [Curve(across, np.minimum(delta_l, 1e3)), *lines, mark]
+        return Chart(x, Axis(r"$\Delta L$", limits=(-0.2, top)), layers)
     lowest = delta_l.min(axis=tuple(range(2, len(axes))))
-    return Chart(x, y[0], [Contours(across, up[0], lowest, levels), mark])
+    named = critical or {level_label(level): level for level in levels}
+    return Chart(x, y[0], [Contours(across, up[0], lowest, named), mark])
 
 
 def best_mark(best: Mapping[str, float | None], wimp: Wimp) -> Markers:
@@ -43,11 +63,3 @@ def poor_marks(axes: Sequence[Values], poor: Values) -> Markers:
     x, *y = (axis[index] for axis, index in zip(axes, np.nonzero(poor), strict=True))
     label = "fits badly even without the limits" if len(x) else ""
     return Markers(x, y[0] if y else 0 * x, label, role="poor")
-
-
-def _is_geometric(axis: Values) -> bool:
-    """Whether the values are spaced more evenly in their logarithm."""
-    if len(axis) < 3 or axis.min() <= 0:
-        return False
-    middle, low, high = np.median(axis), axis.min(), axis.max()
-    return bool(abs(middle - np.sqrt(low * high)) < abs(middle - (low + high) / 2))

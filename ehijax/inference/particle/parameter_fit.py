@@ -16,7 +16,13 @@ from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, best_fit
 from ehijax.inference.particle.map_charts import best_mark
-from ehijax.inference.particle.parameter_map import RISE, ParameterMap, flat_note, profiled_map
+from ehijax.inference.particle.parameter_map import (
+    RISE,
+    UNCALIBRATED,
+    ParameterMap,
+    flat_note,
+    profiled_map,
+)
 from ehijax.likelihood.model import Likelihood, remade, require_likelihood, wimp_of
 from ehijax.likelihood.setup import Setup
 from ehijax.physics.interactions import Wimp
@@ -104,6 +110,7 @@ class ParameterFit(Certified, kind="parameter-fit"):
             notes += ("The optimizer has not converged; give it more iterations.",)
         if len(self.flat) < len(self.best):
             notes += ("A best value is no interval: map the parameters for their allowed region.",)
+        notes += (UNCALIBRATED.format(how="a map with calibrate=200"),)
         return Summary(
             f"Fit of {title} for any {self.fit.likelihood.basis.halo_name}:"
             f" -2 ln L = {self.neg2_log_l:.4f}",

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,8 @@ from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
-from ehijax.inference.particle.map_charts import best_mark, map_chart, poor_marks
+from ehijax.inference.particle.map_charts import TWO_PARAMETERS, best_mark, map_chart, poor_marks
+from ehijax.inference.particle.ranges import Stretch, stretches
 from ehijax.likelihood.fitted import is_compressed
 from ehijax.likelihood.model import (
     Likelihood,
@@ -30,20 +31,30 @@ from ehijax.physics.parameters import labelled, with_parameters, without
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.profile.answers import Curve, reshaped
 from ehijax.profile.answers import taken as at_index
-from ehijax.profile.levels import PAPER_LEVELS
+from ehijax.profile.levels import PAPER_LEVELS, checked_levels
 from ehijax.profile.nulls import Against, against_of
-from ehijax.profile.options import profile_of
+from ehijax.profile.options import profile_of, toy_count
+from ehijax.profile.toys import require_concrete
+from ehijax.profile.wimp_toys import tested_wimps
 from ehijax.response.arguments import taken
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, detector_names
 from ehijax.results.describe import cut_note, describe_inputs, describe_limits
-from ehijax.results.fields import column, derived, errors
+from ehijax.results.fields import column, derived, errors, stored
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
 
 #: A parameter is measured only if its profile rises by this much towards both ends of its range.
 RISE = 1.0
 _MAX_POINTS = 1_000_000
+_CL = np.array([0.6827, 0.9])
+
+UNCALIBRATED = (
+    "Levels of Delta L are no confidence levels: with a free halo they can cover far too little"
+    " (Delta L = 2.7 as little as 70%); {how} sets regions by toys."
+)
+
+Grid = Float[Values, "*grid"]
 
 
 class ParameterMap(Certified, kind="parameter-map"):
@@ -57,6 +68,9 @@ class ParameterMap(Certified, kind="parameter-map"):
         against, cl, method: the null experiments, if `neg2_log_l` is over the halos they allow.
         free_neg2_log_l: then, the minimum over all halos.
         energy_scale: its profile at the best point, if it is a nuisance parameter.
+        toys, seed: of the calibration; 0 toys without one.
+        p_value: then, of the WIMP at each point. The 90% region is where it is above 0.1.
+        calibrated: where that is from the point's own toys, and not from its neighbours'.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.parameter_map(lik, {"mass": [7, 9, 12]}).best  # one element cannot measure the mass
@@ -74,6 +88,12 @@ class ParameterMap(Certified, kind="parameter-map"):
     method: str | None = static(default=None)
     free_neg2_log_l: Float[Values, "*grid"] | None = column(default=None, infinite=True)
     energy_scale: ScaleProfile | None = None
+    toys: int = stored(default=0, static=True, implied=True)
+    seed: int = stored(default=0, static=True, implied=True)
+    p_value: Grid | None = column(default=None, implied=True)
+    calibrated: Bool[Values, "*grid"] | None = column(default=None, implied=True)
+    _critical_68: Grid | None = column(default=None, implied=True)
+    _critical_90: Grid | None = column(default=None, implied=True)
 
     @property
     @derived(column_after="neg2_log_l")
@@ -88,11 +108,11 @@ class ParameterMap(Certified, kind="parameter-map"):
     @property
     @derived()
     def flat(self) -> tuple[str, ...]:
-        """The parameters that are not measured: ΔL stays below 1 up to an end of their range."""
+        """The parameters that are not measured: their inner level reaches an end of the range."""
         return tuple(
             name
-            for name, axis, (low, high) in zip(self.names, self.axes, self._ranges(), strict=True)
-            if low == np.min(axis) or high == np.max(axis)
+            for name, levels in self._stretches().items()
+            if any(any(x.is_open) for x in next(iter(levels.values())))
         )
 
     @property
@@ -105,15 +125,31 @@ class ParameterMap(Certified, kind="parameter-map"):
             for name, axis, index in zip(self.names, self.axes, point, strict=True)
         }
 
+    @property
+    def ranges(self) -> dict[str, dict[str, list[tuple[float, float]]]]:
+        """For each parameter and level, its separate intervals, with ends between the points.
+
+        The levels are "Delta L 1" and "Delta L 2.7", or with toys "68% CL" and "90% CL". Of two
+        parameters, each has the shadow of their region. An interval stops at the end of its axis.
+        """
+        return {
+            name: {level: [x[:2] for x in own] for level, own in levels.items()}
+            for name, levels in self._stretches().items()
+        }
+
     def _varied(self) -> dict[str, Values]:
         return dict(zip(self.names, self.axes, strict=True))
 
     def _table(self) -> Summary:
-        """The best point, and the range in which each parameter's profile is below 1."""
+        """The best point, and each parameter's intervals."""
         title = describe_inputs(self.likelihood, varied=self.names)
-        low, high = np.transpose(self._ranges())
+        found = self._stretches()
+        ranges = {
+            level: [", ".join(x.text() for x in own[level]) for own in found.values()]
+            for level in self._levels()
+        }
         halo = f"any {self.likelihood.basis.halo_name}" if self.halo is None else "a standard halo"
-        notes = *self._survival(), *map(flat_note, self.flat)
+        notes = *self._survival(), *map(flat_note, self.flat), *self._range_notes(found)
         if self.halo is not None:
             notes += cut_note(self.halo, self.likelihood.v_max)
         if self.against and self.cl is not None:
@@ -123,8 +159,7 @@ class ParameterMap(Certified, kind="parameter-map"):
             {
                 "parameter": [labelled(name, self.likelihood.wimp) for name in self.names],
                 "best on the grid": ["flat" if x is None else x for x in self.best.values()],
-                "Delta L < 1 from": low,
-                "to": high,
+                **ranges,
             },
             notes,
         )
@@ -156,7 +191,9 @@ class ParameterMap(Certified, kind="parameter-map"):
             if nulls
             else best_mark(self.best, lik.wimp)
         )
-        chart = map_chart(self._varied(), self.delta_l, mark, bool(nulls))._replace(
+        is_plane = self.halo is not None and len(self.names) > 1
+        levels = TWO_PARAMETERS if is_plane else PAPER_LEVELS, self._levels() if self.toys else None
+        chart = map_chart(self._varied(), self.delta_l, mark, *levels)._replace(
             title=detector_names(lik),
             wimp=without(lik.wimp, self.names[2:]),
             remark=f"any {lik.basis.halo_name}" if self.halo is None else "standard halo",
@@ -176,10 +213,41 @@ class ParameterMap(Certified, kind="parameter-map"):
             raise ValueError("neg2_log_l has no lowest value")
         return super()._restored(**fields)
 
-    def _ranges(self) -> list[tuple[float, float]]:
-        near = np.nonzero(np.asarray(self._height()) < RISE)
-        values = [np.asarray(axis)[index] for axis, index in zip(self.axes, near, strict=True)]
-        return [(x.min(), x.max()) for x in values]
+    def _levels(self) -> dict[str, Any]:
+        """The ΔL of each level by its name, the inner one first."""
+        if self.toys:
+            return {"68% CL": self._critical_68, "90% CL": self._critical_90}
+        return {f"Delta L {level:g}": level for level in PAPER_LEVELS}
+
+    def _stretches(self) -> dict[str, dict[str, list[Stretch]]]:
+        height = np.asarray(self._height())
+        shares = {name: height / np.asarray(level) for name, level in self._levels().items()}
+
+        def along(index: int, share: np.ndarray) -> list[Stretch]:
+            lowest = np.moveaxis(share, index, 0).reshape(share.shape[index], -1).min(axis=1)
+            return stretches(np.asarray(self.axes[index]), lowest)
+
+        return {
+            name: {level: along(index, share) for level, share in shares.items()}
+            for index, name in enumerate(self.names)
+        }
+
+    def _range_notes(self, found: dict[str, dict[str, list[Stretch]]]) -> Iterator[str]:
+        for name, levels in found.items():
+            if coarse := [x for x, own in levels.items() if not all(y.is_resolved for y in own)]:
+                yield (
+                    f"The grid is too coarse in {name} for the range at {' and '.join(coarse)},"
+                    " whose ends are rough; use more points there."
+                )
+        if self.toys:
+            yield (
+                f"The levels are from {self.toys} toys at each of {np.sum(self.calibrated)} WIMPs,"
+                " and elsewhere from those of their neighbours."
+            )
+        elif self.halo is not None:
+            yield "Levels of Delta L are no confidence levels; with few events they can cover less."
+        elif not self.against:
+            yield UNCALIBRATED.format(how="calibrate=200")
 
 
 def explains_signal(found: ParameterMap) -> Bool[np.ndarray, "*grid"]:
@@ -191,8 +259,8 @@ def explains_signal(found: ParameterMap) -> Bool[np.ndarray, "*grid"]:
 def flat_note(name: str) -> str:
     """What to say in place of a best value."""
     return (
-        f"The profile is flat in {name}: Delta L stays below {RISE:g} up to an end of the range,"
-        " so there is no best value."
+        f"The profile is flat in {name}: its inner level reaches an end of the range, so there is"
+        " no best value."
     )
 
 
@@ -205,6 +273,8 @@ def parameter_map(
     against: Detector | Sequence[Detector] | None = None,
     cl: Scalar = 0.9,
     method: str | None = None,
+    calibrate: int = 0,
+    seed: int = 0,
 ) -> ParameterMap:
     """The minimum of −2 ln L over all halo functions, on a grid of one or two parameters.
 
@@ -215,6 +285,8 @@ def parameter_map(
         progress, checkpoint: as for `profile_scan`.
         against, cl, method: null experiments, as for `compare`. The minimum is then over the halos
             that none of them excludes, and the map shows which WIMPs survive for any halo.
+        calibrate, seed: a number of toys for each WIMP tested, which give each point a `p_value`.
+            Without them, no level of ΔL is a confidence level.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.parameter_map(lik, {"mass": [3, 5, 9]}).delta_l.round(1)
@@ -223,9 +295,22 @@ def parameter_map(
     require_likelihood(likelihood)
     if not isinstance(axes, Mapping) or not 1 <= len(axes) <= 2:
         raise InputError('a map takes one or two parameters, such as {"mass": [5, 7, 9]}')
-    found = profiled_map(
-        likelihood, axes, Monitor(progress, checkpoint), against_of(against, cl, method)
-    )
+    limits, monitor = against_of(against, cl, method), Monitor(progress, checkpoint)
+    profile, levels = profile_of(likelihood, against=limits), checked_levels(None, _CL)
+    count = toy_count(profile, calibrate, seed, levels)
+    found = profiled_map(likelihood, axes, monitor, limits)
+    if count:
+        require_concrete(found)
+        points, rise = (
+            _points(dict(zip(found.names, found.axes, strict=True))),
+            np.asarray(found.delta_l),
+        )
+        p, (inner, outer), own, gap = tested_wimps(
+            likelihood, points, rise, _CL, count, int(seed), monitor
+        )
+        found = altered(found, toys=count, seed=int(seed), p_value=p, calibrated=own)
+        accuracy = found.accuracy.joined(Accuracy(gap))
+        found = altered(found, _critical_68=inner, _critical_90=outer, accuracy=accuracy)
     return warn_unless_certified(found)
 
 
@@ -243,14 +328,13 @@ def profiled_map(
     for end in ("min", "max"):  # the WIMP checks its own parameters
         ends = {name: getattr(x, end)() for name, x in zip(names, values, strict=True)}
         taken(with_parameters(wimp_of(likelihood), ends), *likelihood.detectors, *others)
-    index = np.indices(shape).reshape(len(shape), -1)
-    points = {name: axis[i] for name, axis, i in zip(names, values, index, strict=True)}
+    points = _points(dict(zip(names, values, strict=True)))
 
     def minima(leaf: Any, rows: Any, columns: Any) -> Curve:
         return at_index(leaf.minima(at_index(points, rows), monitor), (slice(None), columns))
 
     profile = profile_of(likelihood, against=limits, monitor=monitor)
-    found = profile.lowest(minima, (index.shape[1], 2 if limits else 1))
+    found = profile.lowest(minima, (math.prod(shape), 2 if limits else 1))
     value, accuracy = found.value[:, 0], found.accuracy.worst(axis=1)
     if is_compressed(likelihood) and tracing():
         accuracy = accuracy._replace(compression=UNKNOWN)
@@ -272,6 +356,12 @@ def profiled_map(
             result, against=others, cl=limits.cl, method=limits.method, free_neg2_log_l=free
         )
     return result
+
+
+def _points(axes: Mapping[str, Values]) -> dict[str, Values]:
+    """Each parameter's value at all points of the grid."""
+    index = np.indices(tuple(map(len, axes.values()))).reshape(len(axes), -1)
+    return {name: axis[i] for (name, axis), i in zip(axes.items(), index, strict=True)}
 
 
 def map_of(

@@ -177,3 +177,15 @@ def test_a_map_against_null_experiments_is_the_verdict_at_each_point(tmp_path):
     assert "For 2 of 6 WIMPs" in repr(found)
     ehi.save_result(found, tmp_path / "map.csv")
     assert repr(ehi.load_result(tmp_path / "map.csv")) == repr(found)
+
+
+def test_a_verdict_says_what_it_rests_on():
+    lik = ehi.Likelihood(cdms(), wimp(9.0, 0.0, -0.7))
+    found = ehi.compare(ehi.confidence_band(lik, [500.0]), others())
+    narrower = ehi.Likelihood(cdms(), lik.wimp, v_min=found.undiluted.v_min)
+    again = ehi.compare(ehi.confidence_band(narrower, [500.0]), others())
+    assert found.undiluted.delta_l == approx(again.delta_l, abs=1e-3)
+    assert "only weaken a limit from the gaps: with v_min=397, Delta L = 2.51" in found.verdict
+    assert (again.undiluted, found.blind) == (None, ())
+    high = small_detector("high", window=[40.0, 60.0], count=0)
+    assert "high cannot see the fitted speeds at all" in ehi.compare(found.band, high).verdict

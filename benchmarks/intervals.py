@@ -1,0 +1,188 @@
+"""The coverage of each kind of interval, from whole simulated experiments.
+
+Each kind is a function of the true halo's shape and the number of experiments and of toys. For each
+experiment it yields which intervals hold the truth, of shape (rows, levels, [χ², toys]).
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+import ehijax as ehi
+from benchmarks import workloads
+from benchmarks.workloads import HEAVY, WIMP
+from ehijax.inference.halo.fit import fit_of
+from ehijax.likelihood.model import with_wimp
+from ehijax.profile import wimp_toys
+from ehijax.profile.answers import Lanes
+from ehijax.profile.neyman import TIE, Calibrated, Points
+from ehijax.profile.options import profile_of
+from ehijax.profile.quantities import HaloAt
+from ehijax.runtime.runs import UNMONITORED
+
+DELTA_L, CL = np.array([1.0, 2.706]), np.array([0.6827, 0.9])
+SHAPES = "standard", "with a stream", "one step"
+#: Where the stream and the single step end [km/s].
+STEP = 575.0
+
+Halo = Callable[[np.ndarray], np.ndarray]
+Held = Iterator[np.ndarray]
+
+
+def true_halo(shape: str, detector: ehi.Detector, signal: float, wimp: ehi.Wimp = WIMP) -> Halo:
+    """The halo function of this `shape` that gives so many `signal` events."""
+    smooth, step = {"standard": (1, 0), "with a stream": (1, 3), "one step": (0, 1)}[shape]
+
+    def halo(v: np.ndarray) -> np.ndarray:
+        return smooth * np.asarray(ehi.StandardHalo().eta(v, WIMP, 1e-41)) + step * 1e-26 * (
+            v < STEP
+        )
+
+    factor = signal / float(ehi.expected_events(detector, wimp, halo))
+    return lambda v: factor * halo(v)
+
+
+def _silicon(shape: str, experiments: int, signal: int = 3) -> tuple[Halo, list[ehi.Detector]]:
+    halo = true_halo(shape, detector := workloads.scaled(signal / 3), signal)
+    return halo, ehi.simulate(detector, WIMP, halo, seed=3, size=experiments)
+
+
+def _holds(truth: Any, lower: Any, upper: Any) -> np.ndarray:
+    return (lower <= truth) & (truth <= upper)
+
+
+def accepted(rise: np.ndarray, p: np.ndarray, toys: int) -> np.ndarray:
+    """For each true point, whether χ² and the `toys` accept it at each level."""
+    # With few toys, the rank on the border counts in part, as it would be accepted with many.
+    by_toys = np.clip((p[:, None] - (1 - CL)) * (toys + 1), 0, 1)
+    return np.stack([rise[:, None] <= DELTA_L, by_toys], axis=2)[:, None]
+
+
+def _both(verb: Callable[..., Any], toys: int, seed: int) -> tuple[Any, Any]:
+    return verb(), verb(calibrate=toys, seed=seed)
+
+
+def whole_curve(shape: str, experiments: int, toys: int) -> Held:
+    """With χ² it is the pointwise band."""
+    v = np.array([300, 450, 500, 540, STEP - 0.01, STEP + 0.01, 620, 680, 760])
+    halo, data = _silicon(shape, experiments)
+    for seed, detector in enumerate(data):
+        band = functools.partial(ehi.confidence_band, ehi.Likelihood(detector, WIMP), v, cl=CL)
+        bands = band(), band(calibrate=toys, seed=seed, simultaneous=True)
+        yield np.transpose([_holds(halo(v), x.lower, x.upper).all(axis=1) for x in bands])[None]
+
+
+def prediction(shape: str, experiments: int, toys: int) -> Held:
+    halo, data = _silicon(shape, experiments)
+    other = workloads.ideal("Ge", (5.0, 20.0), 0.2)
+    truth = float(ehi.expected_events(other, WIMP, halo))
+    for seed, detector in enumerate(data):
+        verb = functools.partial(ehi.predict_events, ehi.Likelihood(detector, WIMP), other, DELTA_L)
+        yield np.transpose([_holds(truth, x.lower, x.upper) for x in _both(verb, toys, seed)])[None]
+
+
+def energy_scale(shape: str, experiments: int, toys: int) -> Held:
+    """The true point at one speed is tested. The true scale is drawn from its uncertainty."""
+    nominal, rng, v = workloads.scaled(1), np.random.default_rng(3), np.array([550.0])
+    halo = true_halo(shape, nominal, 3)
+    pinned, truth, first = HaloAt(v), halo(v), np.zeros(1, int)
+    for seed in range(experiments):
+        true = nominal.rescaled(1 + 0.03 * rng.standard_normal())
+        data = nominal.with_events(ehi.simulate(true, WIMP, halo, seed=seed).events)
+        lik = ehi.Likelihood(data.with_energy_scale(0.03, points=5), WIMP)
+        profile, p = Calibrated(profile_of(lik), toys, seed, UNMONITORED), np.ones(1)
+        if (rise := profile.delta_l(pinned, truth).value[0])[0] > TIE:
+            best = fit_of(lik, profile.minimum()).eta_at(v)
+            fitted = profile.edges(pinned, Lanes(first, rise, np.asarray(truth > best))).halo
+            point = Points(profile.expected(fitted), fitted.outer, first, truth, rise, first + seed)
+            p, _ = profile.p_values(pinned, point)
+        yield accepted(rise, p, toys)[0]
+
+
+def cross_section(shape: str, experiments: int, toys: int) -> Held:
+    """For the true halo, scaled so that the true cross section is 1."""
+    halo, data = _silicon(shape, experiments)
+    for seed, detector in enumerate(data):
+        verb = functools.partial(ehi.cross_section_interval, ehi.Likelihood(detector, WIMP), halo)
+        found = [_both(functools.partial(verb, cl), toys, seed) for cl in CL]
+        yield np.array([[[_holds(1.0, x.lower, x.upper) for x in level] for level in found]])
+
+
+def limit_and_cross(shape: str, experiments: int, toys: int) -> Held:
+    """These take no toys. The cross is that of the lowest bin."""
+    halo, data = _silicon(shape, experiments)
+    edges = np.array([7.0, 9.0])
+    each = (ehi.expected_events(data[0], WIMP, x, edges=edges)[0] for x in (halo, np.ones_like))
+    average = np.divide(*each)
+    for detector in data:
+        held = np.full((2, 2, 2), np.nan)
+        for level, cl in enumerate(CL):
+            held[0, level, 0] = ehi.cross_section_limit(detector, WIMP, halo, cl) >= 1
+            cross = ehi.crosses(detector, WIMP, edges=edges, cl=cl, subtract_background=True)
+            held[1, level, 0] = _holds(average, cross.lower[0], cross.upper[0])
+        yield held
+
+
+def unmodulated(shape: str, experiments: int, toys: int) -> Held:
+    """Six amplitudes in sodium. The stream and the step are a shell that reaches as far."""
+    shells, u = ehi.GalacticShells(), np.append(np.linspace(10, 540, 54), STEP - 246.6)
+    smooth = np.append(u[:-1] ** 2 * np.exp(-((u[:-1] / 220) ** 2)), 0.0)
+    mixture = {"standard": (1, 0), "with a stream": (1, 0.2), "one step": (0, 1)}[shape]
+    weight = mixture @ np.array([smooth / smooth.sum(), u == u[-1]]) * 1e-22
+    average, wave = (
+        lambda v, x=x: shells.halo(v, u, x) @ weight for x in ("average", "modulation")
+    )
+    edges = np.linspace(6, 18, 7)
+
+    def sodium(error: float) -> ehi.Detector:
+        bins = {"kind": "modulation", "edges": edges, "values": [0.0] * 6, "errors": [error] * 6}
+        keys = {"format": 1, "name": "sodium", "target": "Na", "exposure_kg_day": 1.0, "bins": bins}
+        keys |= {"resolution": {"kind": "gaussian", "sigma": 1.0}}
+        return ehi.detector_from_dict(keys)
+
+    mean, amplitude = (
+        np.asarray(ehi.expected_events(sodium(1.0), WIMP, x, edges=edges)) / np.diff(edges)
+        for x in (average, wave)
+    )
+    detector = sodium(amplitude.max() / 5)
+    for seed, data in enumerate(ehi.simulate(detector, WIMP, wave, seed=3, size=experiments)):
+        lik = ehi.Likelihood(data, WIMP, basis=shells)
+        found = _both(functools.partial(ehi.unmodulated_signal, lik, edges[1:3], cl=CL), toys, seed)
+        rates = [_holds(mean[1], x.lower, x.upper) for x in found]
+        shares = [_holds(amplitude[1] / mean[1], x.fraction_lower, x.fraction_upper) for x in found]
+        yield np.array([rates, shares])[..., 0].swapaxes(1, 2)
+
+
+def _map(axes: dict[str, np.ndarray], shape: str, experiments: int, toys: int) -> Held:
+    """Only the true WIMP is tested, with the whole grid as its rivals."""
+    both = workloads.ideal("Xe", (5.0, 50.0), 1.5), workloads.ideal("Ar", (20.0, 100.0), 3.0)
+    halo = true_halo(shape, both[0], 40, HEAVY)
+    both = [workloads.exposed(x, HEAVY, halo, 40) for x in both]
+    data = [ehi.simulate(x, HEAVY, halo, seed=i, size=experiments) for i, x in enumerate(both)]
+    liks = [ehi.Likelihood(pair, HEAVY) for pair in zip(*data, strict=True)]
+    grid = np.reshape(np.meshgrid(*axes.values(), indexing="ij"), (len(axes), -1)).T
+    true = int(np.abs(grid - [HEAVY.mass, 1.0][: len(axes)]).sum(axis=1).argmin())
+    rise = np.array([ehi.parameter_map(lik, axes).delta_l.flat[true] for lik in liks])
+    rivals = [with_wimp(liks[0], dict(zip(axes, x, strict=True))) for x in grid]
+    truths, own = list(map(wimp_toys.best_expectation, liks)), np.full(experiments, true)
+    count = toys // 3  # each takes a fit for every rival
+    rises, _ = wimp_toys.toy_rises(rivals, truths, own, count, range(experiments), UNMONITORED)
+    p = (1 + np.sum(rises >= rise[:, None] - TIE, axis=1)) / (1 + count)
+    yield from accepted(rise, p, count)
+
+
+_MASSES = HEAVY.mass * 1.2 ** np.arange(-5, 6)
+_PLANE = {"mass": _MASSES[1::2], "fn_fp": np.array([-0.3, 0.1, 1.0, 10.0])}
+#: Each kind's function, the names of its rows, and its usual number of experiments.
+KINDS: dict[str, tuple[Callable[[str, int, int], Held], tuple[str, ...], int]] = {
+    "curve": (whole_curve, ("band, the whole curve",), 200),
+    "scale": (energy_scale, ("band with an energy scale",), 100),
+    "prediction": (prediction, ("prediction",), 200),
+    "unmodulated": (unmodulated, ("unmodulated signal", "modulated fraction"), 100),
+    "cross-section": (cross_section, ("cross section",), 200),
+    "limits": (limit_and_cross, ("upper limit", "cross"), 200),
+    "mass": (functools.partial(_map, {"mass": _MASSES}), ("mass",), 200),
+    "plane": (functools.partial(_map, _PLANE), ("mass and f_n/f_p",), 100),
+}

@@ -22,7 +22,8 @@ nav:
       - Annual modulation: modulation.md
       - Statistics: statistics.md
       - Predictions: predictions.md
-      - Predictions: forecasts.md
+      - Halos: halos.md
+      - A forecast: forecasts.md
       - Result files and plots: result-files.md
       - Running: running.md
       - Clusters: clusters.md

@@ -17,9 +17,9 @@ from ehijax.inference.halo.fit import fit_of
 from ehijax.likelihood.model import with_wimp
 from ehijax.profile import wimp_toys
 from ehijax.profile.answers import Lanes
-from ehijax.profile.neyman import TIE, Calibrated, Points
+from ehijax.profile.neyman import TIE, Calibrated
 from ehijax.profile.options import profile_of
-from ehijax.profile.quantities import HaloAt
+from ehijax.profile.quantities import CrossSection, HaloAt, Quantity
 from ehijax.runtime.runs import UNMONITORED
 
 DELTA_L, CL = np.array([1.0, 2.706]), np.array([0.6827, 0.9])
@@ -84,21 +84,50 @@ def prediction(shape: str, experiments: int, toys: int) -> Held:
 
 
 def energy_scale(shape: str, experiments: int, toys: int) -> Held:
-    """The true point at one speed is tested. The true scale is drawn from its uncertainty."""
+    """The band at one speed. The true scale is drawn from its uncertainty."""
     nominal, rng, v = workloads.scaled(1), np.random.default_rng(3), np.array([550.0])
     halo = true_halo(shape, nominal, 3)
-    pinned, truth, first = HaloAt(v), halo(v), np.zeros(1, int)
     for seed in range(experiments):
         true = nominal.rescaled(1 + 0.03 * rng.standard_normal())
         data = nominal.with_events(ehi.simulate(true, WIMP, halo, seed=seed).events)
         lik = ehi.Likelihood(data.with_energy_scale(0.03, points=5), WIMP)
-        profile, p = Calibrated(profile_of(lik), toys, seed, UNMONITORED), np.ones(1)
-        if (rise := profile.delta_l(pinned, truth).value[0])[0] > TIE:
-            best = fit_of(lik, profile.minimum()).eta_at(v)
-            fitted = profile.edges(pinned, Lanes(first, rise, np.asarray(truth > best))).halo
-            point = Points(profile.expected(fitted), fitted.outer, first, truth, rise, first + seed)
-            p, _ = profile.p_values(pinned, point)
-        yield accepted(rise, p, toys)[0]
+        yield _true_point(lik, HaloAt(v), halo(v), toys, seed)
+
+
+def _true_point(
+    lik: ehi.Likelihood, quantity: Quantity, truth: np.ndarray, toys: int, seed: int
+) -> np.ndarray:
+    """The test of the true value alone, which is far quicker than finding the edges."""
+    profile, p = Calibrated(profile_of(lik), toys, seed, UNMONITORED), np.ones(1)
+    if (rise := profile.delta_l(quantity, truth).value[0])[0] > TIE:
+        best, first = fit_of(lik, profile.minimum()), np.zeros(1, int)
+        above = truth > (
+            best.eta_at(quantity.entries) if lik.family is None else best.cross_section
+        )
+        p, _ = profile.tested(
+            quantity, first, profile.edges(quantity, Lanes(first, rise, np.asarray(above)))
+        )
+    return accepted(rise, p, toys)[0]
+
+
+def in_family(family: ehi.HaloFamily, shape: str, experiments: int, toys: int) -> Held:
+    """For the stream and the step, the truth is half and all of the way to the brightest member."""
+    detector = workloads.scaled(1)
+    leaf = profile_of(ehi.Likelihood(detector, WIMP, family=family)).leaf
+    v, cost, _ = leaf.table.problem.columns
+    weight, share = leaf.extreme(cost[None])[0], SHAPES.index(shape) / 2
+
+    def unit(x: np.ndarray) -> np.ndarray:
+        brightest = np.interp(x, v, np.cumsum(weight[::-1])[::-1] - weight / 2, right=0)
+        return share * brightest + (1 - share) * np.asarray(family.halos[0].eta(x, WIMP, 1.0))
+
+    sigma = np.array([3 / ehi.expected_events(detector, WIMP, unit)])
+    for seed, data in enumerate(
+        ehi.simulate(detector, WIMP, lambda x: sigma * unit(x), seed=3, size=experiments)
+    ):
+        yield _true_point(
+            ehi.Likelihood(data, WIMP, family=family), CrossSection(), sigma, toys // 3, seed
+        )
 
 
 def cross_section(shape: str, experiments: int, toys: int) -> Held:
@@ -178,10 +207,20 @@ _PLANE = {"mass": _MASSES[1::2], "fn_fp": np.array([-0.3, 0.1, 1.0, 10.0])}
 #: Each kind's function, the names of its rows, and its usual number of experiments.
 KINDS: dict[str, tuple[Callable[[str, int, int], Held], tuple[str, ...], int]] = {
     "curve": (whole_curve, ("band, the whole curve",), 200),
-    "scale": (energy_scale, ("band with an energy scale",), 100),
+    "scale": (energy_scale, ("band with an energy scale",), 40),
     "prediction": (prediction, ("prediction",), 200),
-    "unmodulated": (unmodulated, ("unmodulated signal", "modulated fraction"), 100),
+    "unmodulated": (unmodulated, ("unmodulated signal", "modulated fraction"), 60),
     "cross-section": (cross_section, ("cross section",), 200),
+    "deviation": (
+        functools.partial(in_family, ehi.HaloFamily(ehi.StandardHalo(), 1.0)),
+        ("cross section, deviation 1",),
+        200,
+    ),
+    "substructure": (
+        functools.partial(in_family, ehi.HaloFamily(ehi.StandardHalo(), 0.0, 0.01)),
+        ("cross section, substructure 1%",),
+        100,
+    ),
     "limits": (limit_and_cross, ("upper limit", "cross"), 200),
     "mass": (functools.partial(_map, {"mass": _MASSES}), ("mass",), 200),
     "plane": (functools.partial(_map, _PLANE), ("mass and f_n/f_p",), 100),

@@ -130,9 +130,19 @@ class Run:
         plain, seconds = operators.new_mass()
         name = "a new mass with all operators on xenon: tables and fit, in CPU time"
         yield Target(name, seconds, seconds / plain, "× spin-independent", 2, False)
+        yield self._family()
         plain, seconds, gap = shells.new_mass()
         name, check = "a new mass with shells and both bands, in CPU time", f"largest gap {gap:.1g}"
         yield Target(name, seconds, seconds / plain, "× that with steps", 3, False, check)
+
+    def _family(self) -> Target:
+        v, family = workloads.grid(100)[0], ehi.HaloFamily(ehi.StandardHalo(), deviation=0.5)
+        band = timed(lambda: ehi.confidence_band(ehi.Likelihood(self.detector, WIMP), v)).run
+        found, seconds, _ = timed(
+            lambda: ehi.cross_section_interval(ehi.Likelihood(self.detector, WIMP), family)
+        )
+        name, check = "an interval on the cross section with a deviation", f"gap {found.gap:.1g}"
+        return Target(name, seconds, seconds / band, "× a band", 5, False, check)
 
     def many_events(self) -> Iterator[Target]:
         v, few = workloads.grid(50)[0], workloads.with_events(300)

@@ -20,8 +20,10 @@ from ehijax.inference.particle.parameter_map import ParameterMap, parameter_map
 from ehijax.inference.simulation import simulate
 from ehijax.inference.spectra import expected_events, expected_spectrum
 from ehijax.io.detectors.loader import detector_from_dict, load_detector
+from ehijax.io.halos import load_halo
 from ehijax.io.results.files import load_result, save_result
 from ehijax.likelihood.model import Likelihood
+from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.interactions.anapole import Anapole
@@ -31,6 +33,7 @@ from ehijax.physics.interactions.millicharge import Millicharge
 from ehijax.physics.interactions.operators import Operators
 from ehijax.physics.interactions.spin_dependent import SpinDependent
 from ehijax.physics.interactions.spin_independent import SpinIndependent
+from ehijax.physics.tabulated_halo import TabulatedHalo
 from ehijax.response.shells import GalacticShells
 from ehijax.runtime.settings import configure
 
@@ -46,6 +49,7 @@ __all__ = [
     "FiniteMediator",
     "Fit",
     "GalacticShells",
+    "HaloFamily",
     "InputError",
     "InputWarning",
     "Interaction",
@@ -61,6 +65,7 @@ __all__ = [
     "SpinDependent",
     "SpinIndependent",
     "StandardHalo",
+    "TabulatedHalo",
     "UnmodulatedSignal",
     "Wimp",
     "best_fit",
@@ -78,6 +83,7 @@ __all__ = [
     "expected_spectrum",
     "fit_parameters",
     "load_detector",
+    "load_halo",
     "load_result",
     "parameter_map",
     "predict_events",

@@ -24,6 +24,7 @@ from ehijax.io.results.files import save_record, to_json
 from ehijax.io.results.inputs import write_setup
 from ehijax.io.results.results import Record
 from ehijax.io.results.values import strict
+from ehijax.io.tables.text import read_text
 from ehijax.physics.interactions import Wimp
 from ehijax.results.result import Result, kind_of
 from ehijax.runtime.processes import has_peers, is_leader
@@ -55,7 +56,8 @@ def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Names
         return None
     if is_leader():
         files.require_writable(args.out)
-    inputs = ehijax.__version__, setup, command_of(args)
+    halos = [read_text(Path(x)) for x in getattr(args, "halo", None) or ()]
+    inputs = ehijax.__version__, setup, command_of(args), *halos
     digest = hashlib.sha256(json.dumps(strict(inputs), sort_keys=True).encode()).hexdigest()
     sources = "+".join(Path(source).stem for source in args.detectors)[:80]
     stem = "_".join([args.verb, sources, *particle.name_parts(args), digest[:8]])

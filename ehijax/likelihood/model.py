@@ -23,9 +23,11 @@ from ehijax.detectors.witness import Witness, witnesses
 from ehijax.errors import InputError, InputWarning
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
+from ehijax.likelihood.family_table import check_family
 from ehijax.likelihood.setup import Setup, can_slide, default_nodes, padding_rows, set_up
 from ehijax.likelihood.table import Candidates, Table, halo_column, tabulate
 from ehijax.likelihood.terms import dimensions
+from ehijax.physics.halo_family import UNTRACED, HaloFamily
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import Code, code_of, thawed, with_code
@@ -64,6 +66,7 @@ class Likelihood(Pytree):
             Their results then state the error. The methods of this class always take every event.
         basis: `GalacticShells()` for halos that are isotropic in the Galaxy's frame, which can fit
             modulation amplitudes too. Wherever a method speaks of a step, it then means a shell.
+        family: a `HaloFamily`, to which fits, bands, predictions, verdicts and maps then keep.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> print(f"{lik([500.0, 600.0], np.log([1e-25, 4e-26])):.2f}")
@@ -78,6 +81,7 @@ class Likelihood(Pytree):
     slots: int = static()
     compress: bool = static(default=True)
     basis: Basis = StepBasis()
+    family: HaloFamily | None = None
     _code: Code | None = dataclasses.field(default=None, init=False)
     _witnesses: tuple[Witness, ...] = static(default=(), init=False)
     #: How often the cells of compressed events are halved, and whether steps may leave the nodes.
@@ -99,6 +103,7 @@ class Likelihood(Pytree):
         compress: bool = True,
         basis: Basis | None = None,
         _original: "Likelihood | None" = None,
+        family: HaloFamily | None = None,
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
         basis = StepBasis() if basis is None else basis
@@ -115,7 +120,10 @@ class Likelihood(Pytree):
         v_min, v_max = basis.speeds(v_min, v_max)
         self._set(detectors=group, wimp=thawed(wimp), v_max=v_max, v_min=v_min)
         self._set(_code=code_of(wimp), _witnesses=witnesses(group))
-        self._set(compress=bool(compress), basis=basis)
+        self._set(compress=bool(compress), basis=basis, family=family)
+        if family is not None:
+            require_untraced()
+            check_family(family, basis, (v_min, v_max))
 
         if _original is not None:  # from `dataclasses.replace`: what was a default stays one
             usual, enough = _defaults(_original, _data(_original, exact=False))
@@ -202,7 +210,8 @@ class Likelihood(Pytree):
     def __repr__(self) -> str:
         names = [detector.name for detector in self.detectors]
         text = f"Likelihood({names}, {self.wimp}, v_max={self.v_max}, v_min={self.v_min}"
-        text += f", basis={self.basis})" if self.basis.modulates else ")"
+        text += f", basis={self.basis}" if self.basis.modulates else ""
+        text += f", family={self.family})" if self.family else ")"
         setup, (rows, _) = vars(self).get("_setup"), dimensions(self.detectors)
         if setup is not None and setup.real_rows < rows:
             return f"{text}, with {rows:,} rows compressed to {setup.real_rows:,}"
@@ -283,13 +292,32 @@ def unchecked(detectors: Sequence[Detector], wimp: Wimp, **options: Any) -> Like
 
 def with_detectors(likelihood: Likelihood, detectors: Sequence[Detector]) -> Likelihood:
     """`likelihood`, `unchecked`, for some of its own `detectors` or for variations of them."""
-    names: tuple[str, ...] = "v_min", "v_max", "nodes", "slots", "compress", "basis"
+    names: tuple[str, ...] = "v_min", "v_max", "nodes", "slots", "compress", "basis", "family"
     names += "_witnesses", "_halvings", "_may_slide"
     found = unchecked(detectors, wimp_of(likelihood), **{x: getattr(likelihood, x) for x in names})
     if len(detectors) < len(likelihood.detectors) and has_default_nodes(likelihood):
-        nodes, slots = _defaults(found, _data(found, exact=False))
-        found = altered(found, nodes=nodes, slots=slots)
+        return with_defaults(found)
     return found
+
+
+def with_family(likelihood: Likelihood, family: HaloFamily | None) -> Likelihood:
+    """`likelihood`, `unchecked`, for another `family` of halos."""
+    if family is not None:
+        require_untraced()
+        check_family(family, likelihood.basis, (likelihood.v_min, likelihood.v_max))
+    return altered(with_detectors(likelihood, likelihood.detectors), family=family)
+
+
+def require_untraced() -> None:
+    """Refuse a family of halos under a transformation: its table is made on the host."""
+    if tracing():
+        raise InputError(UNTRACED)
+
+
+def with_defaults(likelihood: Likelihood) -> Likelihood:
+    """An `unchecked` likelihood with the nodes and the slots that suit its data."""
+    nodes, slots = _defaults(likelihood, _data(likelihood, exact=False))
+    return altered(likelihood, nodes=nodes, slots=slots)
 
 
 def with_wimp(likelihood: Likelihood, parameters: Mapping[str, Scalar]) -> Likelihood:
@@ -372,7 +400,8 @@ def _data(likelihood: Likelihood, exact: bool) -> list[Data]:
 def _set_up(likelihood: Likelihood, data: list[Data]) -> Setup:
     detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
     setup = set_up(detectors, data, speeds, likelihood.nodes, likelihood.basis)
-    return altered(setup, slides=likelihood._may_slide and can_slide(detectors, data, setup.basis))
+    slides = likelihood._may_slide and likelihood.family is None
+    return altered(setup, slides=slides and can_slide(detectors, data, setup.basis))
 
 
 def _defaults(likelihood: Likelihood, data: list[Data]) -> tuple[int, int]:

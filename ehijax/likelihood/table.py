@@ -94,8 +94,12 @@ class Table(NamedTuple):
 
 def tabulate(setup: Setup, wimp: Wimp, more: tuple[Features, ...] = ()) -> Table:
     """The table for `wimp`, with further nodes for any `more` features. All may be traced."""
+    return table_on(setup, wimp, *laid_out(setup, wimp, more))
+
+
+def table_on(setup: Setup, wimp: Wimp, v: Speeds, starts: Onsets) -> Table:
+    """The table with the nodes `v`."""
     candidates = Candidates(setup, wimp)
-    v, starts = _lay_out(setup, wimp, more)
     columns, regulariser = _as_columns(*_roles(setup), candidates.source(v), v)
     if nuisances := len(setup.background.columns.cost):
         columns = _joined(setup.background.columns, columns)
@@ -109,7 +113,7 @@ def tabulate(setup: Setup, wimp: Wimp, more: tuple[Features, ...] = ()) -> Table
 
 def carried(setup: Setup, wimp: Wimp, v: Speeds) -> Speeds:
     """The positions `v`, with the derivatives that the nodes round them have."""
-    nodes = _lay_out(setup, wimp, ())[0]
+    nodes = laid_out(setup, wimp, ())[0]
     moved = position_at(nodes, place_of(*constant((nodes, v))))
     return with_derivative_of(constant(v), moved) if is_traced(moved) else v
 
@@ -119,7 +123,8 @@ def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
 
 
 @on_host
-def _lay_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Speeds, Onsets]:
+def laid_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Speeds, Onsets]:
+    """The nodes, and where the signal sets in."""
     starts = onsets(setup.features, wimp)
     v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes, setup.slides)
     if more:

@@ -22,10 +22,15 @@ _LINE = 1e7
 _TAIL = np.exp(-(TAIL_CUT**2) / 2)
 
 
-def check_detectors(detectors: tuple[Detector, ...], basis: Basis) -> None:
-    """Refuse `detectors` that cannot stand in one likelihood on this `basis`."""
+def check_basis(basis: object) -> None:
+    """Refuse what is no basis."""
     if not isinstance(basis, Basis):
         raise InputError(f"basis must be GalacticShells(), or None for steps, not {basis!r:.40}")
+
+
+def check_detectors(detectors: tuple[Detector, ...], basis: Basis) -> None:
+    """Refuse `detectors` that cannot stand in one likelihood on this `basis`."""
+    check_basis(basis)
     if not detectors or not all(isinstance(detector, Detector) for detector in detectors):
         raise InputError("give one detector or a list of them, each from load_detector")
     for a, b in itertools.combinations(detectors, 2):

@@ -1,7 +1,8 @@
-"""The standard halo model and its halo function."""
+"""What a halo is, and the standard halo model."""
 
+import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,30 @@ from ehijax.runtime.programs import program
 HaloFunction: TypeAlias = Callable[[Float[Values, "*speeds"]], Float[Values, "*speeds"]]
 
 
-class StandardHalo(Pytree):
+class Halo(Pytree, abc.ABC):
+    """One speed distribution on Earth, with its local density `rho`."""
+
+    #: What a result calls it.
+    noun: ClassVar[str]
+
+    @property
+    @abc.abstractmethod
+    def fastest(self) -> Scalar:
+        """The highest speed on Earth [km/s]."""
+
+    @abc.abstractmethod
+    def eta(
+        self, v: Float[ValuesLike, "*speeds"], wimp: Wimp, cross_section: Scalar
+    ) -> Float[Array, "*speeds"]:
+        """η̃c² [1/day] for a cross section in cm²."""
+
+
+def flux(rho: Scalar, mass: Scalar) -> Scalar:
+    """ρc²/m, which turns a cross section [cm²] and a mean inverse speed [s/km] into η̃c²."""
+    return rho / mass * LIGHT_SPEED**2 * CM_PER_KM * SECONDS_PER_DAY
+
+
+class StandardHalo(Halo):
     """A Maxwellian exp(−v²/v0²), cut sharply at the escape speed, seen from the moving Earth.
 
     Attributes:
@@ -34,6 +58,8 @@ class StandardHalo(Pytree):
     4.57e-26
     """
 
+    noun: ClassVar[str] = "a standard halo"
+
     v0: Scalar = parameter(default=220.0, unit="km/s", help="the most probable speed")
     v_earth: Scalar = parameter(default=232.0, unit="km/s", help="the Earth's speed")
     v_escape: Scalar = parameter(default=544.0, unit="km/s", help="the escape speed")
@@ -41,6 +67,11 @@ class StandardHalo(Pytree):
 
     def __post_init__(self) -> None:
         self._set(**{name: checks.scalar(name, x, "positive") for name, x in vars(self).items()})
+
+    @property
+    def fastest(self) -> Scalar:
+        """The highest speed on Earth [km/s]."""
+        return self.v_escape + self.v_earth
 
     def eta(
         self, v: Float[ValuesLike, "*speeds"], wimp: Wimp, cross_section: Scalar
@@ -87,5 +118,4 @@ def _eta(halo: StandardHalo, v_earth: Scalar, v: Array, mass: Scalar, sigma: Sca
     upper, lower = jnp.minimum(x + y, z), jnp.clip(x - y, -z, z)
     shell = erf(upper) - erf(lower) - edge * (upper - lower)
     mean_inverse_speed = jnp.maximum(shell, 0.0) / (2 * v_earth * (erf(z) - z * edge))
-    flux = halo.rho / mass * LIGHT_SPEED**2 * CM_PER_KM * SECONDS_PER_DAY
-    return sigma * flux * mean_inverse_speed
+    return sigma * flux(halo.rho, mass) * mean_inverse_speed

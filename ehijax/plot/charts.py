@@ -21,6 +21,7 @@ _LAYERS: dict[type, Callable[[Axes, Any], None]] = {
     charts.Bars: layers.bars,
     charts.Rule: layers.rule,
     charts.Contours: layers.contours,
+    charts.Shades: layers.shades,
 }
 
 
@@ -68,7 +69,9 @@ def paint(chart: Chart, ax: Axes | None = None) -> Axes:
             _LAYERS[type(layer)](ax, layer)
     if chart.x.log:
         style.plain_ticks(ax.xaxis, np.array(ax.get_xlim()))
-    if chart.y.log and any(isinstance(layer, charts.Contours) for layer in chart.layers):
+    if chart.y.log and any(
+        isinstance(layer, charts.Contours | charts.Shades) for layer in chart.layers
+    ):
         style.plain_ticks(ax.yaxis, np.array(ax.get_ylim()))
     return style.legend(ax)
 
@@ -105,7 +108,7 @@ def _set_frame(chart: Chart, ax: Axes) -> None:
 
 def _framed_heights(drawn: Sequence[Layer]) -> Iterator[Any]:
     """The values that the frame should show, unless the layers set it themselves."""
-    if any(isinstance(layer, Result | charts.Contours) for layer in drawn):
+    if any(isinstance(layer, Result | charts.Contours | charts.Shades) for layer in drawn):
         return
     only_limits = all(isinstance(layer, charts.Curve) and layer.role == "limit" for layer in drawn)
     for layer in () if only_limits else drawn:

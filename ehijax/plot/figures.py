@@ -69,5 +69,5 @@ def _response(result: Result) -> Figure:
 def _halo(curve: HaloCurve, ax: Axes) -> None:
     digits, exponent = f"{curve.cross_section:.2e}".split("e")
     factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
-    label = rf"standard halo, ${factor}10^{{{int(exponent)}}}$ cm$^2$"
+    label = rf"{curve.halo.noun[2:]}, ${factor}10^{{{int(exponent)}}}$ cm$^2$"
     kinds.halo(curve.v, curve.eta, ax, label=label)

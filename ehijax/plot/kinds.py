@@ -16,7 +16,7 @@ from ehijax.inference.particle.parameter_fit import ParameterFit
 from ehijax.inference.particle.parameter_map import ParameterMap
 from ehijax.plot import style
 from ehijax.plot.charts import charts_to_draw, paint
-from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Axis, Chart, Curve, Math
+from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Axis, Chart, Curve, Math, Ranges
 
 
 def fit(result: Fit, ax: Axes | None = None) -> Axes:
@@ -132,15 +132,26 @@ def halo(
 
 
 def cross_section_limit(
-    mass: ValuesLike, cross_section: ValuesLike, ax: Axes | None = None, *, label: str | None = None
+    mass: ValuesLike,
+    cross_section: ValuesLike,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    strongest: ValuesLike | None = None,
 ) -> Axes:
     """The values of `cross_section_limit` [cm²] at each `mass`. `label` is taken as plain text.
+
+    With a family's `strongest` limit too, the range between the two is shaded.
 
     >>> ehi.plot.cross_section_limit([6, 10, 30], [1e-40, 1e-42, 1e-43]).get_xlabel()
     '$m$ [GeV]'
     """
-    curve = Curve(np.asarray(mass), np.asarray(cross_section), label or "", "limit")
-    return paint(Chart(Axis("mass", log=True), Axis("cross_section", log=True), [curve]), ax)
+    x, y = np.asarray(mass), np.asarray(cross_section)
+    layers: list[Any] = [Curve(x, y, label or "", "limit")]
+    if strongest is not None:
+        low = np.asarray(strongest)
+        layers += [Ranges(x, low[None], y[None]), Curve(x, low, role="extreme")]
+    return paint(Chart(Axis("mass", log=True), Axis("cross_section", log=True), layers), ax)
 
 
 def _first(result: Any, kind: Any, source: str, ax: Axes | None) -> Axes:

@@ -9,7 +9,17 @@ from matplotlib.colors import to_rgb
 from ehijax.core.arrays import ValuesLike
 from ehijax.plot import style
 from ehijax.plot.titles import literal
-from ehijax.results.charts import Bars, Contours, Curve, Markers, Ranges, Rule, Staircase, closed
+from ehijax.results.charts import (
+    Bars,
+    Contours,
+    Curve,
+    Markers,
+    Ranges,
+    Rule,
+    Shades,
+    Staircase,
+    closed,
+)
 
 _EXPECTED = "#5FC46B", "#F5E663"
 _HIGHEST_DELTA_L = 10.0
@@ -110,6 +120,15 @@ def contours(ax: Axes, layer: Contours) -> None:
         if min(shown.shape) > 1 and excess.min() < 0 < excess.max():
             ax.contour(x, y, excess, [0], colors="black", linewidths=0.9, linestyles=dashes)
             ax.plot([], [], dashes, color="black", linewidth=0.9, label=literal(name))
+
+
+def shades(ax: Axes, layer: Shades) -> None:
+    """Filled contours with a colour bar."""
+    across, up = np.argsort(layer.x), np.argsort(layer.y)
+    shown = np.ma.masked_invalid(np.asarray(layer.values)[np.ix_(across, up)].T)
+    if min(shown.shape) > 1 and shown.count():
+        filled = ax.contourf(layer.x[across], layer.y[up], shown, cmap="YlOrBr")
+        ax.figure.colorbar(filled, ax=ax, label=layer.label, pad=0.02, fraction=0.05)
 
 
 def _bare_markers(ax: Axes, layer: Markers) -> None:

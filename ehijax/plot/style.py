@@ -28,6 +28,7 @@ ROLES: dict[str, dict[str, Any]] = {
     "zero": {"color": "black", "linestyle": "-", "linewidth": 0.5},
     "best": {"color": SIGNAL, "marker": "*", "markersize": 10, "zorder": 3},
     "poor": {"color": GREY, "marker": "x", "markersize": 3, "zorder": 3},
+    "extreme": {"color": SIGNAL, "linestyle": ":", "linewidth": 1.0},
     "note": {},
 }
 

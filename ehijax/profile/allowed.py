@@ -52,7 +52,7 @@ class Allowed(Tabulated):
 
     @functools.cached_property
     def null_signals(self) -> tuple[Values, ...]:  # type: ignore[override]
-        return limited_on(self.table, self.table.candidates, self._nulls).signals
+        return self._signals_of_nulls()
 
     def minimum(self, limited: bool = True) -> Optimum:
         return self._best_allowed if limited else super().minimum()
@@ -103,14 +103,24 @@ class Allowed(Tabulated):
         unmodulated = 0.0 if problem.regulariser is None else problem.regulariser / REGULARISER
         parts = (problem.columns.cost + unmodulated)[:, None], *self.null_signals
         weight *= weight * sum(x[index].sum(axis=1) for x in parts) > _NEGLIGIBLE
-        # The solver knows each method as a table of curves. The last word is the method's own.
-        room = self._against.headroom([weight @ x[index] for x in self.null_signals])
-        factor = min(room.min(), 1.0)
+        factor, binds = self._last_word(index, weight)
         v, member = np.unique(problem.columns.position[index], return_inverse=True)
         weight = factor * np.bincount(member, weight)
         v, weight = np.append(v[weight > 0], self.tried.v_max), np.append(weight[weight > 0], 0.0)
         best = self.optimum_at(v, background, bound, found.error, weight=weight)
-        return best._replace(binds=tuple(bool(x) for x in room < _BINDING * factor))
+        return best._replace(binds=binds)
+
+    def _last_word(self, index: Values, weight: Values) -> tuple[float, tuple[bool, ...]]:
+        """The factor on these weights that each method itself allows, and which limits bind.
+
+        The solver knows the methods only as tables of curves.
+        """
+        room = self._against.headroom([weight @ x[index] for x in self.null_signals])
+        factor = min(room.min(), 1.0)
+        return factor, tuple(bool(x) for x in room < _BINDING * factor)
+
+    def _signals_of_nulls(self) -> tuple[Values, ...]:
+        return limited_on(self.table, self.table.candidates, self._nulls).signals
 
     def _other_features(self) -> tuple[Features, ...]:
         return (*(x for null in self._nulls for x in null.features), *super()._other_features())

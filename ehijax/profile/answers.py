@@ -75,6 +75,7 @@ class Optimum(NamedTuple):
     dual: Float[Values, " rows"] | None = None
     binds: tuple[bool, ...] = ()
     searched: Searched | None = None
+    cross_section: Scalar | None = None  #: of a halo from a family
 
 
 class Curve(NamedTuple):

@@ -25,7 +25,9 @@ from ehijax.solvers.problem import objective
 
 def is_only_differentiated(likelihood: Likelihood) -> bool:
     """Whether it is traced, and yet its values are known."""
-    return is_traced(likelihood) and not is_traced(constant(likelihood))
+    return (
+        likelihood.family is None and is_traced(likelihood) and not is_traced(constant(likelihood))
+    )
 
 
 def differentiated_minimum(likelihood: Likelihood) -> Optimum:

@@ -52,6 +52,10 @@ class Leaf(Profile):
     def setup(self) -> Setup:
         """The rows of the data."""
 
+    def other_truths(self, quantity: Quantity, halos: Halos, values: Values) -> list[Halos]:
+        """Other halos with these `values` of the quantity, whose toys may be more lenient."""
+        return []
+
     def without_signal(self) -> tuple[float, Halos]:
         """The minimum of the backgrounds alone, and their normalisations."""
         background = self.setup.background

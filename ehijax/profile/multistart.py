@@ -58,6 +58,8 @@ def multistart_settings(
         return None
     if likelihood.basis.modulates:
         raise InputError('method="multistart" fits the steps of the paper; for shells remove it')
+    if likelihood.family is not None:
+        raise InputError('method="multistart" fits any halo; with a family remove it')
     rows, nuisances = terms.dimensions(likelihood.detectors)
     if starts is None:
         starts = defaults[0] or math.ceil(np.clip(rows, 1, _MAX_STEPS) / 3)

@@ -83,6 +83,17 @@ class Calibrated(Profile):
         accuracy = found.accuracy.joined(Accuracy(gap))
         return found._replace(spread=np.ptp(ends, axis=0) / 2, accuracy=accuracy)
 
+    def tested(
+        self, quantity: Quantity, entry: np.ndarray, found: Range
+    ) -> tuple[np.ndarray, float]:
+        """The p-value of the hypothesis at each edge `found`, and the toys' largest gap."""
+        rest = found.halo.outer, entry, found.value, found.rise, np.full(len(entry), self._seed)
+        truths = found.halo, *self.leaf.other_truths(quantity, found.halo, found.value)
+        p, gaps = np.max(
+            [self.p_values(quantity, Points(self.expected(x), *rest)) for x in truths], 0
+        )
+        return p, gaps.max()
+
     def p_values(self, quantity: Quantity, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The p-value of each point, and the largest gap among its toys.
 
@@ -134,18 +145,9 @@ class Calibrated(Profile):
             reached = zip(edge, level, found.rise, found.edge, strict=True)
             new = np.flatnonzero([searches[i].is_new(*x) for i, *x in reached])
             if len(new):
-                halo, seed = taken(found.halo, new), np.full(len(new), self._seed)
-                points = Points(
-                    self.expected(halo),
-                    halo.outer,
-                    entry[new],
-                    found.value[new],
-                    found.rise[new],
-                    seed,
-                )
-                p, gaps = self.p_values(quantity, points)
-                gap = max(gap, gaps.max())
-                for i, rise, own in zip(edge[new], points.delta_l, p, strict=True):
+                p, own_gap = self.tested(quantity, entry[new], taken(found, new))
+                gap = max(gap, own_gap)
+                for i, rise, own in zip(edge[new], found.rise[new], p, strict=True):
                     searches[i].tests[rise] = own
         return searches, gap
 

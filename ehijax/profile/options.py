@@ -6,14 +6,22 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ehijax.core import checks
+from ehijax.core.arrays import Values
 from ehijax.core.host import tracing
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.model import Detector, require_fixed_scale, with_free_scale
 from ehijax.errors import InputError
-from ehijax.likelihood.model import Likelihood, detectors_of, seen_by, with_detectors
+from ehijax.likelihood.model import (
+    Likelihood,
+    detectors_of,
+    require_untraced,
+    seen_by,
+    with_detectors,
+)
 from ehijax.profile.allowed import Allowed
 from ehijax.profile.answers import Parameter
 from ehijax.profile.base import Profile
+from ehijax.profile.family import AllowedFamily, Family
 from ehijax.profile.leaf import Leaf
 from ehijax.profile.levels import Levels
 from ehijax.profile.neyman import COARSE, Calibrated, Trials
@@ -38,6 +46,7 @@ def profile_of(
     target: Target | None = None,
     leaf: Callable[[Likelihood], Leaf] | None = None,
     monitor: Monitor = UNMONITORED,
+    speeds: Values | None = None,
 ) -> Profile:
     """The profile of `likelihood`, refined where needed and optimised over any energy scales.
 
@@ -45,6 +54,7 @@ def profile_of(
         against: only the halos that these experiments allow count.
         target: another detector, about whose signal a quantity may ask.
         leaf: makes the leaf for fixed scales, if the halos are not those of the table.
+        speeds: at which the halo function will be pinned. A family's table has nodes there.
     """
     others = (*(against.detectors if against else ()), *([target.detector] if target else ()))
     likelihood = seen_by(likelihood, *others) if others else likelihood
@@ -54,6 +64,15 @@ def profile_of(
         own = target and target._replace(detector=rescaled(target.detector, scales))
         if leaf:
             return Refined(leaf(fixed))
+        if fixed.family is not None:
+            require_untraced()
+            found = (
+                AllowedFamily(fixed, own, monitor, against)
+                if against
+                else Family(fixed, own, monitor)
+            )
+            found.speeds = found.speeds if speeds is None else np.asarray(speeds)
+            return Refined(found)
         return Refined(
             Allowed(fixed, own, monitor, against) if against else Tabulated(fixed, own, monitor)
         )
@@ -76,6 +95,8 @@ def with_toys(
         if simultaneous:
             raise InputError("a simultaneous band takes its level from toys; add calibrate=2000")
         return profile
+    if simultaneous and profile.leaf.likelihood.family is not None:
+        raise InputError("a simultaneous band is for any halo; remove the family")
     return (Simultaneous if simultaneous else Calibrated)(
         profile, count, int(seed), monitor, trials
     )

@@ -97,7 +97,7 @@ class Outer(Profile):
 
     def edges(self, quantity: Quantity, lanes: Lanes) -> Range:
         best, outwards = self.minimum(limited=False), np.where(lanes.upper, 1.0, -1.0)
-        is_signed = quantity.harmonic == "modulation"
+        is_signed = quantity.is_signed
         can_vanish = ~lanes.upper & (not is_signed)
 
         def ask(point: Point, some: np.ndarray) -> tuple[Range, Any, Any]:

@@ -75,6 +75,11 @@ class Quantity:
     def __len__(self) -> int:
         return len(self.entries)
 
+    @property
+    def is_signed(self) -> bool:
+        """Whether it can be negative."""
+        return self.harmonic == "modulation"
+
     def take(self, index: Any) -> Self:
         """This quantity with the entries at `index`."""
         return dataclasses.replace(self, entries=self.entries[index])
@@ -105,14 +110,32 @@ class HaloAt(Quantity):
     label: ClassVar[str] = "band"
 
     def pins(self, leaf: Any) -> pin.Quantity:
-        return leaf.table.pins(self.entries, self.harmonic)
+        return leaf.halo_pins(self.entries, self.harmonic)
 
 
 @dataclasses.dataclass(frozen=True)
 class CrossSection(Quantity):
-    """The factor on one given halo."""
+    """The factor on one given halo, or on those of a family."""
 
     entries: Values = dataclasses.field(default_factory=lambda: np.zeros(1))
+
+    def pins(self, leaf: Any) -> pin.Quantity:
+        return pin.Shares(leaf.shares_above(0 * self.entries))
+
+
+@dataclasses.dataclass(frozen=True)
+class Faster(Quantity):
+    """σ × (the share of a family's halo that is faster than v, + μ). Each entry is v and μ."""
+
+    label: ClassVar[str] = "band"
+
+    @property
+    def is_signed(self) -> bool:
+        return bool(np.any(self.entries[:, 1] < 0))
+
+    def pins(self, leaf: Any) -> pin.Quantity:
+        v, mu = self.entries.T
+        return pin.Shares(leaf.shares_above(v) + mu[:, None] * leaf.shares_above(np.zeros(1)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -130,7 +130,7 @@ class Tabulated(Leaf):
             return self._ratio_edges(quantity, lanes)
         needed, place = np.unique(lanes.entry, return_inverse=True)
         pins = jax.tree.map(lambda x: x[place], to_host(quantity.take(needed).pins(self)))
-        if (is_open := quantity.is_open(self, lanes)) is not None:  # these need no search
+        if (is_open := self._open(quantity, lanes)) is not None:  # these need no search
             pins = namespace(is_open).where(is_open[:, None], 0.0, pins)
         found = self._edges(pins, lanes, quantity.label)
         xp, edge = namespace(found), found.edge
@@ -141,8 +141,11 @@ class Tabulated(Leaf):
         edges = Range(
             edge, found.slope, found.value, found.rise, halo, cause, self._whole(accuracy)
         )
-        nearest = xp.round(found.solution.column).astype(int)
-        return edges._replace(cause=quantity.causes(self, lanes, edges, nearest))
+        return edges._replace(cause=self._causes(quantity, lanes, edges, found.solution))
+
+    def halo_pins(self, v: Values, harmonic: str) -> pin.Quantity:
+        """What pins this `harmonic` of the halo function at each speed."""
+        return self.table.pins(v, harmonic)
 
     @functools.cached_property
     def on_nodes(self) -> sweeps.Optimum:
@@ -235,6 +238,14 @@ class Tabulated(Leaf):
             return best
         slots = max(len(best.weight), 8 * math.ceil((np.count_nonzero(best.weight) + _SPARE) / 8))
         return jax.tree.map(lambda x: padded(x, slots), best)
+
+    def _open(self, quantity: Quantity, lanes: Lanes) -> Values | None:
+        return quantity.is_open(self, lanes)
+
+    def _causes(self, quantity: Quantity, lanes: Lanes, found: Range, solution: Solution) -> Any:
+        return quantity.causes(
+            self, lanes, found, namespace(solution).round(solution.column).astype(int)
+        )
 
     def _other_features(self) -> tuple[Features, ...]:
         if self.target is None:

@@ -21,7 +21,8 @@ from ehijax.core.numerics import between, gauss_legendre, lerp, locate
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
-from ehijax.physics.halos import HaloFunction, StandardHalo
+from ehijax.physics.halo_family import HaloFamily
+from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import non_relativistic
 from ehijax.response.detection import BinEdges, Points
@@ -109,11 +110,13 @@ def _doubt(eta: HaloFunction, values: Float[np.ndarray, " samples"], v_max: floa
     return ""
 
 
-def unit_halo(halo: StandardHalo | HaloFunction, wimp: Wimp, v_max: Scalar | None) -> SampledHalo:
+def unit_halo(halo: Halo | HaloFunction, wimp: Wimp, v_max: Scalar | None) -> SampledHalo:
     """The `halo` for a cross section of 1 cm², up to its own end or a lower `v_max`."""
-    if not isinstance(halo, StandardHalo):
+    if isinstance(halo, HaloFamily):
+        raise InputError("this takes one halo, and no family; give one of its references")
+    if not isinstance(halo, Halo):
         return sample_halo(halo, USUAL_V_MAX if v_max is None else v_max)
-    end = halo.v_escape + halo.v_earth
+    end = halo.fastest
     if v_max is not None:
         v_max = non_relativistic("v_max", checks.scalar("v_max", v_max, "positive"))
         end = namespace(end, v_max).minimum(end, v_max)

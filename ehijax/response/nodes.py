@@ -86,6 +86,16 @@ def onsets(elements: tuple[Features, ...], wimp: Wimp) -> Onsets:
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *map(of, elements))
 
 
+def jumps_of(elements: tuple[Features, ...], wimp: Wimp) -> Float[Values, " jumps"]:
+    """The speeds at which, with perfect resolution, a nuclide first reaches an event."""
+    found = [
+        process_for(wimp.interaction, wimp, nuclei).minimum_speed(scales.energy[None]).ravel()
+        for nuclei, scales in elements
+        if scales.smearing is None
+    ]
+    return namespace(found).concatenate([np.zeros(0), *found])
+
+
 def place_nodes(
     elements: tuple[Features, ...],
     wimp: Wimp,
@@ -109,12 +119,11 @@ def place_nodes(
 
     # One node just before each nuclide's signal sets in, and one just after.
     kinks = [starts.visible * (1 - 1e-12), starts.visible * (1 + 1e-8)]
+    kinks.append(jumps_of(elements, wimp) * (1 + 1e-12))
     measures = []
     for nuclei, scales in elements:
         process = process_for(wimp.interaction, wimp, nuclei)
-        if scales.smearing is None:
-            kinks.append(process.minimum_speed(scales.energy[None]) * (1 + 1e-12))
-        else:
+        if scales.smearing is not None:
             measures.append(_measure(scales, process, graded))
 
     # Nodes are quantiles of a distribution, whose cumulative `share` is nearly linear between `v`.

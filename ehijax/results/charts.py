@@ -113,8 +113,17 @@ class Contours(NamedTuple):
     levels: Mapping[str, float | Float[Values, "across up"]]
 
 
+class Shades(NamedTuple):
+    """A shaded map of any other quantity, in which NaN stays blank."""
+
+    x: Float[Values, " across"]
+    y: Float[Values, " up"]
+    values: Float[Values, "across up"]
+    label: str
+
+
 #: A result, such as a band or a fit, can be a layer too. It stands for its first panel.
-Layer: TypeAlias = Curve | Staircase | Ranges | Markers | Bars | Rule | Contours | Pytree
+Layer: TypeAlias = Curve | Staircase | Ranges | Markers | Bars | Rule | Contours | Shades | Pytree
 
 
 class Chart(NamedTuple):

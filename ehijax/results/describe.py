@@ -9,7 +9,8 @@ from ehijax.core.arrays import Scalar
 from ehijax.core.host import to_host
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
-from ehijax.physics.halos import StandardHalo
+from ehijax.physics.halo_family import HaloFamily
+from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import without
 from ehijax.response.arguments import form_factor_notes
@@ -42,12 +43,34 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
     """What every result must say of how this `likelihood` treats the data."""
-    return tuple(
+    family = (
+        ""
+        if likelihood.family is None
+        else (
+            f"The family is {likelihood.family.description()}. Delta L is measured from its own"
+            " best fit, so a wider family's ranges need not hold these; without toys they can cover"
+            " too little."
+        )
+    )
+    unmodelled = (
         f"{detector.name} has no background model: its events are treated conservatively, as an"
         " upper bound on the signal."
         for detector in likelihood.detectors
         if (data := detector.data.for_likelihood()).background is None and len(data)
     )
+    return tuple(filter(None, (family, *unmodelled)))
+
+
+def halo_name(likelihood: Likelihood) -> str:
+    """What a result calls a halo that this `likelihood` allows, after "any" or "every"."""
+    return likelihood.basis.halo_name + " of the family" * (likelihood.family is not None)
+
+
+def describe_halo(halo: Halo | HaloFamily | None) -> str:
+    """A halo or a family in a title. None stands for a function."""
+    if isinstance(halo, HaloFamily):
+        return halo.description()
+    return "a given halo" if halo is None else halo.noun
 
 
 def describe_limits(against: Sequence[Detector], cl: Scalar) -> str:
@@ -55,12 +78,12 @@ def describe_limits(against: Sequence[Detector], cl: Scalar) -> str:
     return f"the {100 * cl:.4g}% CL limits of {', '.join(d.name for d in against)}"
 
 
-def cut_note(halo: StandardHalo, v_max: Scalar | None) -> tuple[str, ...]:
-    """A note if `v_max` leaves out the fastest WIMPs of a standard `halo`."""
-    end = float(halo.v_escape) + float(halo.v_earth)
+def cut_note(halo: Halo, v_max: Scalar | None) -> tuple[str, ...]:
+    """A note if `v_max` leaves out the fastest WIMPs of a `halo`."""
+    end = float(halo.fastest)
     if v_max is None or float(v_max) >= end:
         return ()
-    return (f"The standard halo is cut at v_max = {v_max:g} km/s, below its end at {end:g} km/s.",)
+    return (f"The halo is cut at v_max = {v_max:g} km/s, below its end at {end:g} km/s.",)
 
 
 def _recoils(

@@ -22,7 +22,10 @@ from ehijax.solvers.spline import Spline, position_at
 
 
 class Solution(NamedTuple):
-    """Each slot's column, by its index or its place, and its weight. A free slot has weight 0."""
+    """Each slot's column, by its index or its place, and its weight. A free slot has weight 0.
+
+    The member of a family has no index. It is given by its weights on all columns, a further axis.
+    """
 
     column: Int[Array, "slots lanes"]
     weight: Float[Array, "slots lanes"]
@@ -87,6 +90,19 @@ def with_jump(problem: Problem, pin: Pin | None, held: Held) -> Held:
 
 def hold(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Held:
     """The columns at `index`, which may be the pin's own, and is a place if steps slide."""
+    if (family := problem.family) is not None:
+        _, cost, response = problem.columns
+        cost = jnp.einsum("ncl,c->nl", index, cost)
+        response = jnp.einsum(
+            "ncl,cr->nrl" if response.ndim == 2 else "ncl,crl->nrl", index, response
+        )
+        return Held(
+            index,
+            0 * cost,
+            cost,
+            response,
+            0 * cost if pin is None else pin.of_members(family, index),
+        )
     if problem.runs is None:
         return with_jump(problem, pin, nodes(problem, pin, index))
     spline = Spline.at(problem, place := index * 1.0)
@@ -114,8 +130,8 @@ def hold(problem: Problem, pin: Pin | None, index: Int[Array, "n lanes"]) -> Hel
 
 def fill(problem: Problem, pin: Pin | None, solution: Solution) -> ActiveSet:
     """The active set of `solution`. One with a single lane is copied to every lane of `pin`."""
-    shape = solution.weight.shape if pin is None else (len(solution.weight), len(pin.target.value))
-    index, weight = (jnp.broadcast_to(x, shape) for x in solution)
+    width = solution.weight.shape[-1] if pin is None else len(pin.target.value)
+    index, weight = (jnp.broadcast_to(x, (*x.shape[:-1], width)) for x in solution)
     return ActiveSet(hold(problem, pin, index), weight)
 
 
@@ -130,8 +146,24 @@ def initial(problem: Problem, slots: int) -> Solution:
     xp, events = namespace(problem), problem.rows.in_lanes().events.sum(axis=0)
     cost, place = xp.asarray(problem.columns.cost), np.indices((slots, len(events)))[0]
     index = xp.where(place < problem.nuisances, place, len(cost) - 1)
-    last = xp.where(place == problem.nuisances, safe_divide(events, cost[-1])[None], 0.0)
-    return Solution(index, xp.where(place < problem.nuisances, cost[index] > 0, last))
+    used, each = cost[index] > 0, cost[-1]
+    if (family := problem.family) is not None:  # in its place, the member that reaches furthest
+        members = family.typical * family.unit[None] * family.density[:, None]
+        column = np.arange(len(cost))[None]
+        member = members[xp.argmax(xp.max(column * (members > 0), axis=1))]
+        own = column[..., None] == index[:, None]
+        index = xp.where(place[:, None] < problem.nuisances, own, member[None, :, None])
+        each = member @ cost
+    last = xp.where(place == problem.nuisances, safe_divide(events, each)[None], 0.0)
+    return Solution(index, xp.where(place < problem.nuisances, used, last))
+
+
+def on_columns(solution: Solution) -> Solution:
+    """`solution`, with the members of a family taken apart into a slot for each column."""
+    if solution.column.ndim == 2:
+        return solution
+    weight = (solution.column * solution.weight[:, None]).sum(axis=0)
+    return Solution(np.indices(weight.shape)[0], weight)
 
 
 def move_to(problem: Problem, pin: Pin, active: ActiveSet) -> ActiveSet:

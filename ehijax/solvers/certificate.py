@@ -18,10 +18,10 @@ from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.solvers import lanes
+from ehijax.solvers import lanes, oracle
 from ehijax.solvers.active_set import ActiveSet, Held, hold
 from ehijax.solvers.pin import Pin
-from ehijax.solvers.problem import REGULARISER, Problem
+from ehijax.solvers.problem import NUISANCE, REGULARISER, Members, Problem
 
 #: A result is called certified if its gap is at most this.
 CERTIFIED = 1e-4
@@ -79,6 +79,8 @@ def price_table(problem: Problem, duals: Duals) -> Offer:
     table, pin = problem.columns, duals.pin
     shared = table.response.ndim == 2
     gain = table.response @ duals.dual if shared else lanes.inner(table.response, duals.dual)
+    if problem.family is not None:
+        return _price_family(problem, problem.family, duals, gain)
     a = 0.0 if pin is None else pin.coefficients
     excess, index = lanes.peak(duals.excess(table.cost[:, None], gain, a))
     if problem.regulariser is not None:
@@ -91,6 +93,26 @@ def price_table(problem: Problem, duals: Duals) -> Offer:
     own, side = price_jump(duals)
     index = jnp.where(own > excess, len(table.cost) + side, index)
     return Offer(jnp.maximum(own, excess), hold(problem, pin, index[None]))
+
+
+def _price_family(problem: Problem, members: Members, duals: Duals, gain: Values) -> Offer:
+    """The pricing of all members, and of the backgrounds."""
+    pin, cost = duals.pin, problem.columns.cost[:, None]
+    a = 0.0 if pin is None else pin.form(members)
+    floor, room = (0.0, 0.0) if pin is None else (pin.target.floor, pin.target.room)
+    fall = oracle.form_of(members, gain - cost) - duals.pinned(a)
+    scales = [oracle.form_of(members, cost) + (room - floor) * a]
+    if problem.regulariser is not None:  # as in `price_table`
+        sizes = oracle.form_of(members, problem.column_sizes()[:, None])
+        scales.append(sizes + jnp.abs(duals.pinned(a)) + jnp.abs(room * a))
+    held = hold(
+        problem, pin, jnp.concatenate([oracle.best_ratio(members, fall, x) for x in scales])
+    )
+    excess = duals.excess(held.cost, lanes.inner(held.response, duals.dual), held.coefficient)[0]
+    is_background = problem.columns.position[:, None] == NUISANCE
+    own, index = lanes.peak(jnp.where(is_background, duals.excess(cost, gain, 0.0), 0.0))
+    best = jnp.where(own > excess, lanes.at(index, len(cost))[None], held.column[-1:])
+    return Offer(jnp.maximum(own, excess), hold(problem, pin, best))
 
 
 def price_jump(duals: Duals) -> tuple[Array | float, Array | int]:

@@ -23,7 +23,7 @@ from ehijax.core.arrays import Values
 from ehijax.core.numerics import root, safe_divide
 from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
-from ehijax.solvers.active_set import Solution, fill, initial, minimum, move_to
+from ehijax.solvers.active_set import Solution, fill, initial, minimum, move_to, on_columns
 from ehijax.solvers.pin import pin_on
 from ehijax.solvers.problem import Columns, Problem, Rows
 from ehijax.solvers.refinement import table_error
@@ -158,7 +158,7 @@ class Limited(NamedTuple):
 
     def amounts(self, solution: Solution) -> list[Float[Array, " intervals"]]:
         """The signal of `solution` in each limit's intervals."""
-        index, weight = solution.column[:, 0], solution.weight[:, 0]
+        index, weight = (x[:, 0] for x in on_columns(solution))
         return [weight @ jnp.asarray(signal)[index] for signal in self.signals]
 
     def allowed(self, solution: Solution) -> tuple[Solution, Float[Array, " limits"]]:
@@ -166,7 +166,8 @@ class Limited(NamedTuple):
         pairs = zip(self.constraints, self.amounts(solution), strict=True)
         room = jnp.stack([constraint.headroom(amount) for constraint, amount in pairs])
         factor = jnp.minimum(room.min(), 1.0)
-        scale = jnp.where(solution.column < self.problem.nuisances, 1.0, factor)
+        index = solution.column if solution.column.ndim == 2 else solution.column.argmax(axis=1)
+        scale = jnp.where(index < self.problem.nuisances, 1.0, factor)
         return solution._replace(weight=solution.weight * scale), room / factor
 
     def renewed(self, cuts: Cuts, solution: Solution) -> tuple[Cuts, Float[Array, ""]]:

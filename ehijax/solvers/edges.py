@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange, lanes
-from ehijax.solvers.active_set import ActiveSet, Solution, fill
+from ehijax.solvers.active_set import ActiveSet, Solution, fill, hold, on_columns
 from ehijax.solvers.certificate import CERTIFIED, Certificate
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
@@ -157,7 +157,10 @@ def search(
     price = pin.price(upper)
     shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
     size, effect = jnp.abs(pin.coefficients), _sensitivity(problem)[:, None]
-    if problem.regulariser is not None and pin.jump is None:
+    if problem.regulariser is not None and pin.jump is None and problem.family is not None:
+        moved = hold(problem, pin, jnp.where(upper, pin.movers[:1], pin.movers[1:]))
+        price = jnp.sum(moved.column[0] * effect, axis=0) / jnp.abs(moved.coefficient[0])
+    elif problem.regulariser is not None and pin.jump is None:
         towards = jnp.where(upper, pin.coefficients, -pin.coefficients)
         price = jnp.where(towards > 0, effect / size, jnp.inf).min(axis=0)
     # At ln x = `farthest`, a shrinking value counts as zero.
@@ -197,8 +200,10 @@ def search(
         log_x = jnp.where(jnp.isfinite(log_x), log_x, state.log_x)  # the bracket may be infinite
         never = (miss < 0) & (state.log_x >= farthest)
         if problem.regulariser is not None:
-            regulariser = jnp.asarray(problem.regulariser).take(active.held.column, mode="clip")
-            penalty = lanes.total(active.weight * regulariser)
+            column, weight = on_columns(active.solution)
+            penalty = lanes.total(
+                weight * jnp.asarray(problem.regulariser).take(column, mode="clip")
+            )
             never |= ~shrinks & (miss < _CLOSE) & (penalty > _HIGHEST_REGULARISER)
         # Where ΔL levels off, a small error in it is a large one in the value.
         reach = jnp.abs(certificate.slope) * jnp.maximum(jnp.abs(value), ~shrinks * jnp.abs(lever))

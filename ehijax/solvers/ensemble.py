@@ -22,7 +22,7 @@ from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
 from ehijax.solvers.active_set import fill, initial, move_to, slots_for
 from ehijax.solvers.pin import Quantity, pin_on
-from ehijax.solvers.problem import Columns, Problem, Rows
+from ehijax.solvers.problem import Columns, Members, Problem, Rows
 
 _TOLERANCE = 5e-5
 #: Tables with fewer rows are padded to this, so that most detectors share their programs.
@@ -103,7 +103,10 @@ def minima(problem: Problem, draws: Draws, pins: Pins | None = None, room: int =
     width = np.array(list(map(size_class, range(needed.max() + 1))))[needed]
     # A row's responses lie together in this table, so that taking them is a plain copy.
     by_row = padded(np.ascontiguousarray(table.response.T), max(len(problem.rows.events), _ROWS))
-    shared, found = (table._replace(response=by_row), nuisances), Minima(*np.zeros((3, len(live))))
+    shared, found = (
+        (table._replace(response=by_row), nuisances, problem.family),
+        Minima(*np.zeros((3, len(live)))),
+    )
     for rows in np.unique(width).tolist():
         chosen = np.flatnonzero(width == rows)
         chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # alike sets finish together
@@ -135,11 +138,13 @@ def _packed(
 
 
 @program(static=("slots",))
-def _solve_block(shared: tuple[Columns, Array], block: Packed, slots: int) -> Minima:
-    (table, nuisances), (row, rows, pinned) = shared, block
+def _solve_block(
+    shared: tuple[Columns, Array, Members | None], block: Packed, slots: int
+) -> Minima:
+    (table, nuisances, family), (row, rows, pinned) = shared, block
     response = jnp.asarray(table.response)[row].transpose(2, 1, 0)
     rows = jax.tree.map(jnp.transpose, rows)
-    problem = Problem(rows, table._replace(response=response), 0.0, nuisances)
+    problem = Problem(rows, table._replace(response=response), 0.0, nuisances, family=family)
     start = fill(problem, None, initial(problem, slots))
     best, certificate = exchange.solve(problem, None, start, _TOLERANCE)
     free = best.objective(problem)

@@ -126,7 +126,9 @@ def _entered(state: _State) -> tuple[ActiveSet, Bool[Array, "slots lanes"]]:
     """The active set with the best column in a free slot, and the slots whose weights may move."""
     (held, weight), best = state.active, state.certificate.best
     used = weight > 0
-    present = jnp.any(used & (held.column == best.column) & (held.shift == best.shift), axis=0)
+    same = held.column == best.column
+    same = same if same.ndim == 2 else same.all(axis=1)
+    present = jnp.any(used & same & (held.shift == best.shift), axis=0)
     # No column enters after a blocked step. One could otherwise enter and leave in a cycle.
     enters = lanes.first(~used & (state.certificate.excess > 0) & ~state.blocked & ~present)
     return ActiveSet(lanes.choose(enters, best, held), weight), (used | enters) & ~state.task.done

@@ -5,16 +5,17 @@ another detector, or a modulation amplitude, are pins with other a, of either si
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
+from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import Pytree
-from ehijax.solvers import lanes
-from ehijax.solvers.problem import NUISANCE, Columns, Problem
+from ehijax.solvers import lanes, oracle
+from ehijax.solvers.problem import NUISANCE, Columns, Members, Problem
 from ehijax.solvers.spline import Spline, place_of
 
 
@@ -28,6 +29,12 @@ class Formula(Pytree, abc.ABC):
     @abc.abstractmethod
     def kinks(self) -> Float[Array, "kinks lanes"]:
         """Where a is not smooth, but changes as the distance to a power between 1 and 2."""
+
+
+class Shares(NamedTuple):
+    """Coefficients of the shares in a member of a family, whatever its density."""
+
+    coefficients: Float[Values, "lanes columns"]
 
 
 class Target(NamedTuple):
@@ -56,6 +63,24 @@ class Pin(NamedTuple):
     movers: Int[Array, "2 lanes"]
     target: Target
     formula: Formula | None = None
+    #: For a pin on `Shares`, the density at which its `coefficients` hold.
+    density: Float[Values, ""] | None = None
+
+    def form(self, members: Members) -> oracle.Form:
+        """a, as the oracle takes it."""
+        found = oracle.form_of(members, self.coefficients)
+        return (
+            found if self.density is None else found * self.density / members.density[:, None, None]
+        )
+
+    def of_members(self, members: Members, weights: Float[Array, "n columns lanes"]) -> Array:
+        """a of the members that have these `weights` on the columns."""
+        a = jnp.sum(weights * self.coefficients[None], axis=1)
+        if self.density is None:
+            return a
+        return safe_divide(
+            a * self.density, jnp.einsum("ncl,c->nl", weights, safe_divide(1.0, members.unit))
+        )
 
     def at(self, value: Float[Array, " lanes"]) -> "Pin":
         """This pin with another value, which may be tiny but not zero."""
@@ -68,13 +93,15 @@ class Pin(NamedTuple):
 
 #: What is pinned in each lane: the sum of the weights beyond the position of a column, or the
 #: product with any coefficients that vary smoothly along the table, or that a formula gives.
-Quantity = Columns | Float[Values, "lanes columns"] | Formula
+Quantity = Columns | Float[Values, "lanes columns"] | Formula | Shares
 
 
 def pin_on(
     problem: Problem, quantity: Quantity, value: Float[Array, " lanes"] | float = 1.0
 ) -> Pin:
     """The pin that holds `quantity` at `value`."""
+    if problem.family is not None:
+        return _on_family(problem.columns, problem.family, quantity, value)
     cost = lax.stop_gradient(problem.columns.cost)[:, None]
     formula = quantity if isinstance(quantity, Formula) else None
     if formula is not None:
@@ -93,6 +120,21 @@ def pin_on(
         each = jnp.where(both > 0, cost / both, jnp.inf)
         prices, movers = each.min(axis=1), each.argmin(axis=1)
     return Pin(a, jump, prices, movers, _target(prices, value * jnp.ones(a.shape[1])), formula)
+
+
+def _on_family(table: Columns, members: Members, quantity: Any, value: Array | float) -> Pin:
+    density = None
+    if isinstance(quantity, Shares):
+        density = members.density[0]
+        quantity = safe_divide(quantity.coefficients, density * members.unit[None])
+    pin = Pin(jnp.asarray(quantity).T, None, *[None] * 3, None, density)  # type: ignore[arg-type]
+    a, cost = pin.form(members), oracle.form_of(members, table.cost[:, None])
+    movers = lax.map(
+        lambda sign: oracle.best_ratio(members, sign * a, cost)[0], jnp.array([1.0, -1.0])
+    )
+    moved = pin.of_members(members, movers) * jnp.array([[1.0], [-1.0]])
+    prices = jnp.where(moved > 0, jnp.einsum("ncl,c->nl", movers, table.cost) / moved, jnp.inf)
+    return pin._replace(prices=prices, movers=movers).at(value * jnp.ones(a.shape[-1]))
 
 
 def _on_spline(problem: Problem, jump: Columns) -> Columns:

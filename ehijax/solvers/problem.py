@@ -95,6 +95,22 @@ class Columns(NamedTuple):
         return jax.tree.map(lambda *x: namespace(x).concatenate(x), self, other)
 
 
+class Members(NamedTuple):
+    """A family of mixtures of the columns, which are the candidates in place of those.
+
+    A member is a *reference*'s `density`, times a share of 1 spread over the columns: its `least`,
+    its `spare` share within its `room`, and the `substructure` anywhere.
+    """
+
+    least: Float[Values, "references columns"]
+    room: Float[Values, "references columns"] | None
+    spare: Float[Values, " references"]
+    substructure: Scalar
+    density: Float[Values, " references"]
+    unit: Float[Values, " columns"]  #: the weight of the whole share at unit density; 0 if no part
+    typical: Float[Values, "references columns"]  #: shares that leave out no column needlessly
+
+
 class Problem(NamedTuple):
     """The first `nuisances` columns scale backgrounds. The others follow in rising position."""
 
@@ -106,6 +122,7 @@ class Problem(NamedTuple):
     regulariser: Float[Values, " columns"] | None = None
     #: If steps may slide between the nodes, the `smooth_runs` of the columns.
     runs: Int[Values, "2 columns"] | None = None
+    family: Members | None = None
 
     def column_sizes(self) -> Float[Values, " columns"]:
         """Each cost plus its absolute Gaussian responses: a scale even where the cost is tiny."""

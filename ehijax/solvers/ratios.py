@@ -16,7 +16,7 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import constant
-from ehijax.solvers.active_set import Solution
+from ehijax.solvers.active_set import Solution, on_columns
 from ehijax.solvers.sweeps import Minima
 
 T = TypeVar("T")
@@ -59,6 +59,7 @@ def ratio_edges(
     ends = xp.stack([xp.where(bottom > 0, s * each, -np.inf).max(axis=1) * s for s in (-1, 1)])
     varies = ends[1] > ends[0]
     ends = xp.where(xp.isfinite(ends), ends, 0.0)
+    best = on_columns(best)
     above, below = (z[:, best.column[:, 0]] @ best.weight[:, 0] for z in (top, bottom))
     centre = xp.where(below > 0, safe_divide(above, below), ends.mean(axis=0))
     unit = xp.where(below > 0, below, 1.0)[:, None]

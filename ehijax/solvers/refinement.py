@@ -21,10 +21,11 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core.host import broadcasting
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange, lanes, sliding
-from ehijax.solvers.active_set import ActiveSet, minimum, with_jump
+from ehijax.solvers.active_set import ActiveSet, minimum, on_columns, with_jump
 from ehijax.solvers.certificate import Certificate, Duals, Offer, certify, duals_of, price_jump
 from ehijax.solvers.pin import Pin
 from ehijax.solvers.problem import Problem
+from ehijax.solvers.spline import UNEVEN
 from ehijax.solvers.stencil import (
     Stencil,
     Trials,
@@ -55,7 +56,7 @@ def refine(
     problem: Problem, pin: Pin | None, optimum: ActiveSet, tolerance: Float[Array, " lanes"] | float
 ) -> Refined:
     """The minimum near the table's `optimum`, with its steps free to leave the nodes."""
-    if problem.runs is not None:  # they have left them already
+    if problem.runs is not None or problem.family is not None:  # they are not on single nodes
         fixed = lax.stop_gradient((problem, pin, optimum))
         slope = certify(*fixed).slope
         return Refined(minimum(problem, pin, optimum, slope), slope, table_error(*fixed))
@@ -94,12 +95,27 @@ def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def table_error(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> Float[Array, " lanes"]:
     """An estimate of how much lower than at the table's `optimum` L gets between the nodes."""
     duals, _ = duals_of(problem, pin, optimum)
+    if problem.family is not None:
+        return _error_of_mixtures(problem, duals, on_columns(optimum.solution).weight)
     near = stencil_at(problem, pin, nearest_node(problem, pin, optimum.held.column), 2)
     dips = 2 * optimum.weight * dip_beside(pin, optimum, near, duals)
     if problem.runs is None:
         return lanes.total(dips)
     error, stopped = sliding.spline_error(problem, pin, optimum)
     return error + lanes.total(jnp.where(stopped, dips, 0.0))
+
+
+def _error_of_mixtures(problem: Problem, duals: Duals, weight: Array) -> Float[Array, " lanes"]:
+    """A mixture takes q as linear between nodes, which errs by a quarter of its sag across two."""
+    position, cost, response = problem.columns
+    q = cost[:, None] - response @ duals.dual
+    if duals.pin is not None:
+        q += duals.pinned(duals.pin.coefficients)
+    spacing = jnp.diff(position)[:, None]
+    before, after = spacing[:-1], spacing[1:]
+    sag = safe_divide(after * q[:-2] + before * q[2:], before + after) - q[1:-1]
+    smooth = (position[:-2, None] > 0) & (jnp.minimum(before, after) > UNEVEN * (before + after))
+    return jnp.abs(lanes.total(jnp.where(smooth, weight[1:-1] * sag, 0.0))) / 2
 
 
 def _search(

@@ -21,13 +21,13 @@ from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch, on_cpu
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import UNMONITORED, Monitor
-from ehijax.solvers import exchange
+from ehijax.solvers import exchange, oracle
 from ehijax.solvers.active_set import ActiveSet, Solution, fill, initial, move_to
 from ehijax.solvers.certificate import CERTIFIED, Certificate
 from ehijax.solvers.edges import Edges, edges_at, outset, search
 from ehijax.solvers.lanes import FEW_ROWS
 from ehijax.solvers.pin import Pin, Quantity, pin_on
-from ehijax.solvers.problem import Columns, Problem
+from ehijax.solvers.problem import Columns, Members, Problem
 from ehijax.solvers.refinement import refine, table_error
 
 #: A pin's value must not be zero, so this stands for it.
@@ -108,7 +108,7 @@ def pinned_minima(
     chained = xp.asarray(values)[order][np.minimum(place, len(values) - 1)]
     items = jax.tree.map(lambda x: x[which], to_host(quantities)), chained[chain]
     halving = len(problem.rows.events) == size_class(1) and problem.rows.quadratic is None
-    shared, halving = (problem, best, count), halving and not tracing()
+    shared, halving = (problem, best, count), halving and not tracing() and problem.family is None
     found = run_blocks(_minima, shared, items, batch, monitor=monitor, label=label, halving=halving)
 
     def by_value(x: Any) -> Any:
@@ -126,10 +126,21 @@ def pinned_solutions(
     return run_blocks(_solutions, (problem, best), (quantities, values), batch)
 
 
+def highest_members(
+    problem: Problem, signal: Float[Values, "forms columns"]
+) -> Float[np.ndarray, "forms columns"]:
+    """The member of the problem's family that has the most of each `signal`."""
+    return run_blocks(_highest, problem.family, signal, Batch(256 * signal.shape[1], 8, 4096))
+
+
 def lanes_for(problem: Problem, slots: int) -> Batch:
     """How many lanes to solve at once. On a CPU, as many as its cache holds."""
     columns, rows = problem.columns.response.shape[:2]
     numbers = 4 * columns + 16 * slots * (rows + slots)
+    if problem.family is not None:  # sorting does not vectorise over the lanes
+        return Batch(
+            16 * numbers + 64 * columns * (slots + 4 * len(problem.family.density)), 1, 4096
+        )
     # Many rows vectorise well by themselves, and a single lane never waits for a slower one.
     cpu = 1 if rows > FEW_ROWS else 64 if numbers < 6000 else 32 if numbers < 16_000 else 16
     return Batch(16 * numbers, cpu, at_most=4096)
@@ -141,6 +152,12 @@ def _optimum(problem: Problem, start: Solution) -> Optimum:
     active, certificate = exchange.solve(problem, None, fill(problem, None, start), 1e-9)
     found = active.objective(problem), certificate.gap, table_error(problem, None, active)
     return Optimum(active.solution, *(x[0] for x in found))
+
+
+@program
+def _highest(members: Members, signal: Array) -> Array:
+    top = oracle.form_of(members, signal.T)
+    return oracle.best_ratio(members, top, jnp.ones_like(top))[0].T
 
 
 @program
@@ -226,15 +243,17 @@ def _walk(
         task: exchange.Next, solved: Array, active: ActiveSet, certificate: Certificate
     ) -> exchange.Next:
         turn, record = task.memory
-        now = jnp.concatenate([active.held.column, active.weight, certificate.gap[None]]).T
+        column = active.held.column.reshape(-1, len(lane))
+        now = jnp.concatenate([column, active.weight, certificate.gap[None]]).T
         record = record.at[turn, lane].set(now, mode="drop", unique_indices=True)
         turn += solved
         value = values[jnp.minimum(turn, count - 1), lane]
         return exchange.Next((turn, record), value, task.tolerance, turn >= count)
 
-    size = len(best.weight)
-    memory = jnp.zeros_like(lane), jnp.zeros((*values.shape, 2 * size + 1))
+    size = math.prod(best.column.shape[:-1])
+    memory = jnp.zeros_like(lane), jnp.zeros((*values.shape, size + len(best.weight) + 1))
     task = exchange.Next(memory, values[0], jnp.full(lane.shape, _TOLERANCE), lane < 0)
     _, record = exchange.follow(problem, pin, fill(problem, pin, best), task, route)[2].memory
     record = record.swapaxes(1, 2)
-    return Solution(record[:, :size].astype(best.column.dtype), record[:, size:-1]), record[:, -1]
+    column = record[:, :size].reshape(len(record), *best.column.shape[:-1], -1)
+    return Solution(column.astype(best.column.dtype), record[:, size:-1]), record[:, -1]

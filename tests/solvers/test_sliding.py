@@ -78,11 +78,11 @@ def test_derivatives_with_sliding_steps():
     assert jax.jit(jax.jacfwd(results))(12.0) == approx(difference, rel=0.01)
 
 
-@pytest.mark.parametrize("count", [12, 90])
-def test_a_step_on_a_cut_of_the_true_efficiency_can_leave_it(count):
+@pytest.mark.parametrize(("count", "start"), [(12, 6), (90, 5)])
+def test_a_step_on_a_cut_of_the_true_efficiency_can_leave_it(count, start):
     """Its height is all but free, so the lower edge below the cut rests on how far it can move."""
     events = np.sort(
-        np.append([5.6, 5.7, 5.9], 6 + np.random.default_rng(12).exponential(3.0, count) % 19)
+        np.append([5.6, 5.7, 5.9], start + np.random.default_rng(12).exponential(3.0, count) % 19)
     )
     detector = small_detector(
         events=events.tolist(),

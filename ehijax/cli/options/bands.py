@@ -1,6 +1,7 @@
 """A confidence band: its levels, and their calibration by toys."""
 
 import contextlib
+from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,7 +27,11 @@ def add_options(parser: Parser) -> None:
     halo.add_curve(parser)
     add_flag(parser, "--no-crosses", "leave out the binned crosses")
     for flag in ("--cross-section", "--no-crosses"):
-        parser.needs(flag, lambda x: x.out or x.json, "without a figure from --out")
+        parser.needs(flag, _is_drawn, "without a figure from --out")
+
+
+def _is_drawn(args: Namespace) -> bool:
+    return bool(args.out or args.json or getattr(args, "quantity", "") == "faster")
 
 
 def add_levels(parser: Parser) -> None:

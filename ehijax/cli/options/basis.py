@@ -11,7 +11,7 @@ from ehijax.physics.parameters import parameters_of
 from ehijax.response.basis import QUANTITIES
 from ehijax.response.shells import GalacticShells
 
-#: The standard halo shares --v-earth and --v-escape, in the verbs that have one.
+#: The standard halo shares --v-earth and --v-escape.
 SHELL_OPTIONS = parameters_of(GalacticShells)
 
 _NEEDS_SHELLS = "is for Galactic shells; add --basis shells, or remove it"
@@ -36,15 +36,16 @@ def add_options(parser: Parser) -> None:
     @parser.rule
     def check(args: Namespace) -> None:
         if not has_shells(args):
-            shared = ("v_earth", "v_escape") if "--v0" in parser.flags() else ()
-            own = [name for name in SHELL_OPTIONS if name not in shared]
-            refuse(args, [*own, "total_rate"], _NEEDS_SHELLS)
+            refuse(args, ["v_orbit", "total_rate"], _NEEDS_SHELLS)
 
 
-def add_quantity(parser: Parser) -> None:
-    """--quantity."""
+def add_quantity(parser: Parser, *more: str) -> None:
+    """--quantity, with any `more` choices."""
     help = "the halo function's yearly average, or with --basis shells its amplitude"
-    parser.add_argument("--quantity", **one_of(*QUANTITIES), default=QUANTITIES[0], help=help)
+    help += "; or with a family the share that is faster" * bool(more)
+    parser.add_argument(
+        "--quantity", **one_of(*QUANTITIES, *more), default=QUANTITIES[0], help=help
+    )
 
     @parser.rule
     def check(args: Namespace) -> None:

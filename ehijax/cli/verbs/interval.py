@@ -10,7 +10,7 @@ from ehijax.inference.particle.interval import cross_section_interval
 from ehijax.io.results.results import Record
 from ehijax.likelihood.model import Likelihood
 
-HELP = "the interval on the cross section and the significance, for a standard halo"
+HELP = "the interval on the cross section and the significance, for a halo or a family"
 
 #: Each option that gives a range, and the parameter that it varies.
 _RANGES = {"masses": "mass", "deltas": "delta"}
@@ -30,6 +30,7 @@ def add_options(parser: Parser) -> None:
         parser.set_defaults(standard_halo=True)
         halo.add_v_max(parser)
         halo.add_options(parser)
+        halo.add_family(parser)
 
 
 def run(args: Namespace) -> None:
@@ -57,5 +58,5 @@ def _interval(job: Job) -> Record:
     }
     likelihood = Likelihood(job.detectors, job.wimp, v_max=args.v_max)
     options = {"axes": axes or None, "seed": args.seed, "progress": job.progress}
-    standard = halo.halo_of(args)
+    standard = halo.family_of(args) if halo.has_family(args) else halo.halo_of(args)
     return Record(cross_section_interval(likelihood, standard, args.cl, args.calibrate, **options))

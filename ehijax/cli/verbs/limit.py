@@ -21,12 +21,14 @@ from ehijax.cli.parsing import (
     refuse,
     whole,
 )
-from ehijax.detectors.model import LIMIT_METHODS
+from ehijax.detectors.model import LIMIT_METHODS, Detector
 from ehijax.errors import InputError
 from ehijax.inference.limits.curves import CrossSectionLimits, Limits
 from ehijax.inference.limits.expected import expected_limit
+from ehijax.inference.limits.family_limits import has_strongest
 from ehijax.inference.limits.upper import cross_section_limit, limit_method, upper_limit
 from ehijax.io.results.results import Record
+from ehijax.response.shells import GalacticShells
 from ehijax.response.steps import step_rates
 
 HELP = "upper limits on the halo function or the cross section"
@@ -45,11 +47,13 @@ def add_options(parser: Parser) -> None:
         parser.rule(_check_expected)
         halo.add_v_max(parser)
         speeds.add_options(parser)
+        halo.add_options(parser)
+        halo.add_family(parser)
+        add_flag(parser, "--isotropic", "the family's halos are isotropic in the Galaxy's frame")
         parser.rule(_check_axis)
         parser.needs("--seed", lambda x: x.expected, "without --expected")
         parser.needs("--mass", lambda x: not x.masses, "beside --masses")
         parser.needs("--points", lambda x: x.masses or not x.standard_halo, "for one mass")
-        halo.add_options(parser, needs="standard_halo")
 
 
 def run(args: Namespace) -> None:
@@ -59,6 +63,11 @@ def run(args: Namespace) -> None:
 
 
 def _check_axis(args: Namespace) -> None:
+    if halo.has_family(args):
+        args.standard_halo = True
+        refuse(args, ["expected"], "is for one halo; remove the family")
+    else:
+        refuse(args, ["isotropic"], "is for a family; add --deviation or --substructure")
     if args.standard_halo:
         refuse(args, ["speeds"], "is not used with --standard-halo; remove it")
     else:
@@ -101,17 +110,25 @@ def _on_eta(job: Job) -> Record:
 
 
 def _on_cross_section(job: Job) -> Record:
-    args, methods, standard = job.args, _methods(job), halo.halo_of(job.args)
+    args, is_family = job.args, halo.has_family(job.args)
     masses = speeds.spaced(args.masses or [args.mass] * 2, args.points, log=True)
+    halos: Any = halo.family_of(args) if is_family else halo.halo_of(args)
     if args.expected:
-        return _expected(job, halo=standard, mass=masses, v_max=args.v_max)
-    wimps = [dataclasses.replace(job.wimp, mass=mass) for mass in masses]
-    options = {"method": args.method, "v_max": min(args.v_max, halo.end_of(standard))}
-    limits = np.array(
-        [
-            [cross_section_limit(detector, wimp, standard, args.cl, **options) for wimp in wimps]
-            for detector in job.detectors
+        return _expected(job, halo=halos, mass=masses, v_max=args.v_max)
+    options: dict[str, Any] = {"method": args.method, "v_max": args.v_max}
+    if args.isotropic:
+        options["basis"] = GalacticShells(**given(args, ["v_earth", "v_escape"]))
+
+    def curve(detector: Detector, strongest: bool = False) -> list[Any]:
+        if strongest and not has_strongest(detector, args.method):
+            return [np.nan] * len(masses)
+        wimps = (dataclasses.replace(job.wimp, mass=mass) for mass in masses)
+        return [
+            cross_section_limit(detector, x, halos, args.cl, strongest=strongest, **options)
+            for x in wimps
         ]
-    )
-    inputs = job.detectors, job.wimp, standard, methods, args.cl
-    return Record(CrossSectionLimits(*inputs, masses, limits, v_max=args.v_max))
+
+    limits = np.array(list(map(curve, job.detectors)))
+    strongest = np.array([curve(d, True) for d in job.detectors]) if is_family else None
+    inputs = job.detectors, job.wimp, halos, _methods(job), args.cl, masses, limits, args.v_max
+    return Record(CrossSectionLimits(*inputs, strongest, "shells" if args.isotropic else "steps"))

@@ -13,6 +13,7 @@ from ehijax.cli.parsing import (
     add_number,
     check_range,
     flag_of,
+    given,
     number,
     refuse,
     whole,
@@ -22,6 +23,7 @@ from ehijax.inference.particle.cross_section_map import cross_section_map
 from ehijax.inference.particle.parameter_fit import fit_parameters
 from ehijax.inference.particle.parameter_map import parameter_map
 from ehijax.io.results.results import Record
+from ehijax.likelihood.model import with_family
 from ehijax.physics.parameters import declared, with_parameters
 
 HELP = "-2 ln L over the particle's parameters"
@@ -43,24 +45,34 @@ def add_options(parser: Parser) -> None:
         add_number(parser, "--points", "N", help, type=whole(2, 1000), default=41)
         mode = parser.add_mutually_exclusive_group()
         add_flag(mode, "--fit", "fit up to three parameters by descent, from a coarse map")
-        add_flag(mode, "--standard-halo", "map mass and cross-section for a standard halo")
+        add_flag(mode, "--standard-halo", "for a standard halo, and not for any")
         nulls.add_options(parser, "map only the halos that these experiments allow")
         toys.add_options(parser, "give each point a p-value, from N toys for each WIMP tested")
-        parser.rule(_read_ranges)
-        parser.rule(_check_mode)
+        add_number(parser, "--cross-section", "CM2", "hold it fixed, for a given halo or a family")
+        add_flag(parser, "--needed-speed", "also show the speed that the data need at each point")
         parser.needs("--points", lambda x: not x.fit, "with --fit")
         for name in particle.parameter_names():
             parser.needs(flag_of(name), partial(_is_fixed, name), "where it is varied")
         steps.add_options(parser)
-        halo.add_options(parser, needs="standard_halo")
+        parser.rule(_read_ranges)
+        parser.rule(_check_mode)
 
 
 def run(args: Namespace) -> None:
     """Map or fit the parameters."""
-    if args.standard_halo:
-        analysis.run(args, _for_standard_halo, ranges={"mass": args.vary["mass"]})
+    ranges = {name: ends for name, ends in args.vary.items() if name != "cross_section"}
+    is_plain = args.standard_halo and not halo.has_family(args) and args.cross_section is None
+    if is_plain and set(args.vary) == {"mass", "cross_section"} and not _other_options(args):
+        refuse(
+            args, ("nodes", "slots", "basis"), "is about steps, which a given halo lacks; remove it"
+        )
+        analysis.run(args, _for_standard_halo, ranges=ranges)
     else:
-        analysis.run(args, _for_any_halo, ranges=args.vary, others=nulls.detectors_of(args))
+        analysis.run(args, _profiled, ranges=ranges, others=nulls.detectors_of(args))
+
+
+def _other_options(args: Namespace) -> bool:
+    return bool(args.against or args.calibrate or args.needed_speed or args.fit)
 
 
 def _is_fixed(name: str, args: Namespace) -> bool:
@@ -73,11 +85,11 @@ def _dashed(name: str) -> str:
 
 def _read_ranges(args: Namespace) -> None:
     """Turn --vary into a range for each parameter, under the name that the library has for it."""
-    names = ("mass", "cross_section") if args.standard_halo else particle.parameter_names()
+    names = (*particle.parameter_names(), "cross_section")
     known, ranges = {name.lower(): name for name in names}, {}
     for word, *ends in args.vary:
         *path, last = word.lower().replace("-", "_").split(".")
-        if last not in known or (path and args.standard_halo):
+        if last not in known:
             raise unknown("parameter to vary", word, map(_dashed, names))
         if (name := ".".join([*path, known[last]])) in ranges:
             raise InputError(f"--vary {word} is given twice; keep one")
@@ -90,20 +102,15 @@ def _read_ranges(args: Namespace) -> None:
 
 
 def _check_mode(args: Namespace) -> None:
-    if args.fit or args.standard_halo:
-        refuse(args, ("against",), "is for a map over any halo; remove --fit and --standard-halo")
-        if args.calibrate:
-            raise InputError(
-                "--calibrate is for a map over any halo; remove --fit and --standard-halo"
-            )
-    if args.standard_halo:
-        own = "nodes", "slots", "basis"
-        refuse(args, own, "is about steps, which a standard halo lacks; remove it")
-        if len(args.vary) < 2:
-            raise InputError(
-                "--standard-halo needs both ranges; add such as --vary mass 5 50"
-                " --vary cross-section 1e-43 1e-39"
-            )
+    if args.fit and (args.calibrate or given(args, ("against", "cross_section", "needed_speed"))):
+        raise InputError(
+            "--against, --calibrate, --cross-section and --needed-speed are for a map; remove --fit"
+        )
+    has_density = args.standard_halo or halo.has_family(args)
+    if not has_density and (args.cross_section is not None or "cross_section" in args.vary):
+        raise InputError(
+            "a cross section needs a density; add --standard-halo, or --substructure 1"
+        )
     if not 1 <= len(args.vary) <= (3 if args.fit else 2):
         raise InputError(
             "a map varies one or two parameters, and --fit up to three; give each like"
@@ -111,10 +118,13 @@ def _check_mode(args: Namespace) -> None:
         )
 
 
-def _for_any_halo(job: Job) -> Record:
+def _profiled(job: Job) -> Record:
     args = job.args
-    with_parameters(job.wimp, {name: low for name, (low, _) in args.vary.items()})  # checks paths
+    lows = {name: low for name, (low, _) in args.vary.items() if name != "cross_section"}
+    with_parameters(job.wimp, lows)  # checks paths
     likelihood = steps.likelihood_of(job)
+    if args.standard_halo:
+        likelihood = with_family(likelihood, halo.family_of(args))
     if args.fit:
         return Record(fit_parameters(likelihood, args.vary, progress=job.progress))
     axes = {
@@ -123,6 +133,7 @@ def _for_any_halo(job: Job) -> Record:
     }
     limits = {"against": job.others or None, "cl": args.limit_cl, "method": args.method}
     limits |= {"calibrate": args.calibrate, "seed": args.seed}
+    limits |= {"cross_section": args.cross_section, "needed_speed": args.needed_speed}
     return Record(
         parameter_map(likelihood, axes, progress=job.progress, checkpoint=job.checkpoint, **limits)
     )

@@ -6,6 +6,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import ehijax
 from ehijax.cli import output
 from ehijax.cli.options import detectors, files, halo, particle, running
@@ -15,7 +17,7 @@ from ehijax.detectors.model import Detector
 from ehijax.inference.simulation import simulate
 from ehijax.io.detectors.document import to_document
 
-HELP = "draw experiments from a standard halo"
+HELP = "draw experiments from a given halo"
 
 
 def add_options(parser: Parser) -> None:
@@ -27,7 +29,7 @@ def add_options(parser: Parser) -> None:
     add_seed(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the files")
     add_flag(parser, "--json", "print one JSON object in place of the table")
-    halo.add_options(parser)
+    halo.add_options(parser, always=True)
     running.add_options(parser)
 
 
@@ -40,17 +42,19 @@ def run(args: Namespace) -> None:
         return
     origin = (
         f"The data are simulated by ehijax {ehijax.__version__} with seed {args.seed}:"
-        f" {wimp.description()}, {args.cross_section:g} cm^2, and a standard halo with "
-        + ", ".join(f"{key} = {value:g}" for key, value in vars(standard).items())
+        f" {wimp.description()}, {args.cross_section:g} cm^2, and {standard.noun} with "
+        + ", ".join(f"{key} = {x:g}" for key, x in vars(standard).items() if not np.ndim(x))
         + f". {wimp.interaction.conventions().text()}"
     )
     paths = []
     for index, detector in enumerate(loaded):
-        function = standard.eta_modulation if detector.is_modulation else standard.eta
+        function: Any = (
+            halo.modulated(standard).eta_modulation if detector.is_modulation else standard.eta
+        )
         eta = functools.partial(function, wimp=wimp, cross_section=args.cross_section)
         # No two detectors, in runs with any seeds, share their random numbers.
         seed = (args.seed * len(loaded) + index) % 2**63
-        toys = simulate(detector, wimp, eta, seed=seed, size=args.toys, v_max=halo.end_of(standard))
+        toys = simulate(detector, wimp, eta, seed=seed, size=args.toys, v_max=standard.fastest)
         for number, toy in enumerate(toys, 1):
             own = f"_{index + 1}" * (len(loaded) > 1) + f"_{number}" * (args.toys > 1)
             paths += _write(toy, origin, names._replace(stem=names.stem + own))

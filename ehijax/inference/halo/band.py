@@ -9,21 +9,24 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import tracing
-from ehijax.core.pytree import static
+from ehijax.core.pytree import altered, static
 from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
 from ehijax.inference.halo import halo_charts
+from ehijax.inference.halo.fast_band import fast_chart, share_fields, share_notes
 from ehijax.inference.halo.fit import Fit, fit_of
 from ehijax.likelihood.model import Likelihood, pin_speeds
 from ehijax.profile.accuracy import Accuracy
-from ehijax.profile.answers import Lanes, Range, taken
+from ehijax.profile.answers import Range, taken
 from ehijax.profile.base import Profile
+from ehijax.profile.closing import closing_speeds
 from ehijax.profile.levels import checked_levels
 from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of, with_toys
-from ehijax.profile.quantities import HaloAt
+from ehijax.profile.quantities import Faster, HaloAt, Quantity
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, level_ranges
-from ehijax.results.describe import describe_inputs, level_headers, level_names
+from ehijax.results.describe import describe_inputs, halo_name, level_headers, level_names
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
 from ehijax.results.result import AxisSizes
@@ -32,10 +35,11 @@ from ehijax.runtime.runs import Monitor
 
 #: With fewer signal events than this, a band from χ² says that its levels are approximate.
 _FEW_EVENTS = 50
-#: The speed at which a lower edge reaches zero is bracketed to this width [km/s], in such parts.
-_BRACKET, _PARTS = 0.5, 31
-#: Asking for an edge at so high a ΔL gives the ΔL of no halo function above the speed.
-_UNREACHABLE = 1e6
+_NAMES = {
+    "average": "eta [1/day]",
+    "modulation": "the amplitude eta^1 [1/day]",
+    "faster": "the cross section times the share faster than v [cm^2]",
+}
 
 Edge = Float[Values, "levels speeds"]
 
@@ -98,15 +102,15 @@ class Band(Certified, kind="band"):
                 columns[f"{name} {side}"] = getattr(self, side)[level]
                 if (error := getattr(self, f"{side}_error")) is not None:
                     columns[f"{name} {side} +-"] = error[level]
-        what, least = ("eta", 0) if self.quantity == "average" else ("the amplitude eta^1", "-inf")
+        what, least = _NAMES[self.quantity], "-inf" if self.quantity == "modulation" else 0
         notes = [f"{self._source()}. {least} and inf are open edges."]
         ends = () if self.v_zero is None else zip(names, self.v_zero, strict=True)
         if closing := [f"{v:.1f} km/s at {name}" for name, v in ends if self.v.min() < v < np.inf]:
             how = ", with the toys' Delta L interpolated between the speeds"
             how *= bool(self.toys) and not self.simultaneous
             notes.append(f"The lower edge is zero from {' and '.join(closing)}{how}.")
-        notes += limit_notes(self, self.lower, self.fit.likelihood.basis.halo_name)
-        title = f"Band on {what} [1/day] for {describe_inputs(self.fit.likelihood)}"
+        notes += limit_notes(self, self.lower, halo_name(self.fit.likelihood))
+        title = f"Band on {what} for {describe_inputs(self.fit.likelihood)}"
         if self.against:
             title += f", over the halos that fit{limits_in_title(self)}"
         return Summary(title, columns, tuple(notes))
@@ -146,7 +150,10 @@ class Band(Certified, kind="band"):
             toys += f" at {self.calibrated.sum()} of {len(self.v)} speeds"
         sources = [toys if self.toys else rf"$\Delta L$ = {level:.3g}" for level in self.delta_l]
         labels = list(map("{} CL ({})".format, level_names(self), sources))
-        if signed:
+        if fit.likelihood.family is not None and not signed:
+            frame = halo_charts.band_frame(fit.eta[:1], *edges) / ([1, 10] if len(fit.eta) else 1)
+            shape = self.v, *edges
+        elif signed:
             frame = halo_charts.amplitude_frame(fit.modulation_at(self.v), *edges)
             shape = self.v, *edges
         else:
@@ -157,6 +164,36 @@ class Band(Certified, kind="band"):
 
     def _axes(self) -> AxisSizes:
         return {"levels": level_headers(self)}
+
+
+class FastBand(Band, kind="fast-band"):
+    """A `Band` on σ_ref times the share of the density that is faster than v [cm²].
+
+    Attributes:
+        cross_section: a known σ_ref [cm²], if one was given.
+        least_share: then, the least share that is faster; NaN if no halo of the family fits.
+        least_density: and the least multiple of the family's density that the data need.
+    """
+
+    lower: Edge = column("cm^2", infinite=True)
+    upper: Edge = column("cm^2", infinite=True)
+    lower_error: Edge | None = column("cm^2", default=None)
+    upper_error: Edge | None = column("cm^2", default=None)
+    cross_section: Scalar | None = stored("cm^2", default=None)
+    least_share: Edge | None = column(default=None, infinite=True)
+    least_density: Float[Values, " levels"] | None = stored(default=None, infinite=True)
+
+    def _table(self) -> Summary:
+        table = super()._table()
+        if self.least_share is None:
+            return table
+        shares = zip(level_names(self), self.least_share, strict=True)
+        columns = {"v [km/s]": self.v} | {f"{name} least share": x for name, x in shares}
+        title = f"Share of the density faster than v, for {describe_inputs(self.fit.likelihood)}"
+        return Summary(title, columns, tuple(share_notes(self)))
+
+    def _charts(self) -> list[Chart]:
+        return [fast_chart(self)]
 
 
 def confidence_band(
@@ -174,6 +211,7 @@ def confidence_band(
     limit_cl: Scalar = 0.9,
     method: str | None = None,
     simultaneous: bool = False,
+    cross_section: Scalar | None = None,
 ) -> Band:
     """The pointwise confidence band at speeds `v` (arXiv:1507.03902, eqs. 4.12 to 4.14).
 
@@ -185,10 +223,12 @@ def confidence_band(
         calibrate: a number of toys for each point tested, whose quantiles of ΔL then replace those
             of χ².
         progress, checkpoint: as for `profile_scan`.
-        quantity: with shells, "modulation" gives the band on the amplitude η̃¹c².
+        quantity: with shells, "modulation" gives the band on the amplitude η̃¹c². With a family,
+            "faster" gives that on σ_ref times the share of the density that is faster than `v`.
         against, limit_cl, method: null experiments, as for `compare`. Only the halos that none of
             them excludes then count. ΔL is still measured from the best of all halos.
         simultaneous: with `calibrate`, a wider band that holds the whole true curve at each level.
+        cross_section: for "faster", a known σ_ref [cm²]. The band then holds the `least_share`.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> band = ehi.confidence_band(lik, [500.0], delta_l=2.7)
@@ -197,13 +237,23 @@ def confidence_band(
     """
     speeds, levels = pin_speeds(likelihood, v), checked_levels(delta_l, cl)
     limits, monitor = against_of(against, limit_cl, method), Monitor(progress, checkpoint)
-    profile = profile_of(likelihood, against=limits, monitor=monitor)
-    profile = with_toys(profile, calibrate, seed, levels, monitor, simultaneous=simultaneous)
     distinct, place = _distinct_speeds(likelihood, speeds)
-    found = profile.interval(HaloAt(distinct, likelihood.basis.checked_quantity(quantity)), levels)
-    found = taken(found, (slice(None), slice(None), place))
+    if (is_fast := quantity == "faster") and likelihood.family is None:
+        raise InputError(
+            "the fast share needs a density; give the likelihood family=HaloFamily(rho=0.3)"
+        )
+    if cross_section is not None and not is_fast:
+        raise InputError('cross_section gives the least fast share; add quantity="faster"')
+    pinned: Quantity = (
+        Faster(np.outer(distinct, [1, 0]))
+        if is_fast
+        else HaloAt(distinct, likelihood.basis.checked_quantity(quantity))
+    )
+    profile = profile_of(likelihood, against=limits, monitor=monitor, speeds=distinct)
+    profile = with_toys(profile, calibrate, seed, levels, monitor, simultaneous=simultaneous)
+    found = taken(profile.interval(pinned, levels), (slice(None), slice(None), place))
     (lower, upper), spread, has_zero = found.edge, found.spread, quantity == "average"
-    band = Band(
+    band = (FastBand if is_fast else Band)(
         fit=fit_of(likelihood, profile.minimum(), "limited" if limits else "exchange"),
         v=speeds,
         **levels._asdict(),
@@ -222,6 +272,8 @@ def confidence_band(
         simultaneous=bool(simultaneous),
         **limit_fields(profile, limits),
     )
+    if cross_section is not None:
+        band = altered(band, **share_fields(profile, speeds, found, cross_section))
     return warn_unless_certified(band)
 
 
@@ -248,19 +300,9 @@ def _closing_speeds(
     closing = np.where(last < 0, v[0], np.inf)
     if not len(inside := np.flatnonzero((last >= 0) & (last < len(v) - 1))):
         return closing
-    low, high, row = v[last[inside]], v[last[inside] + 1], np.arange(len(inside))
-    while True:
-        trials = np.linspace(low, high, _PARTS + 1, axis=1)
-        lanes = Lanes(
-            np.arange(trials.size), np.full(trials.size, _UNREACHABLE), trials.ravel() < 0
-        )
-        rise = profile.edges(HaloAt(trials.ravel()), lanes).rise
-        limits = [np.interp(x, v, y) for x, y in zip(trials, critical[inside], strict=True)]
-        excess = rise.reshape(trials.shape) - np.array(limits)
-        cell = np.clip(np.sum(excess > 0, axis=1), 1, _PARTS)
-        low, high = trials[row, cell - 1], trials[row, cell]
-        if np.max(high - low) <= _BRACKET:
-            before, after = excess[row, cell - 1], excess[row, cell]
-            share = np.clip(before / np.maximum(before - after, 1e-300), 0.0, 1.0)
-            closing[inside] = low + share * (high - low)
-            return closing
+
+    def interpolated(trials: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(x, v, y) for x, y in zip(trials, critical[inside], strict=True)])
+
+    closing[inside] = closing_speeds(profile, v[last[inside]], v[last[inside] + 1], interpolated)
+    return closing

@@ -21,7 +21,7 @@ from ehijax.profile.options import profile_of
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, Curve, Layer, Math, Staircase, closed
-from ehijax.results.describe import describe_inputs, describe_limits, level_names
+from ehijax.results.describe import describe_inputs, describe_limits, halo_name, level_names
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
@@ -112,7 +112,7 @@ class Comparison(Certified, kind="comparison"):
         outcomes = {
             "allowed": high <= levels,
             "undecided": (low <= levels) & (levels < high),
-            f"excluded for every {self.halo.likelihood.basis.halo_name}": levels < low,
+            f"excluded for every {halo_name(self.halo.likelihood)}": levels < low,
         }
         parts = [f"{x} at {' and '.join(names[at])}" for x, at in outcomes.items() if at.any()]
         cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"
@@ -240,7 +240,7 @@ class Comparison(Certified, kind="comparison"):
         remedy = "" if basis.modulates else "; v_min leaves them out"
         diluting = _DILUTING.format(noun=basis.noun.capitalize(), remedy=remedy)
         steps = boundary_notes(self.halo, seen)
-        if not seen.all() and not self.undiluted:
+        if not seen.all() and not self.undiluted and self.halo.cross_section is None:
             steps.append(diluting)
         notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
         if self.band.toys:
@@ -306,7 +306,7 @@ def _is_blind(fit: Fit, detector: Detector, likelihood: Likelihood, limits: Agai
 
 def _undiluted(fit: Fit, halo: Fit, likelihood: Likelihood, limits: Against) -> Undiluted | None:
     """The verdict above the speed at which the signal sets in, if the `halo` needs slower steps."""
-    if likelihood.basis.modulates or not len(halo.v):
+    if likelihood.basis.modulates or likelihood.family is not None or not len(halo.v):
         return None
     seen = [x.v[x.signal_events > _FEW * x.signal_events.sum()] for x in (fit, halo)]
     onset = np.min(table_of(likelihood).onsets.core)

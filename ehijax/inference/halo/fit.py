@@ -31,7 +31,7 @@ from ehijax.profile.toys import MAX_TOYS, checked_seed, require_concrete
 from ehijax.response.basis import BOUNDARIES
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import AMPLITUDE, Chart, Curve, Rule
-from ehijax.results.describe import describe_inputs
+from ehijax.results.describe import describe_inputs, halo_name
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.result import AxisSizes, Search
 from ehijax.results.summary import Summary
@@ -63,6 +63,7 @@ class Fit(Certified, kind="fit"):
         signal_test: no signal against toys, if `best_fit` was asked for any.
         energy_scale: its profile, if it is a nuisance parameter. The steps are those at its `best`
             value, and `neg2_log_l` holds the penalty.
+        cross_section: with a family of halos, σ_ref [cm²]. The halo is then many small steps.
 
     >>> fit = ehi.best_fit(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0)))
     >>> fit.v.round(), fit.signal_events.round(1), fit.certified
@@ -82,6 +83,7 @@ class Fit(Certified, kind="fit"):
     _dual: Float[Values, " rows"] = stored(key="q_weights", infinite=True, empty=True)
     signal_test: SignalTest | None = static(default=None)
     energy_scale: ScaleProfile | None = None
+    cross_section: Scalar | None = stored("cm^2", default=None, implied=True)
 
     @property
     def significance(self) -> float | None:
@@ -140,11 +142,13 @@ class Fit(Certified, kind="fit"):
             notes += self.signal_test.notes()
         what = "Best allowed fit" if self.method == "limited" else "Best fit"
         title = f"{what} to {describe_inputs(self.likelihood)}"
+        columns = self.likelihood.basis.table(self.v, self.weights)
+        columns |= {"signal events": self.signal_events}
+        if self.cross_section is not None:
+            columns = {"cross section [cm^2]": [self.cross_section]}
+            columns |= {"signal events": [self.signal_events.sum()]}
         return Summary(
-            f"{title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}",
-            self.likelihood.basis.table(self.v, self.weights)
-            | {"signal events": self.signal_events},
-            tuple(notes),
+            f"{title}: -2 ln L = {self.neg2_log_l:.4f}, gap {self.gap:.1g}", columns, tuple(notes)
         )
 
     def _caveats(self) -> tuple[str, ...]:
@@ -157,8 +161,21 @@ class Fit(Certified, kind="fit"):
     def _charts(self) -> Iterator[Chart]:
         """The halo function. For shells, also the fitted amplitudes and the shells themselves."""
         lik, heights = self.likelihood, firm_heights(self.eta, self.boundary)
-        name = best_name(self, lik.basis.halo_name if lik.basis.modulates else "fit")
+        name = best_name(self, halo_name(lik) if lik.basis.modulates else "fit")
         key = Curve(np.zeros(0), np.zeros(0), name if len(self.v) else f"{name}: no signal", "fit")
+        if lik.family is not None and not lik.basis.modulates and len(self.v):
+            # Each small step stands for the speeds round it.
+            curve = Curve(
+                np.append(0.0, self.v),
+                np.append(self.eta[0], self.eta - self.weights / 2),
+                name,
+                "fit",
+            )
+            frame = self.eta[0] * np.array([1e-5, 10])
+            yield halo_chart(lik, np.array([0, 1.1 * self.v[-1]]), frame, [curve])._replace(
+                frame="fill"
+            )
+            return
         if not lik.basis.modulates:
             v = np.array([lik.v_min, min(lik.v_max, 1.5 * max(self.v, default=lik.v_max))])
             layers = key, *step_layers(lik.v_min, self.v, self.eta, self.boundary)
@@ -243,7 +260,7 @@ def best_scales(fit: Fit) -> dict[str, float]:
 def best_name(fit: Fit, noun: str = "fit") -> str:
     """What a legend calls `fit`."""
     is_limited = fit.method == "limited"
-    return f"best allowed {fit.likelihood.basis.halo_name}" if is_limited else f"best {noun}"
+    return f"best allowed {halo_name(fit.likelihood)}" if is_limited else f"best {noun}"
 
 
 def boundary_notes(fit: Fit, chosen: Bool[np.ndarray, " steps"]) -> list[str]:
@@ -322,6 +339,7 @@ def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> F
         _signal_events=best.events,
         _boundary=best.boundary,
         _dual=best.dual,
+        cross_section=best.cross_section,
         energy_scale=scale_profile(
             best.searched, "best allowed fit" if method == "limited" else "best fit"
         ),

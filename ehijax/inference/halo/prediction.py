@@ -32,7 +32,13 @@ from ehijax.response.arguments import taken
 from ehijax.response.basis import USE_SHELLS
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Markers, Rule, across_bins, level_ranges
-from ehijax.results.describe import describe_inputs, level_headers, level_names, level_note
+from ehijax.results.describe import (
+    describe_inputs,
+    halo_name,
+    level_headers,
+    level_names,
+    level_note,
+)
 from ehijax.results.fields import column, derived, errors, stored
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
 from ehijax.results.result import AxisSizes
@@ -153,7 +159,7 @@ class Prediction(Certified, kind="prediction"):
             for name, lower, upper in zip(names, self.lower, self.upper, strict=True):
                 columns |= {f"{name} lower": lower, f"{name} upper": upper}
         inputs = describe_inputs(self.likelihood, tuple(self._varied()))
-        halo, what = self.likelihood.basis.halo_name, self._what()
+        halo, what = halo_name(self.likelihood), self._what()
         title = (
             f"{what[0].upper()}{what[1:]} in {self.detector.name} for any {halo} that fits {inputs}"
         )
@@ -173,7 +179,7 @@ class Prediction(Certified, kind="prediction"):
             yield "Each bin's edges come from halos of their own, so they do not add up."
         empty = np.isnan(self._least)
         where = self._where(empty[empty.any(axis=1)][-1], bins=False) if empty.any() else ""
-        yield from limit_notes(self, self._least, self.likelihood.basis.halo_name, where)
+        yield from limit_notes(self, self._least, halo_name(self.likelihood), where)
         cure = "" if self.likelihood.basis.modulates else "; a higher v_min leaves them out"
         for name, text in _MEANINGS.items():
             if (chosen := (np.asarray(self._cause) == CAUSES.index(name)).any(axis=0)).any():
@@ -204,7 +210,7 @@ class Prediction(Certified, kind="prediction"):
 
     def _charts(self) -> list[Chart]:
         """The ranges against the parameter, or across each bin or the window."""
-        wimp, halo = self.likelihood.wimp, self.likelihood.basis.halo_name
+        wimp, halo = self.likelihood.wimp, halo_name(self.likelihood)
         lower, upper = np.asarray(self._least), np.asarray(self._most)
         if self.name is not None:
             x, axis = np.asarray(self.values), Axis(self.name, declared(self.name, wimp).log)

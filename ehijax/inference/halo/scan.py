@@ -128,7 +128,7 @@ def profile_scan(
     if settings:
         leaf = functools.partial(Multistart, settings=settings, monitor=monitor, fits=False)
         search = Search.of(settings.optimizer, settings.starts, settings.iterations)
-    profile = profile_of(likelihood, leaf=leaf, monitor=monitor)
+    profile = profile_of(likelihood, leaf=leaf, monitor=monitor, speeds=v)
     fit, found = fit_of(likelihood, profile.minimum()), profile.delta_l(HaloAt(v, quantity), values)
     scan = Scan(fit, v, eta, found.value, found.accuracy, method, search, quantity)
     return scan if settings else warn_unless_certified(scan)

@@ -1,17 +1,19 @@
 """The limits of several detectors as one result, with their inputs."""
 
+import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.detectors.model import Detector
 from ehijax.inference.energy_scale import scale_note
 from ehijax.inference.limits.ratio import ratio_note
-from ehijax.physics.halos import StandardHalo
+from ehijax.physics.halo_family import HaloFamily
+from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.limit_methods import RATIO
 from ehijax.profile.options import scale_parameters
-from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve
-from ehijax.results.describe import cut_note, describe_wimp
+from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve, Layer, Ranges
+from ehijax.results.describe import cut_note, describe_halo, describe_wimp
 from ehijax.results.fields import column, derived, option, stored
 from ehijax.results.result import AxisSizes, Result
 from ehijax.results.summary import Summary
@@ -71,33 +73,54 @@ class Limits(_Curves, kind="limits"):
 
 
 class CrossSectionLimits(_Curves, kind="cross-section-limits"):
-    """Each detector's `cross_section_limit` for a standard halo.
+    """Each detector's `cross_section_limit` for a halo, or the weakest for a family.
 
     Attributes:
         mass: the masses that stand in for that of `wimp`.
         limits: inf where a detector is blind.
         v_max: the speed above which the halo is left out, if one was given.
+        strongest: for a family, the other extreme; NaN where the method has none.
+        basis: "shells" if the family's halos are isotropic.
     """
 
-    halo: StandardHalo
+    halo: Halo | HaloFamily
     methods: tuple[str, ...] = stored(along="detectors", static=True)
     cl: Scalar
     mass: Float[Values, " masses"] = column("GeV")
     limits: Float[Values, "detectors masses"] = column("cm^2", infinite=True)
     v_max: Scalar | None = option("km/s", default=None)
+    strongest: Float[Values, "detectors masses"] | None = column(
+        "cm^2", infinite=True, default=None, implied=True
+    )
+    basis: str = stored(default="steps", static=True, implied=True)
 
     def _varied(self) -> dict[str, Values]:
         return {"mass": self.mass}
 
     def _table(self) -> Summary:
-        title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for a standard halo"
-        return Summary(
-            f"{title} ({describe_wimp(self.wimp, varied=('mass',))})",
-            {"mass [GeV]": self.mass} | dict(zip(self._names, self.limits, strict=True)),
-            (*self._method_notes(self.methods, self.cl), *cut_note(self.halo, self.v_max)),
-        )
+        columns = {"mass [GeV]": self.mass} | dict(zip(self._names, self.limits, strict=True))
+        notes = self._method_notes(self.methods, self.cl)
+        if isinstance(self.halo, Halo):
+            notes += cut_note(self.halo, self.v_max)
+        if self.strongest is not None:
+            pairs = zip(self._names, self.strongest, strict=True)
+            columns |= {f"{name}, strongest": x for name, x in pairs if not np.isnan(x).all()}
+            notes += ("Only the weakest limit holds for the whole family. Gaps give no strongest.",)
+        title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for {self._halos()}"
+        return Summary(f"{title} ({describe_wimp(self.wimp, varied=('mass',))})", columns, notes)
+
+    def _halos(self) -> str:
+        return describe_halo(self.halo) + ", isotropic in the Galaxy" * (self.basis == "shells")
 
     def _charts(self) -> list[Chart]:
         x, y = Axis("mass", log=True), Axis("cross_section", log=True)
-        title = f"{100 * self.cl:.4g}% CL limits for a standard halo"
-        return [Chart(x, y, self._curves(self.mass, self.limits), title, self.wimp)]
+        layers: list[Layer] = list(self._curves(self.mass, self.limits))
+        if self.strongest is not None:
+            for low, high in zip(self.strongest, self.limits, strict=True):
+                layers += [
+                    Ranges(self.mass, low[None], high[None]),
+                    Curve(self.mass, low, role="extreme"),
+                ]
+        return [
+            Chart(x, y, layers, f"{100 * self.cl:.4g}% CL limits for {self._halos()}", self.wimp)
+        ]

@@ -17,7 +17,7 @@ from ehijax.errors import InputError
 from ehijax.inference.limits import toy_limits
 from ehijax.inference.limits.ratio import ratio_note
 from ehijax.inference.limits.upper import cross_section_limit, upper_limit
-from ehijax.physics.halos import HaloFunction, StandardHalo
+from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
 from ehijax.physics.parameters import with_parameters
@@ -29,7 +29,7 @@ from ehijax.response.halo import halo_rates, unit_halo
 from ehijax.response.steps import step_rates
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve, Layer, Ranges
-from ehijax.results.describe import cut_note, describe_wimp
+from ehijax.results.describe import cut_note, describe_halo, describe_wimp
 from ehijax.results.fields import column, errors, option
 from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
@@ -124,7 +124,7 @@ class ExpectedEta(ExpectedLimit, kind="expected-limit"):
 class ExpectedCrossSection(ExpectedLimit, kind="expected-cross-section-limit"):
     """An `ExpectedLimit` on the cross section. The `halo` is None if it was a function."""
 
-    halo: StandardHalo | None
+    halo: Halo | None
     v_max: Scalar | None = option("km/s")
     mass: Float[Values, " masses"] = column("GeV")
     observed: Float[Values, " masses"] = column("cm^2", infinite=True)
@@ -136,8 +136,8 @@ class ExpectedCrossSection(ExpectedLimit, kind="expected-cross-section-limit"):
         return {"mass": self.mass}
 
     def _table(self) -> Summary:
-        halo = "a given" if self.halo is None else "a standard"
-        about = f"the cross section [cm^2] for {halo} halo ({describe_wimp(self.wimp, ('mass',))})"
+        about = f"the cross section [cm^2] for {describe_halo(self.halo)}"
+        about += f" ({describe_wimp(self.wimp, ('mass',))})"
         notes = () if self.halo is None else cut_note(self.halo, self.v_max)
         return self._summary(about, {"mass [GeV]": self.mass}, *notes)
 
@@ -151,7 +151,7 @@ def expected_limit(
     v: Float[ValuesLike, " speeds"] | None = None,
     cl: Scalar = 0.9,
     *,
-    halo: StandardHalo | HaloFunction | None = None,
+    halo: Halo | HaloFunction | None = None,
     mass: Float[ValuesLike, " masses"] | None = None,
     v_max: Scalar | None = None,
     method: str | None = None,
@@ -212,13 +212,13 @@ def _on_eta(
 def _on_cross_section(
     detector: Detector,
     wimp: Wimp,
-    halo: StandardHalo | HaloFunction,
+    halo: Halo | HaloFunction,
     mass: ValuesLike | None,
     v_max: Scalar | None,
     cl: Scalar,
     method: str,
 ) -> tuple[dict[str, Any], toy_limits.ToyLimits]:
-    standard = halo if isinstance(halo, StandardHalo) else None
+    standard = halo if isinstance(halo, Halo) else None
     if mass is not None and standard is None:
         raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
     masses = checks.axis("mass", wimp.mass if mass is None else mass, "positive")

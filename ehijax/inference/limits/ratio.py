@@ -90,6 +90,13 @@ def on_cross_section(
     return _upper(profile, CrossSection(), detector, cl, events, ())
 
 
+def on_family(profile: Profile, detector: Detector, cl: Scalar) -> float:
+    """The largest cross section for any halo of the family of a `profile`."""
+    problem = profile.leaf.table.problem
+    dimmest = profile.leaf.extreme(-problem.columns.cost[None]) @ problem.columns.cost
+    return float(_upper(profile, CrossSection(), detector, cl, dimmest, ()))
+
+
 def _upper(
     profile: Profile,
     quantity: Quantity,

@@ -1,6 +1,7 @@
 """Upper limits on the halo function and on the cross section."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,11 @@ from ehijax.detectors.data import Edges
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.limits import ratio
-from ehijax.physics.halos import HaloFunction, StandardHalo
+from ehijax.inference.limits.family_limits import family_limit
+from ehijax.likelihood.model import unchecked, with_defaults, with_family
+from ehijax.likelihood.validation import check_basis
+from ehijax.physics.halo_family import HaloFamily, only_member
+from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.limit_methods import (
     GAP_METHODS,
@@ -26,7 +31,9 @@ from ehijax.profile.limit_methods import (
     limit_method,
 )
 from ehijax.response.arguments import non_relativistic, taken
-from ehijax.response.halo import halo_rates, unit_halo
+from ehijax.response.basis import Basis
+from ehijax.response.halo import USUAL_V_MAX, halo_rates, unit_halo
+from ehijax.response.step_basis import StepBasis
 from ehijax.response.steps import step_rates
 
 _NO_POINTS = np.zeros(0)
@@ -75,29 +82,48 @@ def upper_limit(
 def cross_section_limit(
     detector: Detector,
     wimp: Wimp,
-    halo: StandardHalo | HaloFunction,
+    halo: Halo | HaloFamily | HaloFunction,
     cl: Scalar = 0.9,
     *,
     method: str | None = None,
     v_max: Scalar | None = None,
+    basis: Basis | None = None,
+    strongest: bool = False,
 ) -> Float[Array, ""]:
     """The limit on the interaction's reference cross section [cm²]; inf if the detector is blind.
 
     It is a bare number, with no note on a poor or fallback nuclear model: see docs/operators.md.
 
     Args:
-        halo: a `StandardHalo`, or a function of the speed that gives η̃c² [1/day] for this WIMP
-            and a cross section of 1 cm².
+        halo: a `StandardHalo` or `TabulatedHalo`, or a function of the speed that gives η̃c²
+            [1/day] for this WIMP and a cross section of 1 cm². For a `HaloFamily` it is the weakest
+            limit, which holds for every member.
         method: as for `upper_limit`.
         v_max: [km/s]; the halo function is taken as zero above it. The default is the end of a
-            `StandardHalo`, and 1000 for a function.
+            `StandardHalo`, and 1000 for a function or a family.
+        basis: with `GalacticShells()`, a family's halos are isotropic in the Galaxy's frame.
+        strongest: the limit for the family's most favourable member instead, by counts or bins.
 
     >>> silicon = ehi.load_detector("cdms-ii-si")
     >>> print(f"{ehi.cross_section_limit(silicon, ehi.Wimp(9.0), ehi.StandardHalo()):.3g}")
     7.21e-41
     """
     wimp = taken(wimp, detector)
-    sampled = unit_halo(halo, wimp, v_max)
+    family: Any = halo if basis else only_member(halo)
+    if isinstance(family, HaloFamily):
+        basis = StepBasis() if basis is None else basis
+        check_basis(basis)
+        top = max([USUAL_V_MAX, *(x.fastest for x in family.halos)]) if v_max is None else v_max
+        _, top = basis.speeds(
+            0.0, non_relativistic("v_max", checks.scalar("v_max", top, "positive"))
+        )
+        own = with_family(
+            with_defaults(unchecked([detector], wimp, v_max=top, basis=basis)), family
+        )
+        return jax.device_put(family_limit(own, _level(cl), method, bool(strongest)))
+    if basis is not None or (strongest and family is halo):
+        raise InputError("basis and strongest are for a family; give HaloFamily(halo, ...)")
+    sampled = unit_halo(family, wimp, v_max)
 
     def signal(edges: Edges) -> Signal:
         return halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts

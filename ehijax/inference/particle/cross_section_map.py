@@ -24,7 +24,7 @@ from ehijax.likelihood.model import (
     wimp_of,
 )
 from ehijax.likelihood.setup import Setup
-from ehijax.physics.halos import StandardHalo
+from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import numbers_of
 from ehijax.profile.accuracy import Accuracy
@@ -44,7 +44,7 @@ _ROW = 64
 
 def cross_section_map(
     likelihood: Likelihood,
-    halo: StandardHalo,
+    halo: Halo,
     mass: Float[ValuesLike, " masses"],
     cross_section: Float[ValuesLike, " cross_sections"],
     *,
@@ -60,12 +60,16 @@ def cross_section_map(
     array([[19.9, 12.8]])
     """
     require_whole_halo(likelihood)
-    if not isinstance(halo, StandardHalo):
-        raise InputError("halo must be a StandardHalo; for any other use Likelihood.for_halo")
+    if not isinstance(halo, Halo):
+        raise InputError(
+            "halo must be a StandardHalo or a TabulatedHalo; for any other use Likelihood.for_halo"
+        )
+    if likelihood.family is not None:
+        raise InputError('for a family use parameter_map, with an axis "cross_section"')
     masses = checks.axis("mass", mass, "positive")
     factors = checks.axis("cross_section", cross_section, "positive")
     require_few(len(masses) * len(factors))
-    end = namespace(halo, likelihood.v_max).minimum(halo.v_earth + halo.v_escape, likelihood.v_max)
+    end = namespace(halo, likelihood.v_max).minimum(halo.fastest, likelihood.v_max)
     sampled = functools.partial(_sampled, type(halo).eta)  # a subclass may have its own
     given = (
         wimp_of(likelihood),
@@ -96,13 +100,13 @@ def _values(shared: Any, masses: Values, factors: Values, monitor: Monitor) -> V
     return value.reshape(len(masses), -1)[:, : len(factors)]
 
 
-def _sampled(eta: Any, halo: StandardHalo, wimp: Wimp, end: Scalar) -> Values:
+def _sampled(eta: Any, halo: Halo, wimp: Wimp, end: Scalar) -> Values:
     return sample_halo(lambda v: eta(halo, v, wimp, 1.0), end).values
 
 
 @program
 def _standard(
-    shared: tuple[Setup, Wimp, Closure, StandardHalo, Array], block: tuple[Array, Array]
+    shared: tuple[Setup, Wimp, Closure, Halo, Array], block: tuple[Array, Array]
 ) -> Array:
     setup, wimp, sampled, halo, end = shared
 

@@ -16,14 +16,14 @@ from ehijax.core.numerics import first_order, safe_sqrt
 from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile, worst_profile
-from ehijax.likelihood.model import Likelihood, require_whole_halo, wimp_of
-from ehijax.physics.halos import HaloFunction, StandardHalo
-from ehijax.physics.interactions import Wimp
+from ehijax.likelihood.model import Likelihood, require_whole_halo, wimp_of, with_family, with_wimp
+from ehijax.physics.halo_family import HaloFamily, only_member
+from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions.frozen import thawed
 from ehijax.physics.parameters import declared, labelled, with_parameters
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
-from ehijax.profile.neyman import FINE
+from ehijax.profile.neyman import COARSE, FINE
 from ehijax.profile.one_halo import OneHalo
 from ehijax.profile.options import profile_of, with_toys
 from ehijax.profile.quantities import CrossSection
@@ -32,7 +32,7 @@ from ehijax.response.arguments import taken
 from ehijax.response.halo import unit_halo
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Curve, Markers, Ranges
-from ehijax.results.describe import cut_note, describe_inputs, describe_wimp
+from ehijax.results.describe import cut_note, describe_halo, describe_inputs, describe_wimp
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
@@ -57,6 +57,8 @@ class Interval(Certified, kind="cross-section-interval"):
         is_bound: where no toy is as signal-like as the data. The p-value is then an upper bound at
             95% CL, and the significance a lower one.
         energy_scale: its profile, if it is a nuisance parameter.
+        delta_l: for a family, which is then the likelihood's: how much worse its best fit is than
+            that of any halo. `best` is not unique where `upper` is inf.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.cross_section_interval(lik, ehi.StandardHalo(), axes={"mass": [7, 9]}).upper.shape
@@ -64,7 +66,7 @@ class Interval(Certified, kind="cross-section-interval"):
     """
 
     likelihood: Likelihood
-    halo: StandardHalo | None
+    halo: Halo | None
     cl: Scalar
     names: tuple[str, ...] = stored(static=True, empty=True)
     axes: tuple[Float[Values, " _"], ...] = column(names="names")
@@ -81,6 +83,12 @@ class Interval(Certified, kind="cross-section-interval"):
     p_value: Grid | None = column(default=None)
     is_bound: Bool[Values, "*grid"] | None = column(default=None)
     energy_scale: ScaleProfile | None = None
+    delta_l: Grid | None = column(default=None, implied=True)
+
+    @property
+    def boundary(self) -> np.ndarray:
+        """For each upper edge: "unseen" if a halo gives no signal and leaves it open, or ""."""
+        return np.where(np.isinf(self.upper), "unseen", "")
 
     def _varied(self) -> dict[str, Values]:
         return dict(zip(self.names, self.axes, strict=True))
@@ -95,15 +103,17 @@ class Interval(Certified, kind="cross-section-interval"):
             if (error := getattr(self, f"{name}_error", None)) is not None:
                 columns[f"{name} +-"] = np.ravel(error)
         notes = [self._source(), LOCAL]
+        if self.delta_l is not None:
+            columns["Delta L above any halo"] = np.ravel(self.delta_l)
         if self.is_bound is not None and np.any(self.is_bound):
             pairs = zip(np.ravel(self.is_bound), columns["significance"], strict=True)
             columns["significance"] = [f"> {x:.4g}" if bound else x for bound, x in pairs]
             notes.append("> marks a bound, at 95% CL: no toy is as signal-like as the data.")
         if np.isinf(self.upper).any():
-            notes.append("inf is where the detectors see no WIMP of this halo.")
+            notes.append("inf is where the detectors see no WIMP of a halo.")
         if self.halo is not None:
             notes += cut_note(self.halo, self.likelihood.v_max)
-        title = f"{self._level()} interval on the cross section [cm^2] for {self._halo()} halo"
+        title = f"{self._level()} interval on the cross section [cm^2] for {self._halo()}"
         inputs = describe_inputs(self.likelihood, varied=self.names)
         return Summary(f"{title}: {inputs}", columns, tuple(notes))
 
@@ -117,13 +127,13 @@ class Interval(Certified, kind="cross-section-interval"):
         )
 
     def _has_table(self) -> bool:
-        return False
+        return self.likelihood.family is not None
 
     def _level(self) -> str:
         return f"{100 * self.cl:.4g}% CL"
 
     def _halo(self) -> str:
-        return "a given" if self.halo is None else "a standard"
+        return describe_halo(self.halo or self.likelihood.family)
 
     def _charts(self) -> list[Chart]:
         wimp, name = self.likelihood.wimp, self.names[0] if self.names else "mass"
@@ -144,14 +154,14 @@ class Interval(Certified, kind="cross-section-interval"):
             sigmas.append(Markers(x[bound], sigma[bound], "lower bound"))
         height = Axis(r"local significance [$\sigma$]")
         return [
-            Chart(across, Axis("cross_section", log=True), edges, f"For {self._halo()} halo", wimp),
+            Chart(across, Axis("cross_section", log=True), edges, f"For {self._halo()}", wimp),
             Chart(across, height, sigmas, "", wimp),
         ]
 
 
 def cross_section_interval(
     likelihood: Likelihood,
-    halo: StandardHalo | HaloFunction,
+    halo: Halo | HaloFamily | HaloFunction,
     cl: Scalar = 0.9,
     calibrate: int = 0,
     *,
@@ -165,7 +175,8 @@ def cross_section_interval(
     profiled out (t̃ of arXiv:1007.1727). Without toys, all four numbers have first derivatives.
 
     Args:
-        halo: as for `cross_section_limit`. It is cut at the likelihood's `v_max`.
+        halo: as for `cross_section_limit`. It is cut at the likelihood's `v_max`. For a
+            `HaloFamily`, the halo is profiled out too.
         calibrate: a number of toys for each cross section tested. The interval is then that of
             Feldman and Cousins, and the significance that of background-only toys.
         axes: one parameter of the WIMP with its values, such as `{"delta": [200, 300]}`.
@@ -177,15 +188,23 @@ def cross_section_interval(
     """
     require_whole_halo(likelihood)
     levels, monitor = checked_levels(None, checks.scalar("cl", cl)), Monitor(progress)
-    names, values, wimps = _points(wimp_of(likelihood), halo, axes)
+    is_family = isinstance(halo, HaloFamily)
+    if likelihood.family is not None and likelihood.family is not halo:
+        checks.unused("the likelihood's family", "beside another halo; remove it")
+    if is_family or likelihood.family is not None:
+        likelihood = with_family(likelihood, halo if isinstance(halo, HaloFamily) else None)
+    names, values, points = _points(halo, axes)
+    given: Any = halo if is_family and likelihood.basis.modulates else only_member(halo)
 
-    def at(wimp: Wimp) -> tuple[dict[str, Any], ScaleProfile | None]:
-        wimp = taken(wimp, *likelihood.detectors)
-        sampled = unit_halo(halo, wimp, likelihood.v_max)
-        leaf = functools.partial(OneHalo, wimp=wimp, halo=sampled, level=levels.delta_l[0])
-        profile = with_toys(
-            profile_of(likelihood, leaf=leaf), calibrate, seed, levels, monitor, FINE
-        )
+    def at(point: Mapping[str, Scalar]) -> tuple[dict[str, Any], ScaleProfile | None]:
+        wimp = taken(with_parameters(wimp_of(likelihood), point), *likelihood.detectors)
+        if isinstance(given, HaloFamily):
+            profile, trials = profile_of(with_wimp(likelihood, point)), COARSE
+        else:
+            sampled = unit_halo(given, wimp, likelihood.v_max)
+            leaf = functools.partial(OneHalo, wimp=wimp, halo=sampled, level=levels.delta_l[0])
+            profile, trials = profile_of(likelihood, leaf=leaf), FINE
+        profile = with_toys(profile, calibrate, seed, levels, monitor, trials)
         best = profile.minimum()
         if not is_traced(best.value) and not math.isfinite(best.value):
             raise InputError(
@@ -195,8 +214,15 @@ def cross_section_interval(
             )
         found = profile.interval(CrossSection(), levels)
         (lower, upper), accuracy = found.edge[:, 0, 0], found.accuracy.worst()
-        fields = {"lower": lower, "best": best.halo.weight[0], "upper": upper, "accuracy": accuracy}
-        fields["significance"] = first_order(safe_sqrt(profile.leaf.line.null - best.value))
+        fields = {"lower": lower, "upper": upper, "accuracy": accuracy}
+        if best.cross_section is None:
+            fields["best"], null = best.halo.weight[0], profile.leaf.line.null
+        else:
+            fields["best"], null = best.cross_section, profile.leaf.without_signal()[0]
+        fields["significance"] = first_order(safe_sqrt(null - best.value))
+        if is_family:
+            free = profile_of(with_wimp(with_family(likelihood, None), point)).minimum()
+            fields["delta_l"] = max(best.value - free.value, 0.0)
         if found.spread is not None:
             test = signal_test(profile, calibrate, seed, monitor)
             fields |= {key: getattr(test, key) for key in ("significance", "p_value", "is_bound")}
@@ -207,28 +233,29 @@ def cross_section_interval(
             }
         return fields, scale_profile(best.searched, "best fit")
 
-    points, scales = zip(*map(at, wimps), strict=True)
-    fields = jax.tree.map(lambda *x: namespace(x).stack(x), *points) if names else points[0]
+    each, scales = zip(*map(at, points), strict=True)
+    fields = jax.tree.map(lambda *x: namespace(x).stack(x), *each) if names else each[0]
     outer = fields["accuracy"].outer if scales[0] else 0.0
-    fields["accuracy"] = Accuracy(fields["accuracy"].gap, outer=outer)
+    table, compression = (fields["accuracy"][1:3]) if is_family else (0.0, 0.0)
+    fields["accuracy"] = Accuracy(fields["accuracy"].gap, table, np.max(compression), outer)
     fields |= {"toys": int(calibrate), "seed": int(seed), "energy_scale": worst_profile(scales)}
-    standard = halo if isinstance(halo, StandardHalo) else None
+    standard = halo if isinstance(halo, Halo) else None
     return warn_unless_certified(
         Interval(likelihood, standard, levels.cl[0], names, values, **fields)
     )
 
 
 def _points(
-    wimp: Wimp, halo: StandardHalo | HaloFunction, axes: Mapping[str, ValuesLike] | None
-) -> tuple[tuple[str, ...], tuple[Values, ...], list[Wimp]]:
-    """The name and the values of the parameter that is varied, if any, and the WIMP at each."""
+    halo: Halo | HaloFamily | HaloFunction, axes: Mapping[str, ValuesLike] | None
+) -> tuple[tuple[str, ...], tuple[Values, ...], list[dict[str, Scalar]]]:
+    """The name and the values of the parameter that is varied, if any, and each point."""
     if axes is None:
-        return (), (), [wimp]
+        return (), (), [{}]
     if not isinstance(axes, Mapping) or len(axes) != 1:
         raise InputError('an interval varies one parameter, such as {"delta": [200, 300]}')
     ((name, given),) = axes.items()
-    if name == "mass" and not isinstance(halo, StandardHalo):
+    if name == "mass" and not isinstance(halo, Halo | HaloFamily):
         raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
     if len(values := checks.axis(name, given, "any")) > _MAX_POINTS:
         raise InputError(f"{name} has more than {_MAX_POINTS:,} values; use fewer")
-    return (name,), (values,), [with_parameters(wimp, {name: x}) for x in values]
+    return (name,), (values,), [{name: x} for x in values]

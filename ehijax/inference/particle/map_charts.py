@@ -16,6 +16,7 @@ from ehijax.results.charts import (
     Markers,
     Math,
     Rule,
+    Shades,
     level_label,
     symbol,
 )
@@ -47,6 +48,14 @@ def map_chart(
     lowest = delta_l.min(axis=tuple(range(2, len(axes))))
     named = critical or {level_label(level): level for level in levels}
     return Chart(x, y[0], [Contours(across, up[0], lowest, named), mark])
+
+
+def speed_chart(beside: Chart, axes: Sequence[Values], speed: Values) -> Chart:
+    """The `speed` that the data need, on the axes of the chart `beside` it."""
+    label, shown = "speed needed [km/s]", np.where((speed > 0) & (speed < np.inf), speed, np.nan)
+    if len(axes) == 1:
+        return beside._replace(y=Axis(label), layers=[Curve(axes[0], shown)], subtitle="")
+    return beside._replace(layers=[Shades(axes[0], axes[1], shown, label)], subtitle="")
 
 
 def best_mark(best: Mapping[str, float | None], wimp: Wimp) -> Markers:

@@ -33,7 +33,7 @@ from ehijax.profile.answers import Curve
 from ehijax.profile.options import profile_of
 from ehijax.results.certified import Certified
 from ehijax.results.charts import Chart
-from ehijax.results.describe import describe_inputs
+from ehijax.results.describe import describe_inputs, halo_name
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes, Search, charts_of
 from ehijax.results.summary import Summary
@@ -112,7 +112,7 @@ class ParameterFit(Certified, kind="parameter-fit"):
             notes += ("A best value is no interval: map the parameters for their allowed region.",)
         notes += (UNCALIBRATED.format(how="a map with calibrate=200"),)
         return Summary(
-            f"Fit of {title} for any {self.fit.likelihood.basis.halo_name}:"
+            f"Fit of {title} for any {halo_name(self.fit.likelihood)}:"
             f" -2 ln L = {self.neg2_log_l:.4f}",
             {
                 "parameter": [labelled(name, self.fit.likelihood.wimp) for name in self.best],
@@ -154,10 +154,14 @@ def fit_parameters(
     require_likelihood(likelihood)
     if not isinstance(bounds, Mapping) or not 1 <= len(bounds) <= len(_SURVEY):
         raise InputError('give the bounds of one to three parameters, such as {"mass": (5, 50)}')
+    if "cross_section" in bounds:
+        raise InputError("the cross section is fitted with the halo; remove its bounds")
     if is_traced(likelihood, dict(bounds)):
         raise InputError("fit_parameters cannot be traced; differentiate best_fit instead")
     iterations = checks.count("iterations", iterations, 1, 100_000)
     optimizer, size = checked_optimizer(optimizer), _SURVEY[len(bounds) - 1]
+    if optimizer is not None and likelihood.family is not None:
+        raise InputError("a family of halos has no gradient; remove the optimizer")
     ends = np.array([_checked_range(name, pair) for name, pair in bounds.items()]).T
     grid = _values(ends[:, None], np.linspace(0, 1, size)[:, None])
     survey = profiled_map(likelihood, dict(zip(bounds, grid.T, strict=True)), Monitor(progress))

@@ -15,7 +15,13 @@ from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
-from ehijax.inference.particle.map_charts import TWO_PARAMETERS, best_mark, map_chart, poor_marks
+from ehijax.inference.particle.map_charts import (
+    TWO_PARAMETERS,
+    best_mark,
+    map_chart,
+    poor_marks,
+    speed_chart,
+)
 from ehijax.inference.particle.ranges import Stretch, stretches
 from ehijax.likelihood.fitted import is_compressed
 from ehijax.likelihood.model import (
@@ -25,12 +31,14 @@ from ehijax.likelihood.model import (
     seen_by,
     wimp_of,
     with_finer_cells,
+    with_wimp,
 )
-from ehijax.physics.halos import StandardHalo
+from ehijax.physics.halos import Halo
 from ehijax.physics.parameters import labelled, with_parameters, without
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.profile.answers import Curve, reshaped
 from ehijax.profile.answers import taken as at_index
+from ehijax.profile.closing import closing_speeds
 from ehijax.profile.levels import PAPER_LEVELS, checked_levels
 from ehijax.profile.nulls import Against, against_of
 from ehijax.profile.options import profile_of, toy_count
@@ -38,10 +46,11 @@ from ehijax.profile.toys import require_concrete
 from ehijax.profile.wimp_toys import tested_wimps
 from ehijax.response.arguments import taken
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Chart, detector_names
-from ehijax.results.describe import cut_note, describe_inputs, describe_limits
+from ehijax.results.charts import Chart, closed, detector_names
+from ehijax.results.describe import cut_note, describe_inputs, describe_limits, halo_name
 from ehijax.results.fields import column, derived, errors, stored
 from ehijax.results.summary import Summary
+from ehijax.runtime.blocks import run_on_host
 from ehijax.runtime.runs import Monitor
 
 #: A parameter is measured only if its profile rises by this much towards both ends of its range.
@@ -71,6 +80,9 @@ class ParameterMap(Certified, kind="parameter-map"):
         toys, seed: of the calibration; 0 toys without one.
         p_value: then, of the WIMP at each point. The 90% region is where it is above 0.1.
         calibrated: where that is from the point's own toys, and not from its neighbours'.
+        cross_section: σ_ref [cm²], if it is fixed.
+        needed_speed: if asked for, the speed [km/s] that some WIMPs must exceed, within ΔL = 2.7 of
+            each point's own best fit. It is 0 where the data need no signal.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.parameter_map(lik, {"mass": [7, 9, 12]}).best  # one element cannot measure the mass
@@ -82,7 +94,7 @@ class ParameterMap(Certified, kind="parameter-map"):
     axes: tuple[Float[Values, " _"], ...] = column(names="names")
     neg2_log_l: Float[Values, "*grid"] = column(infinite=True)
     accuracy: Accuracy = errors("*grid", columns=True)
-    halo: StandardHalo | None
+    halo: Halo | None
     against: tuple[Detector, ...] | None = None
     cl: Scalar | None = None
     method: str | None = static(default=None)
@@ -94,6 +106,8 @@ class ParameterMap(Certified, kind="parameter-map"):
     calibrated: Bool[Values, "*grid"] | None = column(default=None, implied=True)
     _critical_68: Grid | None = column(default=None, implied=True)
     _critical_90: Grid | None = column(default=None, implied=True)
+    cross_section: Scalar | None = stored("cm^2", default=None, implied=True)
+    needed_speed: Grid | None = column("km/s", default=None, implied=True, infinite=True)
 
     @property
     @derived(column_after="neg2_log_l")
@@ -148,10 +162,17 @@ class ParameterMap(Certified, kind="parameter-map"):
             level: [", ".join(x.text() for x in own[level]) for own in found.values()]
             for level in self._levels()
         }
-        halo = f"any {self.likelihood.basis.halo_name}" if self.halo is None else "a standard halo"
+        halo = f"any {halo_name(self.likelihood)}" if self.halo is None else self.halo.noun
         notes = *self._survival(), *map(flat_note, self.flat), *self._range_notes(found)
         if self.halo is not None:
             notes += cut_note(self.halo, self.likelihood.v_max)
+        if self.cross_section is not None:
+            halo += f" and a cross section of {self.cross_section:.3g} cm^2"
+        if self.needed_speed is not None:
+            low, high = np.min(self.needed_speed), closed(self.needed_speed, False).max()
+            notes += (
+                f"The data need WIMPs faster than {low:.0f} to {high:.0f} km/s, by the point.",
+            )
         if self.against and self.cl is not None:
             halo += f" that {describe_limits(self.against, self.cl)} allow"
         return Summary(
@@ -196,10 +217,12 @@ class ParameterMap(Certified, kind="parameter-map"):
         chart = map_chart(self._varied(), self.delta_l, mark, *levels)._replace(
             title=detector_names(lik),
             wimp=without(lik.wimp, self.names[2:]),
-            remark=f"any {lik.basis.halo_name}" if self.halo is None else "standard halo",
+            remark=f"any {halo_name(lik)}" if self.halo is None else self.halo.noun[2:],
             subtitle=nulls and f"allowed by {nulls}",
         )
-        return [chart]
+        if self.needed_speed is None:
+            return [chart]
+        return [chart, speed_chart(chart, self.axes, self.needed_speed)]
 
     def _height(self) -> Float[Values, "*grid"]:
         return self.neg2_log_l - self.neg2_log_l.min()
@@ -246,7 +269,7 @@ class ParameterMap(Certified, kind="parameter-map"):
             )
         elif self.halo is not None:
             yield "Levels of Delta L are no confidence levels; with few events they can cover less."
-        elif not self.against:
+        elif not self.against and self.likelihood.family is None:
             yield UNCALIBRATED.format(how="calibrate=200")
 
 
@@ -275,6 +298,8 @@ def parameter_map(
     method: str | None = None,
     calibrate: int = 0,
     seed: int = 0,
+    cross_section: Scalar | None = None,
+    needed_speed: bool = False,
 ) -> ParameterMap:
     """The minimum of −2 ln L over all halo functions, on a grid of one or two parameters.
 
@@ -287,6 +312,8 @@ def parameter_map(
             that none of them excludes, and the map shows which WIMPs survive for any halo.
         calibrate, seed: a number of toys for each WIMP tested, which give each point a `p_value`.
             Without them, no level of ΔL is a confidence level.
+        cross_section: with a family of halos, a fixed σ_ref [cm²]. It can be an axis instead.
+        needed_speed: also find the speed that the data need at each point.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.parameter_map(lik, {"mass": [3, 5, 9]}).delta_l.round(1)
@@ -298,7 +325,16 @@ def parameter_map(
     limits, monitor = against_of(against, cl, method), Monitor(progress, checkpoint)
     profile, levels = profile_of(likelihood, against=limits), checked_levels(None, _CL)
     count = toy_count(profile, calibrate, seed, levels)
-    found = profiled_map(likelihood, axes, monitor, limits)
+    if cross_section is not None or "cross_section" in axes:
+        _require_family(
+            likelihood,
+            cross_section is not None and "cross_section" in axes,
+            limits or count or needed_speed,
+        )
+    found = profiled_map(likelihood, axes, monitor, limits, cross_section)
+    if needed_speed:
+        require_concrete(found)
+        found = altered(found, needed_speed=_needed_speeds(found, monitor))
     if count:
         require_concrete(found)
         points, rise = (
@@ -319,6 +355,7 @@ def profiled_map(
     axes: Mapping[str, ValuesLike],
     monitor: Monitor,
     limits: Against | None = None,
+    cross_section: Scalar | None = None,
 ) -> ParameterMap:
     """`parameter_map` for any number of parameters."""
     others = limits.detectors if limits else ()
@@ -327,8 +364,14 @@ def profiled_map(
     require_few(math.prod(shape := tuple(map(len, values))))
     for end in ("min", "max"):  # the WIMP checks its own parameters
         ends = {name: getattr(x, end)() for name, x in zip(names, values, strict=True)}
+        checks.scalar("cross_section", ends.pop("cross_section", 1.0), "positive")
         taken(with_parameters(wimp_of(likelihood), ends), *likelihood.detectors, *others)
     points = _points(dict(zip(names, values, strict=True)))
+
+    of_wimps = {name: x for name, x in points.items() if name != "cross_section"}
+    if cross_section is not None:
+        cross_section = checks.scalar("cross_section", cross_section, "positive")
+        points["cross_section"] = np.full(math.prod(shape), cross_section)
 
     def minima(leaf: Any, rows: Any, columns: Any) -> Curve:
         return at_index(leaf.minima(at_index(points, rows), monitor), (slice(None), columns))
@@ -339,10 +382,12 @@ def profiled_map(
     if is_compressed(likelihood) and tracing():
         accuracy = accuracy._replace(compression=UNKNOWN)
     elif is_compressed(likelihood) and np.isfinite(value).any():
-        wimp = with_parameters(wimp_of(likelihood), at_index(points, value.argmin()))
+        wimp = with_parameters(wimp_of(likelihood), at_index(of_wimps, value.argmin()))
         best = profile_of(remade(likelihood, wimp=wimp)).minimum()
         if (finer := with_finer_cells(likelihood, best.likelihood)) is not likelihood:
-            return altered(profiled_map(finer, axes, monitor, limits), likelihood=likelihood)
+            return altered(
+                profiled_map(finer, axes, monitor, limits, cross_section), likelihood=likelihood
+            )
         accuracy = accuracy._replace(compression=best.accuracy.compression)
     value, accuracy = reshaped((value, accuracy), shape)
     result = map_of(
@@ -355,7 +400,42 @@ def profiled_map(
         return altered(
             result, against=others, cl=limits.cl, method=limits.method, free_neg2_log_l=free
         )
-    return result
+    return altered(result, cross_section=cross_section)
+
+
+def _require_family(likelihood: Likelihood, is_twice: bool, has_other_options: Any) -> None:
+    if likelihood.family is None:
+        raise InputError(
+            "a cross section needs a density; give the likelihood a family, such as"
+            " HaloFamily(StandardHalo())"
+        )
+    if is_twice:
+        raise InputError("the cross section is both fixed and an axis; keep one")
+    if has_other_options:
+        raise InputError(
+            "against, calibrate and needed_speed leave the cross section free; remove it"
+        )
+
+
+def _needed_speeds(found: ParameterMap, monitor: Monitor) -> Grid:
+    lik, points = found.likelihood, _points(dict(zip(found.names, found.axes, strict=True)))
+    ends = np.array([[lik.v_min], [lik.basis.fastest(lik.v_max)]], float)
+    possible = np.isfinite(
+        found.neg2_log_l if found.free_neg2_log_l is None else found.free_neg2_log_l
+    ).ravel()
+
+    def speed(index: int) -> float:
+        if not possible[index]:
+            return np.inf
+        profile = profile_of(with_wimp(lik, at_index(points, index)))
+        v = closing_speeds(profile, *ends, lambda x: PAPER_LEVELS[-1] + 0 * x)[0]
+        return v if v > lik.v_min else 0.0
+
+    def task(chosen: slice) -> list[list[float]]:
+        return [list(map(speed, range(len(possible))[chosen]))]
+
+    (speeds,) = run_on_host(task, (lik, points), len(possible), 16, monitor, "speeds")
+    return speeds.reshape(np.shape(found.neg2_log_l))
 
 
 def _points(axes: Mapping[str, Values]) -> dict[str, Values]:
@@ -368,7 +448,7 @@ def map_of(
     likelihood: Likelihood,
     axes: Mapping[str, Values],
     found: Curve,
-    halo: StandardHalo | None = None,
+    halo: Halo | None = None,
 ) -> ParameterMap:
     """The minima on a grid as a result, refused if no point can produce the data."""
     if not is_traced(found.value) and not np.isfinite(found.value).any():

@@ -13,7 +13,7 @@ from ehijax.io.results.reader import read_result
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.io.results.writer import write_inputs, write_keys, write_units
-from ehijax.physics.halos import StandardHalo
+from ehijax.physics.halos import Halo
 from ehijax.results.result import is_single, kind_of, kinds
 
 FORMAT = 1
@@ -94,4 +94,4 @@ def foreign() -> InputError:
 
 def _read_curve(curve: Section) -> HaloCurve:
     v, eta = curve.array("v", "speeds"), curve.array("eta", "speeds")
-    return HaloCurve(read_input(StandardHalo, curve, "halo"), curve.array("cross_section"), v, eta)
+    return HaloCurve(read_input(Halo, curve, "halo"), curve.array("cross_section"), v, eta)

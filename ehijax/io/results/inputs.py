@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from ehijax.core import checks
-from ehijax.core.pytree import static
+from ehijax.core.pytree import altered, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.io.detectors import schema
@@ -18,10 +18,12 @@ from ehijax.io.detectors.loader import restore_detector
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.likelihood.model import Likelihood, unchecked
 from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, kinds_of
-from ehijax.physics.halos import StandardHalo
+from ehijax.physics.halo_family import HaloFamily
+from ehijax.physics.halos import Halo, StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp, built_in
 from ehijax.physics.interactions.base import Declaration, Function, Grid, called
 from ehijax.physics.nuclei import Nuclei
+from ehijax.physics.tabulated_halo import TabulatedHalo
 from ehijax.response.basis import Basis
 from ehijax.response.shells import GalacticShells
 from ehijax.response.step_basis import StepBasis
@@ -29,7 +31,7 @@ from ehijax.response.step_basis import StepBasis
 T = TypeVar("T")
 
 #: The types of a result's fields that its file keeps among the inputs.
-INPUTS = (Likelihood, Wimp, StandardHalo, Detector, tuple[Detector, ...])
+INPUTS = (Likelihood, Wimp, Halo, Detector, tuple[Detector, ...])
 _BASES = {f"{kind.noun}s": kind for kind in (StepBasis, GalacticShells)}
 
 
@@ -65,8 +67,10 @@ def write_input(key: str, value: Any) -> dict[str, Any]:
             return {key: None}
         case Likelihood():
             return _write_likelihood(value)
-        case Wimp() | StandardHalo():
+        case Wimp():
             return {key: _write_declared(value)}
+        case Halo() | HaloFamily():
+            return {key: _write_halo(value)}
         case Detector():
             return {key: [to_document(value)]}
     return {key: list(map(to_document, value))}
@@ -76,8 +80,10 @@ def read_input(kind: Any, inputs: Section, key: str) -> Any:
     """What `write_input` recorded of a `kind` in `INPUTS`. Nothing that it names is imported."""
     if kind is Likelihood:
         return _read_likelihood(inputs)
-    if kind in (Wimp, StandardHalo):
+    if kind is Wimp:
         return _read_declared(kind, inputs.section(key))
+    if kind is Halo:
+        return _read_halo(inputs.section(key))
     detectors = _read_detectors(inputs, key)
     return detectors[0] if kind is Detector else detectors
 
@@ -103,6 +109,8 @@ def _write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
         options["compress"] = False
     if (basis := likelihood.basis).modulates:
         options["basis"] = {"kind": f"{basis.noun}s"} | _write_declared(basis)
+    if likelihood.family is not None:
+        options["family"] = _write_halo(likelihood.family)
     return write_setup(likelihood.detectors, likelihood.wimp, options=options)
 
 
@@ -113,10 +121,36 @@ def _read_likelihood(inputs: Section) -> Likelihood:
         _read_detectors(inputs, "detectors"),
         _read_declared(Wimp, inputs.section("wimp")),
         basis=_read_basis(options.section("basis")) if options.has("basis") else StepBasis(),
+        family=_read_halo(options.section("family")) if options.has("family") else None,
         compress=options.get("compress", bool) if options.has("compress") else True,
         **{key: checks.scalar(key, options.array(key)) for key in ("v_min", "v_max")},
         **{key: checks.count(key, options.get(key, int), 1, 16384) for key in ("nodes", "slots")},
     )
+
+
+def _write_halo(halo: Halo | HaloFamily) -> dict[str, Any]:
+    if isinstance(halo, HaloFamily):
+        return {"kind": "family"} | vars(halo) | {"halos": list(map(_write_halo, halo.halos))}
+    return (
+        {"kind": "table"} | vars(halo) if isinstance(halo, TabulatedHalo) else _write_declared(halo)
+    )
+
+
+def _read_halo(record: Section) -> Any:
+    if not record.has("kind"):
+        return _read_declared(StandardHalo, record)
+    if (kind := record.get("kind", str)) == "table":
+        v, f = (record.array(key, "points") for key in ("v", "f"))
+        if np.any(np.diff(v) < 0) or f.min() < 0:
+            raise damaged("its halo is no speed distribution")
+        return altered(object.__new__(TabulatedHalo), v=v, f=f, rho=record.array("rho"))
+    if kind != "family":
+        raise InputError(f"the halo {kind!r:.40} is not known here; upgrade ehijax")
+    halos, rho = (
+        list(map(_read_halo, record.sections("halos"))),
+        record.array("rho") if record.has("rho") else None,
+    )
+    return HaloFamily(halos, record.array("deviation"), record.array("substructure"), rho=rho)
 
 
 def _read_basis(record: Section) -> Basis:
@@ -146,7 +180,7 @@ def _read_interaction(record: Section) -> Interaction:
     return _read_declared(built_in()[kind], record)
 
 
-def _write_declared(owner: Wimp | StandardHalo | Interaction | Basis) -> dict[str, Any]:
+def _write_declared(owner: Wimp | Halo | Interaction | Basis) -> dict[str, Any]:
     def written(kind: Kind, value: Any) -> Any:
         if isinstance(kind, Couplings):
             return {kind.names()[key]: number for key, number in value.items() if number}

@@ -8,13 +8,13 @@ from jaxtyping import Float
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Pytree
 from ehijax.inference.halo.crosses import Crosses
-from ehijax.physics.halos import StandardHalo
+from ehijax.physics.halos import Halo
 
 
 class HaloCurve(Pytree):
     """A standard halo's η̃c², or beside modulation crosses its η̃¹c², at the speeds `v`."""
 
-    halo: StandardHalo
+    halo: Halo
     cross_section: Scalar
     v: Float[Values, " speeds"]
     eta: Float[Values, " speeds"]

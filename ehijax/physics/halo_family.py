@@ -1,0 +1,81 @@
+"""The halos between one given halo and any halo at all."""
+
+from collections.abc import Sequence
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar
+from ehijax.core.pytree import Pytree, is_traced
+from ehijax.errors import InputError
+from ehijax.physics.halos import Halo
+
+
+class HaloFamily(Pytree):
+    """Every mixture of ρ_j [(1 − ε) g + ε s], with |g − f_j| ≤ Δ f_j at each speed.
+
+    The f_j are the speed distributions of some reference `halos`, and ρ_j their densities. g and s
+    are normalised, and s is arbitrary. Δ adds no speeds: a fast tail needs ε, or another reference.
+
+    Args:
+        halos: a `StandardHalo` or `TabulatedHalo`, or several. Without any, it is any halo.
+        deviation: Δ (arXiv:1806.08714).
+        substructure: ε, the share of the density that may have any speeds up to `v_max`.
+        rho: without `halos`, the local density [GeV/cm³]; by default 0.3.
+
+    >>> print(ehi.HaloFamily(ehi.StandardHalo(), deviation=0.5).description())
+    a standard halo, with each speed's share changed by up to 50%
+    """
+
+    halos: tuple[Halo, ...]
+    deviation: Scalar
+    substructure: Scalar
+    rho: Scalar | None
+
+    def __init__(
+        self,
+        halos: Halo | Sequence[Halo] = (),
+        deviation: Scalar = 0.0,
+        substructure: Scalar = 0.0,
+        *,
+        rho: Scalar | None = None,
+    ) -> None:
+        group = tuple(halos) if isinstance(halos, list | tuple) else (halos,)
+        if not all(isinstance(halo, Halo) for halo in group):
+            raise InputError("a family's references must each be a StandardHalo or a TabulatedHalo")
+        if is_traced(group, deviation, substructure, rho):
+            raise InputError(UNTRACED)
+        deviation = checks.scalar("deviation", deviation)
+        if (substructure := checks.scalar("substructure", substructure)) > 1:
+            raise InputError(f"substructure is a share from 0 to 1, not {substructure:g}")
+        if group and rho is not None:
+            raise InputError("each reference halo has its own rho; remove that of the family")
+        if not group:
+            if deviation or 0 < substructure < 1:
+                raise InputError(
+                    "a deviation or substructure needs a reference; add StandardHalo()"
+                )
+            rho, substructure = checks.scalar("rho", 0.3 if rho is None else rho, "positive"), 1.0
+        self._set(halos=group, deviation=deviation, substructure=substructure, rho=rho)
+
+    def description(self) -> str:
+        """The family in a few words."""
+        if not self.halos:
+            return f"any halo of {self.rho:g} GeV/cm^3"
+        text = (
+            self.halos[0].noun if len(self.halos) == 1 else f"mixtures of {len(self.halos)} halos"
+        )
+        parts = []
+        if self.deviation:
+            parts.append(f"each speed's share changed by up to {100 * self.deviation:g}%")
+        if self.substructure:
+            parts.append(f"{100 * self.substructure:g}% of the density at any speeds")
+        return f"{text}, with {' and '.join(parts)}" if parts else text
+
+
+UNTRACED = "a family of halos cannot be used under jit, vmap or grad; call this outside them"
+
+
+def only_member(halo: object) -> object:
+    """The one halo of a family that has no other, and else `halo` itself."""
+    if isinstance(halo, HaloFamily) and len(halo.halos) == 1:
+        return halo if halo.deviation or halo.substructure else halo.halos[0]
+    return halo

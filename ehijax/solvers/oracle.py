@@ -24,7 +24,7 @@ Form = Float[Array, "references columns lanes"]
 
 def form_of(members: Members, x: Float[Values, "columns #lanes"]) -> Form:
     """The form of what a unit weight on each column gives."""
-    return jnp.outer(members.density, members.unit)[..., None] * x[None]
+    return jnp.asarray(members.density[:, None, None] * members.unit[None, :, None] * x[None])
 
 
 def best_ratio(members: Members, top: Form, bottom: Form) -> Float[Array, "1 columns lanes"]:
@@ -57,11 +57,11 @@ def _highest(members: Members, value: Form) -> Form:
     """For each reference, the shares with the highest `value`."""
     value = jnp.where(members.unit[None, :, None] > 0, value, -jnp.inf)
     peak = lax.broadcasted_iota(int, value.shape, 1) == jnp.argmax(value, axis=1, keepdims=True)
-    share = members.least[..., None] + members.substructure * peak
+    share = jnp.asarray(members.least[..., None] + members.substructure * peak)
     if members.room is None:
         return share
     filled = jax.vmap(jax.vmap(_filled, (1, None, None), 1))
-    return share + filled(value, members.room, members.spare)
+    return share + filled(value, jnp.asarray(members.room), jnp.asarray(members.spare))
 
 
 def _filled(value: Float[Array, " columns"], room: Array, spare: Array) -> Array:

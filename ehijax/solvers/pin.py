@@ -127,7 +127,7 @@ def _on_family(table: Columns, members: Members, quantity: Any, value: Array | f
     if isinstance(quantity, Shares):
         density = members.density[0]
         quantity = safe_divide(quantity.coefficients, density * members.unit[None])
-    pin = Pin(jnp.asarray(quantity).T, None, *[None] * 3, None, density)  # type: ignore[arg-type]
+    pin = Pin(jnp.asarray(quantity).T, None, None, None, None, None, density)  # type: ignore[arg-type]
     a, cost = pin.form(members), oracle.form_of(members, table.cost[:, None])
     movers = lax.map(
         lambda sign: oracle.best_ratio(members, sign * a, cost)[0], jnp.array([1.0, -1.0])

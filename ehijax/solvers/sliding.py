@@ -182,5 +182,5 @@ def _reduced(problem: Problem, duals: Duals) -> Float[Array, "columns lanes"]:
     """q/2 at the nodes, less the constant that a step pin adds on one side."""
     q = problem.columns.cost[:, None] - jnp.matmul(problem.columns.response, duals.dual)
     if duals.pin is None or duals.pin.jump is not None:
-        return q
-    return q + duals.pinned(duals.pin.coefficients)
+        return jnp.asarray(q)
+    return jnp.asarray(q + duals.pinned(duals.pin.coefficients))

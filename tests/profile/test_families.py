@@ -136,7 +136,7 @@ def test_a_family_of_one_gives_the_numbers_of_its_halo():
     assert fixed.neg2_log_l[0, 0] == approx(wanted[1, 1], abs=1e-3)
     other, interval = others()[0], ehi.cross_section_interval(likelihood(), HALO)
     events = ehi.expected_events(other, WIMP, lambda v: HALO.eta(v, WIMP, interval.upper))
-    assert ehi.predict_events(lik, other, 2.7055).upper == approx([events], rel=1e-3)
+    assert ehi.predict_events(lik, other, 2.7055).upper == approx(events, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -158,7 +158,7 @@ def test_toys_of_the_brightest_member_widen_an_interval():
 def test_a_map_has_the_speed_at_which_a_band_closes():
     found = ehi.parameter_map(likelihood(), {"mass": [0.5, 9.0]}, needed_speed=True)
     closing = ehi.confidence_band(likelihood(), [500.0, 600.0], 2.7).v_zero[0]
-    assert found.needed_speed == approx([0.0, closing], abs=0.1)
+    assert found.needed_speed == approx([0.0, float(closing)], abs=0.1)
 
 
 @pytest.mark.parametrize(

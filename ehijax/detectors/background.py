@@ -1,10 +1,13 @@
 """What a detector expects to see without dark matter."""
 
+from collections.abc import Callable, Sequence
+
+import numpy as np
 from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.pytree import Pytree, static
+from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.detectors.curve import Curve, checked_curve
 from ehijax.errors import InputError
 
@@ -20,6 +23,9 @@ class Background(Pytree):
         scale: a factor on all of the above.
         uncertainty: relative standard deviation of the normalisation, which is then profiled out.
         free: whether the normalisation is profiled out with no constraint.
+        parts: backgrounds with a `name` and a normalisation each, of which this is the sum. Then
+            only its `scale` can be changed directly.
+        shared: a name that backgrounds with one normalisation have in common, in any detectors.
 
     >>> print(ehi.load_detector("cdms-ii-si").background.total)
     0.7
@@ -32,6 +38,9 @@ class Background(Pytree):
     scale: Scalar = 1.0
     uncertainty: Scalar | None = None
     free: bool = static(default=False)
+    parts: tuple["Background", ...] = ()
+    name: str = static(default="")
+    shared: str | None = static(default=None)
 
     def __post_init__(self) -> None:
         for name in ("total", "scale"):
@@ -46,8 +55,39 @@ class Background(Pytree):
                 raise InputError("a background is either free or has an uncertainty; keep one")
             width = checks.scalar("background uncertainty", self.uncertainty, "positive")
             self._set(uncertainty=width)
+        if self.shared is not None and not self.profiled:
+            raise InputError(f"the shared background {self.shared!r} needs an uncertainty; give one")
+        if self.parts:
+            self._set(parts=tuple(self.parts))
+            own = self.at_events, self.spectrum, self.per_bin, self.uncertainty, self.shared
+            total = _total(self.parts)
+            differs = not is_traced(total, self.total) and not np.isclose(total, self.total)
+            if differs or self.free or any(x is not None for x in own):
+                raise InputError(
+                    "this background is a sum; change its scale, or make Background.of(parts)"
+                )
+
+    @classmethod
+    def of(cls, parts: Sequence["Background"]) -> "Background":
+        """The sum of some `parts`."""
+        return cls(_total(parts), parts=tuple(parts))
+
+    @property
+    def components(self) -> tuple["Background", ...]:
+        """Its parts with its own scale on them, or else itself."""
+        return tuple(altered(x, scale=x.scale * self.scale) for x in self.parts) or (self,)
+
+    def each(self, change: Callable[["Background"], "Background"]) -> "Background":
+        """This background with a `change` to each of its parts, or else to itself."""
+        if not self.parts:
+            return change(self)
+        return altered(self, parts=(parts := tuple(map(change, self.parts))), total=_total(parts))
 
     @property
     def profiled(self) -> bool:
         """Whether the normalisation is fitted, rather than known."""
-        return self.free or self.uncertainty is not None
+        return self.free or self.uncertainty is not None or any(x.profiled for x in self.parts)
+
+
+def _total(parts: Sequence[Background]) -> Scalar:
+    return sum(x.scale * x.total for x in parts)

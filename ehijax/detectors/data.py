@@ -5,7 +5,9 @@ A datum is one event, the count, or one bin. Each is a row of the likelihood.
 
 import abc
 import dataclasses
+import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -58,6 +60,20 @@ class Bins(Pytree):
             require_length(f"bin {name}", column, len(self.edges) - 1, "bins")
         if counts:
             require_whole("bin counts", self.values)
+
+    def data(self, *common: Any) -> "Data":
+        """The data that these bins are, given the fields of `Binned`."""
+        return Binned(*common)
+
+
+def _added_up(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A `method` of `Data` for one background, made to serve for a sum of them too."""
+
+    @functools.wraps(method)
+    def total(data: "Data", *edges: Any) -> Any:
+        return sum(method(part, *edges) for part in data.components())
+
+    return total
 
 
 class Histogram(NamedTuple):
@@ -141,6 +157,13 @@ class Data(abc.ABC):
         errors = None if own.errors is None else np.sqrt(merge @ own.errors**2)
         return Histogram(edges, merge @ own.events, errors)
 
+    def components(self) -> list["Data"]:
+        """These data with each part of their background in turn."""
+        if self.background is None or not self.background.parts:
+            return [self]
+        return [dataclasses.replace(self, background=x) for x in self.background.components]
+
+    @_added_up
     def background_in(self, edges: Edges | None = None) -> PerBin:
         """The nominal background events between `edges`, or in the bins of `histogram`."""
         model = self._model()
@@ -244,6 +267,7 @@ class Events(Data):
     def rebinned(self, edges: Float[np.ndarray, " bins+1"]) -> Histogram:
         return Histogram(edges, np.histogram(self.values, edges, weights=self.weights)[0], None)
 
+    @_added_up
     def background_at_data(self) -> PerDatum:
         model = self._model()
         if model.at_events is not None:
@@ -266,7 +290,8 @@ class Events(Data):
     def drawn(self, edges: Edges, mean: PerBin, rng: np.random.Generator) -> dict[str, Any]:
         counts = rng.poisson(mean)
         events = np.sort(rng.uniform(np.repeat(edges[:-1], counts), np.repeat(edges[1:], counts)))
-        return {"events": events, "background": altered(self.background, at_events=None)}
+        background = self._model().each(lambda x: altered(x, at_events=None))
+        return {"events": events, "background": background}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -304,6 +329,7 @@ class Binned(Data):
             self.edges, self.bins.values * size, None if errors is None else errors * size
         )
 
+    @_added_up
     def background_in(self, edges: Edges | None = None) -> PerBin:
         model = self._model()
         if model.per_bin is None:

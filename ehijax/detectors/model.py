@@ -5,7 +5,7 @@ the detector's own unit: keV, keVee or photoelectrons.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve, checked_curve, require_length
 from ehijax.detectors.data import (
     BIN_KINDS,
-    Binned,
     Bins,
     Count,
     Data,
@@ -29,6 +28,7 @@ from ehijax.detectors.data import (
 )
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.resolution import Resolution
+from ehijax.detectors.shapes import Shape, Template
 from ehijax.detectors.variation import Itself, carried_over, notes_for_other_events, selected
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
@@ -46,9 +46,13 @@ __all__ = [
 #: Stands for "no upper end" in windows and tables [keV]. No halo WIMP comes near it.
 HIGHEST_ENERGY = 1e5
 
-LIMIT_METHODS = ("maximum-gap", "optimum-interval", "poisson", "cls", "likelihood-ratio")
+LIMIT_METHODS = ("maximum-gap", "optimum-interval", "poisson", "cls", "likelihood-ratio", "two-sided")
 
 _UNKNOWN_SPAN = 1024
+_MATRIX_ALONE = (
+    "a response matrix is for one element, and has its energy scale and quenching in it; vary it by"
+    " [shapes]"
+)
 
 
 class Element(Pytree):
@@ -103,6 +107,8 @@ class Detector(Pytree):
         energy_scale: its systematic error, if one is stated. See `with_energy_scale`.
         needs_shell_model: whether its data lie where a simple form factor, such as Helm's, fails.
             Using one then gives a warning.
+        shapes, templates: parameters such as the light yield, and what they move. Analyses profile
+            them out; see `at_shapes`.
 
     >>> import dataclasses
     >>> detector = ehi.load_detector("cdms-ii-si")
@@ -130,6 +136,8 @@ class Detector(Pytree):
     needs_shell_model: bool = static(default=False)
     energy_scale: EnergyScale | None = static(default=None)
     _original: dataclasses.InitVar[Any] = Itself()
+    shapes: tuple[Shape, ...] = static(default=())
+    templates: tuple[Template, ...] = ()
 
     def __post_init__(self, original: "Detector | None") -> None:
         self._set(
@@ -166,6 +174,11 @@ class Detector(Pytree):
             if not isinstance(self.energy_scale, EnergyScale):
                 raise InputError("set the energy scale's error by with_energy_scale(0.05)")
             self._set(energy_scale=self.energy_scale.checked())
+        if self.resolution.tabulated and (len(self.elements) > 1 or self.energy_scale):
+            raise InputError(_MATRIX_ALONE)
+        self._set(shapes=tuple(x.checked() for x in self.shapes))
+        for name in {x.element for x in self.shapes} - {None, *(x.name for x in self.elements)}:
+            raise unknown("element of the target", str(name), [x.name for x in self.elements])
         if original is not None:
             self._set(**selected(original, self))
         if self.events is not None:
@@ -187,11 +200,11 @@ class Detector(Pytree):
         if original is not None:
             background, notes = carried_over(original, self)
             self._set(background=background, notes=notes)
-        if self.background is not None:
+        for part in self.background.components if self.background else ():
             events = 0 if self.events is None else len(self.events)
             bins = 0 if self.bins is None else len(self.bins.values)
-            require_length("background at_events", self.background.at_events, events, "events")
-            require_length("background per_bin", self.background.per_bin, bins, "bins")
+            require_length("background at_events", part.at_events, events, "events")
+            require_length("background per_bin", part.per_bin, bins, "bins")
         self._set(resolution=self.resolution.fitted_to(self.window))
         if is_traced(self.window, self.resolution):
             self._set(span=self.span or _UNKNOWN_SPAN)
@@ -205,7 +218,7 @@ class Detector(Pytree):
         background, window, events, count, bins, exposure = to_host(fields)
         common = self.name, self.unit, background
         if bins is not None:
-            return Binned(*common, bins.edges, bins, exposure)
+            return bins.data(*common, bins.edges, bins, exposure)
         if events is not None:
             return Events(*common, window, events, np.ones(len(events)))
         return Count(*common, window, count)  # type: ignore[arg-type]
@@ -217,8 +230,10 @@ class Detector(Pytree):
 
     def with_events(self, events: Float[ValuesLike, " events"]) -> "Detector":
         """This detector with other events. Densities at the old ones, and notes on them, go."""
-        background = self.background and dataclasses.replace(
-            self.background, at_events=None, per_bin=None
+        if self.resolution.tabulated or self.templates:
+            raise InputError(f"the tables of {self.name} hold for its own data; edit its file")
+        background = self.background and self.background.each(
+            lambda x: dataclasses.replace(x, at_events=None, per_bin=None)
         )
         method = self.limit_method if self.events is not None else None
         data: dict[str, Any] = {"events": events, "count": None, "bins": None}
@@ -246,8 +261,9 @@ class Detector(Pytree):
         dataset = self.dataset and f"{self.dataset} total rate"
         own = self.energy_scale
         scale = own and own._replace(shared=own.shared or self.name)
-        name = f"{self.name} total rate"
-        return altered(self, name=name, bins=bins, dataset=dataset, energy_scale=scale, **unused)
+        shapes = tuple(x._replace(shared=self.shape_name(x)) for x in self.shapes if x.element)
+        fields = {"energy_scale": scale, "shapes": shapes, "templates": (), **unused}
+        return altered(self, name=f"{self.name} total rate", bins=bins, dataset=dataset, **fields)
 
     def with_energy_scale(self, uncertainty: float | None = None, **settings: Any) -> "Detector":
         """This detector with its energy scale as a nuisance parameter, which analyses profile out.
@@ -277,6 +293,8 @@ class Detector(Pytree):
             for name in settings:
                 checks.unused(name, "on an energy scale that is switched off; remove it")
             return altered(self, energy_scale=stated and stated._replace(profile=False))
+        if self.resolution.tabulated:
+            raise InputError(f"{self.name}: {_MATRIX_ALONE}")
         scale = (stated or EnergyScale(uncertainty))._replace(uncertainty=uncertainty, profile=True)
         return altered(self, energy_scale=scale._replace(**settings).checked())
 
@@ -288,6 +306,8 @@ class Detector(Pytree):
         11.0
         """
         scale = checks.scalar("the energy scale", scale, "positive")
+        if self.resolution.tabulated:
+            raise InputError(f"{self.name}: {_MATRIX_ALONE}")
 
         def moved(curve: Curve) -> Curve:
             return Curve(curve.x / scale, curve.y)
@@ -297,6 +317,40 @@ class Detector(Pytree):
             for x in self.elements
         )
         return altered(self, elements=elements, energy_scale=None)
+
+    def with_quenching_error(self, element: str, uncertainty: float) -> "Detector":
+        """This detector with an `element`'s quenching as a shape, of this relative `uncertainty`.
+
+        >>> ehi.load_detector("dama-libra-2kev").with_quenching_error("Na", 0.15).shapes[0].name
+        'Na'
+        """
+        if self.resolution.tabulated:
+            raise InputError(f"{self.name}: {_MATRIX_ALONE}")
+        others = (x for x in self.shapes if x.element != element)
+        shape = Shape(element, element=element, uncertainty=float(uncertainty))
+        return dataclasses.replace(self, shapes=(*others, shape))
+
+    def at_shapes(self, **values: Scalar) -> "Detector":
+        """This detector with its `shapes` fixed: at these `values`, and the others at 0.
+
+        That is faster, but its results are then too strong, and say so.
+
+        >>> sodium = ehi.load_detector("dama-libra-2kev").with_quenching_error("Na", 0.1)
+        >>> print(f"{sodium.at_shapes(Na=1.0).elements[0].mean.line(10.0)[0]:.1f}")
+        3.3
+        """
+        known = {x.name: x.values for x in self.shapes}
+        for name, value in values.items():
+            if name not in known:
+                raise unknown(f"shape of {self.name}", name, known)
+            low, *_, high = known[name]
+            if not is_traced(value) and not low <= checks.scalar(name, value, "any") <= high:
+                raise InputError(f"the shape {name} is known from {low:g} to {high:g}; stay within")
+        return altered(shaped(self, values), notes=self.notes + fixed_shapes(self.name, known))
+
+    def shape_name(self, shape: Shape) -> str:
+        """What one of its `shapes` is called among all detectors."""
+        return shape.shared or f"{self.name} {shape.name}{' quenching' * bool(shape.element)}"
 
     def require_in_window(self, what: str, values: Float[Values, " values"]) -> None:
         """Refuse `values` of the observable that lie outside the window."""
@@ -310,14 +364,46 @@ class Detector(Pytree):
             )
 
 
+def shaped(detector: Detector, values: Mapping[str, Scalar]) -> Detector:
+    """`detector` without its shapes, which take these `values` or else 0."""
+    values = {x.name: values.get(x.name, 0.0) for x in detector.shapes}
+    moved = {x.background: x.at(detector.shapes, values) for x in detector.templates}
+    factors = {x.element: 1 + (x.uncertainty or 0.0) * values[x.name] for x in detector.shapes}
+
+    def filled(part: Background) -> Background:
+        if (per_bin := moved.get(part.name)) is None:
+            return part
+        return altered(part, per_bin=per_bin, total=(per_bin * detector.data.events_per_value).sum())
+
+    elements = tuple(
+        altered(x, mean=Curve(x.mean.x, x.mean.y * factors.get(x.name, 1.0)))
+        for x in detector.elements
+    )
+    fields = {"background": detector.background and detector.background.each(filled)}
+    if None in moved:
+        fields["resolution"] = altered(detector.resolution, chances=moved[None])  # type: ignore[assignment]
+    return altered(detector, elements=elements, shapes=(), templates=(), **fields)
+
+
+def fixed_shapes(detector: str, names: Iterable[str]) -> tuple[str, ...]:
+    """The note on a `detector` whose shapes of these `names` are not profiled, if there are any."""
+    note = f"{detector}: {' and '.join(names)} held fixed, so near threshold limits are too strong."
+    return (note,) if list(names) else ()
+
+
 def with_free_scale(detectors: Sequence[Detector]) -> list[Detector]:
-    """Those of the `detectors` whose energy scale is to be profiled."""
-    return [d for d in detectors if d.energy_scale is not None and d.energy_scale.profile]
+    """Those of the `detectors` whose energy scale, or any of whose shapes, is to be profiled."""
+    return [d for d in detectors if any(x and x.profile for x in (d.energy_scale, *d.shapes))]
 
 
 def require_fixed_scale(detectors: Sequence[Detector], what: str, other: str = "") -> None:
-    """Refuse `detectors` whose energy scale is to be profiled, naming any `other` remedy."""
+    """Refuse the `detectors` that are `with_free_scale`, naming any `other` remedy."""
     for detector in with_free_scale(detectors):
+        if any(x.profile for x in detector.shapes):
+            raise InputError(
+                f"{what} cannot profile the shapes of {detector.name}; fix them by at_shapes() or"
+                " --nominal-shapes"
+            )
         raise InputError(
             f"{what} cannot profile the energy scale of {detector.name}; {other}switch that off,"
             " by profile = false under [energy_scale], with_energy_scale(0) or --energy-scale 0"

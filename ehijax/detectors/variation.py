@@ -55,6 +55,9 @@ def selected(old: "Detector", new: "Detector") -> dict[str, Any]:
     if is_traced(old, new) or _same(old.window, new.window):
         return {}
     (low, high), fields = np.asarray(new.window), dict[str, Any]()
+    is_counted = new.bins is not None and new.bins.kind != "curves"
+    if new.templates or (new.resolution.tabulated and not is_counted):
+        raise InputError(f"the tables of {new.name} hold for its whole window; leave that as it is")
 
     def inside(x: Any) -> np.ndarray:
         return (low <= np.asarray(x)) & (np.asarray(x) <= high)
@@ -81,18 +84,26 @@ def selected(old: "Detector", new: "Detector") -> dict[str, Any]:
         fields["bins"] = altered(
             bins, edges=edges[inside(edges)], values=bins.values[kept], errors=errors
         )
-        if (model := new.background) and model is old.background and model.per_bin is not None:
+
+        def within(model: Background) -> Background:
+            if model.per_bin is None:
+                return model
             share = model.per_bin * old.data.events_per_value
             total = model.total if model.spectrum else share[kept].sum()
-            fields["background"] = dataclasses.replace(
-                model, per_bin=model.per_bin[kept], total=total
-            )
+            return dataclasses.replace(model, per_bin=model.per_bin[kept], total=total)
+
+        if new.background and new.background is old.background:
+            fields["background"] = new.background.each(within)
     return fields
 
 
 def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, tuple[str, ...]]:
     """The background and the notes of `new`, which is `old` with some fields replaced."""
     before, given = old.background, new.background
+    if given is not None and given.parts:
+        return _parts_carried_over(old, new, given)
+    if before is not None and before.parts:
+        before = None
 
     def kept(*fields: str) -> bool:
         if before is None or given is None:
@@ -151,6 +162,20 @@ def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, t
     if moved and _newly_uncovered(old, new, model.spectrum):
         note(_SPECTRUM, "which counts as zero there; extend the spectrum")
     return model, tuple(notes)
+
+
+def _parts_carried_over(
+    old: "Detector", new: "Detector", given: Background
+) -> tuple[Background, tuple[str, ...]]:
+    earlier, notes = {x.name: x for x in old.background.parts} if old.background else {}, []
+
+    def carried(part: Background) -> Any:
+        pair = altered(old, background=earlier.get(part.name)), altered(new, background=part)
+        found, own = carried_over(*pair)
+        notes.extend(own)
+        return found
+
+    return given.each(carried), tuple(dict.fromkeys(notes))
 
 
 def notes_for_other_events(detector: "Detector") -> tuple[str, ...]:

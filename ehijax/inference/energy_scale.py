@@ -13,7 +13,7 @@ from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import Result
 from ehijax.results.summary import Summary
 
-_FURTHER = "a larger reach under [energy_scale] extends the range"
+_FURTHER = "a larger reach under [energy_scale], or more values under [shapes], extends the range"
 
 
 class ScaleProfile(Result, kind="energy-scale"):
@@ -23,7 +23,8 @@ class ScaleProfile(Result, kind="energy-scale"):
         of: what it is the profile of, in words.
         names, axes: the detector or group that has each scale, and the grid that was tried first.
         delta_l: on that grid, with the Gaussian constraint. Of a map, it is at the best point.
-        best: the best value of each scale, which may lie between the points.
+        best: the best value of each scale, which may lie between the points. That of a shape is in
+            standard deviations.
         grid_error: an estimate of what a finer search would change in −2 ln L there.
         at_end: how many points of a map or a curve have their best scale at an end of the range.
     """
@@ -60,7 +61,8 @@ class ScaleProfile(Result, kind="energy-scale"):
 
     def _caveats(self) -> tuple[str, ...]:
         notes = list(map(scale_note, self.names, self.uncertainty, self.axes))
-        best = f"The {self.of} has the scale {' and '.join(f'{x:.3f}' for x in self.best)}"
+        kind = "values" if any(map(_is_shape, self.axes)) else "scale"
+        best = f"The {self.of} has the {kind} {' and '.join(f'{x:.3f}' for x in self.best)}"
         if self.boundary:
             notes.append(f"{best}, on the boundary; {_FURTHER}.")
         else:
@@ -74,7 +76,8 @@ class ScaleProfile(Result, kind="energy-scale"):
 
     def _charts(self) -> list[Chart]:
         curves = list(map(Curve, self.axes, self._alone(), self.names))
-        return [Chart(Axis("energy scale"), Axis(r"$\Delta L$"), curves, f"The {self.of}")]
+        label = "shape, or energy scale" if any(map(_is_shape, self.axes)) else "energy scale"
+        return [Chart(Axis(label), Axis(r"$\Delta L$"), curves, f"The {self.of}")]
 
 
 def scale_profile(searched: Searched | None, of: str) -> ScaleProfile | None:
@@ -96,8 +99,14 @@ def worst_profile(profiles: Sequence[ScaleProfile | None]) -> ScaleProfile | Non
 
 
 def scale_note(name: str, width: float, grid: Values) -> str:
-    """How one scale is searched."""
+    """How one scale or shape is searched."""
+    if _is_shape(grid):
+        return f"{name} is profiled within {grid[-1]:g} standard deviations."
     return (
         f"The energy scale of {name}, 1 +- {width:.3g}, is profiled from {grid[0]:.3f} to"
         f" {grid[-1]:.3f}, by a search that starts from {len(grid)} points."
     )
+
+
+def _is_shape(grid: Values) -> bool:
+    return bool(grid[0] < 0)

@@ -17,7 +17,7 @@ from ehijax.core.pytree import Pytree, static
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
-from ehijax.likelihood.terms import Term, term_of
+from ehijax.likelihood.terms import Term, factors_of, terms_of
 from ehijax.response.basis import Basis
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of
@@ -72,7 +72,7 @@ def set_up(
     basis: Basis,
 ) -> Setup:
     """The setup of `detectors`, each with its `data` as the likelihood takes them."""
-    terms = list(map(term_of, data))
+    terms, factors = terms_of(data), factors_of(data)
     xp, sizes = namespace(terms), [len(term.events) for term in terms]
     rows = size_class(sum(sizes) + padding_rows(data))
     starts = [0, *itertools.accumulate(sizes)]
@@ -92,11 +92,18 @@ def set_up(
         xp.pad(block, ((0, 0), (start, rows - start - size)))
         for block, start, size in zip(joint.nuisance_response, starts, sizes, strict=False)
     ]
+    columns, whole = np.concatenate(factors).astype(int), xp.concatenate(response)
+    if len(cost) > len(distinct := np.unique(columns)):
+        merging = 1.0 * (distinct[:, None] == columns)
+        cost, whole = merging @ cost, merging @ whole
+    modelled = [set(x) for x, own in zip(factors, data, strict=True) if own.background]
+    overlapping = sorted(set().union(*modelled)) if any(len(x) > 1 for x in modelled) else None
     background = Problem(
         Rows(stacked(joint.events), stacked(joint.offset), quadratic if quadratic.any() else None),
-        Columns(xp.full(len(cost), NUISANCE), cost, xp.concatenate(response)),
+        Columns(xp.full(len(cost), NUISANCE), cost, whole),
         xp.asarray(sum(term.constant for term in terms), float),
         np.array(len(cost)),
+        overlapping=None if overlapping is None else np.array(overlapping),
     )
     modulated = stacked(np.full(size, own.modulated) for size, own in zip(sizes, data, strict=True))
     return Setup(
@@ -123,6 +130,8 @@ def default_nodes(detectors: Sequence[Detector], data: Sequence[Data], basis: Ba
 
     Each number leaves room for the kinks of a dozen nuclides within a whole number of blocks.
     """
+    if any(is_table := [d.resolution.tabulated for d in detectors]):
+        return 488 if all(is_table) else 1000
     marks = [size_class(len(own.landmarks)) if len(own.landmarks) else 0 for own in data]
     features = sum(count * len(d.elements) for count, d in zip(marks, detectors, strict=True))
     nuclides = max(sum(len(element.nuclei.mass) for element in d.elements) for d in detectors)
@@ -137,5 +146,5 @@ def default_nodes(detectors: Sequence[Detector], data: Sequence[Data], basis: Ba
 
 def can_slide(detectors: Sequence[Detector], data: Sequence[Data], basis: Basis) -> bool:
     """Whether it pays to move steps between the nodes, as it does for many smooth rows."""
-    is_smooth = not (basis.modulates or any(d.resolution.sharp for d in detectors))
+    is_smooth = not (basis.modulates or any(d.resolution.sharp or d.resolution.tabulated for d in detectors))
     return is_smooth and sum(map(len, data)) + padding_rows(data) > FEW_ROWS

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ehijax.core.pytree import to_numpy
+from ehijax.core.pytree import is_traced, to_numpy
+from ehijax.detectors.background import Background
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
@@ -40,6 +41,14 @@ def check_detectors(detectors: tuple[Detector, ...], basis: Basis) -> None:
             raise InputError(
                 f"{a.name} and {b.name} come from one exposure and are not independent; keep one"
             )
+    first: dict[str, Background] = {}
+    for detector, part in _shared_backgrounds(detectors):
+        widths = part.uncertainty, first.setdefault(str(part.shared), part).uncertainty
+        if not is_traced(widths) and widths[0] != widths[1]:
+            raise InputError(
+                f"{detector.name} shares the background {part.shared!r}, but not its uncertainty;"
+                " give all who share it the same"
+            )
     for detector in detectors:
         if detector.is_modulation and not basis.modulates:
             raise InputError(
@@ -66,6 +75,21 @@ def check_detectors(detectors: tuple[Detector, ...], basis: Basis) -> None:
                     f"{detector.name} has events but no background model; give it a [background]"
                     " (total = 0 for none), or use it for an upper limit"
                 )
+
+
+def require_independent(groups: Sequence[Sequence[Detector]]) -> None:
+    """Refuse `groups` of detectors that cannot be fitted apart, as they share a background."""
+    names = ({part.shared: d for d, part in _shared_backgrounds(group)} for group in groups)
+    for a, b in itertools.combinations(names, 2):
+        for name in a.keys() & b.keys():
+            raise InputError(
+                f"{a[name].name} and {b[name].name} share the background {name!r}, so they have no"
+                " separate fits to compare; fit them together, or remove shared"
+            )
+
+
+def _shared_backgrounds(detectors: Sequence[Detector]) -> list[tuple[Detector, Background]]:
+    return [(d, x) for d in detectors if d.background for x in d.background.components if x.shared]
 
 
 def check_table(

@@ -1,12 +1,15 @@
 """A detector as it was read: its efficiencies, its background and its data."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ehijax.detectors.curve import Curve
+from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import HIGHEST_ENERGY, Bins, Detector
+from ehijax.errors import InputError
 from ehijax.io.detectors.coverage import Window, window_of
 from ehijax.plot import style
 from ehijax.plot.figures import Figure, panels
@@ -24,6 +27,14 @@ def overview(detector: Detector) -> Figure:
     figure, (true, observed, data) = panels(1, 3)
     window, elements = window_of(detector), detector.elements
     observable = f"observable [{detector.unit}]"
+    if isinstance(matrix := detector.resolution, Matrix):
+        style.axis(true, "recoil energy [keV]", "chance of any bin", literal(detector.name))
+        true.plot(matrix.energies, matrix.efficiency)
+        style.axis(observed, observable, "recoil energy [keV]", "response")
+        cells = (matrix.chances[1:] + matrix.chances[:-1]) / 2
+        observed.pcolormesh(matrix.edges, matrix.energies, cells, cmap="Blues", rasterized=True)
+        _data(data, detector, observable)
+        return figure
     style.axis(true, "recoil energy [keV]", "efficiency.true", literal(detector.name))
     recoil = window.in_recoil_energy([element.mean for element in elements], detector.resolution)
     _efficiencies(true, {e.name: e.true_efficiency for e in elements}, recoil)
@@ -80,7 +91,15 @@ def _data(ax: Axes, detector: Detector, observable: str) -> None:
     if detector.count is not None:
         words = f"a count of {detector.count:g}, without energies"
         ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", color=style.SIGNAL)
-    if background is not None and background.total > 0:
+    if bins is not None and bins.kind == "curves":
+        ax.set_title("likelihood curves, without counts")
+        return
+    if background is not None and background.parts:
+        edges = np.linspace(low, high, 200) if bins is None else np.asarray(bins.edges)
+        with contextlib.suppress(InputError):  # a part may have no spectrum
+            heights = data.background_in(edges) / np.diff(edges) / per
+            ax.stairs(heights, edges, label="all backgrounds", color=style.BLUE)
+    elif background is not None and background.total > 0:
         scale = float(background.scale)
         blue: dict[str, Any] = {"color": style.BLUE}
         if background.spectrum is not None:

@@ -1,6 +1,6 @@
 """The methods by which a detector sets upper limits, and the data that each looks at."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +14,8 @@ from ehijax.statistics.counting import gaussian_limit, poisson_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit
 from ehijax.statistics.optimum_interval import optimum_interval_limit
 
-RATIO = "likelihood-ratio"
+#: The methods that take the whole likelihood.
+RATIOS = "likelihood-ratio", "two-sided"
 #: The methods that look at the gaps between events. The others look at bins.
 GAP_METHODS: dict[str, Callable[..., Values]] = {
     "maximum-gap": maximum_gap_limit,
@@ -33,6 +34,8 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
     unbinned = detector.data.unbinned
     if method is None:
         method = detector.limit_method or ("maximum-gap" if unbinned else "poisson")
+        if detector.resolution.tabulated and not detector.limit_method:
+            method = "two-sided" if detector.background else "poisson"
     if method not in LIMIT_METHODS:
         raise unknown("limit method", str(method), LIMIT_METHODS)
     if method in GAP_METHODS and not unbinned:
@@ -40,8 +43,9 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
             f"the method {method!r} needs event energies, which {detector.name} does not list;"
             ' use "poisson" or "cls"'
         )
-    if method != RATIO:
-        other = f'use method="{RATIO}", or ' * (detector.background is not None)
+    if method not in RATIOS:
+        detector.data.histogram()  # refused for data without counts
+        other = 'use method="likelihood-ratio", or ' * (detector.background is not None)
         require_fixed_scale([detector], f"a limit by {method}", other)
     elif detector.background is None:
         raise InputError(
@@ -52,14 +56,15 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
 
 
 def null_method(detector: Detector, method: str | None = None) -> str:
-    """The method by which `detector` caps the halos of a verdict, refused if it gives no cap."""
-    require_fixed_scale([detector], "a null experiment's limit", "use compatibility, or ")
-    if (method := limit_method(detector, method)) == RATIO:
-        raise InputError(
-            f"the likelihood ratio of {detector.name} cannot serve as a null experiment's limit;"
-            ' test it against a signal by compatibility, or use method="cls" or "poisson"'
-        )
-    return method
+    """The method by which `detector` enters a verdict. A cap cannot follow a free scale."""
+    if (method or detector.limit_method) not in RATIOS and not detector.resolution.tabulated:
+        require_fixed_scale([detector], "a null experiment's limit", "use compatibility, or ")
+    return limit_method(detector, method)
+
+
+def by_likelihood(against: Sequence[Detector], method: str | None) -> tuple[Detector, ...]:
+    """Those null experiments that enter by their likelihood. The others cap their signal."""
+    return tuple(x for x in against if limit_method(x, method) in RATIOS)
 
 
 def limit_edges(data: Data, method: str) -> Edges:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import tracing
 from ehijax.core.pytree import is_traced
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.model import Detector
@@ -21,7 +22,9 @@ from ehijax.errors import InputError
 from ehijax.likelihood.table import Candidates, Table
 from ehijax.profile.limit_methods import (
     GAP_METHODS,
+    RATIOS,
     allowed_in_bins,
+    by_likelihood,
     limit_edges,
     limit_method,
     null_method,
@@ -52,7 +55,18 @@ class Against(NamedTuple):
     detectors: tuple[Detector, ...]
     cl: Scalar
     method: str | None
-    nulls: tuple[Null, ...]
+    nulls: tuple[Null, ...]  #: of those that are not `joint`
+
+    @property
+    def joint(self) -> tuple[Detector, ...]:
+        """Those that enter by their likelihood."""
+        return by_likelihood(self.detectors, self.method)
+
+    @property
+    def capped(self) -> "Against | None":
+        """The others, if there are any."""
+        others = tuple(x for x in self.detectors if x not in self.joint)
+        return self._replace(detectors=others) if others else None
 
     def headroom(self, signals: Sequence[Float[np.ndarray, " intervals"]]) -> np.ndarray:
         """The factor by which each experiment's own method would let its signal grow."""
@@ -84,8 +98,11 @@ def against_of(
     if is_traced(others):
         raise InputError("the detectors in against cannot be traced; use upper_limit for that")
     level = checks.scalar("cl", checks.confidence_level(cl))
+    methods = [(other, null_method(other, method)) for other in others]
+    if by_likelihood(others, method) and tracing():
+        raise InputError("a joint fit against others cannot be traced; put them in the Likelihood")
     with jax.ensure_compile_time_eval():  # the limits are known, even if the WIMP is traced
-        nulls = tuple(_null(other, float(level), null_method(other, method)) for other in others)
+        nulls = tuple(_null(x, float(level), own) for x, own in methods if own not in RATIOS)
     return Against(others, level, method, nulls)
 
 

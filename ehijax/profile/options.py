@@ -9,7 +9,8 @@ from ehijax.core import checks
 from ehijax.core.arrays import Values
 from ehijax.core.host import tracing
 from ehijax.detectors.energy_scale import EnergyScale
-from ehijax.detectors.model import Detector, require_fixed_scale, with_free_scale
+from ehijax.detectors.model import Detector, require_fixed_scale, shaped, with_free_scale
+from ehijax.detectors.shapes import Shape
 from ehijax.errors import InputError
 from ehijax.likelihood.model import (
     Likelihood,
@@ -22,6 +23,7 @@ from ehijax.profile.allowed import Allowed
 from ehijax.profile.answers import Parameter
 from ehijax.profile.base import Profile
 from ehijax.profile.family import AllowedFamily, Family
+from ehijax.profile.joint import Joint
 from ehijax.profile.leaf import Leaf
 from ehijax.profile.levels import Levels
 from ehijax.profile.neyman import COARSE, Calibrated, Trials
@@ -34,8 +36,8 @@ from ehijax.profile.tabulated import Tabulated
 from ehijax.profile.toys import checked_seed, checked_toys, require_concrete
 from ehijax.runtime.runs import UNMONITORED, Monitor
 
-#: The default points along each energy scale, by their number.
-_POINTS = {1: 25, 2: 13}
+#: The default points along each energy scale and each shape, by the number of both.
+_POINTS, _SHAPE_POINTS = {1: 25, 2: 13, 3: 7}, {1: 7, 2: 3, 3: 3}
 _LARGEST_GRID = 2601
 
 
@@ -58,6 +60,9 @@ def profile_of(
     """
     others = (*(against.detectors if against else ()), *([target.detector] if target else ()))
     likelihood = seen_by(likelihood, *others) if others else likelihood
+    if against and against.joint:
+        build = functools.partial(profile_of, target=target, monitor=monitor, speeds=speeds)
+        return Joint(likelihood, against, build)
 
     def at(scales: Mapping[str, float]) -> Profile:
         fixed = at_scales(likelihood, scales)
@@ -111,7 +116,7 @@ def toy_count(profile: Profile, calibrate: int, seed: int, levels: Levels) -> in
         return 0
     if tracing():
         require_concrete(profile.leaf.likelihood)
-    if isinstance(profile.leaf, Allowed):
+    if isinstance(profile, Joint) or isinstance(profile.leaf, Allowed):
         raise InputError(
             "toys cannot draw the null experiments' limits; remove against or calibrate, or test"
             " the experiments together by compatibility"
@@ -120,7 +125,7 @@ def toy_count(profile: Profile, calibrate: int, seed: int, levels: Levels) -> in
 
 
 def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:
-    """Each independent energy scale that is free, under the name of its detector or group."""
+    """Each independent energy scale and shape that is free, by its detector or its group."""
     if tracing():
         require_fixed_scale(detectors, "an analysis under jit, vmap or grad")
     scales: dict[str, EnergyScale] = {}
@@ -131,15 +136,24 @@ def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:
                 " settings; switch it on for all who share it, with one uncertainty and grid"
             )
     free = {name: scale for name, scale in scales.items() if scale.profile}
-    if len(free) > max(_POINTS):
+    shapes: dict[str, Shape] = {}
+    for detector, shape in ((d, x) for d in detectors for x in d.shapes):
+        first = shapes.setdefault(name := detector.shape_name(shape), shape)
+        if (first.profile, first.reach, first.points) != (shape.profile, shape.reach, shape.points):
+            raise InputError(f"{detector.name} shares {name!r}, but not its settings; give the same")
+    shapes = {name: shape for name, shape in shapes.items() if shape.profile}
+    if (count := len(free) + len(shapes)) > (most := 3 if shapes else 2):
         raise InputError(
-            f"{len(free)} independent energy scales are more than the {max(_POINTS)} that a grid"
-            " can take; switch some off, or give those that are one scale the same name in shared"
+            f"{count} independent energy scales{' and shapes' * bool(shapes)} are more than the"
+            f" {most} that a grid can take; switch some off, or give those that are one scale the"
+            " same name in shared"
         )
-    parameter = functools.partial(Parameter, centre=1.0)
     found = [
-        parameter(name, width=x.uncertainty, reach=x.reach, points=x.points or _POINTS[len(free)])
+        Parameter(name, 1.0, x.uncertainty, x.reach, x.points or _POINTS[count])
         for name, x in free.items()
+    ] + [
+        Parameter(name, 0.0, 1.0, x.reach, x.points or _SHAPE_POINTS[count])
+        for name, x in shapes.items()
     ]
     if np.prod([x.points for x in found]) > _LARGEST_GRID:
         raise InputError(f"the energy scales' grid has over {_LARGEST_GRID} points; use fewer")
@@ -154,7 +168,10 @@ def at_scales(likelihood: Likelihood, scales: Mapping[str, float]) -> Likelihood
 
 
 def rescaled(detector: Detector, scales: Mapping[str, float]) -> Detector:
-    """`detector` at its own of the `scales`, if it has one that is free. By default that is 1."""
+    """`detector` at its own of the `scales`, which hold the shapes too. The default is nominal."""
+    if detector.shapes:
+        values = {x.name: scales.get(detector.shape_name(x), 0.0) for x in detector.shapes}
+        detector = shaped(detector, values)
     if not with_free_scale([detector]):
         return detector
     return detector.rescaled(scales.get(_group(detector), 1.0))

@@ -17,7 +17,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood.model import Likelihood, detectors_of, has_default_nodes
 from ehijax.likelihood.setup import Setup, set_up
-from ehijax.likelihood.terms import dimensions
+from ehijax.likelihood.terms import new_factors
 from ehijax.solvers import ensemble
 from ehijax.solvers.problem import Rows
 
@@ -59,12 +59,15 @@ class Toys(NamedTuple):
 def finely_binned(detector: Detector) -> Data:
     """The data with empty bins in place of events, or a count if the background is unknown."""
     data = detector.data
+    data.histogram()  # refused for data without counts
     if not data.unbinned:
         return data.for_likelihood()
     if (model := data.background) is None:
         return Count(data.name, data.unit, None, data.edges, np.float64(0))
     (low, high), resolution = data.edges, to_host(detector.resolution)
-    if model.spectrum is None:
+    if resolution.tabulated:
+        raise InputError(f"{data.name} has a response at its own events alone; toys need bins")
+    if any(part.spectrum is None for part in model.components):
         flat = model.total / (high - low)
         raise InputError(
             f"toys of {data.name} need the spectrum of its background, in events per {data.unit};"
@@ -92,8 +95,7 @@ def toy_setup(likelihood: Likelihood) -> Setup:
 def toy_backgrounds(likelihood: Likelihood, toy: Setup) -> Float[np.ndarray, "backgrounds rows"]:
     """The response of the `toy` rows to each background normalisation of `likelihood`."""
     shared: list[bool] = []
-    for detector in likelihood.detectors:
-        _, own = dimensions((detector,))
+    for detector, own in zip(likelihood.detectors, new_factors(likelihood.detectors), strict=True):
         # An empty list of events has no column, but the count that stands for it in toys does.
         shared += [True] * own or [False] * (detector.data.for_likelihood().background is None)
     return np.asarray(toy.background.columns.response)[np.array(shared, bool)]

@@ -7,15 +7,20 @@ import numpy as np
 
 from ehijax.core.arrays import Scalar
 from ehijax.core.host import to_host
+from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import without
+from ehijax.profile.limit_methods import by_likelihood
 from ehijax.response.arguments import form_factor_notes
 from ehijax.response.dispatch import process_for, response_for
 from ehijax.response.halo import USUAL_V_MAX
+
+#: A response that ends above this share of its peak was cut short.
+_STILL_LARGE = 0.1
 
 
 def describe_wimp(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
@@ -38,7 +43,21 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
             element.nuclei, _recoils(detector, element, wimp, v_max)
         )
     )
-    return *detector.notes, *form_factor_notes(detector, wimp), *of_model
+    return *detector.notes, *form_factor_notes(detector, wimp), *of_model, *_cut_short(detector, wimp, v_max)
+
+
+def _cut_short(detector: Detector, wimp: Wimp, v_max: Scalar) -> tuple[str, ...]:
+    """A note if the WIMP gives recoils beyond a response matrix that has not fallen off."""
+    if not isinstance(matrix := detector.resolution, Matrix):
+        return ()
+    end, efficiency = float(matrix.energies[-1]), np.asarray(matrix.efficiency)
+    highest = _recoils(detector, detector.elements[0], wimp, v_max)[1]
+    if highest < end or efficiency[-1] < _STILL_LARGE * efficiency.max():
+        return ()
+    return (
+        f"The response of {detector.name} ends at {end:g} keV, where it is still"
+        f" {efficiency[-1]:.2g}; the recoils of this WIMP beyond it are not counted.",
+    )
 
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
@@ -73,9 +92,23 @@ def describe_halo(halo: Halo | HaloFamily | None) -> str:
     return "a given halo" if halo is None else halo.noun
 
 
-def describe_limits(against: Sequence[Detector], cl: Scalar) -> str:
+def describe_limits(against: Sequence[Detector], cl: Scalar, method: str | None) -> str:
     """Null experiments in a title, after "that"."""
-    return f"the {100 * cl:.4g}% CL limits of {', '.join(d.name for d in against)}"
+    joint = by_likelihood(against, method)
+    groups = {f"{100 * cl:.4g}% CL limits": [x for x in against if x not in joint], "data": joint}
+    return " and ".join(
+        f"the {kind} of {', '.join(d.name for d in group)}" for kind, group in groups.items() if group
+    )
+
+
+def joint_note(against: Sequence[Detector] | None, method: str | None) -> tuple[str, ...]:
+    """Which statement is made of the null experiments that enter by their likelihood, if any do."""
+    if not (names := " and ".join(x.name for x in by_likelihood(against or (), method))):
+        return ()
+    return (
+        f"The likelihood of {names} is fitted jointly with the signal's, in place of a limit: Delta L"
+        " is the joint minimum less the separate ones, and is no p-value.",
+    )
 
 
 def cut_note(halo: Halo, v_max: Scalar | None) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from ehijax.core.host import namespace
 from ehijax.profile.base import Profile
 from ehijax.profile.nulls import Against, is_inexact
-from ehijax.results.describe import describe_limits, level_names
+from ehijax.results.describe import describe_limits, joint_note, level_names
 
 
 def limit_fields(profile: Profile, against: Against | None) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def limit_fields(profile: Profile, against: Against | None) -> dict[str, Any]:
 def limits_in_title(result: Any) -> str:
     """What follows the inputs in the title of such a `result`."""
     return (
-        f" and that {describe_limits(result.against, result.limit_cl)} allow"
+        f" and that {describe_limits(result.against, result.limit_cl, result.method)} allow"
         if result.against
         else ""
     )
@@ -40,6 +40,7 @@ def limit_notes(result: Any, edges: Any, halo: str, where: str = "") -> Iterator
         return
     names, least = np.array(level_names(result)), np.broadcast_to(result.least_delta_l, edges.shape)
     yield "Delta L is measured from the best fit without the limits."
+    yield from joint_note(result.against, result.method)
     if (empty := np.isnan(edges)).any():
         more = " or more" if np.ptp(least[empty]) else ""
         yield (

@@ -123,6 +123,8 @@ class Problem(NamedTuple):
     #: If steps may slide between the nodes, the `smooth_runs` of the columns.
     runs: Int[Values, "2 columns"] | None = None
     family: Members | None = None
+    #: The normalisations that must be fitted together, if any two of them touch the same row.
+    overlapping: Int[Values, " some"] | None = None
 
     def column_sizes(self) -> Float[Values, " columns"]:
         """Each cost plus its absolute Gaussian responses: a scale even where the cost is tiny."""

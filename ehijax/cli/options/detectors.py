@@ -5,7 +5,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from ehijax.cli.parsing import Parser, add_number, add_range, refuse
+from ehijax.cli.options.files import add_data
+from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, refuse
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.io.detectors.loader import load_detector
@@ -23,21 +24,29 @@ def add_options(parser: Parser) -> None:
     help = "profile the energy scale, with this relative error or each one's own; 0 switches it off"
     add_number(parser, "--energy-scale", "SHARE", help, nargs="?", const=_STATED)
     add_range(parser, "--window", "take only the events or bins within this range", positive=False)
+    add_data(parser)
+    add_flag(parser, "--nominal-shapes", "fix yields and other shapes: faster, but too strong")
     parser.rule(_check_events)
+
+
+def loaded(source: str, args: Namespace, events: str | None = None) -> Detector:
+    """One detector, by the options that hold for all of them."""
+    found = load_detector(source, events=events, data=args.data)
+    return found.at_shapes() if args.nominal_shapes else found
 
 
 def detectors_of(args: Namespace) -> tuple[Detector, ...]:
     """The detectors that are named first."""
-    loaded = tuple(load_detector(source, events=args.events) for source in args.detectors)
+    found = tuple(loaded(source, args, args.events) for source in args.detectors)
     if args.window:
-        loaded = tuple(_within(detector, *args.window) for detector in loaded)
+        found = tuple(_within(detector, *args.window) for detector in found)
     if args.energy_scale is None:
-        return loaded
+        return found
     if args.energy_scale is not _STATED:
-        return tuple(detector.with_energy_scale(args.energy_scale) for detector in loaded)
-    if not any(detector.energy_scale for detector in loaded):
+        return tuple(detector.with_energy_scale(args.energy_scale) for detector in found)
+    if not any(detector.energy_scale for detector in found):
         raise InputError("no detector states an error on its scale; give one: --energy-scale 0.05")
-    return tuple(d.with_energy_scale() if d.energy_scale else d for d in loaded)
+    return tuple(d.with_energy_scale() if d.energy_scale else d for d in found)
 
 
 def _within(detector: Detector, low: float, high: float) -> Detector:

@@ -53,3 +53,9 @@ def announce(args: Namespace, paths: list[Path]) -> None:
 def _check_plot(args: Namespace) -> None:
     if args.out is None:
         refuse(args, ("format", "response"), "is about the plot; add --out DIR")
+
+
+def add_data(parser: Parser) -> None:
+    """--data, the folders of any releases."""
+    help = "where a collaboration's release was downloaded to"
+    parser.add_argument("--data", nargs="+", metavar="FOLDER", help=help)

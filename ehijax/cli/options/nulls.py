@@ -7,7 +7,7 @@ from typing import Any
 from ehijax.cli.parsing import Parser, add_number, one_of, refuse
 from ehijax.core import checks
 from ehijax.detectors.model import LIMIT_METHODS, Detector
-from ehijax.io.detectors.loader import load_detector
+from ehijax.cli.options.detectors import loaded
 from ehijax.profile.limit_methods import null_method
 
 _USUAL_CL = 0.9
@@ -25,7 +25,7 @@ def add_options(parser: Parser, help: str, *, required: bool = False) -> None:
 def detectors_of(args: Namespace) -> tuple[Detector, ...]:
     """The null experiments. What is wrong with a limit is refused here, before any long work."""
     checks.confidence_level(args.limit_cl)
-    against = tuple(map(load_detector, args.against or ()))
+    against = tuple(loaded(source, args) for source in args.against or ())
     for detector in against:
         null_method(detector, args.method)
     return against

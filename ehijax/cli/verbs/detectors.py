@@ -19,6 +19,7 @@ def add_options(parser: Parser) -> None:
     """The detector, and the form in which to show it."""
     parser.add_argument("name", nargs="?", metavar="NAME", help="a catalogue name or a file")
     parser.add_argument("--events", metavar="FILE", help="a table to replace the detector's events")
+    files.add_data(parser)
     add_flag(parser, "--template", "print the catalogue's file for NAME, to edit as your own")
     files.add_options(parser, "draw the efficiencies, background and events here")
     parser.rule(_check)
@@ -50,7 +51,7 @@ def _show(args: Namespace) -> None:
 
     if args.out is not None:
         files.require_writable(args.out)
-    detector, account = read_detector(args.name, args.events)
+    detector, account = read_detector(args.name, args.events, args.data)
     document = to_document(detector)
     print(json.dumps(document) if args.json else _description(document, account.facts))
     if args.out is not None:
@@ -77,10 +78,14 @@ def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
         "target": [_target(document)],
         "exposure": [f"{document['exposure_kg_day']:g} kg day"],
         "window": [f"{low:g} to {high:g} {document['unit']}"],
-        "resolution": [_resolution(document["resolution"])],
+        "resolution": [_resolution(document.get("resolution", {"kind": "in the response matrix"}))],
         "data": [_data(document) + _extent(document), *facts.get(data, [])],
         **{key: lines for key, lines in facts.items() if key != data and "background" not in key},
-        "background": [_background(document.get("background"))],
+        "background": [
+            f"{name}: {_background(x)}" for name, x in document.get("backgrounds", {}).items()
+        ]
+        or [_background(document.get("background"))],
+        "shapes": [", ".join(document["shapes"])] if "shapes" in document else [],
         **{key: lines for key, lines in facts.items() if "background" in key},
     }
     width = max(map(len, rows)) + 2
@@ -117,7 +122,7 @@ def _background(background: dict[str, Any] | None) -> str:
         text += f", with the scale of {background['scale']:g}"
     if uncertainty := background.get("uncertainty"):
         text += ", free" if uncertainty == "free" else f", uncertain by {100 * uncertainty:g}%"
-    return text
+    return text + (f", shared as {background['shared']}" if "shared" in background else "")
 
 
 def _target(document: dict[str, Any]) -> str:
@@ -127,6 +132,10 @@ def _target(document: dict[str, Any]) -> str:
 
 
 def _data(document: dict[str, Any]) -> str:
+    if "response" in document and "download" in document:
+        return "a release"
+    if "response" in document and "bins" not in document:
+        return f"{len(document['response']['edges']) - 1} events"
     if "bins" in document:
         return f"{len(document['bins']['values'])} {document['bins']['kind']} bins"
     if "count" in document:

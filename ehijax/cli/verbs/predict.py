@@ -8,7 +8,7 @@ from ehijax.cli.options import nulls, speeds, steps, toys
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, given, refuse, whole
 from ehijax.errors import InputError
 from ehijax.inference.halo.prediction import predict_events
-from ehijax.io.detectors.loader import load_detector
+from ehijax.cli.options.detectors import loaded
 from ehijax.io.results.results import Record
 
 HELP = "the events that another detector must expect, for any halo"
@@ -37,7 +37,7 @@ def add_options(parser: Parser) -> None:
 
 def run(args: Namespace) -> None:
     """Predict the events."""
-    others = load_detector(args.target), *nulls.detectors_of(args)
+    others = loaded(args.target, args), *nulls.detectors_of(args)
     analysis.run(args, _predict, ranges=_ranges(args), others=others)
 
 

@@ -16,12 +16,13 @@ from ehijax.inference.halo.halo_charts import band_frame, firm_heights, halo_cha
 from ehijax.inference.limits.upper import upper_limit
 from ehijax.likelihood.model import Likelihood, seen_by, table_of, wimp_of, with_detectors
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
+from ehijax.profile.limit_methods import GAP_METHODS, limit_method
 from ehijax.profile.nulls import Against, against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, Curve, Layer, Math, Staircase, closed
-from ehijax.results.describe import describe_inputs, describe_limits, halo_name, level_names
+from ehijax.results.describe import describe_inputs, describe_limits, halo_name, joint_note, level_names
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
@@ -118,7 +119,8 @@ class Comparison(Certified, kind="comparison"):
         cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"
         outcome = ", but ".join(parts)
         outcome = outcome[0].upper() + outcome[1:]
-        text = f"{outcome}: the best halo that no limit excludes has {value}; {cause}."
+        best = "of the joint fit" if joint_note(self.against, self.method) else "that no limit excludes"
+        text = f"{outcome}: the best halo {best} has {value}; {cause}."
         if self.blind:
             text += f" {' and '.join(self.blind)} cannot see the fitted speeds at all"
             text += ", so this tests nothing." if len(self.blind) == len(self.against) else "."
@@ -230,7 +232,7 @@ class Comparison(Certified, kind="comparison"):
             for detector, level, low, high in self.cuts
         ]
         title = describe_inputs(self.band.fit.likelihood)
-        title += f" against {describe_limits(self.against, self.cl)}"
+        title += f" against {describe_limits(self.against, self.cl, self.method)}"
         if self.halo is None:
             return Summary(title, {}, tuple(notes))
         halo = self.halo.summary()
@@ -243,6 +245,7 @@ class Comparison(Certified, kind="comparison"):
         if not seen.all() and not self.undiluted and self.halo.cross_section is None:
             steps.append(diluting)
         notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
+        notes[:0] = joint_note(self.against, self.method)
         if self.band.toys:
             notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
         if is_inexact(self.against, self.method) and not self.halo.certified:
@@ -260,7 +263,8 @@ def compare(
     """Test the signal of the `band` against null experiments, for its WIMP and any halo.
 
     Args:
-        cl, method: of the limits, as for `upper_limit`.
+        cl, method: of the limits, as for `upper_limit`. An experiment whose method is a likelihood
+            ratio is fitted jointly with the signal instead, and `cl` sets only its curve.
 
     >>> wimp = ehi.Wimp(9.0, interaction=ehi.SpinIndependent(fn_fp=-0.7))
     >>> band = ehi.confidence_band(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), wimp), [500])
@@ -307,6 +311,8 @@ def _is_blind(fit: Fit, detector: Detector, likelihood: Likelihood, limits: Agai
 def _undiluted(fit: Fit, halo: Fit, likelihood: Likelihood, limits: Against) -> Undiluted | None:
     """The verdict above the speed at which the signal sets in, if the `halo` needs slower steps."""
     if likelihood.basis.modulates or likelihood.family is not None or not len(halo.v):
+        return None
+    if not any(limit_method(x, limits.method) in GAP_METHODS for x in limits.detectors):
         return None
     seen = [x.v[x.signal_events > _FEW * x.signal_events.sum()] for x in (fit, halo)]
     onset = np.min(table_of(likelihood).onsets.core)

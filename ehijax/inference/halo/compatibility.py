@@ -12,6 +12,7 @@ from ehijax.core.pytree import static
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, fit_of
 from ehijax.likelihood.model import Likelihood, require_likelihood, with_detectors
+from ehijax.likelihood.validation import require_independent
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.options import profile_of
 from ehijax.profile.toys import MAX_TOYS, Toys, checked_seed, require_concrete
@@ -109,6 +110,7 @@ def compatibility(
     require_likelihood(likelihood)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")
+    require_independent([[detector] for detector in likelihood.detectors])
     joint = profile_of(likelihood)
     alone = [profile_of(with_detectors(likelihood, [d])) for d in likelihood.detectors]
     best, separate = joint.minimum(), [profile.minimum() for profile in alone]

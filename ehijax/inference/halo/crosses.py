@@ -122,6 +122,8 @@ def crosses(
     (array([470., 519., 565.]), array([9. , 6.5, 5.8]))
     """
     wimp = taken(wimp, detector)
+    if detector.resolution.tabulated and detector.unit == "bin":
+        raise InputError(f"the bins of {detector.name} are no ranges of energy; draw its band")
     require_fixed_scale([detector], "crosses")
     if is_traced(detector, wimp, edges, cl, v_max):
         raise InputError("which crosses exist depends on the values; call crosses outside of jit")

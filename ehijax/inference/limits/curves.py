@@ -6,11 +6,11 @@ from jaxtyping import Float
 from ehijax.core.arrays import Scalar, Values
 from ehijax.detectors.model import Detector
 from ehijax.inference.energy_scale import scale_note
-from ehijax.inference.limits.ratio import ratio_note
+from ehijax.inference.limits.ratio import Rule
 from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
-from ehijax.profile.limit_methods import RATIO
+from ehijax.profile.limit_methods import RATIOS
 from ehijax.profile.options import scale_parameters
 from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve, Layer, Ranges
 from ehijax.results.describe import cut_note, describe_halo, describe_wimp
@@ -40,8 +40,7 @@ class _Curves(Result):
     def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
         used = ", ".join(map("{} by {}".format, self._names, methods))
         notes = [f"{used}. inf is where a detector is blind."]
-        if RATIO in methods:
-            notes.append(ratio_note(cl))
+        notes += (Rule(cl, method).note() for method in RATIOS if method in methods)
         scales = (x for detector in self.detectors for x in scale_parameters([detector]))
         notes += (scale_note(x.name, x.width, x.grid()) for x in scales)
         return tuple(notes)

@@ -15,14 +15,14 @@ from ehijax.detectors.data import Edges
 from ehijax.detectors.model import Detector, require_fixed_scale
 from ehijax.errors import InputError
 from ehijax.inference.limits import toy_limits
-from ehijax.inference.limits.ratio import ratio_note
+from ehijax.inference.limits.ratio import Rule
 from ehijax.inference.limits.upper import cross_section_limit, upper_limit
 from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
 from ehijax.physics.parameters import with_parameters
 from ehijax.profile.accuracy import Accuracy
-from ehijax.profile.limit_methods import RATIO, limit_method
+from ehijax.profile.limit_methods import RATIOS, limit_method
 from ehijax.profile.toys import MAX_TOYS, checked_seed, checked_toys, require_concrete
 from ehijax.response.arguments import taken
 from ehijax.response.halo import halo_rates, unit_halo
@@ -78,7 +78,7 @@ class ExpectedLimit(Certified):
         columns = {"observed": found["observed"], "-2 sigma": lowest, "-1 sigma": low}
         columns |= {"median": found["median"], "+1 sigma": high, "+2 sigma": highest}
         source = f"By {self.method}, with {self.toys} toys of the nominal background."
-        method = [ratio_note(self.cl)] if self.method == RATIO else []
+        method = [Rule(self.cl, self.method).note()] if self.method in RATIOS else []
         return Summary(
             f"{self._title()} on {about}",
             axis | columns,
@@ -200,8 +200,8 @@ def _on_eta(
 ) -> tuple[dict[str, Any], toy_limits.ToyLimits]:
     v = checks.axis("v", v)
     own = {"v": v, "observed": np.asarray(upper_limit(detector, wimp, v, cl, method=method))}
-    if method == RATIO:
-        return own, toy_limits.by_ratio_on_eta(detector, wimp, v, cl)
+    if method in RATIOS:
+        return own, toy_limits.by_ratio_on_eta(detector, wimp, v, Rule(cl, method).level)
 
     def signal(edges: Edges) -> Values:
         return step_rates(detector, wimp, _NO_POINTS, edges, v).counts
@@ -227,8 +227,8 @@ def _on_cross_section(
     observed = np.array([limit(detector, x, halo, cl) for x in wimps])
     own = {"halo": standard, "v_max": v_max, "mass": masses, "observed": observed}
     signals = [(x, unit_halo(halo, x, v_max)) for x in wimps]
-    if method == RATIO:
-        return own, toy_limits.by_ratio_on_cross_section(detector, signals, cl)
+    if method in RATIOS:
+        return own, toy_limits.by_ratio_on_cross_section(detector, signals, Rule(cl, method).level)
 
     def signal(edges: Edges) -> Values:
         return np.array([halo_rates(detector, x, _NO_POINTS, edges, y).counts for x, y in signals])

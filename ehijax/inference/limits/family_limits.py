@@ -9,7 +9,7 @@ from ehijax.errors import InputError
 from ehijax.inference.limits import ratio
 from ehijax.likelihood.model import Likelihood, with_defaults, with_detectors
 from ehijax.profile.answers import Lanes
-from ehijax.profile.limit_methods import GAP_METHODS, RATIO, limit_method
+from ehijax.profile.limit_methods import GAP_METHODS, RATIOS, limit_method
 from ehijax.profile.nulls import against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import CrossSection
@@ -18,7 +18,7 @@ from ehijax.profile.quantities import CrossSection
 def has_strongest(detector: Detector, method: str | None) -> bool:
     """Whether the method caps each of its signals, so that the strongest limit is a linear one."""
     method = limit_method(detector, method)
-    return method != RATIO and not (method in GAP_METHODS and len(detector.data))
+    return method not in RATIOS and not (method in GAP_METHODS and len(detector.data))
 
 
 def family_limit(likelihood: Likelihood, cl: Scalar, method: str | None, strongest: bool) -> float:
@@ -29,8 +29,8 @@ def family_limit(likelihood: Likelihood, cl: Scalar, method: str | None, stronge
             f"the strongest limit by {limit_method(detector, method)} is no convex problem; use"
             ' method="poisson" or "cls"'
         )
-    if limit_method(detector, method) == RATIO:
-        return ratio.on_family(profile_of(likelihood), detector, cl)
+    if (own := limit_method(detector, method)) in RATIOS:
+        return ratio.on_family(profile_of(likelihood), detector, ratio.Rule(cl, own))
     # Without any exposure the data are silent, and only their limit holds the halos back.
     silent = altered(
         detector, exposure=0.0, events=None, count=np.float64(0), bins=None, background=None

@@ -14,7 +14,7 @@ from ehijax.core.pytree import altered
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.data import Edges
 from ehijax.detectors.model import Detector
-from ehijax.inference.limits.ratio import critical_value, likelihood_for
+from ehijax.inference.limits.ratio import likelihood_for
 from ehijax.inference.limits.upper import limit_of
 from ehijax.likelihood.model import unchecked
 from ehijax.likelihood.table import halo_column, tabulate
@@ -67,11 +67,11 @@ def by_intervals(
 
 
 def by_ratio_on_eta(
-    detector: Detector, wimp: Wimp, v: Float[np.ndarray, " speeds"], cl: Scalar
+    detector: Detector, wimp: Wimp, v: Float[np.ndarray, " speeds"], critical: Scalar
 ) -> ToyLimits:
     """For the likelihood ratio on η̃c², which takes a band's upper edge for each toy."""
     table = tabulate(toy_setup(likelihood_for(detector, wimp, v)), wimp)
-    pins, level = table.candidates.columns(v), np.full(len(v), critical_value(cl))
+    pins, level = table.candidates.columns(v), np.full(len(v), critical)
 
     def edge(row: np.ndarray, rows: Rows) -> tuple[Values, Values]:
         own = table.problem._replace(rows=rows, columns=_in_rows(table.problem.columns, row))
@@ -91,10 +91,10 @@ def by_ratio_on_eta(
 
 
 def by_ratio_on_cross_section(
-    detector: Detector, signals: Sequence[tuple[Wimp, SampledHalo]], cl: Scalar
+    detector: Detector, signals: Sequence[tuple[Wimp, SampledHalo]], level: Scalar
 ) -> ToyLimits:
     """For the likelihood ratio on the factor of each of the `signals`."""
-    setup, level = toy_setup(unchecked([detector], signals[0][0])), critical_value(cl)
+    setup = toy_setup(unchecked([detector], signals[0][0]))
     columns = [halo_column(setup, wimp, halo) for wimp, halo in signals]
 
     def limits(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

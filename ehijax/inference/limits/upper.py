@@ -25,7 +25,7 @@ from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.limit_methods import (
     GAP_METHODS,
-    RATIO,
+    RATIOS,
     allowed_in_bins,
     limit_edges,
     limit_method,
@@ -62,6 +62,7 @@ def upper_limit(
             `limit_method`, or else the maximum gap for events and "poisson" for the rest.
             "likelihood-ratio" needs a background model, and takes all the data together. Its limit
             is not a step's, but the upper edge of the band at the one-sided ΔL.
+            "two-sided" is the same at the band's own ΔL, and is the default for a response matrix.
 
     >>> limit = ehi.upper_limit(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0), [200, 600])
     >>> print(f"{limit[0]:.3g} {limit[1]:.3g}")
@@ -73,9 +74,9 @@ def upper_limit(
     def signal(edges: Edges) -> Signal:
         return step_rates(detector, wimp, _NO_POINTS, edges, speeds).counts
 
-    if limit_method(detector, method) == RATIO:
+    if (method := limit_method(detector, method)) in RATIOS:
         events = _checked(signal(detector.data.edges)).sum(axis=-1)
-        return ratio.on_eta(detector, wimp, speeds, _level(cl), events)
+        return ratio.on_eta(detector, wimp, speeds, ratio.Rule(_level(cl), method), events)
     return limit_of(detector, signal, cl, method)
 
 
@@ -128,9 +129,9 @@ def cross_section_limit(
     def signal(edges: Edges) -> Signal:
         return halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts
 
-    if limit_method(detector, method) == RATIO:
+    if (method := limit_method(detector, method)) in RATIOS:
         events = _checked(signal(detector.data.edges)).sum()
-        return ratio.on_cross_section(detector, wimp, sampled, _level(cl), events)
+        return ratio.on_cross_section(detector, wimp, sampled, ratio.Rule(_level(cl), method), events)
     return limit_of(detector, signal, cl, method)
 
 

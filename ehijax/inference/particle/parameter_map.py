@@ -39,6 +39,7 @@ from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.profile.answers import Curve, reshaped
 from ehijax.profile.answers import taken as at_index
 from ehijax.profile.closing import closing_speeds
+from ehijax.profile.joint import joint_likelihoods
 from ehijax.profile.levels import PAPER_LEVELS, checked_levels
 from ehijax.profile.nulls import Against, against_of
 from ehijax.profile.options import profile_of, toy_count
@@ -174,7 +175,7 @@ class ParameterMap(Certified, kind="parameter-map"):
                 f"The data need WIMPs faster than {low:.0f} to {high:.0f} km/s, by the point.",
             )
         if self.against and self.cl is not None:
-            halo += f" that {describe_limits(self.against, self.cl)} allow"
+            halo += f" that {describe_limits(self.against, self.cl, self.method)} allow"
         return Summary(
             f"Map of {title} for {halo}: lowest -2 ln L = {np.min(self.neg2_log_l):.4f}",
             {
@@ -358,6 +359,8 @@ def profiled_map(
     cross_section: Scalar | None = None,
 ) -> ParameterMap:
     """`parameter_map` for any number of parameters."""
+    if limits and limits.joint:
+        return _joint_map(likelihood, axes, monitor, limits)
     others = limits.detectors if limits else ()
     likelihood, names = seen_by(likelihood, *others), tuple(axes)
     values = tuple(checks.axis(name, axis, "any") for name, axis in axes.items())
@@ -401,6 +404,26 @@ def profiled_map(
             result, against=others, cl=limits.cl, method=limits.method, free_neg2_log_l=free
         )
     return altered(result, cross_section=cross_section)
+
+
+def _joint_map(
+    likelihood: Likelihood, axes: Mapping[str, ValuesLike], monitor: Monitor, limits: Against
+) -> ParameterMap:
+    """The joint map less the null experiments' own, each of which has its best halo for each WIMP."""
+    together, *apart = joint_likelihoods(seen_by(likelihood, *limits.detectors), limits)
+    joint = profiled_map(together, axes, monitor, limits.capped)
+    own, *nulls = (profiled_map(x, axes, monitor) for x in (likelihood, *apart))
+    with np.errstate(invalid="ignore"):
+        value = joint.neg2_log_l - sum(x.neg2_log_l for x in nulls)
+    return altered(
+        own,
+        neg2_log_l=np.where(np.isnan(value), np.inf, value),
+        free_neg2_log_l=own.neg2_log_l,
+        accuracy=joint.accuracy.joined(own.accuracy, *(x.accuracy for x in nulls)),
+        against=limits.detectors,
+        cl=limits.cl,
+        method=limits.method,
+    )
 
 
 def _require_family(likelihood: Likelihood, is_twice: bool, has_other_options: Any) -> None:

@@ -7,36 +7,53 @@ import numpy as np
 
 from ehijax.detectors.data import Bins
 from ehijax.detectors.energy_scale import EnergyScale
-from ehijax.detectors.model import HIGHEST_ENERGY, Detector
+from ehijax.detectors.model import HIGHEST_ENERGY, Detector, fixed_shapes
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
 from ehijax.errors import InputError
 from ehijax.io.detectors.account import Account, blaming
-from ehijax.io.detectors.background import is_inside, names_tables, read_background, with_densities
+from ehijax.io.detectors.background import is_inside, names_tables, with_densities
+from ehijax.io.detectors.components import with_backgrounds
 from ehijax.io.detectors.coverage import Window
+from ehijax.io.detectors.matrices import read_response
+from ehijax.io.detectors.runs import runs_of
+from ehijax.detectors.shapes import Template
+from ehijax.core.pytree import altered
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.response import read_elements
 from ehijax.io.detectors.schema import BinsFile, Document, EventsFile
 
 
-def assemble(document: Document, folder: Path, account: Account) -> Detector:
-    """The detector that `document` describes. The tables that it names lie relative to `folder`."""
-    if sum(data is not None for data in (document.events, document.count, document.bins)) != 1:
-        raise InputError("give exactly one of events, count and [bins] (events = [] for none)")
-    reader = _reader(document, folder, account)
-    bins = _bins(document, reader)
-    window = _window(document, bins)
-    resolution, scale = _resolution(document), document.energy_scale
-    listed = None
-    if document.events is not None:  # those in a table are read below, once the window is checked
-        listed = np.array(document.events if isinstance(document.events, list) else [], float)
+def assemble(
+    document: Document, folder: Path, account: Account, data: tuple[Path, ...] = ()
+) -> Detector:
+    """The detector that `document` describes. Its tables lie in `folder`, or in one of `data`."""
+    reader = dataclasses.replace(_reader(document, folder, account), data=data)
+    scale, templates, resolution = document.energy_scale, tuple[Template, ...](), Resolution()
+    if document.response is not None:
+        resolution, bins, listed, templates, sizes = read_response(document, document.response, reader)
+        is_numbered = np.array_equal(resolution.edges, np.arange(len(resolution.edges)))
+        if is_numbered and document.unit is None:
+            reader = dataclasses.replace(reader, unit="bin")
+        window = document.window or resolution.edges[[0, -1]].tolist()
+        ends = Window(resolution.energies[0], resolution.energies[-1], "keV")
+        seen = dataclasses.replace(reader, unit="keV"), ends, Perfect()
+    else:
+        if sum(x is not None for x in (document.events, document.count, document.bins)) != 1:
+            raise InputError("give exactly one of events, count and [bins] (events = [] for none)")
+        if isinstance(document.exposure_kg_day, dict):
+            raise InputError("runs need a [response]; give one exposure, and a file for each run")
+        bins, listed = _bins(document, reader), None
+        window, resolution = _window(document, bins), _resolution(document)
+        seen = reader, Window(window[0], window[1], reader.unit), resolution
+        sizes = [0 if bins is None else len(bins.values)]
+        if document.events is not None:  # a table is read below, once the window is checked
+            listed = np.array(document.events if isinstance(document.events, list) else [], float)
     detector = Detector(
         name=document.name,
-        exposure=document.exposure_kg_day,
+        exposure=reader.exposure,
         window=np.array(window),
         resolution=resolution,
-        elements=read_elements(
-            document, reader, Window(window[0], window[1], reader.unit), resolution
-        ),
+        elements=read_elements(document, *seen),
         events=listed,
         count=document.count,
         bins=bins,
@@ -49,19 +66,40 @@ def assemble(document: Document, folder: Path, account: Account) -> Detector:
         caveats=tuple(document.caveats),
         notes=tuple(document.notes),
         needs_shell_model=document.needs_shell_model,
+        shapes=document.own_shapes(),
+        templates=templates,
     )
     given = document.background
     densities = None
     if isinstance(document.events, EventsFile):
-        is_apart = given is not None and names_tables(given.at_events)
+        is_apart = bool(document.backgrounds) or (given is not None and names_tables(given.at_events))
         listed, densities = _events(document.events, detector, reader, not is_apart)
         detector = dataclasses.replace(detector, events=listed[is_inside(listed, detector)])
-    if given is not None:
-        if densities is not None and given.at_events is not None:
-            raise InputError("the events' table has background densities too; remove at_events")
-        background = read_background(given, detector, reader, listed)
-        detector = dataclasses.replace(detector, background=background)
-    return with_densities(detector, densities)
+    if densities is not None and given is not None and given.at_events is not None:
+        raise InputError("the events' table has background densities too; remove at_events")
+    detector = with_backgrounds(detector, document, reader, listed, sizes)
+    return _with_shapes(with_densities(detector, densities), document)
+
+
+def _with_shapes(detector: Detector, document: Document) -> Detector:
+    """`detector` with any saved templates, and a note on shapes that are not profiled."""
+    lengths, templates = {x.name: len(x.values) for x in detector.shapes}, list(detector.templates)
+    arrays = {x.name: x.per_bin for x in detector.background.components} if detector.background else {}
+    arrays |= {None: getattr(detector.resolution, "chances", None)}
+    for background, shapes, values in (dict(x).values() for x in document.templates):
+        nominal = arrays.get(background)
+        size = (*(lengths.get(x, 0) for x in shapes), *np.shape(nominal))
+        if nominal is None or len(values) != np.prod(size):
+            raise InputError("templates do not suit the shapes and bins; use the original file")
+        templates.append(Template(background, tuple(shapes), np.reshape(values, size)))
+    used = {name for x in templates for name in x.shapes}
+    for shape in (x for x in detector.shapes if x.element is None and x.name not in used):
+        raise InputError(
+            f"the shape {shape.name} moves nothing; put {{{shape.name}}} in a file's name, or give"
+            " it an element and an uncertainty"
+        )
+    fixed = fixed_shapes(detector.name, [x.name for x in detector.shapes if not x.profile])
+    return altered(detector, templates=tuple(templates), notes=(*detector.notes, *fixed))
 
 
 def with_other_events(
@@ -81,7 +119,9 @@ def _reader(document: Document, folder: Path, account: Account) -> Reader:
     unit = document.unit or ("PE" if counts_light else "keV")
     sections = document, *document.elements.values()
     is_quenched = any(section.mean or section.quenching for section in sections)
-    return Reader(folder, unit, document.exposure_kg_day, account, is_quenched, document.verbatim)
+    exposure = sum(run.exposure for run in runs_of(document))
+    options = {"verbatim": document.verbatim, "download": document.download}
+    return Reader(folder, unit, exposure, account, is_quenched, **options)  # type: ignore[arg-type]
 
 
 def _events(
@@ -107,10 +147,16 @@ def _events(
 
 def _bins(document: Document, reader: Reader) -> Bins | None:
     given = document.bins
+    if given is None:
+        return None
+    if given.kind == "curves" or (not isinstance(given, BinsFile) and given.events):
+        raise InputError("curves, and events to be counted, need a [response]; add it")
     if not isinstance(given, BinsFile):
-        return None if given is None else Bins(**dict(given))
+        for key in (x for x in ("edges", "values") if not isinstance(getattr(given, x), list)):
+            raise InputError(f"bins.{key} is missing; add it")
+        return Bins(given.kind, given.edges, given.values, given.errors)  # type: ignore[arg-type]
     with reader.account.about("bins"):
-        return Bins(given.kind, *reader.bins(given, given.kind, document.background is None))
+        return Bins(given.kind, *reader.bins(given, given.kind, not (document.background or document.backgrounds)))
 
 
 def _window(document: Document, bins: Bins | None) -> list[float]:

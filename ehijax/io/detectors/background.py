@@ -25,7 +25,10 @@ def read_background(
     reader: Reader,
     listed: Float[np.ndarray, " listed"] | None,
 ) -> Background:
-    """The background of `detector`, whose events were `listed` before any were dropped."""
+    """The background of `detector`, whose events were `listed` before any were dropped.
+
+    It has no uncertainty yet.
+    """
     spectrum = per_bin = at_events = None
     if given.spectrum is not None:
         with reader.account.about("background.spectrum"):
@@ -43,8 +46,6 @@ def read_background(
         spectrum=spectrum,
         per_bin=per_bin,
         scale=given.scale,
-        uncertainty=None if given.uncertainty == "free" else given.uncertainty,
-        free=given.uncertainty == "free",
     )
     if reader.verbatim and given.total is not None:
         return dataclasses.replace(background, total=given.total)
@@ -73,6 +74,10 @@ def with_densities(detector: Detector, densities: Float[np.ndarray, " events"] |
             "the events have background densities, but the detector has no background; give it"
             " a [background] with a total, or remove that column"
         )
+    if background.parts:
+        if densities is not None:
+            raise InputError("one column of densities cannot serve several backgrounds; remove it")
+        return detector
     if densities is not None:
         background = dataclasses.replace(background, at_events=densities)
     if background.total == 0:

@@ -42,12 +42,26 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "needs_shell_model": detector.needs_shell_model or None,
         "verbatim": _is_worked_over(detector) or None,
     }
+    if detector.background and detector.background.parts:
+        parts = {x.name: _background(x) for x in detector.background.components}
+        if len(parts) < len(detector.background.parts) or "" in parts:
+            parts = {f"part {i}": _background(x) for i, x in enumerate(detector.background.components)}
+        document |= {"background": None, "backgrounds": parts}
+    if detector.shapes:
+        document["shapes"] = {x.name: _given(x._asdict() | {"name": None}) for x in detector.shapes}
+        document["templates"] = [
+            _given(vars(x) | {"values": np.ravel(x.values)}) for x in detector.templates
+        ]
+    if detector.resolution.tabulated:
+        true = {x.name: {"efficiency": {"true": _points(x.true_efficiency)}} for x in elements}
+        document |= {"response": document.pop("resolution"), "elements": true}
+        document |= {"events": None, "verbatim": True}
     return plain(_given(document))
 
 
 def _is_worked_over(detector: Detector) -> bool:
     """Whether reading the curves afresh might thin them, or repeat a note."""
-    curves = [detector.background and detector.background.spectrum]
+    curves = [x.spectrum for x in detector.background.components] if detector.background else []
     for element in detector.elements:
         curves += [element.mean, element.true_efficiency, element.observed_efficiency]
     return bool(detector.notes) or any(curve and is_long(curve) for curve in curves)
@@ -80,5 +94,6 @@ def _background(background: Background) -> dict[str, Any]:
             "per_bin": background.per_bin,
             "scale": background.scale,
             "uncertainty": "free" if background.free else background.uncertainty,
+            "shared": background.shared,
         }
     )

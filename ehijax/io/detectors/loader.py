@@ -4,7 +4,7 @@ import dataclasses
 import os
 import tomllib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,14 @@ from ehijax.io.detectors.assembly import assemble, with_other_events
 from ehijax.io.detectors.catalogue import catalogue_text
 from ehijax.io.tables.text import read_text
 
+Folders = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
+
 
 def load_detector(
-    source: str | os.PathLike[str], *, events: str | os.PathLike[str] | None = None
+    source: str | os.PathLike[str],
+    *,
+    events: str | os.PathLike[str] | None = None,
+    data: Folders = None,
 ) -> Detector:
     """A detector from the catalogue or from a file.
 
@@ -28,11 +33,12 @@ def load_detector(
         source: a catalogue name such as "cdms-ii-si", or the path of a detector file.
         events: the path of a table whose events replace the detector's data. The background
             densities at the old events are dropped; the table may have a column of new ones.
+        data: the folder of a collaboration's release, as it was downloaded; or several to look in.
 
     >>> ehi.load_detector("cdms-ii-si").events.tolist()
     [8.2, 9.5, 12.3]
     """
-    detector, account = read_detector(source, events)
+    detector, account = read_detector(source, events, data)
     _warn(detector, account)
     return detector
 
@@ -59,7 +65,9 @@ def restore_detector(document: Mapping[str, Any]) -> Detector:
 
 
 def read_detector(
-    source: str | os.PathLike[str], events: str | os.PathLike[str] | None = None
+    source: str | os.PathLike[str],
+    events: str | os.PathLike[str] | None = None,
+    data: Folders = None,
 ) -> tuple[Detector, Account]:
     """What `load_detector` gives, with an account of the reading in place of warnings."""
     if not isinstance(source, str | os.PathLike):
@@ -68,7 +76,9 @@ def read_detector(
     text = catalogue_text(path.name) if _is_name(path) else read_text(path)
     with blaming(path):
         document = schema.validate(_parse(text))
-        detector = assemble(document, path.parent, account)
+        given = [data] if isinstance(data, str | os.PathLike) else data or []
+        folders = tuple(Path(x, inner).expanduser() for x in given for inner in ("", path.stem))
+        detector = assemble(document, path.parent, account, folders)
     if events is not None:
         detector = with_other_events(detector, document, os.fspath(events), account)
     return _with_notes(detector, account), account

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import os
 import re
 from pathlib import Path
 
@@ -35,6 +36,8 @@ class Reader:
         is_quenched: whether the observable differs from the recoil energy.
         verbatim: whether curves are taken as they stand, neither thinned nor doubted.
         takes_options: whether the user could have given options with the file's name.
+        data: further folders to look in.
+        download: where the files come from, if the user must fetch them.
     """
 
     folder: Path
@@ -44,10 +47,22 @@ class Reader:
     is_quenched: bool
     verbatim: bool
     takes_options: bool = True
+    data: tuple[Path, ...] = ()
+    download: str | None = None
 
     def path(self, source: TableFile) -> Path:
         """Where a table lies. Its name may have been written on Windows."""
-        return self.folder / source.file.replace("\\", "/")
+        name = source.file.replace("\\", "/")
+        for folder in (self.folder, *self.data):
+            if os.path.exists(folder / name):  # noqa: PTH110 (Path.exists raises for long names)
+                return folder / name
+        if self.download is None:
+            return self.folder / name
+        where = f"in {self.data[0]}" if self.data else "here"
+        raise InputError(
+            f"{name} is not {where}; download all of {self.download}, and give its folder as data="
+            " or --data"
+        )
 
     def events(
         self, source: TableFile, window: list[float] | None, read_densities: bool = True
@@ -58,7 +73,7 @@ class Reader:
         """
         if source.x_column is not None or source.x_unit is not None:
             raise InputError("events take column and unit, not x_column and x_unit; rename them")
-        columns = self._columns(source)
+        columns = self.columns(source)
         table = columns.table
         wanted = self._wanted("energy", Quantity("energy", self.unit), source.unit)
         x, backgrounds = columns.of_events(source, wanted)
@@ -95,7 +110,7 @@ class Reader:
 
         The energies are points, or the two ends of bins.
         """
-        columns = self._columns(source)
+        columns = self.columns(source)
         energy, value, pattern = self._curve_wanted(source, kind)
         if kind == "quenching" and source.x_column is None:
             recoils = columns.matching(names.RECOIL, columns.candidates())
@@ -144,7 +159,7 @@ class Reader:
 
         It may hold all the events `listed`, or only those `kept` in the window.
         """
-        columns = self._columns(source)
+        columns = self.columns(source)
         table = columns.table
         energy, value, pattern = self._curve_wanted(source, "spectrum")
         if len(columns.candidates()) == 1:
@@ -177,7 +192,7 @@ class Reader:
 
         Counts are per bin, and the other kinds per kg, day and unit of the observable.
         """
-        columns, is_data = self._columns(source), isinstance(source, BinsFile)
+        columns, is_data = self.columns(source), isinstance(source, BinsFile)
         if not any(columns.names):
             columns.names = _names_of_bins(columns, has_errors=is_data and kind != "poisson")
         energy, value, pattern = self._curve_wanted(source, "spectrum")
@@ -231,7 +246,8 @@ class Reader:
             errors = converted(self._errors(columns, source, value, found, y, axis))
         return np.append(edges[:, 0], edges[-1, 1]), converted(found), errors
 
-    def _columns(self, source: TableFile) -> Columns:
+    def columns(self, source: TableFile) -> Columns:
+        """The one table that `source` means."""
         tables = read_tables(self.path(source))
         if source.block is None and len(tables) > 1:
             option = f", or write {{ file = ..., block = 1 to {len(tables)} }}" * self.takes_options
@@ -249,6 +265,8 @@ class Reader:
         return Wanted(name, quantity, unit, prefix, self.takes_options)
 
     def _curve_wanted(self, source: TableFile, kind: str) -> tuple[Wanted, Wanted, re.Pattern[str]]:
+        if source.row is not None:
+            raise InputError("row is for the per_bin of counts; remove it, or choose rows by where")
         recoil = "keVnr" if self.is_quenched else "keV"
         against = Quantity("energy", recoil if kind in ("mean", "quenching", "true") else self.unit)
         name, pattern, quantity = {

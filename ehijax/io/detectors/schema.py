@@ -8,12 +8,14 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from ehijax.detectors.model import BIN_KINDS, LIMIT_METHODS
+from ehijax.detectors.shapes import Shape as OwnShape
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import species
 from ehijax.physics.nuclei.tables import RESPONSES
 
 FORMAT = 1
-UNITS = ("keV", "keVnr", "keVee", "PE", "phd")
+UNITS = ("keV", "keVnr", "keVee", "PE", "phd", "bin")
+_KINDS = (*BIN_KINDS, "curves")
 
 
 def _one_of(kind: str, options: tuple[str, ...]) -> AfterValidator:
@@ -64,6 +66,7 @@ class TableFile(_Section):
 
     file: str
     column: str | int | None = None
+    row: str | int | None = None
     unit: str | None = None
     x_column: str | int | None = None
     x_unit: str | None = None
@@ -80,7 +83,7 @@ class EventsFile(TableFile):
 class BinsFile(TableFile):
     """A table with the ends and the value of each bin."""
 
-    kind: Annotated[str, _one_of("kind", BIN_KINDS)]
+    kind: Annotated[str, _one_of("kind", _KINDS)]
     error_column: str | int | None = None
 
 
@@ -98,6 +101,14 @@ def _sum_shape(value: Any) -> str:
 def _by_shape(wanted: str, shape: Callable[[Any], str] = _shape) -> Discriminator:
     """Picks a union's member by the value's shape, so that one error is reported and not three."""
     return Discriminator(shape, custom_error_type="shape", custom_error_message=wanted)
+
+
+def _by_run(kind: Any) -> Any:
+    """One value of a `kind`, or a table with one for each run."""
+    return Annotated[
+        Annotated[kind, Tag("<one>")] | Annotated[dict[str, kind], Field(min_length=1), Tag("<runs>")],
+        Discriminator(lambda value: "<runs>" if isinstance(value, dict) else "<one>"),
+    ]
 
 
 _Amount = pydantic.NonNegativeFloat
@@ -171,10 +182,12 @@ class Response(_Section):
 
 
 class Bins(_Section):
-    kind: Annotated[str, _one_of("kind", BIN_KINDS)]
-    edges: list[float]
-    values: list[float]
+    kind: Annotated[str, _one_of("kind", _KINDS)]
+    edges: list[float] | None = None
+    values: _by_run(list[float]) | None = None  # type: ignore[valid-type]
     errors: list[float] | None = None
+    events: _File | None = None
+    terms: list[Annotated[list[float], Field(min_length=3, max_length=3)]] | None = None
 
 
 def _bins_shape(table: Any) -> str:
@@ -203,20 +216,58 @@ class Nuclide(_Section):
     source: str = ""
 
 
+class ResponseMatrix(_Section):
+    matrix: Annotated[
+        Annotated[list[list[_Amount]], Tag("<list>")] | _File,
+        _by_shape("Input should be lines of numbers or a file name"),
+    ]
+    energies: Annotated[list[_Amount], Field(min_length=2)] | None = None
+    edges: list[float] | None = None
+    total: _Curve | None = None
+
+
+class Shape(_Section):
+    values: list[float] = [-3.0, 0.0, 3.0]
+    element: Annotated[str, AfterValidator(lambda x: species(x) or x)] | None = None
+    uncertainty: pydantic.PositiveFloat | None = None
+    profile: bool = True
+    shared: str | None = None
+    points: int | None = None
+
+
+class Template(_Section):
+    """How a saved detector holds the files of its shapes, with the numbers in one flat list."""
+
+    background: str | None = None
+    shapes: list[str]
+    values: list[_Amount]
+
+
+class Recoils(_Section):
+    points: list[_Point]
+    unit: str
+
+
+_Recoils = Annotated[
+    Annotated[Recoils, Tag("<list>")] | _File,
+    Discriminator(lambda x: "<list>" if isinstance(x, list | dict) and "file" not in x else "<file>"),
+]
+_Uncertainty = Annotated[
+    Annotated[pydantic.PositiveFloat, Tag("<number>")]
+    | Annotated[Literal["free"], BeforeValidator(lambda v: str(v).lower()), Tag("<file>")],
+    _by_shape('Input should be a number or "free"'),
+]
+
+
 class Background(_Section):
     total: _Amount | None = None
     at_events: _Column | None = None
     spectrum: _Spectrum | None = None
     per_bin: _Column | None = None
     scale: _Amount = 1.0
-    uncertainty: (
-        Annotated[
-            Annotated[pydantic.PositiveFloat, Tag("<number>")]
-            | Annotated[Literal["free"], BeforeValidator(lambda v: str(v).lower()), Tag("<file>")],
-            _by_shape('Input should be a number or "free"'),
-        ]
-        | None
-    ) = None
+    recoils: _Recoils | None = None
+    uncertainty: _by_run(_Uncertainty) | None = None  # type: ignore[valid-type]
+    shared: str | None = None
 
 
 class EnergyScale(_Section):
@@ -235,7 +286,7 @@ class Document(Response):
         | Annotated[dict[str, _Amount], _BY_SYMBOL, Tag("<table>")],
         Discriminator(lambda value: "<table>" if isinstance(value, dict) else "<formula>"),
     ]
-    exposure_kg_day: pydantic.PositiveFloat
+    exposure_kg_day: _by_run(pydantic.PositiveFloat)  # type: ignore[valid-type]
     unit: Annotated[str, _one_of("unit", UNITS)] | None = None
     window: _Point | None = None
     resolution: Resolution | None = None
@@ -244,7 +295,12 @@ class Document(Response):
     events: _Events | None = None
     count: _Amount | None = None
     bins: _Bins | None = None
+    response: ResponseMatrix | None = None
     background: Background | None = None
+    backgrounds: dict[Annotated[str, Field(min_length=1)], Background] = {}
+    shapes: dict[str, Shape] = {}
+    templates: list[Template] = []
+    download: str | None = None
     energy_scale: EnergyScale | None = None
     crosses: Crosses | None = None
     limit_method: Annotated[str, _one_of("limit method", LIMIT_METHODS)] | None = None
@@ -254,6 +310,10 @@ class Document(Response):
     notes: list[str] = []
     needs_shell_model: bool = False
     verbatim: bool = False
+
+    def own_shapes(self) -> tuple[OwnShape, ...]:
+        """The shapes, as a detector holds them."""
+        return tuple(OwnShape(name, **dict(x)).checked() for name, x in self.shapes.items())
 
 
 def validate(document: Mapping[str, Any]) -> Document:

@@ -1,0 +1,174 @@
+"""Several backgrounds, each with its own normalisation; and those that need runs or a response."""
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ehijax.core.pytree import altered
+from ehijax.detectors.background import Background
+from ehijax.detectors.curve import Curve
+from ehijax.detectors.model import Detector, shaped
+from ehijax.detectors.shapes import Template
+from ehijax.errors import InputError
+from ehijax.io.detectors import arrays, points, schema
+from ehijax.io.detectors.account import blaming
+from ehijax.io.detectors.background import read_background, with_densities
+from ehijax.io.detectors.curves import read_curve
+from ehijax.io.detectors.reader import Reader
+from ehijax.io.detectors.runs import filled, for_run, on_grid, runs_of, shapes_in
+from ehijax.io.detectors.schema import Document, TableFile
+from ehijax.response.recoils import flat_rates
+
+#: A spectrum that has passed through a resolution is tabulated at so many points.
+_POINTS = 1024
+
+Part = tuple[Background, Template | None]
+
+
+def with_backgrounds(
+    detector: Detector,
+    document: Document,
+    reader: Reader,
+    listed: np.ndarray | None,
+    sizes: list[int],
+) -> Detector:
+    """`detector` with its backgrounds. Its events were `listed`, and its runs have these `sizes`."""
+    if document.background is not None and document.backgrounds:
+        raise InputError("give [background] or several [backgrounds.NAME], not both")
+    sections = document.backgrounds or ({"": document.background} if document.background else {})
+    if detector.bins is not None and detector.bins.kind == "curves":
+        if sections and not document.verbatim:
+            raise InputError("curves have their backgrounds in them; remove those")
+        return dataclasses.replace(detector, background=Background(0.0))
+    found: list[Part] = []
+    for name, given in sections.items():
+        with blaming(f"backgrounds.{name}") if name else contextlib.nullcontext():
+            part, template = _read(given, detector, document, reader, listed, sizes)
+            found += _by_run(name, given, part, template, document, sizes)
+    if not found:
+        return detector
+    parts, templates = zip(*found, strict=True)
+    background = Background.of(parts) if len(parts) > 1 or parts[0].name else parts[0]
+    templates = (*detector.templates, *filter(None, templates))
+    return dataclasses.replace(detector, background=background, templates=templates)
+
+
+def _read(
+    given: schema.Background,
+    detector: Detector,
+    document: Document,
+    reader: Reader,
+    listed: np.ndarray | None,
+    sizes: list[int],
+) -> Part:
+    """One section for all runs together, still without its uncertainty."""
+    source, changes, template = given.per_bin, dict[str, Any](uncertainty=None, shared=None), None
+    if given.recoils is not None:
+        if any(x is not None for x in (given.total, given.at_events, given.spectrum, given.per_bin)):
+            raise InputError("recoils give the whole background; remove its other tables and total")
+        with reader.account.about("background.recoils"):
+            part, template = _from_recoils(_recoils(given.recoils, reader), detector)
+        return altered(part, scale=given.scale), template
+    if isinstance(source, TableFile) and (
+        detector.resolution.tabulated or source.row is not None or shapes_in(source, document)
+    ):
+        if detector.bins is None or detector.bins.kind != "poisson":
+            raise InputError("such a per_bin needs bins of counts; give at_events or a spectrum")
+        values, shapes = _per_bin(source, document, reader, sizes), shapes_in(source, document)
+        if shapes:
+            template = Template("", shapes, values)
+            values = template.at(detector.shapes, dict.fromkeys(shapes, 0.0))
+        changes["per_bin"] = values.tolist()
+    elif detector.resolution.tabulated and given.spectrum is not None and not document.verbatim:
+        raise InputError("the columns of a matrix take per_bin, at_events or recoils; give one")
+    part = read_background(given.model_copy(update=changes), detector, reader, listed)
+    if document.backgrounds:
+        part = with_densities(altered(detector, background=part), None).background or part
+    return part, template
+
+
+def _per_bin(source: TableFile, document: Document, reader: Reader, sizes: list[int]) -> np.ndarray:
+    parts = []
+    with reader.account.about("background.per_bin"):
+        for run, size in zip(runs_of(document), sizes, strict=True):
+
+            def read(exposure: float = run.exposure, /, **values: Any) -> np.ndarray:
+                return arrays.read_bins(filled(source, **values), reader, exposure)
+
+            parts.append(own := on_grid(source, document, run, read))
+            if own.shape[-1] != size:
+                raise InputError(f"{source.file} has {own.shape[-1]} bins, not {size}; correct it")
+    return np.concatenate(parts, axis=-1)
+
+
+def _by_run(
+    name: str,
+    given: schema.Background,
+    part: Background,
+    template: Template | None,
+    document: Document,
+    sizes: list[int],
+) -> Iterator[Part]:
+    """The `part` with its uncertainty; or, if that is a table of runs, one part for each run."""
+    runs = runs_of(document)
+    if not isinstance(given.uncertainty, dict):
+        fitted = _fitted(part, name, given.uncertainty, given.shared)
+        yield fitted, template and altered(template, background=name)
+        return
+    if part.per_bin is None:
+        raise InputError("an uncertainty for each run needs runs and bins; give one number")
+    for index, run in enumerate(runs):
+        inside, title = np.repeat(np.arange(len(runs)), sizes) == index, f"{name} {run.name}".strip()
+        own = Background(part.per_bin @ inside, per_bin=part.per_bin * inside, scale=part.scale)
+        width = for_run(given.uncertainty, run, runs)
+        shared = f"{given.shared} {run.name}" if given.shared and width else None
+        yield (
+            _fitted(own, title, width, shared),
+            template and Template(title, template.shapes, template.values * inside),
+        )
+
+
+def _fitted(part: Background, name: str, uncertainty: Any, shared: str | None) -> Background:
+    free = uncertainty == "free"
+    return dataclasses.replace(
+        part, name=name, uncertainty=None if free else uncertainty, free=free, shared=shared
+    )
+
+
+def _recoils(given: schema.Recoils | TableFile, reader: Reader) -> Curve:
+    """The spectrum per keV, kg and day."""
+    if isinstance(given, TableFile):
+        # A table without a unit per mass and time is per exposure, as any spectrum is.
+        found = read_curve(given, "spectrum", dataclasses.replace(reader, unit="keV", is_quenched=False))
+        return Curve(found.x, found.y / reader.exposure)
+    found = points.through(*np.array(given.points, float).reshape(-1, 2).T)
+    unit = arrays.unit_of(given.unit)
+    if not (unit.energy and unit.mass):
+        raise InputError('recoils are per energy, mass and time; give unit = "1/(t yr keV)" or such')
+    return Curve(found.x, found.y * unit.factor * 10.0**unit.power)
+
+
+def _from_recoils(spectrum: Curve, detector: Detector) -> Part:
+    if len(detector.elements) > 1:
+        raise InputError("recoils need a target of one element; give the spectrum that is observed")
+    (element,), peak, data = detector.elements, spectrum.y.max() or 1.0, detector.data
+    efficiency = points.product(element.true_efficiency, Curve(spectrum.x, spectrum.y / peak))
+    elements = (altered(element, true_efficiency=efficiency),)
+    seeing = altered(detector, elements=elements, exposure=peak * detector.exposure)
+    rates = flat_rates(seeing, data.energies, data.edges)
+    if detector.bins is None:
+        x, curve = np.linspace(*detector.window, _POINTS), None
+        if not detector.resolution.tabulated:
+            curve = Curve(x, flat_rates(seeing, x, detector.window)[:-1])
+        return Background(rates[-1], rates[:-1] if data.unbinned else None, curve), None
+    part = Background(rates.sum(), per_bin=rates / data.events_per_value)
+    if not (varied := [x for x in detector.templates if x.background is None]):
+        return part, None
+    names, knots = varied[0].shapes, {x.name: x.values for x in detector.shapes}
+    grid = (dict(zip(names, x, strict=True)) for x in itertools.product(*map(knots.__getitem__, names)))
+    values = [flat_rates(shaped(seeing, x), data.energies, data.edges) for x in grid]
+    return part, Template("", names, np.reshape(values, (*varied[0].values.shape[:-2], -1)))

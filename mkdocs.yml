@@ -23,6 +23,7 @@ nav:
       - Statistics: statistics.md
       - Predictions: predictions.md
       - Halos: halos.md
+      - A collaboration's release: releases.md
       - A forecast: forecasts.md
       - Result files and plots: result-files.md
       - Running: running.md

@@ -1,6 +1,6 @@
 """Print each catalogue entry's limit beside the published one, as a Markdown table.
 
-python benchmarks/published_limits.py [CRESST_EVENTS]
+python benchmarks/published_limits.py [CRESST_EVENTS] [--data FOLDER ...]
 """
 
 import argparse
@@ -45,6 +45,12 @@ PUBLISHED = {
     "pico-60-2019": Published({5.248: 6.85e-43, 10: 1.22e-43, 25.12: 7.43e-44, 100: 1.28e-43}),
     "darkside-50-2018": Published({100: 1.14e-44, 1000: 3.78e-44, 10000: 3.43e-43}),
     "deap-3600-2019": Published({29.68: 8.19e-44, 49.71: 8.9e-45, 99.26: 3.97e-45, 999.2: 1.5e-44}),
+}
+#: The entries that read a release, each with the limits that it holds.
+RELEASES = {
+    "xenon1t-binwise": PUBLISHED["xenon1t-2018"],
+    "xenonnt-cevns": Published({4: 1.072e-43, 6: 2.497e-45, 8: 4.777e-46, 12: 1.355e-46}, RECENT),
+    "xenonnt-s2only": Published({3: 3.699e-43, 6: 3.068e-45, 8: 4.174e-45, 12: 2.928e-45}, RECENT),
 }
 #: The upper edges of LZ's two-sided 90% intervals at 1000 GeV, on (c m_v²)², by δ [keV]. They are
 #: Fig. 6 of arXiv:2609.02823, in the model-labelled tracing of github.com/reza-phys/LZ_simulation.
@@ -148,9 +154,17 @@ def row(label: str, detector: ehi.Detector, case: Published, method: str | None 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("cresst_events", nargs="?", help="a table of the released energies [keV]")
-    events = parser.parse_args().cresst_events
+    parser.add_argument("--data", nargs="+", help="the folders of the releases, for those alone")
+    arguments = parser.parse_args()
+    events = arguments.cresst_events
 
     print("| entry | mass [GeV] | published [cm²] | ehijax / published |\n|---|---|---|---|")
+    if arguments.data:
+        for name, case in RELEASES.items():
+            row(f"`{name}`", detector := ehi.load_detector(name, data=arguments.data), case)
+            if detector.shapes:
+                row(f"`{name}`, nominal yields", detector.at_shapes(), case)
+        return
     for name, case in PUBLISHED.items():
         row(f"`{name}`", ehi.load_detector(name), case)
     row("`pico-60-2019`, proton spin", ehi.load_detector("pico-60-2019"), PICO_SPIN)

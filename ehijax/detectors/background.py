@@ -56,7 +56,9 @@ class Background(Pytree):
             width = checks.scalar("background uncertainty", self.uncertainty, "positive")
             self._set(uncertainty=width)
         if self.shared is not None and not self.profiled:
-            raise InputError(f"the shared background {self.shared!r} needs an uncertainty; give one")
+            raise InputError(
+                f"the shared background {self.shared!r} needs an uncertainty; give one"
+            )
         if self.parts:
             self._set(parts=tuple(self.parts))
             own = self.at_events, self.spectrum, self.per_bin, self.uncertainty, self.shared

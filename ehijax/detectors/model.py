@@ -46,7 +46,14 @@ __all__ = [
 #: Stands for "no upper end" in windows and tables [keV]. No halo WIMP comes near it.
 HIGHEST_ENERGY = 1e5
 
-LIMIT_METHODS = ("maximum-gap", "optimum-interval", "poisson", "cls", "likelihood-ratio", "two-sided")
+LIMIT_METHODS = (
+    "maximum-gap",
+    "optimum-interval",
+    "poisson",
+    "cls",
+    "likelihood-ratio",
+    "two-sided",
+)
 
 _UNKNOWN_SPAN = 1024
 _MATRIX_ALONE = (
@@ -373,7 +380,9 @@ def shaped(detector: Detector, values: Mapping[str, Scalar]) -> Detector:
     def filled(part: Background) -> Background:
         if (per_bin := moved.get(part.name)) is None:
             return part
-        return altered(part, per_bin=per_bin, total=(per_bin * detector.data.events_per_value).sum())
+        return altered(
+            part, per_bin=per_bin, total=(per_bin * detector.data.events_per_value).sum()
+        )
 
     elements = tuple(
         altered(x, mean=Curve(x.mean.x, x.mean.y * factors.get(x.name, 1.0)))

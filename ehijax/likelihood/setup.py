@@ -146,5 +146,7 @@ def default_nodes(detectors: Sequence[Detector], data: Sequence[Data], basis: Ba
 
 def can_slide(detectors: Sequence[Detector], data: Sequence[Data], basis: Basis) -> bool:
     """Whether it pays to move steps between the nodes, as it does for many smooth rows."""
-    is_smooth = not (basis.modulates or any(d.resolution.sharp or d.resolution.tabulated for d in detectors))
+    is_smooth = not (
+        basis.modulates or any(d.resolution.sharp or d.resolution.tabulated for d in detectors)
+    )
     return is_smooth and sum(map(len, data)) + padding_rows(data) > FEW_ROWS

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ehijax.likelihood.model import Likelihood, setup_of, with_defaults, with_detectors, wimp_of
+from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_defaults, with_detectors
 from ehijax.likelihood.table import Candidates
 from ehijax.likelihood.terms import dimensions
 from ehijax.likelihood.validation import check_detectors, require_independent
@@ -58,7 +58,10 @@ class Joint(Profile):
 
     def edges(self, quantity: Quantity, lanes: Lanes) -> Range:
         (value, accuracy), own = self._separate, self._own.minimum()
-        rise, found = self._joint.minimum(False).value - value - own.value, Range.empty(len(lanes[0]))
+        rise, found = (
+            self._joint.minimum(False).value - value - own.value,
+            Range.empty(len(lanes[0])),
+        )
         if len(within := np.flatnonzero(lanes.level - rise >= _LEAST_LEVEL)):
             left = taken(lanes._replace(level=lanes.level - rise), within)
             edges = self._joint.edges(quantity, left)

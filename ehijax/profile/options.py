@@ -140,7 +140,9 @@ def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:
     for detector, shape in ((d, x) for d in detectors for x in d.shapes):
         first = shapes.setdefault(name := detector.shape_name(shape), shape)
         if (first.profile, first.reach, first.points) != (shape.profile, shape.reach, shape.points):
-            raise InputError(f"{detector.name} shares {name!r}, but not its settings; give the same")
+            raise InputError(
+                f"{detector.name} shares {name!r}, but not its settings; give the same"
+            )
     shapes = {name: shape for name, shape in shapes.items() if shape.profile}
     if (count := len(free) + len(shapes)) > (most := 3 if shapes else 2):
         raise InputError(

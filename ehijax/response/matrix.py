@@ -31,7 +31,11 @@ class Tabled(Response):
     efficiency: Curve
 
     def pieces(self, points: Points, edges: BinEdges) -> list[Piece]:
-        xp, knots, (low, high) = namespace(self, points, edges), self.matrix.energies, self.counted()
+        xp, knots, (low, high) = (
+            namespace(self, points, edges),
+            self.matrix.energies,
+            self.counted(),
+        )
         smooth = constant(low * (high / low) ** _GEOMETRIC)
         cells = between(low, high, xp.concatenate([smooth, knots, self.efficiency.x]))
         cells = padded(cells, len(cells) + (1 - len(cells)) % _HEIGHT, "edge")

@@ -43,7 +43,12 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
             element.nuclei, _recoils(detector, element, wimp, v_max)
         )
     )
-    return *detector.notes, *form_factor_notes(detector, wimp), *of_model, *_cut_short(detector, wimp, v_max)
+    return (
+        *detector.notes,
+        *form_factor_notes(detector, wimp),
+        *of_model,
+        *_cut_short(detector, wimp, v_max),
+    )
 
 
 def _cut_short(detector: Detector, wimp: Wimp, v_max: Scalar) -> tuple[str, ...]:
@@ -97,7 +102,9 @@ def describe_limits(against: Sequence[Detector], cl: Scalar, method: str | None)
     joint = by_likelihood(against, method)
     groups = {f"{100 * cl:.4g}% CL limits": [x for x in against if x not in joint], "data": joint}
     return " and ".join(
-        f"the {kind} of {', '.join(d.name for d in group)}" for kind, group in groups.items() if group
+        f"the {kind} of {', '.join(d.name for d in group)}"
+        for kind, group in groups.items()
+        if group
     )
 
 

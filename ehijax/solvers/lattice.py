@@ -75,9 +75,13 @@ def minimise(
         rise -= value[live, None]
         near = rise[:, : 3 ** len(shape) - 1]  # a longer move might leave this hollow for another
         moves = near.min(axis=1) < 0
-        gain[live], error[live] = _left_to_gain(offsets, rise, interpolate)
+        gain[live], error[live], _ = _left_to_gain(offsets, rise, interpolate)
         centre[live[moves]] = points[moves, near[moves].argmin(axis=1)]
         halves = ~moves & (error[live] > allowed) & (step[live] > 1)
+        if count == 1 and not interpolate:  # no other search shares its points, so it may leap
+            leap = _left_to_gain(offsets, rise, True)[2] * (halves & (step[live] >= 16))[:, None]
+            centre[live] += np.round(leap * step[live, None]).astype(int)
+            step[live[leap.any(axis=1)]] //= 8
         step[live[halves]] //= 2
         live = live[moves | halves]
 
@@ -139,14 +143,15 @@ def _left_to_gain(
     offsets: Int[np.ndarray, "points parameters"],
     rise: Float[np.ndarray, "searches points"],
     interpolate: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gain and the error at a point, given the `rise` to the points at these `offsets`."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gain, the error and the parabola's move, given the `rise` at these `offsets`."""
     is_near, size = np.abs(offsets).max(axis=1) == 1, offsets.shape[1]
     # A convex function falls on one side of a point by no more than it rises on the other.
     near = np.where(np.isfinite(rise), rise, -np.inf)[:, is_near].max(axis=1)
     gain, error = np.zeros(len(rise)), np.where(near < 0, np.inf, near)
+    moves = np.zeros((len(rise), size))
     if not interpolate or not len(smooth := np.flatnonzero(np.isfinite(rise).all(axis=1))):
-        return gain, error
+        return gain, error, moves
     terms = np.hstack(
         [offsets, (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1) / 2]
     )
@@ -161,4 +166,5 @@ def _left_to_gain(
         -(slope * move).sum(axis=1)[holds] / 2,
         misfit[holds],
     )
-    return gain, error
+    moves[smooth[holds]] = move[holds]
+    return gain, error, moves

@@ -151,7 +151,7 @@ def test_notes_on_the_events_go_with_them(tmp_path):
 
 
 def test_default_nodes_and_slots_follow_the_detectors():
-    many = sloping(events=np.linspace(6, 20, 40))
+    many = sloping(events=np.linspace(6, 20, 20))
 
     def sizes(mass):  # traced, so that no table is made
         def varied(**options):

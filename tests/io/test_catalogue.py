@@ -40,7 +40,7 @@ ENTRIES = {
 
 
 def test_names():
-    assert catalogue_names() == list(ENTRIES)
+    assert catalogue_names(whole=True) == list(ENTRIES)
     assert load_detector("CDMS-II-Si").name == "CDMS-II-Si"
     with pytest.raises(InputError, match="did you mean 'supercdms-2014'"):
         load_detector("supercdms")

@@ -65,7 +65,9 @@ def test_saved_file_with_bins():
 
 
 @pytest.mark.filterwarnings("error::ehijax.errors.InputWarning")
-@pytest.mark.parametrize("source", [*catalogue_names(), *sorted(SAVED.glob("*.toml"))], ids=str)
+@pytest.mark.parametrize(
+    "source", [*catalogue_names(whole=True), *sorted(SAVED.glob("*.toml"))], ids=str
+)
 def test_a_document_rebuilds_its_detector(source):
     detector = load_detector(source)
     rebuilt = detector_from_dict(json.loads(json.dumps(to_document(detector), allow_nan=False)))

@@ -9,6 +9,7 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import interpolate
 from support import ROOT
 
 import ehijax as ehi
@@ -134,7 +135,10 @@ def test_a_map_has_its_best_point_and_its_regions(ax):
     assert line(ax, "best fit").get_xydata().tolist() == [list(found.best.values())]
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
     np.testing.assert_array_equal(ax.collections[0].get_array(), np.minimum(found.delta_l, 100).T)
-    levels = [contour.levels[0] for contour in ax.collections[1:]]
+    surface = interpolate.RegularGridInterpolator(
+        found.axes, np.minimum(found.delta_l, 100), bounds_error=False
+    )
+    levels = [np.nanmedian(surface(x.get_paths()[0].vertices)) for x in ax.collections[1:]]
     assert levels == pytest.approx(-2 * np.log([0.32, 0.1]), abs=1e-3)
 
 

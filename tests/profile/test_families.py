@@ -42,7 +42,9 @@ def test_an_interval_and_a_limit_agree_with_cvxpy():
     loss = 2 * (step * lik.xi(v)) @ x - 2 * cp.sum(cp.log((step * lik.h(v)) @ x + 0.05))
 
     def solved(goal, *more):
-        return cp.Problem(goal, [*constraints, *more]).solve(solver=cp.CLARABEL)
+        return cp.Problem(goal, [*constraints, *more]).solve(
+            solver=cp.CLARABEL, equilibrate_enable=False, max_step_fraction=0.8
+        )
 
     level = loss <= solved(cp.Minimize(loss)) + 2.7055
     found = ehi.cross_section_interval(lik, family)

@@ -44,7 +44,9 @@ LZ_2026 = "lz-2026", "lz-2026-low"
 
 
 def test_every_entry_with_a_limit_is_compared():
-    names = {name for name in catalogue_names() if not ehi.load_detector(name).is_modulation}
+    names = {
+        name for name in catalogue_names(whole=True) if not ehi.load_detector(name).is_modulation
+    }
     assert names - set(LZ_2026) == set(PUBLISHED) == set(EXPECTED)
 
 

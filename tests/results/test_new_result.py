@@ -233,7 +233,7 @@ def test_each_layer_shows_its_numbers():
     assert list(drawn(charts.Rule("x", 2.5)).lines[0].get_xdata()) == [2.5, 2.5]
     ax = drawn(charts.Ranges(x, np.array([[-np.inf, -1, 0]]), np.array([[2, 3, np.inf]])))
     assert -2 < ax.get_ylim()[0] < -1 < 3 < ax.get_ylim()[1] < 4
-    ax = drawn(charts.Contours(x, x[:2], np.outer(x, [1, 1]), {2.5: "edge"}))
+    ax = drawn(charts.Contours(x, x[:2], np.outer(x, [1, 1]), {"edge": 2.5}))
     assert set(ax.collections[1].get_paths()[0].vertices[:, 0]) == {2.5}
 
 

@@ -58,6 +58,8 @@ def add_options(parser: Parser, *, always: bool = False) -> None:
             refuse(args, ["halo_kind", "halo_frame", "halo_column"], "describes a file; add --halo")
         if not (always or given(args, _USES) or has_family(args)):
             use = next(flag_of(x) for x in _USES if hasattr(args, x))
+            if hasattr(args, "basis") and given(args, ["v_earth", "v_escape"]):
+                use = f"--basis shells or {use}"
             refuse(args, [*own, "halo"], f"describes a given halo; add {use}, or remove it")
         if getattr(args, "v_max", 0) is None:
             args.v_max = _highest_speed(args)

@@ -4,10 +4,10 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from ehijax.cli.options.detectors import loaded
 from ehijax.cli.parsing import Parser, add_number, one_of, refuse
 from ehijax.core import checks
 from ehijax.detectors.model import LIMIT_METHODS, Detector
-from ehijax.cli.options.detectors import loaded
 from ehijax.profile.limit_methods import null_method
 
 _USUAL_CL = 0.9

@@ -5,10 +5,10 @@ from argparse import Namespace
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
 from ehijax.cli.options import nulls, speeds, steps, toys
+from ehijax.cli.options.detectors import loaded
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, given, refuse, whole
 from ehijax.errors import InputError
 from ehijax.inference.halo.prediction import predict_events
-from ehijax.cli.options.detectors import loaded
 from ehijax.io.results.results import Record
 
 HELP = "the events that another detector must expect, for any halo"

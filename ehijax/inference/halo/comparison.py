@@ -22,7 +22,13 @@ from ehijax.profile.options import profile_of
 from ehijax.response.halo import USUAL_V_MAX
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, Curve, Layer, Math, Staircase, closed
-from ehijax.results.describe import describe_inputs, describe_limits, halo_name, joint_note, level_names
+from ehijax.results.describe import (
+    describe_inputs,
+    describe_limits,
+    halo_name,
+    joint_note,
+    level_names,
+)
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
@@ -119,7 +125,11 @@ class Comparison(Certified, kind="comparison"):
         cause = f"it is held back by {' and '.join(self.binding)}" if self.binding else "none binds"
         outcome = ", but ".join(parts)
         outcome = outcome[0].upper() + outcome[1:]
-        best = "of the joint fit" if joint_note(self.against, self.method) else "that no limit excludes"
+        best = (
+            "of the joint fit"
+            if joint_note(self.against, self.method)
+            else "that no limit excludes"
+        )
         text = f"{outcome}: the best halo {best} has {value}; {cause}."
         if self.blind:
             text += f" {' and '.join(self.blind)} cannot see the fitted speeds at all"

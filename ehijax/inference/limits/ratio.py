@@ -47,7 +47,9 @@ class Rule(NamedTuple):
         if self.method == "two-sided":
             return checked_levels(None, self.cl)[0][0]
         if not is_traced(self.cl) and self.cl < _LOWEST_CL:
-            raise InputError(f"a limit by the likelihood ratio needs cl from {_LOWEST_CL}; raise it")
+            raise InputError(
+                f"a limit by the likelihood ratio needs cl from {_LOWEST_CL}; raise it"
+            )
         return checked_levels(None, 2 * self.cl - 1)[0][0]
 
     def note(self) -> str:

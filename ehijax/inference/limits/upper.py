@@ -131,7 +131,9 @@ def cross_section_limit(
 
     if (method := limit_method(detector, method)) in RATIOS:
         events = _checked(signal(detector.data.edges)).sum()
-        return ratio.on_cross_section(detector, wimp, sampled, ratio.Rule(_level(cl), method), events)
+        return ratio.on_cross_section(
+            detector, wimp, sampled, ratio.Rule(_level(cl), method), events
+        )
     return limit_of(detector, signal, cl, method)
 
 

@@ -48,7 +48,13 @@ from ehijax.profile.wimp_toys import tested_wimps
 from ehijax.response.arguments import taken
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, closed, detector_names
-from ehijax.results.describe import cut_note, describe_inputs, describe_limits, halo_name
+from ehijax.results.describe import (
+    cut_note,
+    describe_inputs,
+    describe_limits,
+    halo_name,
+    joint_note,
+)
 from ehijax.results.fields import column, derived, errors, stored
 from ehijax.results.summary import Summary
 from ehijax.runtime.blocks import run_on_host
@@ -197,6 +203,7 @@ class ParameterMap(Certified, kind="parameter-map"):
             f"For {np.sum(allowed & fits)} of {fits.size} WIMPs, some halo within Delta L ="
             f" {level:g} of that WIMP's best fit escapes every limit."
         )
+        note = " ".join([note, *joint_note(self.against, self.method)])
         if (undecided & fits).any():
             note += f" For {np.sum(undecided & fits)} more, the bounds do not decide."
         if not fits.all():

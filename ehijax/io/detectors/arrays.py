@@ -52,10 +52,15 @@ def read_matrix(source: TableFile, reader: Reader) -> Lines:
         return _in_cells(x[:-1], x[1:], values)._replace(edges=y)
     columns = reader.columns(source)
     first, *rest = _unindexed(columns)
-    ends = [columns.matching(x, [c]) for x, c in zip((names.LOW, names.HIGH), [first, *rest], strict=False)]
+    ends = [
+        columns.matching(x, [c])
+        for x, c in zip((names.LOW, names.HIGH), [first, *rest], strict=False)
+    ]
     is_cells = len(rest) > 1 and all(ends)
     axis = Edges(first, rest.pop(0)) if is_cells else Edges(centre=first)
-    x = read_axis(columns, axis, Wanted("energy", Quantity("energy", "keV"), source.x_unit, "x_"), False)
+    x = read_axis(
+        columns, axis, Wanted("energy", Quantity("energy", "keV"), source.x_unit, "x_"), False
+    )
     values = _numbers(columns, rest, Wanted("chance", Quantity("fraction"), source.unit))
     if x.values.ndim == 2:
         cells, order = in_order(columns.table, x.values)
@@ -182,7 +187,11 @@ def _numbers(columns: Columns, chosen: list[int], wanted: Wanted | None = None) 
 def _row(columns: Columns, choice: str | int) -> np.ndarray:
     rows = columns.table.rows
     labels = [row.cell(0).strip() for row in rows]
-    found = [choice - 1] if isinstance(choice, int) else [i for i, x in enumerate(labels) if x == choice]
+    found = (
+        [choice - 1]
+        if isinstance(choice, int)
+        else [i for i, x in enumerate(labels) if x == choice]
+    )
     if len(found) > 1:
         raise columns.error(f"{len(found)} rows are named {choice!r}; keep one")
     if not found or not 0 <= found[0] < len(rows):

@@ -5,21 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
+from ehijax.core.pytree import altered
 from ehijax.detectors.data import Bins
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector, fixed_shapes
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
+from ehijax.detectors.shapes import Template
 from ehijax.errors import InputError
 from ehijax.io.detectors.account import Account, blaming
 from ehijax.io.detectors.background import is_inside, names_tables, with_densities
 from ehijax.io.detectors.components import with_backgrounds
 from ehijax.io.detectors.coverage import Window
 from ehijax.io.detectors.matrices import read_response
-from ehijax.io.detectors.runs import runs_of
-from ehijax.detectors.shapes import Template
-from ehijax.core.pytree import altered
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.response import read_elements
+from ehijax.io.detectors.runs import runs_of
 from ehijax.io.detectors.schema import BinsFile, Document, EventsFile
 
 
@@ -30,7 +30,9 @@ def assemble(
     reader = dataclasses.replace(_reader(document, folder, account), data=data)
     scale, templates, resolution = document.energy_scale, tuple[Template, ...](), Resolution()
     if document.response is not None:
-        resolution, bins, listed, templates, sizes = read_response(document, document.response, reader)
+        resolution, bins, listed, templates, sizes = read_response(
+            document, document.response, reader
+        )
         is_numbered = np.array_equal(resolution.edges, np.arange(len(resolution.edges)))
         if is_numbered and document.unit is None:
             reader = dataclasses.replace(reader, unit="bin")
@@ -72,7 +74,9 @@ def assemble(
     given = document.background
     densities = None
     if isinstance(document.events, EventsFile):
-        is_apart = bool(document.backgrounds) or (given is not None and names_tables(given.at_events))
+        is_apart = bool(document.backgrounds) or (
+            given is not None and names_tables(given.at_events)
+        )
         listed, densities = _events(document.events, detector, reader, not is_apart)
         detector = dataclasses.replace(detector, events=listed[is_inside(listed, detector)])
     if densities is not None and given is not None and given.at_events is not None:
@@ -84,7 +88,9 @@ def assemble(
 def _with_shapes(detector: Detector, document: Document) -> Detector:
     """`detector` with any saved templates, and a note on shapes that are not profiled."""
     lengths, templates = {x.name: len(x.values) for x in detector.shapes}, list(detector.templates)
-    arrays = {x.name: x.per_bin for x in detector.background.components} if detector.background else {}
+    arrays = (
+        {x.name: x.per_bin for x in detector.background.components} if detector.background else {}
+    )
     arrays |= {None: getattr(detector.resolution, "chances", None)}
     for background, shapes, values in (dict(x).values() for x in document.templates):
         nominal = arrays.get(background)
@@ -156,7 +162,10 @@ def _bins(document: Document, reader: Reader) -> Bins | None:
             raise InputError(f"bins.{key} is missing; add it")
         return Bins(given.kind, given.edges, given.values, given.errors)  # type: ignore[arg-type]
     with reader.account.about("bins"):
-        return Bins(given.kind, *reader.bins(given, given.kind, not (document.background or document.backgrounds)))
+        return Bins(
+            given.kind,
+            *reader.bins(given, given.kind, not (document.background or document.backgrounds)),
+        )
 
 
 def _window(document: Document, bins: Bins | None) -> list[float]:

@@ -68,7 +68,9 @@ def _read(
     """One section for all runs together, still without its uncertainty."""
     source, changes, template = given.per_bin, dict[str, Any](uncertainty=None, shared=None), None
     if given.recoils is not None:
-        if any(x is not None for x in (given.total, given.at_events, given.spectrum, given.per_bin)):
+        if any(
+            x is not None for x in (given.total, given.at_events, given.spectrum, given.per_bin)
+        ):
             raise InputError("recoils give the whole background; remove its other tables and total")
         with reader.account.about("background.recoils"):
             part, template = _from_recoils(_recoils(given.recoils, reader), detector)
@@ -122,7 +124,10 @@ def _by_run(
     if part.per_bin is None:
         raise InputError("an uncertainty for each run needs runs and bins; give one number")
     for index, run in enumerate(runs):
-        inside, title = np.repeat(np.arange(len(runs)), sizes) == index, f"{name} {run.name}".strip()
+        inside, title = (
+            np.repeat(np.arange(len(runs)), sizes) == index,
+            f"{name} {run.name}".strip(),
+        )
         own = Background(part.per_bin @ inside, per_bin=part.per_bin * inside, scale=part.scale)
         width = for_run(given.uncertainty, run, runs)
         shared = f"{given.shared} {run.name}" if given.shared and width else None
@@ -143,12 +148,16 @@ def _recoils(given: schema.Recoils | TableFile, reader: Reader) -> Curve:
     """The spectrum per keV, kg and day."""
     if isinstance(given, TableFile):
         # A table without a unit per mass and time is per exposure, as any spectrum is.
-        found = read_curve(given, "spectrum", dataclasses.replace(reader, unit="keV", is_quenched=False))
+        found = read_curve(
+            given, "spectrum", dataclasses.replace(reader, unit="keV", is_quenched=False)
+        )
         return Curve(found.x, found.y / reader.exposure)
     found = points.through(*np.array(given.points, float).reshape(-1, 2).T)
     unit = arrays.unit_of(given.unit)
     if not (unit.energy and unit.mass):
-        raise InputError('recoils are per energy, mass and time; give unit = "1/(t yr keV)" or such')
+        raise InputError(
+            'recoils are per energy, mass and time; give unit = "1/(t yr keV)" or such'
+        )
     return Curve(found.x, found.y * unit.factor * 10.0**unit.power)
 
 
@@ -169,6 +178,8 @@ def _from_recoils(spectrum: Curve, detector: Detector) -> Part:
     if not (varied := [x for x in detector.templates if x.background is None]):
         return part, None
     names, knots = varied[0].shapes, {x.name: x.values for x in detector.shapes}
-    grid = (dict(zip(names, x, strict=True)) for x in itertools.product(*map(knots.__getitem__, names)))
+    grid = (
+        dict(zip(names, x, strict=True)) for x in itertools.product(*map(knots.__getitem__, names))
+    )
     values = [flat_rates(shaped(seeing, x), data.energies, data.edges) for x in grid]
     return part, Template("", names, np.reshape(values, (*varied[0].values.shape[:-2], -1)))

@@ -45,7 +45,9 @@ def to_document(detector: Detector) -> dict[str, Any]:
     if detector.background and detector.background.parts:
         parts = {x.name: _background(x) for x in detector.background.components}
         if len(parts) < len(detector.background.parts) or "" in parts:
-            parts = {f"part {i}": _background(x) for i, x in enumerate(detector.background.components)}
+            parts = {
+                f"part {i}": _background(x) for i, x in enumerate(detector.background.components)
+            }
         document |= {"background": None, "backgrounds": parts}
     if detector.shapes:
         document["shapes"] = {x.name: _given(x._asdict() | {"name": None}) for x in detector.shapes}

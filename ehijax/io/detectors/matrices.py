@@ -39,7 +39,10 @@ def read_response(document: Document, given: schema.ResponseMatrix, reader: Read
             if any(not np.array_equal(x.x, found[0].x) for x in found):
                 raise InputError("the runs' matrices differ in their energies; give them the same")
             shapes, (energies, _, edges) = shapes_in(source, document), found[0]
-            parts = [x.values * run.exposure / reader.exposure for x, run in zip(found, runs, strict=True)]
+            parts = [
+                x.values * run.exposure / reader.exposure
+                for x, run in zip(found, runs, strict=True)
+            ]
         elif len(runs) > 1 or given.energies is None or len(set(map(len, source))) != 1:
             raise InputError("a matrix that is written out needs one run, energies and equal lines")
         else:
@@ -79,7 +82,9 @@ def _refuse_other_keys(document: Document, given: schema.ResponseMatrix) -> None
         "[resolution]": document.resolution,
         "window": not document.verbatim and document.window,
         "quenching": any(x.quenching or x.mean for x in sections),
-        "efficiency.observed": any(x.efficiency and x.efficiency.observed is not None for x in sections),
+        "efficiency.observed": any(
+            x.efficiency and x.efficiency.observed is not None for x in sections
+        ),
         "events": document.events is not None or document.count is not None,
     }
     for key in (key for key, is_given in keys.items() if is_given):
@@ -103,7 +108,9 @@ def _of_run(
             lines = [arrays.read_bins(file, reader, None) for file in files]
             found = arrays.Lines(np.array(given.energies), alike(lines, source))
         if known and not np.array_equal(found.x, known[0].x):
-            raise InputError(f"the files {source.file} differ in their energies; give them the same")
+            raise InputError(
+                f"the files {source.file} differ in their energies; give them the same"
+            )
         known.append(found)
         return found.values
 
@@ -144,12 +151,18 @@ def _with_curves(matrix: Matrix, source: BinsFile, reader: Reader) -> Tables:
         f"are {is_live.sum()} likelihood curves up to {signal[-1]:g} signal events each, fitted to"
         f" within {misfit.max():.1g} and continued beyond"
     )
-    live = Matrix(matrix.energies, matrix.chances * is_live, matrix.edges)  # a flat curve says nothing
+    live = Matrix(
+        matrix.energies, matrix.chances * is_live, matrix.edges
+    )  # a flat curve says nothing
     return Tables(live, bins, None, (), [len(is_live)])
 
 
 def _bins(
-    document: Document, response: schema.ResponseMatrix, edges: np.ndarray, sizes: list[int], reader: Reader
+    document: Document,
+    response: schema.ResponseMatrix,
+    edges: np.ndarray,
+    sizes: list[int],
+    reader: Reader,
 ) -> Bins:
     given, runs = document.bins, runs_of(document)
     assert given is not None
@@ -164,7 +177,9 @@ def _bins(
         if given.events is None or not isinstance(response.matrix, TableFile):
             return for_run(given.values, run, runs) or []
         first = {name: x.values[0] for name, x in document.shapes.items()}
-        template = filled(response.matrix, run=run.name, energy=min(response.energies or [0]), **first)
+        template = filled(
+            response.matrix, run=run.name, energy=min(response.energies or [0]), **first
+        )
         return arrays.read_counts(filled(given.events, run=run.name), reader.path(template), reader)
 
     if isinstance(given, schema.Bins):
@@ -178,5 +193,7 @@ def _bins(
     found = list(map(counts, runs))
     for run, own, size in zip(runs, found, sizes, strict=True):
         if len(own) != size:
-            raise InputError(f"{run.name} has {len(own)} counts for {size} bins; give one for each".strip())
+            raise InputError(
+                f"{run.name} has {len(own)} counts for {size} bins; give one for each".strip()
+            )
     return Bins("poisson", edges, np.concatenate(found))

@@ -29,7 +29,9 @@ class Run(NamedTuple):
 def runs_of(document: Document) -> list[Run]:
     """The runs, in the file's order."""
     given = document.exposure_kg_day
-    return list(itertools.starmap(Run, given.items())) if isinstance(given, dict) else [Run("", given)]
+    return (
+        list(itertools.starmap(Run, given.items())) if isinstance(given, dict) else [Run("", given)]
+    )
 
 
 def for_run(given: Any, run: Run, runs: list[Run]) -> Any:
@@ -55,7 +57,11 @@ def filled(source: TableFile, **values: Any) -> TableFile:
         if name not in values:
             raise unknown("name in braces", name, values)
         value = values[name]
-        return value if isinstance(value, str) else format(value, f"{precision}f" if precision else "g")
+        return (
+            value
+            if isinstance(value, str)
+            else format(value, f"{precision}f" if precision else "g")
+        )
 
     return source.model_copy(update={"file": _BRACES.sub(text, source.file)})
 
@@ -79,7 +85,9 @@ def alike(arrays: list[np.ndarray], source: TableFile) -> np.ndarray:
     """The `arrays` of the files of one `source` stacked, refused unless they have one shape."""
     if len(shapes := {x.shape for x in arrays}) > 1:
         sizes = " and ".join(map(str, sorted(shapes)[:2]))
-        raise InputError(f"the files {Path(source.file).name} differ in size, {sizes}; correct them")
+        raise InputError(
+            f"the files {Path(source.file).name} differ in size, {sizes}; correct them"
+        )
     return np.stack(arrays)
 
 

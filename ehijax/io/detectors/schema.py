@@ -106,7 +106,8 @@ def _by_shape(wanted: str, shape: Callable[[Any], str] = _shape) -> Discriminato
 def _by_run(kind: Any) -> Any:
     """One value of a `kind`, or a table with one for each run."""
     return Annotated[
-        Annotated[kind, Tag("<one>")] | Annotated[dict[str, kind], Field(min_length=1), Tag("<runs>")],
+        Annotated[kind, Tag("<one>")]
+        | Annotated[dict[str, kind], Field(min_length=1), Tag("<runs>")],
         Discriminator(lambda value: "<runs>" if isinstance(value, dict) else "<one>"),
     ]
 
@@ -250,7 +251,9 @@ class Recoils(_Section):
 
 _Recoils = Annotated[
     Annotated[Recoils, Tag("<list>")] | _File,
-    Discriminator(lambda x: "<list>" if isinstance(x, list | dict) and "file" not in x else "<file>"),
+    Discriminator(
+        lambda x: "<list>" if isinstance(x, list | dict) and "file" not in x else "<file>"
+    ),
 ]
 _Uncertainty = Annotated[
     Annotated[pydantic.PositiveFloat, Tag("<number>")]

@@ -89,10 +89,8 @@ def test_the_ratio_is_refused_where_it_does_not_apply():
     lik, null = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), WIMP), counter(5, total=1)
     with pytest.raises(ehi.InputError, match="needs a background model"):
         ehi.upper_limit(ehi.load_detector("supercdms-2014"), WIMP, SPEEDS, method=RATIO)
-    with pytest.raises(ehi.InputError, match="cannot serve"):
-        ehi.compare(ehi.confidence_band(lik, [500.0]), null, method=RATIO)
-    with pytest.raises(ehi.InputError, match="cannot serve"):
-        ehi.parameter_map(lik, {"mass": [9]}, against=dataclasses.replace(null, limit_method=RATIO))
+    with pytest.raises(ehi.InputError, match="toys cannot draw"):
+        ehi.confidence_band(lik, [500.0], against=null, method=RATIO, calibrate=100)
 
 
 @pytest.mark.parametrize("kind", ["eta", "cross section"])

@@ -1,5 +1,6 @@
 """The detector files that come with ehijax. Listing and reading them does not import JAX."""
 
+import tomllib
 from pathlib import Path
 
 from ehijax.errors import unknown
@@ -7,9 +8,12 @@ from ehijax.errors import unknown
 _FOLDER = Path(__file__).parent
 
 
-def catalogue_names() -> list[str]:
-    """The names that `load_detector` knows, in alphabetical order."""
-    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+def catalogue_names(whole: bool = False) -> list[str]:
+    """The names that `load_detector` knows, in order; or those that are `whole` without a download."""
+    paths = _FOLDER.glob("*.toml")
+    return sorted(
+        x.stem for x in paths if not (whole and "download" in tomllib.loads(x.read_text("utf-8")))
+    )
 
 
 def catalogue_text(name: str) -> str:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import ehijax as ehi
-from benchmarks import cluster, forecasts, operators, peers, shells, waiting, workloads
+from benchmarks import cluster, forecasts, operators, peers, releases, shells, waiting, workloads
 from benchmarks.timing import Target, in_own_process, once, timed
 from benchmarks.workloads import WIMP
 from ehijax.profile.tabulated import Tabulated
@@ -131,6 +131,7 @@ class Run:
         name = "a new mass with all operators on xenon: tables and fit, in CPU time"
         yield Target(name, seconds, seconds / plain, "× spin-independent", 2, False)
         yield self._family()
+        yield releases.yields()
         plain, seconds, gap = shells.new_mass()
         name, check = "a new mass with shells and both bands, in CPU time", f"largest gap {gap:.1g}"
         yield Target(name, seconds, seconds / plain, "× that with steps", 3, False, check)

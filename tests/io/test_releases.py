@@ -126,7 +126,7 @@ def test_a_recoil_spectrum_passes_through_either_response():
         )
         assert own == approx(wanted[0], rel=1e-6)
     smeared = small_detector(events=[9.0], background={"recoils": recoils}).background
-    assert smeared.at_events == approx([rate(9.0)], rel=1e-5)
+    assert smeared.at_events == approx([float(rate(9.0))], rel=1e-5)
 
 
 @pytest.fixture
@@ -267,7 +267,7 @@ def test_a_quenching_is_profiled_like_a_shape():
         s = np.exp(np.interp(x[0], np.linspace(-3, 3, 25), np.log(counts)))
         return poisson(factor * s + 1, 4) + x[0] ** 2
 
-    found = ehi.cross_section_limit(counter(0.6).with_quenching_error("Si", 0.1), WIMP, HALO)
+    found = ehi.cross_section_limit(counter(0.6).with_quenching_error("Si-28", 0.1), WIMP, HALO)
     assert found == approx(limit_by_scipy(lambda f, x: loss(10 * f, x), [0.1]) * 10, rel=3e-3)
 
 

@@ -28,7 +28,9 @@ from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.interactions.anapole import Anapole
 from ehijax.physics.interactions.dipole import MagneticDipole
+from ehijax.physics.interactions.electron import ElectronScattering
 from ehijax.physics.interactions.mediator import FiniteMediator
+from ehijax.physics.interactions.migdal import Migdal
 from ehijax.physics.interactions.millicharge import Millicharge
 from ehijax.physics.interactions.operators import Operators
 from ehijax.physics.interactions.spin_dependent import SpinDependent
@@ -45,6 +47,7 @@ __all__ = [
     "Compatibility",
     "Crosses",
     "Detector",
+    "ElectronScattering",
     "ExpectedLimit",
     "FiniteMediator",
     "Fit",
@@ -56,6 +59,7 @@ __all__ = [
     "Interval",
     "Likelihood",
     "MagneticDipole",
+    "Migdal",
     "Millicharge",
     "Operators",
     "ParameterFit",

@@ -1,7 +1,8 @@
 """What ehijax raises and warns."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -45,3 +46,12 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     if near := difflib.get_close_matches(name.lower(), by_lower, n=1):
         return InputError(f"unknown {kind} {name!r}; did you mean {by_lower[near[0]]!r}?")
     return InputError(f"unknown {kind} {name!r}; choose from {', '.join(by_lower.values())}")
+
+
+@contextlib.contextmanager
+def blaming(culprit: object) -> Iterator[None]:
+    """Puts a file's or key's name before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{culprit}: {error}") from None

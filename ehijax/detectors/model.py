@@ -29,7 +29,13 @@ from ehijax.detectors.data import (
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.resolution import Resolution
 from ehijax.detectors.shapes import Shape, Template
-from ehijax.detectors.variation import Itself, carried_over, notes_for_other_events, selected
+from ehijax.detectors.variation import (
+    Itself,
+    carried_over,
+    notes_for_other_events,
+    require_templates_hold,
+    selected,
+)
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
 
@@ -55,6 +61,8 @@ LIMIT_METHODS = (
     "two-sided",
 )
 
+SIGNALS = "nuclear", "electronic"
+
 _UNKNOWN_SPAN = 1024
 _MATRIX_ALONE = (
     "a response matrix is for one element, and has its energy scale and quenching in it; vary it by"
@@ -69,6 +77,7 @@ class Element(Pytree):
         mean: mean observable against recoil energy; strictly increasing, continued past its ends.
         true_efficiency: against recoil energy.
         observed_efficiency: against the observable.
+        refill: for some shells, how much of their binding [keV] is seen when they are ionised.
 
     >>> ehi.load_detector("cdms-ii-si").elements[0].nuclei.names
     ('Si-28', 'Si-29', 'Si-30')
@@ -79,6 +88,7 @@ class Element(Pytree):
     mean: Curve
     true_efficiency: Curve
     observed_efficiency: Curve
+    refill: tuple[tuple[str, float], ...] = static(default=())
 
     def __post_init__(self) -> None:
         self._set(mean=checked_curve(f"the mean of {self.name}", self.mean))
@@ -116,6 +126,8 @@ class Detector(Pytree):
             Using one then gives a warning.
         shapes, templates: parameters such as the light yield, and what they move. Analyses profile
             them out; see `at_shapes`.
+        signal: which recoils it sees, "nuclear" or "electronic". For the second, the true energy
+            is all that the electrons take.
 
     >>> import dataclasses
     >>> detector = ehi.load_detector("cdms-ii-si")
@@ -145,6 +157,7 @@ class Detector(Pytree):
     _original: dataclasses.InitVar[Any] = Itself()
     shapes: tuple[Shape, ...] = static(default=())
     templates: tuple[Template, ...] = ()
+    signal: str = static(default="nuclear")
 
     def __post_init__(self, original: "Detector | None") -> None:
         self._set(
@@ -175,18 +188,24 @@ class Detector(Pytree):
             )
         if sum(data is not None for data in (self.events, self.count, self.bins)) != 1:
             raise InputError("give exactly one of events, count and bins (events = [] for none)")
+        if self.signal not in SIGNALS:
+            raise unknown("signal", str(self.signal), SIGNALS)
         if self.limit_method not in (None, *LIMIT_METHODS):
             raise unknown("limit method", str(self.limit_method), LIMIT_METHODS)
         if self.energy_scale is not None:
             if not isinstance(self.energy_scale, EnergyScale):
                 raise InputError("set the energy scale's error by with_energy_scale(0.05)")
             self._set(energy_scale=self.energy_scale.checked())
-        if self.resolution.tabulated and (len(self.elements) > 1 or self.energy_scale):
+        quenched = [x.element for x in self.shapes if x.element]
+        if self.resolution.tabulated and (len(self.elements) > 1 or self.energy_scale or quenched):
             raise InputError(_MATRIX_ALONE)
+        if len(set(quenched)) < len(quenched):
+            raise InputError("two shapes move the quenching of one element; keep one")
         self._set(shapes=tuple(x.checked() for x in self.shapes))
         for name in {x.element for x in self.shapes} - {None, *(x.name for x in self.elements)}:
             raise unknown("element of the target", str(name), [x.name for x in self.elements])
         if original is not None:
+            require_templates_hold(original, self)
             self._set(**selected(original, self))
         if self.events is not None:
             self._set(events=checks.numbers("event energies", self.events).reshape(-1))
@@ -331,8 +350,6 @@ class Detector(Pytree):
         >>> ehi.load_detector("dama-libra-2kev").with_quenching_error("Na", 0.15).shapes[0].name
         'Na'
         """
-        if self.resolution.tabulated:
-            raise InputError(f"{self.name}: {_MATRIX_ALONE}")
         others = (x for x in self.shapes if x.element != element)
         shape = Shape(element, element=element, uncertainty=float(uncertainty))
         return dataclasses.replace(self, shapes=(*others, shape))

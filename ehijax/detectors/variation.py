@@ -97,6 +97,22 @@ def selected(old: "Detector", new: "Detector") -> dict[str, Any]:
     return fields
 
 
+def require_templates_hold(old: "Detector", new: "Detector") -> None:
+    """Refuse a change to a matrix or a background that its templates would undo."""
+
+    def array(detector: "Detector", name: str | None) -> Any:
+        if name is None:
+            return getattr(detector.resolution, "chances", None)
+        parts = detector.background.components if detector.background else ()
+        return next((x.per_bin for x in parts if x.name == name), None)
+
+    for template in (x for x in new.templates if x in old.templates):
+        if _known_to_differ(*(array(x, template.background) for x in (old, new))):
+            raise InputError(
+                f"the shapes of {new.name} would undo this change; take at_shapes() first"
+            )
+
+
 def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, tuple[str, ...]]:
     """The background and the notes of `new`, which is `old` with some fields replaced."""
     before, given = old.background, new.background

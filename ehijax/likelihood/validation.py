@@ -107,8 +107,9 @@ def check_table(
             " at every recoil energy and speed"
         )
     if not columns.cost[steps].any():
+        mass, unit = wimp.readable_mass()
         raise InputError(
-            f"{' and '.join(d.name for d in detectors)} cannot see a WIMP of {wimp.mass:g} GeV with"
+            f"{' and '.join(d.name for d in detectors)} cannot see a WIMP of {mass:g} {unit} with"
             f" delta = {wimp.delta:g} keV below {setup.basis.reach(columns.position[-1]):g} km/s;"
             f" change the mass, delta, couplings or {setup.basis.top}"
         )

@@ -22,15 +22,19 @@ class Parameter:
         label: its symbol in plots, as matplotlib reads it.
         help: what the command says of it.
         log: whether it is a positive scale, which maps space evenly in the logarithm.
+        optional: whether it may also be None or 0.
     """
 
     unit: str = ""
     label: str = ""
     help: str = ""
     log: bool = False
+    optional: bool = False
 
-    def checked(self, name: str, value: Any) -> Scalar:
+    def checked(self, name: str, value: Any) -> Scalar | None:
         """`value` as one finite number."""
+        if self.optional:
+            return None if value is None else checks.scalar(name, value)
         return checks.scalar(name, value, "positive" if self.log else "any")
 
 
@@ -90,7 +94,22 @@ class Inner:
     """An interaction inside a WIMP or inside another interaction."""
 
 
-Kind: TypeAlias = Parameter | Choice | Couplings | Inner
+@dataclasses.dataclass(frozen=True)
+class Tables:
+    """For some elements, the name or the path of a table."""
+
+    def checked(self, name: str, value: Any) -> tuple[tuple[str, Any], ...]:
+        """`value` as pairs, in the order of the elements."""
+        if not isinstance(value, Mapping | tuple | None):
+            raise InputError(f'{name} must be a dict such as {{"Xe": "essig"}}')
+        return tuple(
+            sorted(
+                ((str(k).capitalize(), x) for k, x in dict(value or ()).items()), key=lambda x: x[0]
+            )
+        )
+
+
+Kind: TypeAlias = Parameter | Choice | Couplings | Inner | Tables
 
 
 def parameter(*, default: Any = dataclasses.MISSING, **about: Any) -> Any:
@@ -112,6 +131,11 @@ def couplings(keys: Iterable[Hashable], *, name: str, label: str = "", help: str
 def inner(*, default: Any = dataclasses.MISSING) -> Any:
     """A field that holds an interaction, or a plain function in its place."""
     return dataclasses.field(default=default, metadata={"kind": Inner()})
+
+
+def tables() -> Any:
+    """A static field of `Tables`. The command takes `--table ELEMENT=TABLE ...`."""
+    return static(default=(), metadata={"kind": Tables()})
 
 
 def kinds_of(owner: Any) -> dict[str, Kind]:

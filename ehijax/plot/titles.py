@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from ehijax.likelihood.model import Likelihood
-from ehijax.physics.fields import Choice, Parameter, kinds_of, spelling
+from ehijax.physics.fields import Choice, Parameter, Tables, kinds_of, spelling
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.parameters import declared, parameters_of, without
 from ehijax.results.charts import Math, detector_names, symbol
@@ -34,8 +34,9 @@ def axis_label(name: str, wimp: Wimp | None = None) -> str:
 def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
     """The WIMP's interaction and parameters, less the `varied` ones."""
     wimp = without(wimp, varied)
-    own = {"mass": wimp.mass, "delta": wimp.delta or None, "interaction": wimp.interaction}
-    return ", ".join(filter(None, _words(Wimp, own)))
+    mass = "" if wimp.mass is None else "$m$ = ${:.4g}$ {}".format(*wimp.readable_mass())
+    own = {"delta": wimp.delta or None, "interaction": wimp.interaction}
+    return ", ".join(filter(None, [mass, *_words(Wimp, own)]))
 
 
 def _words(owner: type, settings: dict[str, Any]) -> list[str]:
@@ -44,6 +45,8 @@ def _words(owner: type, settings: dict[str, Any]) -> list[str]:
     for name, value in settings.items():
         if isinstance(kinds.get(name), Choice):
             found.append(literal(f"{name.replace('_', ' ')} {spelling(value)}"))
+        elif isinstance(kinds.get(name), Tables):
+            found += (literal(f"{element}: {table}") for element, table in value.items())
         elif _is_number(value):
             about = parameters.get(name) or declared(name)
             number = f"${float(value):.4g}$ {_unit(about)}".rstrip()

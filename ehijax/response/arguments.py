@@ -3,15 +3,17 @@
 import warnings
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import copied, is_traced
 from ehijax.detectors.model import Detector
-from ehijax.errors import InputError, InputWarning
+from ehijax.errors import InputError, InputWarning, blaming
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
-from ehijax.physics.interactions.frozen import code_of, frozen, thawed
+from ehijax.physics.interactions.electronic import Electronic
+from ehijax.physics.interactions.frozen import code_of, frozen, has_users_code, thawed
 
 Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
@@ -24,11 +26,47 @@ def taken(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
     if not isinstance(wimp, Wimp):
         raise InputError(f"wimp must be a Wimp, such as Wimp(mass=9.0), not {wimp!r:.40}")
     elements, plain = [x.nuclei for d in detectors for x in d.elements], copied(thawed(wimp))
+    for detector in detectors:
+        _require_visible(detector, plain)
     for nuclei in elements:
         plain.interaction.require_data(nuclei)
     for note in (note for detector in detectors for note in form_factor_notes(detector, plain)):
         warnings.warn(note, InputWarning, stacklevel=3)
     return frozen(wimp if code_of(wimp) else plain, elements, lasting)
+
+
+def _require_visible(detector: Detector, wimp: Wimp) -> None:
+    """Refuse a `detector` of the other kind of recoils, and what no electronic process can serve."""
+    own = wimp.interaction
+    if detector.signal != own.signal:
+        remedy = "choose a detector of electrons, such as xenon10-s2"
+        if own.signal == "nuclear":
+            remedy = "use ElectronScattering() or Migdal(...), which are --interaction electron and --migdal"
+        raise InputError(
+            f"{detector.name} sees {detector.signal} recoils, but {own.description()} gives"
+            f" {own.signal} ones, and the two cannot be joined or compared; {remedy}"
+        )
+    if not isinstance(own, Electronic):
+        return
+    with blaming(detector.name):
+        tables = [own.table_for(x.nuclei) for x in detector.elements]
+    if not is_traced(wimp.delta) and wimp.delta < 0:
+        raise InputError("electrons from exothermic scattering are not covered; give delta >= 0")
+    if (
+        own.is_migdal
+        and tables
+        and not is_traced(wimp, detector)
+        and has_users_code(jax.tree.structure(wimp))
+    ):
+        nuclei = jax.tree.map(lambda x: x[:, None], detector.elements[0].nuclei)
+        recoil = np.full((1, 1), 1e-3 * (wimp.mass / (wimp.mass + 100)) ** 2)
+        v = 300 * np.sqrt([[1.0, 2.0, 3.0]])
+        with jax.ensure_compile_time_eval():
+            rates = np.asarray(own(recoil, v, nuclei, wimp) * v**2).sum(axis=0)
+        if abs(np.diff(rates, 2)[0]) > 1e-6 * np.abs(rates).max():
+            raise InputError(
+                "Migdal needs v^2 dsigma/dE to be linear in v^2; choose another interaction"
+            )
 
 
 def form_factor_notes(detector: Detector, wimp: Wimp) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import between, gauss_legendre, lerp, locate
-from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.core.pytree import Pytree, constant, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning
 from ehijax.physics.halo_family import HaloFamily
@@ -41,6 +41,8 @@ USUAL_V_MAX = 1000.0
 #: out beforehand, so one is searched for in each.
 _STRETCHES = 16
 _SPEED_ORDER = 2
+#: Where that is not possible, the halo is taken as so many steps.
+_STAIRS = 512
 # Fractions of v_max at which η is sampled. The first stands for 0, where a formula may be 0/0.
 _SAMPLES = np.maximum(np.linspace(0.0, 1.0, 2**16 + 1), 1e-7)
 #: The cut at `USUAL_V_MAX` matters if the speeds beyond it give this share of the events.
@@ -136,6 +138,9 @@ def halo_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float
     """The rate in each of the `rows` of `kernel`, with a warning if the halo was cut short."""
     jumps, doubt, halo = halo.jumps, halo.doubt, SampledHalo(halo.values, halo.v_max)
     steps = 0.0 if jumps is None else jumps.drop @ step_rows(kernel, rows, wimp, jumps.v)
+    processes = [process_for(wimp.interaction, wimp, part.nuclei) for part in kernel]
+    if not all(process.by_parts for process in processes):
+        return steps + _as_steps(kernel, rows, wimp, halo, processes, doubt)
     if tracing():
         return steps + _traced_rows(kernel, rows, wimp, halo)
     kernel, halo = to_host((kernel, halo))
@@ -146,6 +151,30 @@ def halo_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float
         beyond = _rows(kernel, rows, wimp, SampledHalo(np.full_like(_SAMPLES, last), halo.v_max))
         if beyond.sum() >= _LOST_SHARE * np.abs(rates).sum():
             warnings.warn(doubt, InputWarning, stacklevel=4)
+    return rates
+
+
+def _as_steps(
+    kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo, processes: list[Process], doubt: str
+) -> Float[Values, " rows"]:
+    """The rates of a staircase that follows the halo, from the lowest speed that is seen."""
+    halo, processes, kernel = to_host((halo, processes, kernel))
+    xp = jnp if tracing() else np
+    onsets = (
+        x.slowest_speed(*part.each()[0].energies())
+        for x, part in zip(processes, kernel, strict=True)
+    )
+    low = constant(functools.reduce(xp.minimum, onsets, halo.v_max))
+    ends = low + (halo.v_max - low) * np.linspace(0.0, 1.0, _STAIRS)
+    eta = xp.interp(ends / halo.v_max, _SAMPLES, halo.values)
+    steps = step_rows(kernel, rows, wimp, xp.append((ends[1:] + ends[:-1]) / 2, ends[-1]))
+    rates = -xp.diff(eta, append=0.0) @ steps
+    if (
+        doubt
+        and not tracing()
+        and eta[-1] * steps[-1].sum() >= _LOST_SHARE * np.abs(rates).sum() > 0
+    ):
+        warnings.warn(doubt, InputWarning, stacklevel=5)
     return rates
 
 

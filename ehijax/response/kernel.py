@@ -15,7 +15,7 @@ from ehijax.detectors.model import Detector
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import Nuclei
 from ehijax.response.detection import BinEdges, Points
-from ehijax.response.dispatch import process_for, response_for
+from ehijax.response.dispatch import process_for, response_for, target_of
 from ehijax.response.pieces import Piece
 from ehijax.response.process import Process
 
@@ -52,7 +52,7 @@ class Rates(NamedTuple):
 def kernel_of(detector: Detector, points: Points, edges: BinEdges) -> Kernel:
     """The kernel with a row for the density at each of `points`, then one for each interval."""
     return tuple(
-        Part(*to_host((element.nuclei, detector.exposure)), pieces)
+        Part(target_of(element), to_host(detector.exposure), pieces)
         for element in detector.elements
         for pieces in response_for(detector.resolution, detector, element).pieces(points, edges)
     )
@@ -64,9 +64,12 @@ def traced_sum(
     """Under a transformation: the `rates` per kg day of all pieces, added up in their rows."""
     total = jnp.zeros((*shape, rows + 1))  # padding has the row −1, and lands in the extra one
     for part in kernel:
+        process = process_for(wimp.interaction, wimp, part.nuclei).prepared()
 
-        def add(total: Any, piece: Piece, part: Part = part) -> tuple[Any, None]:
-            found = rates(process_for(wimp.interaction, wimp, part.nuclei), piece)
+        def add(
+            total: Any, piece: Piece, part: Part = part, process: Process = process
+        ) -> tuple[Any, None]:
+            found = rates(process, piece)
             return total.at[..., piece.row].add(part.exposure * found), None
 
         if len(part.pieces.row) == 1:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import each, namespace, to_host
+from ehijax.core.host import each, namespace
 from ehijax.core.numerics import safe_divide, safe_sqrt
 from ehijax.detectors.curve import Curve, cover
 from ehijax.detectors.data import Data
@@ -21,7 +21,7 @@ from ehijax.detectors.model import Detector
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import Nuclei
 from ehijax.response.detection import TAIL_CUT, TAIL_START, Scales
-from ehijax.response.dispatch import process_for, response_for
+from ehijax.response.dispatch import process_for, response_for, target_of
 from ehijax.response.process import Process
 
 #: The node that stands for v → 0 [km/s].
@@ -63,7 +63,7 @@ def features_of(detector: Detector, data: Data) -> tuple[Features, ...]:
     """The features of each element of `detector`, for `data` in place of its own."""
     marks = data.landmarks, data.multiplicity
     return tuple(
-        Features(to_host(x.nuclei), response_for(detector.resolution, detector, x).scales(*marks))
+        Features(target_of(x), response_for(detector.resolution, detector, x).scales(*marks))
         for x in detector.elements
     )
 

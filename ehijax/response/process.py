@@ -1,6 +1,7 @@
 """A scattering process: which energies a WIMP of each speed deposits, and at what rate."""
 
 import abc
+from typing import ClassVar, Self
 
 from jax import Array
 from jaxtyping import Float
@@ -18,8 +19,19 @@ Grid = Float[Values, "#nuclides *#grid"]
 class Process(Pytree, abc.ABC):
     """How one WIMP scatters in one element. All but `spectrum` must use NumPy on known numbers."""
 
+    #: Whether the slope of a step's spectrum with speed is smooth, so that a halo can go by parts.
+    by_parts: ClassVar[bool] = True
+
     wimp: Wimp
     nuclei: Nuclei
+
+    def prepared(self) -> Self:
+        """This process with any work done that all speeds share. `spectrum` may need it."""
+        return self
+
+    def notes(self, counted: Float[Values, " 2"], v: float) -> tuple[str, ...]:
+        """What a result must say, if it has speeds up to `v` and these true energies are `counted`."""
+        return ()
 
     @abc.abstractmethod
     def spectrum(self, energy: Grid, v: Grid) -> Array:

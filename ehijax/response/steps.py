@@ -65,6 +65,7 @@ def step_rows(kernel: Kernel, rows: int, wimp: Wimp, v: Speeds) -> Float[Values,
     for part in kernel:
         process = process_for(wimp.interaction, wimp, part.nuclei)
         known = to_host(process)
+        process = known.prepared()
         for piece in part.each():
             fast = np.flatnonzero(v >= known.slowest_speed(*piece.energies()) * (1 - 1e-9))
             for start in range(0, len(fast), _WIDEST_BLOCK):

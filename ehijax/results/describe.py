@@ -16,7 +16,7 @@ from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import without
 from ehijax.profile.limit_methods import by_likelihood
 from ehijax.response.arguments import form_factor_notes
-from ehijax.response.dispatch import process_for, response_for
+from ehijax.response.dispatch import process_for, response_for, target_of
 from ehijax.response.halo import USUAL_V_MAX
 
 #: A response that ends above this share of its peak was cut short.
@@ -43,8 +43,16 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
             element.nuclei, _recoils(detector, element, wimp, v_max)
         )
     )
+    of_process = (
+        note
+        for element in detector.elements
+        for note in to_host(process_for(wimp.interaction, wimp, target_of(element))).notes(
+            response_for(detector.resolution, detector, element).counted(), float(v_max)
+        )
+    )
     return (
         *detector.notes,
+        *of_process,
         *form_factor_notes(detector, wimp),
         *of_model,
         *_cut_short(detector, wimp, v_max),
@@ -131,7 +139,7 @@ def _recoils(
 ) -> tuple[float, float]:
     """The ends of the recoils [keV] that the WIMP can give and that, unsmeared, are counted."""
     counted = response_for(detector.resolution, detector, element).counted()
-    process = to_host(process_for(wimp.interaction, wimp, element.nuclei))
+    process = to_host(process_for(wimp.interaction, wimp, target_of(element)))
     lows, highs = process.energy_range(np.full(1, v_max, float))
     if not (reached := highs > lows).any():
         return float(counted[0]), float(counted[0])

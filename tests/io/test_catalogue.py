@@ -36,11 +36,16 @@ ENTRIES = {
     "supercdms-2014": (577, 11, None, "maximum-gap"),
     "xenon100-2012": (7635, 2, None, "maximum-gap"),
     "xenon1t-2018": (119187, 2, 1.62, "cls"),
+    "sensei-2020": (0.0091, 3, None, None),
+    "xenon10-s2": (15, 7, None, None),
+    "xenon100-s2": (10957.5, 10, None, None),
+    "xenon1t-s2": (356770, 1, None, None),
+    "xenon1t-s2-energy": (356770, 10, None, None),
 }
 
 
 def test_names():
-    assert catalogue_names(whole=True) == list(ENTRIES)
+    assert catalogue_names(whole=True) == sorted(ENTRIES)
     assert load_detector("CDMS-II-Si").name == "CDMS-II-Si"
     with pytest.raises(InputError, match="did you mean 'supercdms-2014'"):
         load_detector("supercdms")

@@ -170,6 +170,9 @@ def test_runs_and_a_shape_give_the_limit_of_scipy(release, tmp_path):
     assert found.upper == approx(limit_by_scipy(loss, [1, 0.1]), rel=1e-3)
     nominal = ehi.cross_section_interval(ehi.Likelihood(detector.at_shapes(), WIMP), HALO)
     assert nominal.upper < found.upper
+    halved = dataclasses.replace(detector.resolution, chances=detector.resolution.chances / 2)
+    with pytest.raises(ehi.InputError, match="would undo"):
+        dataclasses.replace(detector, resolution=halved)
     assert "y held fixed" in repr(nominal)
     ehi.save_result(found, tmp_path / "found.csv")
     again = ehi.load_result(tmp_path / "found.csv")
@@ -279,6 +282,7 @@ def test_a_quenching_is_profiled_like_a_shape():
         ({"target": "NaI"}, "for one element"),
         ({"energy_scale": {"uncertainty": 0.1}}, "energy scale"),
         ({"resolution": {"kind": "perfect"}}, "in place of"),
+        ({"shapes": {"y": {"element": "Si-28", "uncertainty": 0.1}}}, "quenching in it"),
         ({"shapes": {"y": {}}}, "moves nothing"),
         ({"bins": {"kind": "poisson", "values": [1, 2]}}, "2 entries for 3 bins"),
         ({"backgrounds": {"x": {"per_bin": FLAT, "shared": "x"}}}, "needs an uncertainty"),

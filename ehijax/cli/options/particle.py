@@ -39,6 +39,14 @@ def add_options(parser: Parser) -> None:
             group.add_argument(
                 flag_of(name), **one_of(*dict.fromkeys(among)), help=kind.help + users
             )
+    for wrapper in _switches():
+        group.add_argument(
+            flag_of(wrapper.declaration.name), action="store_true", help=wrapper.declaration.switch
+        )
+    help = "for electrons or --migdal: a name or a path for each element, such as Xe=essig"
+    group.add_argument(
+        "--table", type=_table, nargs="+", action="extend", metavar="ELEMENT=TABLE", help=help
+    )
     if couplings := _couplings():
         help = f"any of {', '.join(couplings)}; the others are 0"
         many: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
@@ -74,6 +82,7 @@ def wimp_of(args: Namespace, ranges: Mapping[str, Sequence[float]] | None = None
                 f"the interaction {args.interaction} has no {option}; remove it, or use"
                 f" --interaction {_users(name)}"
             )
+    values["tables"] = dict(getattr(args, "table", None) or ())
     interaction = _built(chosen, values)
     if (own := [x for x in _couplings() if x in _names(chosen)]) and not values.keys() & own:
         raise InputError(
@@ -83,6 +92,10 @@ def wimp_of(args: Namespace, ranges: Mapping[str, Sequence[float]] | None = None
     for wrapper in _wrappers(chosen):
         if values.keys() & _names(wrapper):
             interaction = _built(wrapper, values, interaction)
+    for wrapper in (x for x in _switches() if getattr(args, x.declaration.name, False)):
+        interaction = _built(wrapper, values, interaction)
+    if values["tables"] and "tables" not in vars(interaction):
+        raise InputError("--table is for --interaction electron or --migdal; add one, or remove it")
     return _built(Wimp, values, interaction)
 
 
@@ -91,7 +104,10 @@ def name_parts(args: Namespace) -> list[str]:
     numbers = given(args, [*parameters_of(Wimp), *parameters_of(_by_word()[args.interaction])])
     labels = ("m" if name == "mass" else name.replace("_", "") for name in numbers)
     parts = list(map("{}{:g}".format, labels, numbers.values()))
-    return parts if args.interaction == _USUAL else [*parts, args.interaction]
+    parts += [args.interaction] * (args.interaction != _USUAL)
+    return parts + [
+        x.declaration.name for x in _switches() if getattr(args, x.declaration.name, False)
+    ]
 
 
 def _built(owner: type, values: Mapping[str, Any], inside: Interaction | None = None) -> Any:
@@ -117,8 +133,20 @@ def _by_word() -> dict[str, type[Interaction]]:
 
 def _wrappers(interaction: type[Interaction]) -> list[type[Interaction]]:
     """Those that can be put round `interaction`, such as a mediator."""
-    wordless = [x for x in built_in().values() if not x.declaration.word]
+    wordless = [x for x in built_in().values() if not (x.declaration.word or x.declaration.switch)]
     return wordless if interaction.declaration.is_contact else []
+
+
+def _switches() -> list[type[Interaction]]:
+    """Those that an option of their own puts round any other."""
+    return [x for x in built_in().values() if x.declaration.switch]
+
+
+def _table(word: str) -> tuple[str, str]:
+    element, equals, source = word.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{word!r} names no element; write it like Xe={word}")
+    return element, source
 
 
 def _names(owner: type[Interaction]) -> Collection[str]:

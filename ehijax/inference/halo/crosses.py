@@ -122,6 +122,10 @@ def crosses(
     (array([470., 519., 565.]), array([9. , 6.5, 5.8]))
     """
     wimp = taken(wimp, detector)
+    if detector.signal != "nuclear":
+        raise InputError(
+            f"each energy in {detector.name} draws on all speeds; draw its band instead"
+        )
     if detector.resolution.tabulated and detector.unit == "bin":
         raise InputError(f"the bins of {detector.name} are no ranges of energy; draw its band")
     require_fixed_scale([detector], "crosses")

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ehijax.errors import InputError
+from ehijax.errors import blaming
 
 
 class Note(NamedTuple):
@@ -57,12 +57,3 @@ class Account:
         """Drop all that was said of `keys`."""
         self.facts = {key: facts for key, facts in self.facts.items() if key not in keys}
         self.notes = [note for note in self.notes if note.key not in keys]
-
-
-@contextlib.contextmanager
-def blaming(culprit: object) -> Iterator[None]:
-    """Puts a file's or key's name before the message of any `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{culprit}: {error}") from None

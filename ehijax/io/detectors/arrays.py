@@ -1,12 +1,14 @@
 """Matrices, templates and likelihood curves, each from one table, HDF5 file or JSON file."""
 
 import json
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ehijax.core import hdf5
 from ehijax.errors import InputError, unknown
 from ehijax.io.detectors import names
 from ehijax.io.detectors.axis import in_order, read_axis
@@ -14,7 +16,6 @@ from ehijax.io.detectors.columns import Columns, Edges
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import TableFile
 from ehijax.io.detectors.values import Wanted, read_column
-from ehijax.io.tables import hdf5
 from ehijax.io.tables.quantities import Quantity
 from ehijax.io.tables.text import read_text
 from ehijax.io.tables.units import Unit, UnitError
@@ -46,10 +47,10 @@ def read_matrix(source: TableFile, reader: Reader) -> Lines:
                 " its first axis run over them, or over the cells between them"
             )
         values = values.reshape(len(values), -1)
-        return Lines(x, values) if len(x) == len(values) else _in_cells(x[:-1], x[1:], values)
+        return Lines(x, values) if len(x) == len(values) else in_cells(x[:-1], x[1:], values)
     if path.suffix.lower() == ".json":
         x, y, values = _binwise(path)
-        return _in_cells(x[:-1], x[1:], values)._replace(edges=y)
+        return in_cells(x[:-1], x[1:], values)._replace(edges=y)
     columns = reader.columns(source)
     first, *rest = _unindexed(columns)
     ends = [
@@ -66,7 +67,7 @@ def read_matrix(source: TableFile, reader: Reader) -> Lines:
         cells, order = in_order(columns.table, x.values)
         if np.any(cells[1:, 0] > cells[:-1, 1]):
             raise columns.error("there is a gap between two cells; give cells that meet")
-        return _in_cells(cells[:, 0], cells[:, 1], values[order])
+        return in_cells(cells[:, 0], cells[:, 1], values[order])
     if np.all(np.diff(x.values) >= 0):
         return Lines(x.values, values)
     if len(np.unique(x.values)) < len(x.values):
@@ -96,7 +97,9 @@ def read_bins(source: TableFile, reader: Reader, exposure: float | None) -> np.n
         with hdf5.opened(path) as file:
             values = hdf5.dataset(file, str(source.column or _TEMPLATE)).ravel()
     elif source.row is not None:
-        values = _row(reader.columns(source), source.row)
+        values = _row(columns := reader.columns(source), source.row)
+        if source.unit is None and any(re.search(r"[\[(/]", name) for name in columns.names):
+            raise columns.error('the unit of a row is not read from the header; add unit = "..."')
     else:
         columns, wanted = reader.columns(source), Wanted("value", _PER_BIN, source.unit)
         among = _unindexed(columns) if source.column is None else [columns.chosen(source.column)]
@@ -135,7 +138,8 @@ def read_counts(source: TableFile, template: Path, reader: Reader) -> np.ndarray
     return counts
 
 
-def _in_cells(low: np.ndarray, high: np.ndarray, values: np.ndarray) -> Lines:
+def in_cells(low: np.ndarray, high: np.ndarray, values: np.ndarray) -> Lines:
+    """Lines whose `values` are constant within each cell."""
     return Lines(np.c_[low, high].ravel(), np.repeat(values, 2, axis=0))
 
 

@@ -11,12 +11,13 @@ from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector, fixed_shapes
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
 from ehijax.detectors.shapes import Template
-from ehijax.errors import InputError
-from ehijax.io.detectors.account import Account, blaming
+from ehijax.errors import InputError, blaming
+from ehijax.io.detectors.account import Account
 from ehijax.io.detectors.background import is_inside, names_tables, with_densities
+from ehijax.io.detectors.charge import read_charge, unit_of
 from ehijax.io.detectors.components import with_backgrounds
 from ehijax.io.detectors.coverage import Window
-from ehijax.io.detectors.matrices import read_response
+from ehijax.io.detectors.matrices import Tables, read_response
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.response import read_elements
 from ehijax.io.detectors.runs import runs_of
@@ -29,16 +30,17 @@ def assemble(
     """The detector that `document` describes. Its tables lie in `folder`, or in one of `data`."""
     reader = dataclasses.replace(_reader(document, folder, account), data=data)
     scale, templates, resolution = document.energy_scale, tuple[Template, ...](), Resolution()
-    if document.response is not None:
-        resolution, bins, listed, templates, sizes = read_response(
-            document, document.response, reader
-        )
+    if tables := _tables(document, reader):
+        resolution, bins, listed, templates, sizes = tables
         is_numbered = np.array_equal(resolution.edges, np.arange(len(resolution.edges)))
         if is_numbered and document.unit is None:
             reader = dataclasses.replace(reader, unit="bin")
         window = document.window or resolution.edges[[0, -1]].tolist()
         ends = Window(resolution.energies[0], resolution.energies[-1], "keV")
         seen = dataclasses.replace(reader, unit="keV"), ends, Perfect()
+        if document.efficiency:  # any observed one is in the matrix by now
+            true = document.efficiency.model_copy(update={"observed": None})
+            document = document.model_copy(update={"efficiency": true})
     else:
         if sum(x is not None for x in (document.events, document.count, document.bins)) != 1:
             raise InputError("give exactly one of events, count and [bins] (events = [] for none)")
@@ -55,7 +57,10 @@ def assemble(
         exposure=reader.exposure,
         window=np.array(window),
         resolution=resolution,
-        elements=read_elements(document, *seen),
+        elements=tuple(
+            altered(x, refill=_refill(document)) for x in read_elements(document, *seen)
+        ),
+        signal=document.signal or ("electronic" if document.charge else "nuclear"),
         events=listed,
         count=document.count,
         bins=bins,
@@ -83,6 +88,24 @@ def assemble(
         raise InputError("the events' table has background densities too; remove at_events")
     detector = with_backgrounds(detector, document, reader, listed, sizes)
     return _with_shapes(with_densities(detector, densities), document)
+
+
+def _tables(document: Document, reader: Reader) -> Tables | None:
+    if document.charge is None:
+        return document.response and read_response(document, document.response, reader)
+    if document.signal == "nuclear":
+        raise InputError("[charge] is for electronic recoils; remove signal")
+    return read_charge(document, document.charge, reader)
+
+
+def _refill(document: Document) -> tuple[tuple[str, float], ...]:
+    if (charge := document.charge) is None or charge.energy_ev is None:
+        return tuple(document.refill_kev.items())
+    if not charge.extra_quanta:
+        raise InputError('charge.extra_quanta is missing; give them for each shell, as "5p" = 0')
+    return tuple(
+        (shell, 1e-3 * charge.energy_ev * (1 + x)) for shell, x in charge.extra_quanta.items()
+    )
 
 
 def _with_shapes(detector: Detector, document: Document) -> Detector:
@@ -123,6 +146,7 @@ def with_other_events(
 def _reader(document: Document, folder: Path, account: Account) -> Reader:
     counts_light = document.resolution is not None and document.resolution.kind == "photoelectrons"
     unit = document.unit or ("PE" if counts_light else "keV")
+    unit = unit_of(document.charge) if document.charge else unit
     sections = document, *document.elements.values()
     is_quenched = any(section.mean or section.quenching for section in sections)
     exposure = sum(run.exposure for run in runs_of(document))

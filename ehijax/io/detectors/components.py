@@ -13,10 +13,9 @@ from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Detector, shaped
 from ehijax.detectors.shapes import Template
-from ehijax.errors import InputError
+from ehijax.errors import InputError, blaming
 from ehijax.io.detectors import arrays, points, schema
-from ehijax.io.detectors.account import blaming
-from ehijax.io.detectors.background import read_background, with_densities
+from ehijax.io.detectors.background import names_tables, read_background, with_densities
 from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.runs import filled, for_run, on_grid, runs_of, shapes_in
@@ -74,13 +73,19 @@ def _read(
             raise InputError("recoils give the whole background; remove its other tables and total")
         with reader.account.about("background.recoils"):
             part, template = _from_recoils(_recoils(given.recoils, reader), detector)
+            if not detector.resolution.tabulated:
+                reader.account.note("were folded once, and follow no energy scale or quenching")
         return altered(part, scale=given.scale), template
-    if isinstance(source, TableFile) and (
-        detector.resolution.tabulated or source.row is not None or shapes_in(source, document)
+    files: Any = source if isinstance(source, list) else [source]
+    if names_tables(source) and (
+        detector.resolution.tabulated or any(x.row or shapes_in(x, document) for x in files)
     ):
         if detector.bins is None or detector.bins.kind != "poisson":
             raise InputError("such a per_bin needs bins of counts; give at_events or a spectrum")
-        values, shapes = _per_bin(source, document, reader, sizes), shapes_in(source, document)
+        shapes, *others = {shapes_in(x, document) for x in files}
+        if others:
+            raise InputError("the files of per_bin differ in their shapes; give each a section")
+        values = np.sum([_per_bin(x, document, reader, sizes) for x in files], axis=0)
         if shapes:
             template = Template("", shapes, values)
             values = template.at(detector.shapes, dict.fromkeys(shapes, 0.0))

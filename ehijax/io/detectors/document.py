@@ -38,6 +38,8 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "energy_scale": detector.energy_scale and _given(detector.energy_scale._asdict()),
         "crosses": None if detector.cross_edges is None else {"edges": detector.cross_edges},
         "limit_method": detector.limit_method,
+        "signal": None if detector.signal == "nuclear" else detector.signal,
+        "refill_kev": dict(elements[0].refill) or None,
         "notes": detector.notes or None,
         "needs_shell_model": detector.needs_shell_model or None,
         "verbatim": _is_worked_over(detector) or None,

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ehijax.detectors.model import Detector
-from ehijax.errors import InputError, InputWarning
+from ehijax.errors import InputError, InputWarning, blaming
 from ehijax.io.detectors import schema
-from ehijax.io.detectors.account import Account, blaming
+from ehijax.io.detectors.account import Account
 from ehijax.io.detectors.assembly import assemble, with_other_events
 from ehijax.io.detectors.catalogue import catalogue_text
 from ehijax.io.tables.text import read_text

@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ehijax.errors import InputError, unknown
-from ehijax.io.detectors.account import blaming
+from ehijax.errors import InputError, blaming, unknown
 from ehijax.io.detectors.schema import Document, Nuclide
 from ehijax.physics.nuclei import Nuclei, SpinData, isotopes, target_fractions
 from ehijax.physics.nuclei.abundances import nucleons

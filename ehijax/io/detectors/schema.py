@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
-from ehijax.detectors.model import BIN_KINDS, LIMIT_METHODS
+from ehijax.detectors.model import BIN_KINDS, LIMIT_METHODS, SIGNALS
 from ehijax.detectors.shapes import Shape as OwnShape
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import species
 from ehijax.physics.nuclei.tables import RESPONSES
 
 FORMAT = 1
-UNITS = ("keV", "keVnr", "keVee", "PE", "phd", "bin")
+UNITS = ("keV", "keVnr", "keVee", "PE", "phd", "bin", "electrons")
 _KINDS = (*BIN_KINDS, "curves")
 
 
@@ -217,14 +217,36 @@ class Nuclide(_Section):
     source: str = ""
 
 
+_Lines = Annotated[
+    Annotated[list[list[_Amount]], Tag("<list>")] | _File,
+    _by_shape("Input should be lines of numbers or a file name"),
+]
+_Shell = Annotated[str, _one_of("shell", tuple(n + x for n in "2345" for x in "spd"))]
+
+
 class ResponseMatrix(_Section):
-    matrix: Annotated[
-        Annotated[list[list[_Amount]], Tag("<list>")] | _File,
-        _by_shape("Input should be lines of numbers or a file name"),
-    ]
+    matrix: _Lines
     energies: Annotated[list[_Amount], Field(min_length=2)] | None = None
     edges: list[float] | None = None
     total: _Curve | None = None
+
+
+class S2(_Section):
+    mean: pydantic.PositiveFloat
+    sigma: pydantic.PositiveFloat
+
+
+class Charge(_Section):
+    model: Annotated[str, _one_of("model", ("quanta", "steps", "table"))]
+    energy_ev: Annotated[float, Field(ge=1)] | None = None
+    electron_fraction: Annotated[float, Field(ge=0.05, le=1)] | None = None
+    extra_quanta: dict[_Shell, pydantic.NonNegativeInt] = {}
+    gap_ev: Annotated[float, Field(ge=0.1)] | None = None
+    pair_ev: Annotated[float, Field(ge=0.1)] | None = None
+    file: _File | None = None
+    s2: S2 | None = None
+    acceptance: list[Annotated[float, Field(ge=0, le=1)]] | None = None
+    patterns: _Lines | None = None
 
 
 class Shape(_Section):
@@ -298,7 +320,10 @@ class Document(Response):
     events: _Events | None = None
     count: _Amount | None = None
     bins: _Bins | None = None
+    signal: Annotated[str, _one_of("signal", SIGNALS)] | None = None
     response: ResponseMatrix | None = None
+    charge: Charge | None = None
+    refill_kev: dict[_Shell, _Amount] = {}
     background: Background | None = None
     backgrounds: dict[Annotated[str, Field(min_length=1)], Background] = {}
     shapes: dict[str, Shape] = {}

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ehijax.core.files import replacing
-from ehijax.errors import InputError
-from ehijax.io.detectors.account import blaming
+from ehijax.errors import InputError, blaming
 from ehijax.io.results.csv_format import read_csv, write_csv
 from ehijax.io.results.document import foreign, read_document, write_document
 from ehijax.io.results.results import Record

@@ -17,7 +17,8 @@ from ehijax.io.detectors.document import to_document
 from ehijax.io.detectors.loader import restore_detector
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.likelihood.model import Likelihood, unchecked
-from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, kinds_of
+from ehijax.physics.electrons.table import Table
+from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, Tables, kinds_of
 from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import Halo, StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp, built_in
@@ -32,6 +33,7 @@ T = TypeVar("T")
 
 #: The types of a result's fields that its file keeps among the inputs.
 INPUTS = (Likelihood, Wimp, Halo, Detector, tuple[Detector, ...])
+_TABLE = "source", "digest", "remark", "shells", "binding", "first", "last", "momenta"
 _BASES = {f"{kind.noun}s": kind for kind in (StepBasis, GalacticShells)}
 
 
@@ -184,6 +186,8 @@ def _write_declared(owner: Wimp | Halo | Interaction | Basis) -> dict[str, Any]:
     def written(kind: Kind, value: Any) -> Any:
         if isinstance(kind, Couplings):
             return {kind.names()[key]: number for key, number in value.items() if number}
+        if isinstance(kind, Tables):
+            return {element: {x: getattr(table, x) for x in _TABLE} for element, table in value}
         return _write_interaction(value) if isinstance(kind, Inner) else value
 
     return {name: written(kind, getattr(owner, name)) for name, kind in kinds_of(owner).items()}
@@ -193,16 +197,29 @@ def _read_declared(owner: type[T], record: Section) -> T:
     values = {}
     for name, kind in kinds_of(owner).items():
         match kind:
-            case Parameter():
+            case Parameter() if record.has(name) or not kind.optional:
                 values[name] = record.array(name)
             case Choice() if record.has(name):  # a file older than the choice means its default
                 values[name] = record.table[name]
             case Couplings():
                 given, keys = record.section(name), {x: key for key, x in kind.names().items()}
                 values[name] = {keys.get(x, x): given.array(x) for x in given.table}
+            case Tables():
+                given = record.section(name)
+                values[name] = {x: _read_table(given.section(x)) for x in given.table}
             case Inner():
                 values[name] = _read_interaction(record.section(name))
     return owner(**values)
+
+
+def _read_table(record: Section) -> Table | str:
+    """A table as the file describes it. Only one that ehijax computes comes with its numbers."""
+    words = [record.get(key, str) for key in _TABLE[:3]]
+    if words[0] in ("coulomb", "lindhard"):
+        return words[0]
+    ends = (tuple(record.array(key, "shells").tolist()) for key in _TABLE[4:7])
+    momenta = tuple(record.array("momenta", "ends", empty=True).tolist())
+    return Table(*words, record.texts("shells", "shells"), *ends, momenta)  # type: ignore[call-arg, arg-type]
 
 
 def _fields(node: Any) -> dict[str, Any]:

@@ -41,6 +41,7 @@ class Declaration:
         word: after `--interaction`. One that wraps another interaction has none: the command puts
             it round a contact interaction when one of its parameters is given.
         is_contact: whether it can be wrapped so, as by a mediator.
+        switch: for one that wraps any nuclear interaction, the help of the option with its name.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Declaration:
     word: str | None = None
     is_contact: bool = False
     nuclear_model: str = ""
+    switch: str = ""
 
 
 class Conventions(NamedTuple):
@@ -75,9 +77,13 @@ class Interaction(Pytree):
     """
 
     declaration: ClassVar[Declaration]
+    #: Which recoils a detector must see for it: "nuclear" or "electronic".
+    signal: ClassVar[str] = "nuclear"
 
     def __post_init__(self) -> None:
         self._set(**checked_fields(self))
+        for part in (x for x in self._parts() if x.signal != "nuclear"):
+            raise InputError(f"{type(part).__name__} cannot stand inside another; put it outermost")
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
         """(dσ/dE_R) / σ_ref [1/keV] at a recoil energy [keV] and a speed [km/s], as in eq. 2.9.

@@ -69,7 +69,7 @@ class FrozenWimp(Wimp):
 def cross_section(wimp: Wimp, recoil: Grid, v: Grid, nuclei: Nuclei) -> Grid:
     """Within a program: the interaction of a `frozen` WIMP, with isotopes along the first axis."""
     if not isinstance(wimp, FrozenWimp):
-        assert not _has_users_code(jax.tree.structure(wimp)), "the WIMP was not frozen"
+        assert not has_users_code(jax.tree.structure(wimp)), "the WIMP was not frozen"
         return wimp.interaction(recoil, v, nuclei, wimp)
     closure = wimp.code.closures[wimp.code.elements.index(_identity(nuclei))]
     count, points = closure.graph.shapes[0].shape
@@ -99,7 +99,7 @@ def frozen(wimp: Wimp, elements: Iterable[Nuclei], lasting: bool = False) -> Wim
     A `lasting` one may be asked about more elements later.
     """
     plain, code = copied(thawed(wimp)), code_of(wimp)
-    if code is None and not _has_users_code(jax.tree.structure(plain)):
+    if code is None and not has_users_code(jax.tree.structure(plain)):
         return plain
     known = () if code is None else code.elements
     if not (new := {key: x for x in elements if (key := _identity(x)) not in known}):
@@ -160,10 +160,11 @@ def _identity(nuclei: Nuclei) -> tuple[Any, ...]:
     return tuple(getattr(nuclei, name) for name in _NAMING)
 
 
-def _has_users_code(structure: Any) -> bool:
+def has_users_code(structure: Any) -> bool:
+    """Whether a pytree of this `structure` holds a function or a class from outside ehijax."""
     kind, _ = structure.node_data() or (tuple, None)
     own = kind is Function or (is_users(kind) and kind.__module__ != "builtins")
-    return own or any(map(_has_users_code, structure.children()))
+    return own or any(map(has_users_code, structure.children()))
 
 
 def _for_element(function: Any, wimp: Wimp, nuclei: Nuclei) -> Closure:

@@ -35,8 +35,13 @@ class Wimp(Pytree):
     def __post_init__(self) -> None:
         self._set(**checked_fields(self))
 
+    def readable_mass(self) -> tuple[Scalar, str]:
+        """The mass and its unit: MeV below 0.1 GeV, and for electrons below 1 GeV."""
+        is_light = self.mass < (0.1 if self.interaction.signal == "nuclear" else 1.0)
+        return (1e3 * self.mass, "MeV") if is_light else (self.mass, "GeV")
+
     def description(self) -> str:
         """The WIMP in a few words."""
-        mass = "" if self.mass is None else f"m = {self.mass:g} GeV, "
+        mass = "" if self.mass is None else "m = {:g} {}, ".format(*self.readable_mass())
         delta = f"delta = {self.delta:g} keV, " if self.delta else ""
         return mass + delta + self.interaction.description()

@@ -13,22 +13,24 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MAX_NUMBERS = 50_000_000
 
 
-def is_hdf5(path: Path) -> bool:
-    """Whether the file begins as HDF5 does, whatever its name."""
+def is_hdf5(path: Path | bytes) -> bool:
+    """Whether a file, or its content, begins as HDF5 does."""
+    if isinstance(path, bytes):
+        return path.startswith(_SIGNATURE)
     with contextlib.suppress(OSError, ValueError), path.open("rb") as stream:
         return stream.read(len(_SIGNATURE)) == _SIGNATURE
     return False
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """The file, whose faults become an `InputError` that names it."""
+def opened(path: Path, content: Any = None) -> Iterator[Any]:
+    """The file, or a stream of its `content`, whose faults become an `InputError` that names it."""
     try:
         import h5py
     except ImportError:
         raise InputError(f'{path} is HDF5, which needs h5py; pip install "ehijax[hdf5]"') from None
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(content or path, "r") as file:
             yield file
     except (OSError, KeyError, RuntimeError, TypeError) as error:
         raise InputError(f"{path}: damaged or of another layout ({error}); get it again") from None

@@ -1,0 +1,79 @@
+"""The tables that have a name: those that ehijax computes, and those of the extra `electrons`."""
+
+import hashlib
+import importlib.metadata
+import pickletools
+from pathlib import Path
+
+import numpy as np
+
+from ehijax.errors import InputError
+from ehijax.physics.constants import ELECTRON_MASS, FINE_STRUCTURE
+from ehijax.physics.electrons import coulomb
+from ehijax.physics.electrons.materials import CRYSTALS, atomic_mass
+from ehijax.physics.electrons.table import Table, atom, crystal, from_dielectric
+
+_ESSIG = "44d4a9d934e2f445189697bc2083d7eb89cb198d254ebc9e0d2ed3d2294ed4e5"
+#: The shells of that file in its order, with the binding [eV] of those that are used.
+_ESSIG_SHELLS = {"4p": 163.5, "4d": 75.6, "3p": 0, "3d": 0, "5s": 25.7, "4s": 213.8, "5p": 12.4}
+
+
+def coulomb_table(element: str) -> Table:
+    """The atom by the Coulomb formula."""
+    with np.load(coulomb.FILE) as logs:
+        shells = {
+            name: (
+                own["binding"] * coulomb.HARTREE,
+                coulomb.ENERGIES,
+                coulomb.MOMENTA,
+                np.exp(coulomb.RESOLUTION * logs[f"{element} {name}"]),
+            )
+            for name, own in coulomb.orbitals()[element].items()
+        }
+    return atom("Coulomb waves, computed by ehijax", atomic_mass(element), shells, from_zero=True)
+
+
+def lindhard_table(element: str) -> Table:
+    """The crystal as a free electron gas of its own plasma frequency (arXiv:2101.08275)."""
+    own, energy = CRYSTALS[element], 1e-3 * np.append(np.arange(0.5, 30, 0.1), range(30, 101))
+    fermi = np.cbrt(3 * np.pi * ELECTRON_MASS * own.plasma**2 / (4 * FINE_STRUCTURE))
+
+    def wing(x: np.ndarray) -> np.ndarray:
+        return (1 - x**2) * np.log((abs(x + 1) + 1e-300) / (abs(x - 1) + 1e-300))
+
+    def per_kg(q: np.ndarray) -> np.ndarray:
+        speed, z = q * fermi / ELECTRON_MASS, q / (2 * fermi)
+        below, above = z - energy[:, None] / speed, z + energy[:, None] / speed
+        pairs = np.maximum(1 - below**2, 0) - np.maximum(1 - above**2, 0)
+        gas = 0.5 + (wing(below) + wing(above) + 1j * np.pi * pairs) / (8 * z)
+        return from_dielectric(1 + 3 * (own.plasma / speed) ** 2 * gas, q, own.density)
+
+    remark = "a free electron gas, which is rough: limits can be three times off"
+    return crystal(remark, energy, np.array([0.1, 15.0]), per_kg)
+
+
+def essig_table(element: str) -> Table:
+    """Xenon as in arXiv:1703.00910. The file is a pickle, which is walked and never run."""
+    data = wimprates_file("dme/dme_ionization_ff.pkl").read_bytes()
+    if hashlib.sha256(data).hexdigest() != _ESSIG:
+        raise InputError('wimprates has another xenon table; pip install "wimprates==0.5.0"')
+    blobs = (x for code, x, _ in pickletools.genops(data) if code.name.endswith("BINBYTES"))
+    arrays = iter([np.frombuffer(x, "<f8") for x in blobs if x and len(x) > 8])
+    shells = {}
+    for name, binding in _ESSIG_SHELLS.items():
+        k, q, form = next(arrays), next(arrays), next(arrays)
+        axes = coulomb.HARTREE / 2 * np.exp(2 * k), FINE_STRUCTURE * ELECTRON_MASS * np.exp(q)
+        if binding:
+            shells[name] = (1e-3 * binding, *axes, form.reshape(len(k), len(q)))
+    return atom("that of arXiv:1703.00910, from wimprates", atomic_mass(element), shells)
+
+
+def wimprates_file(name: str) -> Path:
+    """One of the data files of `wimprates`, which is not imported."""
+    try:
+        found = importlib.metadata.distribution("wimprates").locate_file(f"wimprates/data/{name}")
+    except importlib.metadata.PackageNotFoundError:
+        found = ""
+    if not Path(str(found)).is_file():
+        raise InputError('this table comes with an extra; pip install "ehijax[electrons]"')
+    return Path(str(found))

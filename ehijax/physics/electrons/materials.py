@@ -1,0 +1,50 @@
+"""What the tables need to know of their elements. Energies are in keV."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ehijax.physics.constants import ELECTRON_MASS
+from ehijax.physics.nuclei import isotopes
+
+
+class Crystal(NamedTuple):
+    """A semiconductor. The figures are second-hand, from QCDark, QEdark and DarkELF.
+
+    Attributes:
+        density: [g/cm³].
+        static, thomas_fermi, plasma: ε(0), the screening momentum and the plasma frequency.
+        qedark: the energy that QEdark takes out of its form factor.
+    """
+
+    density: float
+    static: float
+    thomas_fermi: float
+    plasma: float
+    qedark: float
+
+    def screening(self, energy: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """1/ε² in the model of arXiv:2306.14944. Its pole is beyond any halo, and is left out."""
+        inverse = 1 / (self.static - 1) + 1.563 * (q / self.thomas_fermi) ** 2
+        inverse = inverse + (q**4 / (4 * ELECTRON_MASS**2) - energy[:, None] ** 2) / self.plasma**2
+        is_reached = energy[:, None] < 0.01 * q
+        return (inverse / np.where(is_reached, 1 + inverse, np.inf)) ** 2
+
+
+CRYSTALS = {
+    "Si": Crystal(2.33, 11.3, 4.13, 0.0166, 2.0e-3),
+    "Ge": Crystal(5.323, 14.0, 3.99, 0.0152, 1.8e-3),
+}
+
+#: The binding [eV] of the shells below the valence band in arXiv:1707.07258, as wimprates has them.
+MIGDAL_SHELLS = {
+    "Xe": {"3s": 1100, "3p": 930, "3d": 660, "4s": 200, "4p": 140, "4d": 61},
+    "Ar": {"2s": 300, "2p": 240, "3s": 27, "3p": 13},
+    "Ge": {"3s": 170, "3p": 120, "3d": 35},
+}
+
+
+def atomic_mass(element: str) -> float:
+    """The mean mass [GeV] of a natural atom."""
+    nuclei = isotopes(element, 1.0, {})
+    return float(1 / np.sum(nuclei.fraction / nuclei.mass))

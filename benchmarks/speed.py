@@ -9,7 +9,17 @@ import jax
 import numpy as np
 
 import ehijax as ehi
-from benchmarks import cluster, forecasts, operators, peers, releases, shells, waiting, workloads
+from benchmarks import (
+    cluster,
+    electrons,
+    forecasts,
+    operators,
+    peers,
+    releases,
+    shells,
+    waiting,
+    workloads,
+)
 from benchmarks.timing import Target, in_own_process, once, timed
 from benchmarks.workloads import WIMP
 from ehijax.profile.tabulated import Tabulated
@@ -132,6 +142,7 @@ class Run:
         yield Target(name, seconds, seconds / plain, "× spin-independent", 2, False)
         yield self._family()
         yield releases.yields()
+        yield from electrons.speed()
         plain, seconds, gap = shells.new_mass()
         name, check = "a new mass with shells and both bands, in CPU time", f"largest gap {gap:.1g}"
         yield Target(name, seconds, seconds / plain, "× that with steps", 3, False, check)

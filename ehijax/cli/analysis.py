@@ -20,6 +20,7 @@ def options(parser: Parser) -> Iterator[None]:
     particle.add_options(parser)
     yield
     files.add_options(parser)
+    files.add_notes(parser)
     running.add_options(parser)
 
 

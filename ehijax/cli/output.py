@@ -26,7 +26,8 @@ from ehijax.io.results.results import Record
 from ehijax.io.results.values import strict
 from ehijax.io.tables.text import read_text
 from ehijax.physics.interactions import Wimp
-from ehijax.results.result import Result, kind_of
+from ehijax.results.result import kind_of
+from ehijax.results.summary import Summary
 from ehijax.runtime.processes import has_peers, is_leader
 
 
@@ -123,11 +124,13 @@ def _show(args: Namespace, record: Record, saved: Path | None) -> None:
     if args.json:
         print(saved.read_text("utf-8") if saved else to_json(write_document(record)), end="")
     else:
-        parts = [result.fit, result] if kind_of(result) == "band" else [result]
-        print(*(_table(part, args) for part in parts), sep="\n\n")
+        parts = [result, result.fit] if kind_of(result) == "band" else [result]
+        print(_tables([part.summary() for part in parts], args))
 
 
-def _table(result: Result, args: Namespace) -> str:
-    summary = result.summary()
-    notes = tuple(keywords_as_flags(note, vars(args)) for note in summary.notes)
-    return summary._replace(notes=notes).text()
+def _tables(summaries: list[Summary], args: Namespace) -> str:
+    """Each table, and then the notes of all, each once."""
+    notes = dict.fromkeys(note for summary in summaries for note in summary.notes)
+    worded = tuple(type(note)(keywords_as_flags(note, vars(args))) for note in notes)
+    *first, last = (summary._replace(notes=()) for summary in summaries)
+    return "\n\n".join([*(x.text() for x in first), last._replace(notes=worded).text(args.notes)])

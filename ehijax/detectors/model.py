@@ -128,6 +128,7 @@ class Detector(Pytree):
             them out; see `at_shapes`.
         signal: which recoils it sees, "nuclear" or "electronic". For the second, the true energy
             is all that the electrons take.
+        notes_if_alone: `notes` that hold only if it is not fitted together with others.
 
     >>> import dataclasses
     >>> detector = ehi.load_detector("cdms-ii-si")
@@ -158,6 +159,7 @@ class Detector(Pytree):
     shapes: tuple[Shape, ...] = static(default=())
     templates: tuple[Template, ...] = ()
     signal: str = static(default="nuclear")
+    notes_if_alone: tuple[str, ...] = static(default=())
 
     def __post_init__(self, original: "Detector | None") -> None:
         self._set(
@@ -178,7 +180,7 @@ class Detector(Pytree):
                     f"{key} takes {kind.__name__}(...) from ehijax.detectors.model, not"
                     f" {part!r:.40}; vary the detector's own, or edit its file"
                 )
-        for key in ("notes", "caveats"):
+        for key in ("notes", "caveats", "notes_if_alone"):
             texts = getattr(self, key)
             self._set(**{key: (texts,) if isinstance(texts, str) else tuple(texts)})
         if not isinstance(self.resolution, Resolution):

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.sizes import padded
+from ehijax.detectors.model import Detector
 from ehijax.likelihood.compression import FEW_EVENTS
 from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_finer_cells
 from ehijax.likelihood.setup import Setup
@@ -41,6 +42,34 @@ def q_at(
         dual = _dual(setup.background.rows, _expected(setup, wimp_of(likelihood), steps)[1])
     columns = Candidates(setup, wimp_of(likelihood)).columns(v)
     return 2 * (columns.cost - columns.response @ padded(to_host(dual), len(setup.unit)))
+
+
+def binned(likelihood: Likelihood) -> list[Detector]:
+    """Its detectors that have counts or rates in bins."""
+    return [x for x in likelihood.detectors if x.bins is not None and x.bins.kind != "curves"]
+
+
+def chi_squared(
+    likelihood: Likelihood, v: Speeds, weight: Values, background: Values
+) -> Float[np.ndarray, " binned"] | None:
+    """That of each of the `binned` detectors, for these candidates. None under a transformation."""
+    if not (wanted := binned(likelihood)) or tracing():
+        return None
+    setup = setup_of(likelihood)
+    rows, own, *_ = setup.background
+    signal = Candidates(setup, wimp_of(likelihood)).columns(np.asarray(v))
+    gamma = np.asarray(rows.offset + background @ own.response + weight @ signal.response)
+
+    def of(detector: Detector) -> float:
+        data, (n, errors) = detector.data, detector.data.observed()
+        mean = gamma[setup.owner == likelihood.detectors.index(detector)][: len(data)]
+        if errors is not None:
+            return float(np.sum((mean - data.modulated) ** 2))
+        return float(
+            2 * np.sum(mean - n + n * np.log(np.maximum(n, 1e-300) / np.maximum(mean, 1e-300)))
+        )
+
+    return np.array(list(map(of, wanted)))
 
 
 def saved_rows(likelihood: Likelihood, found: int) -> int:

@@ -21,6 +21,7 @@ _LAYERS: dict[type, Callable[[Axes, Any], None]] = {
     charts.Bars: layers.bars,
     charts.Rule: layers.rule,
     charts.Contours: layers.contours,
+    charts.Survivors: layers.survivors,
     charts.Shades: layers.shades,
 }
 
@@ -69,22 +70,19 @@ def paint(chart: Chart, ax: Axes | None = None) -> Axes:
             _LAYERS[type(layer)](ax, layer)
     if chart.x.log:
         style.plain_ticks(ax.xaxis, np.array(ax.get_xlim()))
-    if chart.y.log and any(
-        isinstance(layer, charts.Contours | charts.Shades) for layer in chart.layers
-    ):
+    if chart.y.log and any(isinstance(layer, charts.Map) for layer in chart.layers):
         style.plain_ticks(ax.yaxis, np.array(ax.get_ylim()))
     return style.legend(ax)
 
 
 def _labelled(chart: Chart, ax: Axes | None) -> Axes:
     x, y, wimp = chart.x.label, chart.y.label, chart.wimp
-    about = "" if wimp is None else titles.wimp_title(wimp, (x, y))
-    about = ", ".join(filter(None, [about, titles.literal(chart.remark)]))
-    title = ": ".join(filter(None, [titles.literal(chart.title), about]))
-    ax = style.axis(ax, titles.axis_label(x, wimp), titles.axis_label(y, wimp), title)
-    if (subtitle := titles.literal(chart.subtitle)) not in ax.get_title():
-        ax.set_title(f"{ax.get_title()}\n{subtitle}", fontsize="medium")
-    return ax
+    whole, mass = ("", "") if wimp is None else titles.wimp_labels(wimp, (x, y))
+    name, remark = titles.literal(chart.title), titles.literal(chart.remark)
+    title = titles.short(
+        [name, whole, remark], [name, whole], [name, mass], [whole], [name], [mass]
+    )
+    return style.axis(ax, titles.axis_label(x, wimp), titles.axis_label(y, wimp), title)
 
 
 def _set_frame(chart: Chart, ax: Axes) -> None:
@@ -108,7 +106,7 @@ def _set_frame(chart: Chart, ax: Axes) -> None:
 
 def _framed_heights(drawn: Sequence[Layer]) -> Iterator[Any]:
     """The values that the frame should show, unless the layers set it themselves."""
-    if any(isinstance(layer, Result | charts.Contours | charts.Shades) for layer in drawn):
+    if any(isinstance(layer, Result | charts.Map) for layer in drawn):
         return
     only_limits = all(isinstance(layer, charts.Curve) and layer.role == "limit" for layer in drawn)
     for layer in () if only_limits else drawn:

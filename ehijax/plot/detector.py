@@ -130,8 +130,7 @@ def _data(ax: Axes, detector: Detector, observable: str) -> None:
             ax.set_yscale("log" if is_wide else "linear")
     if not is_rate and ax.get_yscale() == "linear":
         ax.set_ylim(bottom=0)
-    if legend := style.legend(ax).get_legend():
-        legend.set_loc("upper right")  # the search for a free place overlooks the events' ticks
+    style.legend(ax)
 
 
 def _widths(bins: Bins) -> np.ndarray | float:

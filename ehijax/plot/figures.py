@@ -17,7 +17,7 @@ from ehijax.plot.charts import charts_to_draw, draw, paint
 from ehijax.plot.layout import finish
 from ehijax.results.result import Result, parts
 
-_DPI = 200
+_DPI = 250
 
 
 def panels(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
@@ -33,15 +33,15 @@ def figure_of(record: Record, *, response: bool = False) -> Figure:
     if response:
         return _response(record.result)
     charts = list(charts_to_draw(record.result))
-    figure, axes = panels(1, len(charts))
-    for chart, ax in zip(charts, axes, strict=True):
+    figure, axes = panels(*style.grid_for(len(charts)))
+    for chart, ax in zip(charts, axes, strict=False):
         paint(chart, ax)
+    for spare in axes[len(charts) :]:
+        spare.remove()
     for crosses in record.crosses:
         draw(crosses, axes[0])
     if record.curve is not None:
         _halo(record.curve, axes[0])
-    if any(map(style.is_crowded, axes)):  # the legend is below it
-        figure.set_size_inches(*figure.get_size_inches() * (1.1, 1.25))
     return figure
 
 

@@ -18,10 +18,12 @@ from ehijax.results.charts import (
     Rule,
     Shades,
     Staircase,
+    Survivors,
     closed,
 )
 
 _EXPECTED = "#5FC46B", "#F5E663"
+_VERDICTS = style.BLUE, "#9ED0F0", "#F3C5A0", "#BBBBBB"
 _HIGHEST_DELTA_L = 10.0
 _SHADED_POINTS = 160
 
@@ -120,6 +122,26 @@ def contours(ax: Axes, layer: Contours) -> None:
         if min(shown.shape) > 1 and excess.min() < 0 < excess.max():
             ax.contour(x, y, excess, [0], colors="black", linewidths=0.9, linestyles=dashes)
             ax.plot([], [], dashes, color="black", linewidth=0.9, label=literal(name))
+
+
+def survivors(ax: Axes, layer: Survivors) -> None:
+    """Each verdict in its own colour, and over them in grey the WIMPs that do not fit."""
+    across, up = np.argsort(layer.x), np.argsort(layer.y)
+    x, y = np.asarray(layer.x)[across], np.asarray(layer.y)[up]
+    rise, poor = (np.minimum(z, 50)[np.ix_(across, up)].T for z in (layer.delta_l, layer.poor))
+    names = [
+        *(rf"survives, $\Delta L \leq$ {z:g}" for z in layer.levels),
+        "excluded",
+        "does not fit",
+    ]
+    if min(rise.shape) > 1:
+        ax.contourf(x, y, rise, [-1, *layer.levels, 51], colors=_VERDICTS[:-1])
+        ax.contourf(x, y, poor, [0, 51], colors=_VERDICTS[-1:])
+    else:
+        kinds = np.where(poor > 0, -1, np.searchsorted(layer.levels, rise)).ravel()
+        ax.scatter(*np.meshgrid(x, y), c=np.array(_VERDICTS)[kinds], marker="s")
+    for name, colour in zip(names, _VERDICTS, strict=True):
+        ax.fill([], [], color=colour, label=name)
 
 
 def shades(ax: Axes, layer: Shades) -> None:

@@ -21,10 +21,13 @@ from ehijax.plot import style
 
 def finish(figure: Figure) -> None:
     """Set the margins, once, so that all labels fit."""
-    merged = []
+    merged, room = [], dict[int, float]()
+    for ax in figure.axes:  # each row of panels grows by its tallest legend
+        if (place := ax.get_subplotspec()) and ax.get_legend():
+            row = place.get_topmost_subplotspec().rowspan.start
+            room[row] = max(room.get(row, 0.0), style.legend_height(ax))
+    figure.set_figheight(figure.get_figheight() + sum(room.values()))
     for ax in figure.axes:
-        if (legend := ax.get_legend()) and not style.is_crowded(ax):
-            legend.set_in_layout(False)  # it is inside, and finding its place there is slow
         # Without a `y`, a title measures the tick labels whenever it is asked where it is.
         ax.set_title(ax.get_title(), y=1.0, fontsize=ax.title.get_fontsize())
         for axis in (ax.xaxis, ax.yaxis):

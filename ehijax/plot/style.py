@@ -1,5 +1,6 @@
 """What all plots share: colours, axes and legends."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, ScalarFormatter
+from matplotlib.transforms import offset_copy
 
 from ehijax.core.arrays import ValuesLike
 from ehijax.errors import InputError
 
-SIZE = 6.4, 4.6
-SIGNAL, DARK, BLUE, SKY, GREY = "#D55E00", "#6B1D00", "#0072B2", "#56B4E9", "#666666"
+#: Of a panel [inch]. In one column of a paper, its text then comes out at 7 points.
+SIZE = 4.8, 3.5
+SIGNAL, DARK, BLUE, SKY, GREY = "#D55E00", "#A83800", "#0072B2", "#56B4E9", "#666666"
 #: Stand for 0 and inf on a logarithmic axis, so that an open edge leaves any frame.
 FLOOR, CEILING = 1e-150, 1e150
 
@@ -21,10 +24,10 @@ ROLES: dict[str, dict[str, Any]] = {
     "observed": {"color": "black", "linestyle": "-"},
     "median": {"color": "dimgray", "linestyle": (0, (6, 1.5))},
     "halo": {"color": GREY, "zorder": 2},
-    "fit": {"color": DARK, "linestyle": "-", "linewidth": 1.8, "zorder": 4},
+    "fit": {"color": DARK, "linestyle": "-", "linewidth": 2.8, "zorder": 4},
     "boundary": {"color": DARK, "linestyle": ":", "linewidth": 1.8, "zorder": 4},
     "corner": {"color": DARK, "markerfacecolor": "white", "clip_on": False, "zorder": 4},
-    "allowed": {"color": "black", "linestyle": "--", "linewidth": 1.8, "zorder": 5},
+    "allowed": {"color": "black", "linestyle": "--", "linewidth": 1.1, "zorder": 5},
     "zero": {"color": "black", "linestyle": "-", "linewidth": 0.5},
     "best": {"color": SIGNAL, "marker": "*", "markersize": 10, "zorder": 3},
     "poor": {"color": GREY, "marker": "x", "markersize": 3, "zorder": 3},
@@ -37,17 +40,22 @@ _DASHES = "-", (0, (6, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (3, 1)), (0, (1, 1))
 
 
 def figure_size(rows: int, columns: int) -> tuple[float, float]:
-    """The width and height [inch] of a figure with so many panels."""
-    scale = 1.0 if rows * columns == 1 else 0.85
-    return scale * columns * SIZE[0], scale * rows * SIZE[1]
+    """The width and height [inch] of a figure with so many panels, without its legends."""
+    return columns * SIZE[0], rows * SIZE[1]
+
+
+def grid_for(count: int) -> tuple[int, int]:
+    """The rows and columns for so many panels: at most two abreast, as on a page."""
+    return (count + 1) // 2, min(count, 2)
 
 
 def new_axes(count: int) -> list[Axes]:
-    """Axes side by side in a new pyplot figure."""
+    """Axes in a new pyplot figure, which has room for their legends."""
     from matplotlib import pyplot  # it picks a back end, which the command has no need of
 
-    figure = pyplot.figure(figsize=figure_size(1, count), layout="constrained")
-    return list(figure.subplots(1, count, squeeze=False).flat)
+    (rows, columns), room = grid_for(count), np.array([1.1, 1.3])
+    figure = pyplot.figure(figsize=tuple(room * figure_size(rows, columns)), layout="constrained")
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
@@ -56,7 +64,7 @@ def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
         (ax,) = new_axes(1)
     ax.set(xlabel=ax.get_xlabel() or x, ylabel=ax.get_ylabel() or y)
     if not ax.get_title():
-        ax.set_title(title, fontsize="medium", wrap=True)
+        ax.set_title(title, fontsize="medium")
     ax.tick_params(which="both", direction="in", top=True, right=True)
     ax.minorticks_on()
     if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
@@ -65,18 +73,25 @@ def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
 
 
 def legend(ax: Axes) -> Axes:
-    """`ax`, with a legend of all that has a label: inside it, or if that is crowded, below."""
-    if is_crowded(ax):
-        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 3}
-        ax.legend(fontsize="small", frameon=False, columnspacing=1, **below)
-    elif ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", edgecolor="none", framealpha=0.85, loc="best")
+    """`ax`, with a legend of all that has a label. It is below, where it can hide nothing."""
+    if labels := ax.get_legend_handles_labels()[1]:
+        below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")  # type: ignore[arg-type]
+        place: dict[str, Any] = {"bbox_to_anchor": (0.45, 0), "bbox_transform": below}
+        look: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
+        ax.legend(loc="upper center", ncols=_legend_columns(labels), **place, **look)
     return ax
 
 
-def is_crowded(ax: Axes) -> bool:
-    """Whether a legend inside `ax` would hide too much."""
-    return len(ax.get_legend_handles_labels()[0]) > 8
+def legend_height(ax: Axes) -> float:
+    """About the room [inch] that the legend of `ax` takes."""
+    labels = ax.get_legend_handles_labels()[1]
+    return 0.18 * -(-len(labels) // _legend_columns(labels)) + 0.1 if labels else 0.0
+
+
+def _legend_columns(labels: list[str]) -> int:
+    lengths = [len(re.sub(r"\\[a-zA-Z]+|[${}_^]", "", x)) for x in labels]
+    first, second = lengths[: (len(labels) + 1) // 2], lengths[(len(labels) + 1) // 2 :]
+    return 2 if max(first) + max(second, default=0) <= 62 else 1
 
 
 def curve(ax: Axes, x: ValuesLike, y: ValuesLike, family: str, **style: Any) -> None:

@@ -10,6 +10,9 @@ from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.parameters import declared, parameters_of, without
 from ehijax.results.charts import Math, detector_names, symbol
 
+#: The characters of a title that fit over a panel.
+_LONGEST = 48
+
 
 def literal(name: str) -> str:
     """`name` so that matplotlib neither reads it as mathematics nor hides it. `Math` is kept."""
@@ -20,7 +23,20 @@ def literal(name: str) -> str:
 
 def title_of(likelihood: Likelihood) -> str:
     """The detectors and the WIMP."""
-    return f"{literal(detector_names(likelihood))}: {wimp_title(likelihood.wimp)}"
+    name, (whole, mass) = literal(detector_names(likelihood)), wimp_labels(likelihood.wimp)
+    return short([name, whole], [name, mass], [whole], [mass])
+
+
+def short(*choices: list[str]) -> str:
+    """The first of the `choices` whose parts fit one short line."""
+    for first, *rest in choices:
+        text = ": ".join(filter(None, [first, ", ".join(filter(None, rest))]))
+        if (
+            len(re.sub(r"\\[a-zA-Z]+(?![a-zA-Z{])", "x", re.sub(r"\\math\w+|[${}_^]", "", text)))
+            <= _LONGEST
+        ):
+            return text
+    return ""
 
 
 def axis_label(name: str, wimp: Wimp | None = None) -> str:
@@ -31,12 +47,13 @@ def axis_label(name: str, wimp: Wimp | None = None) -> str:
     return f"{symbol(name, wimp)} [{unit}]" if unit else symbol(name, wimp)
 
 
-def wimp_title(wimp: Wimp, varied: tuple[str, ...] = ()) -> str:
-    """The WIMP's interaction and parameters, less the `varied` ones."""
+def wimp_labels(wimp: Wimp, varied: tuple[str, ...] = ()) -> tuple[str, str]:
+    """The WIMP's interaction and parameters, and its mass and δ alone; less the `varied` ones."""
     wimp = without(wimp, varied)
     mass = "" if wimp.mass is None else "$m$ = ${:.4g}$ {}".format(*wimp.readable_mass())
-    own = {"delta": wimp.delta or None, "interaction": wimp.interaction}
-    return ", ".join(filter(None, [mass, *_words(Wimp, own)]))
+    kinematics = [mass, *_words(Wimp, {"delta": wimp.delta or None})]
+    whole = [*kinematics, *_words(Wimp, {"interaction": wimp.interaction})]
+    return ", ".join(filter(None, whole)), ", ".join(filter(None, kinematics))
 
 
 def _words(owner: type, settings: dict[str, Any]) -> list[str]:

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ehijax.core.notes import General
 from ehijax.profile.base import Profile
 from ehijax.profile.neyman import TIE
 from ehijax.profile.toys import Toys
 from ehijax.runtime.blocks import run_toys
 from ehijax.runtime.runs import Monitor
 
-LOCAL = "The significance is local: it holds for one WIMP, and does not allow for trying others."
+LOCAL = General(
+    "The significance is local: it holds for one WIMP, and does not allow for trying others."
+)
 
 _NORMAL = statistics.NormalDist()
 

@@ -74,7 +74,8 @@ class Ionisation(Process, abc.ABC):
 
     def notes(self, counted: Float[Values, " 2"], v: float) -> tuple[str, ...]:
         """A note if the speed `v` frees electrons that are `counted`, but lie beyond the table."""
-        last, reached = np.array(self.table.last), self._most_freed(np.full(1, v))
+        last, reached = np.array(self.table.last), self._mass() * (v / LIGHT_SPEED) ** 2 / 2
+        reached -= self._given(np.zeros(1))
         if not np.any(beyond := (reached > last) & (counted[1] > last + self.offset)):
             return ()
         return (

@@ -113,6 +113,16 @@ class Contours(NamedTuple):
     levels: Mapping[str, float | Float[Values, "across up"]]
 
 
+class Survivors(NamedTuple):
+    """A map of verdicts: allowed within each of the `levels`, excluded, or a `poor` fit anyway."""
+
+    x: Float[Values, " across"]
+    y: Float[Values, " up"]
+    delta_l: Float[Values, "across up"]
+    levels: Sequence[float]
+    poor: Float[Values, "across up"]  #: positive where the WIMP does not fit even without limits
+
+
 class Shades(NamedTuple):
     """A shaded map of any other quantity, in which NaN stays blank."""
 
@@ -122,8 +132,9 @@ class Shades(NamedTuple):
     label: str
 
 
+Map: TypeAlias = Contours | Survivors | Shades
 #: A result, such as a band or a fit, can be a layer too. It stands for its first panel.
-Layer: TypeAlias = Curve | Staircase | Ranges | Markers | Bars | Rule | Contours | Shades | Pytree
+Layer: TypeAlias = Curve | Staircase | Ranges | Markers | Bars | Rule | Map | Pytree
 
 
 class Chart(NamedTuple):
@@ -132,7 +143,7 @@ class Chart(NamedTuple):
     Attributes:
         layers: drawn in this order.
         title: plain text. The `wimp` follows it, less its parameters that are on an axis.
-        remark, subtitle: plain text after the `wimp`, and on a second line.
+        remark: plain text after the `wimp`. What does not fit one short line is left out.
         frame: on an axis that is in use, its limits "fill" in those not yet set, or "widen" them.
             With "keep" they count only if no heights are framed yet.
         amplitude: what is drawn in its place on an axis that shows `AMPLITUDE`.
@@ -144,7 +155,6 @@ class Chart(NamedTuple):
     title: str = ""
     wimp: Wimp | None = None
     remark: str = ""
-    subtitle: str = ""
     frame: Literal["fill", "widen", "keep"] = "fill"
     amplitude: "Chart | None" = None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ehijax.core.arrays import Scalar
 from ehijax.core.host import to_host
+from ehijax.core.notes import General
 from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
@@ -75,14 +76,11 @@ def _cut_short(detector: Detector, wimp: Wimp, v_max: Scalar) -> tuple[str, ...]
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
     """What every result must say of how this `likelihood` treats the data."""
-    family = (
-        ""
-        if likelihood.family is None
-        else (
-            f"The family is {likelihood.family.description()}. Delta L is measured from its own"
-            " best fit, so a wider family's ranges need not hold these; without toys they can cover"
-            " too little."
-        )
+    family = likelihood.family and (
+        f"The family is {likelihood.family.description()}; without toys its ranges can cover too little.",
+        General(
+            "Delta L is from the family's own best fit, so a wider one need not hold its ranges."
+        ),
     )
     unmodelled = (
         f"{detector.name} has no background model: its events are treated conservatively, as an"
@@ -90,7 +88,7 @@ def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
         for detector in likelihood.detectors
         if (data := detector.data.for_likelihood()).background is None and len(data)
     )
-    return tuple(filter(None, (family, *unmodelled)))
+    return tuple(filter(None, (*(family or ()), *unmodelled)))
 
 
 def halo_name(likelihood: Likelihood) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ehijax.core.host import namespace
+from ehijax.core.notes import General
 from ehijax.profile.base import Profile
 from ehijax.profile.nulls import Against, is_inexact
 from ehijax.results.describe import describe_limits, joint_note, level_names
@@ -39,7 +40,7 @@ def limit_notes(result: Any, edges: Any, halo: str, where: str = "") -> Iterator
     if not result.against:
         return
     names, least = np.array(level_names(result)), np.broadcast_to(result.least_delta_l, edges.shape)
-    yield "Delta L is measured from the best fit without the limits."
+    yield General("Delta L is measured from the best fit without the limits.")
     yield from joint_note(result.against, result.method)
     if (empty := np.isnan(edges)).any():
         more = " or more" if np.ptp(least[empty]) else ""

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ehijax.core.arrays import Values
+from ehijax.core.notes import General
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.likelihood.model import Likelihood
@@ -69,7 +70,7 @@ class Result(Pytree):
             cls._kind, _KINDS[kind] = kind, cls
 
     def summary(self) -> Summary:
-        """The result as a title, a table and notes."""
+        """The result as a title, a table and all notes. `summary().text(notes=True)` prints all."""
         table = self._table()
         shared = _all_caveats(self), _input_notes(self), _uncertified(self), _age_notes(self)
         notes = itertools.chain(table.notes, *shared)
@@ -180,10 +181,14 @@ def _all_caveats(result: Result) -> Iterator[str]:
 
 def _input_notes(result: Result) -> Iterator[str]:
     for likelihood in parts(result, Likelihood):
-        yield from likelihood.basis.notes() if result._has_table() else ()
+        yield from map(General, likelihood.basis.notes() if result._has_table() else ())
         yield from likelihood_notes(likelihood)
     v_max = max((float(x.v_max) for x in parts(result, Likelihood)), default=USUAL_V_MAX)
     detectors = {id(detector): detector for detector in parts(result, Detector)}.values()
+    joined = {
+        d.name for x in parts(result, Likelihood) if len(x.detectors) > 1 for d in x.detectors
+    }
+    yield from (x for d in detectors if d.name not in joined for x in d.notes_if_alone)
     for wimp in parts(result, Wimp)[:1]:
         for detector, each in itertools.product(detectors, extremes(wimp, result._varied())):
             yield from detector_notes(detector, each, v_max)

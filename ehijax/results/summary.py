@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ehijax.core.notes import General
 from ehijax.physics.interactions.base import Conventions
 
-_SHOWN_ROWS = 17
+_SHOWN_ROWS = 9
 
 
 class Summary(NamedTuple):
@@ -20,17 +21,18 @@ class Summary(NamedTuple):
     notes: tuple[str, ...] = ()
     thin: bool = True  #: whether a sample of the rows is enough to show
     conventions: Conventions | None = None
+    story: tuple[int, int] | None = None  #: the first and last row of that sample, if not the ends
 
-    def text(self) -> str:
-        """The table in plain text."""
-        rows, notes = self._cells()
+    def text(self, notes: bool = False) -> str:
+        """The table in plain text. With `notes` it has the general caveats too."""
+        rows, shown = self._cells(notes)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([self.title, *(lines if len(rows) > 1 else []), *notes])
+        return "\n".join([self.title, *(lines if len(rows) > 1 else []), *shown])
 
     def html(self) -> str:
         """The same for a notebook."""
-        (head, *body), notes = self._cells()
+        (head, *body), notes = self._cells(False)
 
         def tagged(tag: str, texts: Any) -> str:
             # A notebook would read text between two dollar signs as mathematics.
@@ -41,14 +43,18 @@ class Summary(NamedTuple):
         table = f"<table><tr>{tagged('th', head)}</tr>{rows}</table>" if body else ""
         return tagged("b", [self.title]) + table + tagged("p", notes)
 
-    def _cells(self) -> tuple[list[list[str]], tuple[str, ...]]:
+    def _cells(self, general: bool) -> tuple[list[list[str]], tuple[str, ...]]:
         columns = [x if isinstance(x, list) else np.asarray(x) for x in self.columns.values()]
         total = len(columns[0]) if columns else 0
-        shown = range(0, total, math.ceil(total / _SHOWN_ROWS) if self.thin and total else 1)
+        shown: Any = range(total)
+        if self.thin and total > 1.5 * _SHOWN_ROWS:
+            first, last = self.story or (0, total - 1)
+            shown = range(first, last + 1, math.ceil((last - first) / (_SHOWN_ROWS - 1)) or 1)
         rows = [[cell(column[row]) for column in columns] for row in shown]
         thinned = (f"({len(shown)} of {total} rows)",) if len(shown) < total else ()
-        stated = (self.conventions.text(),) if self.conventions else ()
-        return [list(self.columns), *rows], thinned + self.notes + stated
+        stated = (self.conventions.text(),) if self.conventions and general else ()
+        notes = tuple(x for x in self.notes if general or not isinstance(x, General))
+        return [list(self.columns), *rows], thinned + notes + stated
 
 
 def cell(value: Any) -> str:

@@ -7,13 +7,19 @@ import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support import HALO, approx
+from support import HALO
 
 import ehijax as ehi
 from ehijax.physics.electrons import built_in, coulomb
 
 ALPHA, M_E, C = 1 / 137.035999, 510.99895, 299792.458
 KG = 1.78266192e-33  # per keV
+
+
+def approx(wanted, **within):
+    return pytest.approx(np.array(wanted, float), **{"abs": 0.0} | within)
+
+
 ELECTRON = ehi.Wimp(0.03, interaction=ehi.ElectronScattering())
 
 
@@ -32,7 +38,8 @@ def spectrum(target, wimp, energies):
 
 def by_quadrature(kernel, wimp, energy, mass, q):
     v = C * (energy / q + q / (2 * mass))
-    return integrate.trapezoid(kernel * np.asarray(HALO.eta(np.minimum(v, 1e3), wimp, 1e-40)), q)
+    eta = np.asarray(HALO.eta(np.minimum(v, 1e3), wimp, 1e-40))
+    return float(integrate.trapezoid(kernel * eta, q))
 
 
 def reduced(a, b):
@@ -65,7 +72,7 @@ def test_an_atom_from_darkart_files_with_a_light_mediator(tmp_path):
     force = ((ALPHA * M_E) ** 2 + 25) / (q**2 + 25)
     kernel = q * force**2 * 2 * M_E * freed / q**3 / (8 * reduced(1e5, M_E) ** 2 * freed)
     wanted = by_quadrature(kernel / (39.948 * 931494.1 * KG), wimp, 0.04, 1e5, q)
-    assert spectrum("Ar", wimp, [0.04]) == approx([wanted], rel=2e-3)
+    assert np.array(spectrum("Ar", wimp, [0.04])) == approx([wanted], rel=2e-3)
 
 
 @pytest.mark.parametrize("kind", ["darkelf", "qcdark2", "qcdark", "qedark", "fresh"])
@@ -110,7 +117,7 @@ def test_each_file_of_a_crystal_gives_the_quadrature(kind, tmp_path):
     wimp = ehi.Wimp(0.01, interaction=ehi.ElectronScattering(tables={"Si": path}))
     q = np.linspace(0.1, 60, 5000)
     kernel = q**3 * loss(0.008, q) / (8 * np.pi**2 * ALPHA * reduced(1e4, M_E) ** 2 * density)
-    assert spectrum("Si", wimp, [0.008]) == approx(
+    assert np.array(spectrum("Si", wimp, [0.008])) == approx(
         [by_quadrature(kernel, wimp, 0.008, 1e4, q)], rel=3e-3
     )
 
@@ -129,7 +136,7 @@ def test_the_migdal_effect_gives_the_quadrature():
         q * elastic * (1e3 * M_E * q / nucleus) ** 2 * 1e3 * chance / (2 * np.pi * nucleus**2 * KG)
     )
     wanted = by_quadrature(kernel, wimp, 0.1, reduced(1e5, nucleus), q)
-    assert spectrum("Ar-40", wimp, [0.1]) == approx([wanted], rel=2e-3)
+    assert np.array(spectrum("Ar-40", wimp, [0.1])) == approx([wanted], rel=2e-3)
 
 
 def test_the_xenon_model_gives_known_counts():
@@ -205,7 +212,7 @@ def test_maps_and_gradients_by_the_mass_and_the_mediator():
 
     at = np.array([0.01, 4e-6])
     wanted = [(lowest(at + x) - lowest(at - x)) / (2 * x.sum()) for x in np.diag(1e-3 * at)]
-    assert jax.grad(lowest)(at) == approx(wanted, rel=5e-3)
+    assert np.array(jax.grad(lowest)(at)) == approx(wanted, rel=5e-3)
     lik = ehi.Likelihood(silicon(), ELECTRON)
     found = ehi.parameter_map(lik, {"mass": [0.003, 0.03]})
     assert found.neg2_log_l[1] == approx(ehi.best_fit(lik).neg2_log_l, abs=1e-3)

@@ -18,7 +18,7 @@ from ehijax.io.results.files import load_record
 from ehijax.plot import style
 from ehijax.plot.figures import figure_of
 from ehijax.plot.layout import finish
-from ehijax.plot.titles import wimp_title
+from ehijax.plot.titles import wimp_labels
 
 FIXTURES = ROOT / "tests/fixtures" / "results-1"
 KINDS = sorted(path.stem for path in FIXTURES.glob("*.json"))
@@ -176,7 +176,7 @@ def test_a_title_has_the_numbers_of_a_users_interaction():
         screening_length: float
         table: tuple = ((1.0,), (2.0, 3.0))
 
-    title = wimp_title(ehi.Wimp(9.0, interaction=Screened(0.25)))
+    title, _ = wimp_labels(ehi.Wimp(9.0, interaction=Screened(0.25)))
     assert title == "$m$ = $9$ GeV, Screened, screening_length = $0.25$"
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ehijax as ehi
+from benchmarks.electrons import PUBLISHED as ELECTRONS
 from benchmarks.published_limits import LZ_UNIT, PUBLISHED, RECENT, limits
 from ehijax.core.pytree import altered
 from ehijax.io.detectors.catalogue import catalogue_names
@@ -47,6 +48,7 @@ def test_every_entry_with_a_limit_is_compared():
     names = {
         name for name in catalogue_names(whole=True) if not ehi.load_detector(name).is_modulation
     }
+    names -= {case.entry for case in ELECTRONS}
     assert names - set(LZ_2026) == set(PUBLISHED) == set(EXPECTED)
 
 

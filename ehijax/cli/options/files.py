@@ -8,7 +8,7 @@ from ehijax.cli.parsing import Parser, add_flag, one_of, refuse
 from ehijax.errors import InputError
 
 #: None of them can change a result.
-OPTIONS = "out", "format", "json", "response"
+OPTIONS = "out", "format", "json", "response", "notes"
 
 
 def add_options(
@@ -26,6 +26,11 @@ def add_options(
     add_flag(group, "--json", "print one JSON object in place of the table")
     if not always_draws:
         parser.rule(_check_plot)
+
+
+def add_notes(parser: Parser) -> None:
+    """--notes."""
+    add_flag(parser, "--notes", "also print the general caveats, which the files always hold")
 
 
 def add_response(parser: Parser) -> None:

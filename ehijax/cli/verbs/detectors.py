@@ -92,9 +92,12 @@ def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
     lines = [document["name"]]
     for key, texts in rows.items():
         lines += [_wrapped(f"  {'' if i else key:{width}}", text) for i, text in enumerate(texts)]
-    for key in ("notes", "caveats"):
+    for key in ("notes", "notes_if_alone", "caveats"):
         if texts := document.get(key, []):
-            lines += [f"{key.capitalize()}:", *(_wrapped("  - ", text) for text in texts)]
+            lines += [
+                f"{key.capitalize().replace('_', ' ')}:",
+                *(_wrapped("  - ", text) for text in texts),
+            ]
     return "\n".join(lines)
 
 

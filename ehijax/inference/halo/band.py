@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import tracing
+from ehijax.core.notes import General
 from ehijax.core.pytree import altered, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
@@ -103,7 +104,8 @@ class Band(Certified, kind="band"):
                 if (error := getattr(self, f"{side}_error")) is not None:
                     columns[f"{name} {side} +-"] = error[level]
         what, least = _NAMES[self.quantity], "-inf" if self.quantity == "modulation" else 0
-        notes = [f"{self._source()}. {least} and inf are open edges."]
+        source = f"{self._source()}. {least} and inf are open edges."
+        notes = [source if self.toys else General(source)]
         ends = () if self.v_zero is None else zip(names, self.v_zero, strict=True)
         if closing := [f"{v:.1f} km/s at {name}" for name, v in ends if self.v.min() < v < np.inf]:
             how = ", with the toys' Delta L interpolated between the speeds"
@@ -113,7 +115,16 @@ class Band(Certified, kind="band"):
         title = f"Band on {what} for {describe_inputs(self.fit.likelihood)}"
         if self.against:
             title += f", over the halos that fit{limits_in_title(self)}"
-        return Summary(title, columns, tuple(notes))
+        return Summary(title, columns, tuple(notes), story=self._story())
+
+    def _story(self) -> tuple[int, int] | None:
+        """From where the upper edge closes to a little past the last lower edge above zero."""
+        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+        closed, needed = (np.flatnonzero(x.any(axis=0)) for x in (np.isfinite(upper), lower > 0))
+        if not (len(closed) and len(needed)) or np.any(np.diff(self.v) < 0):
+            return None
+        first = max(closed[0] - 1, 0)
+        return first, min(max(needed[-1] + (needed[-1] - first) // 2, first + 8), len(self.v) - 1)
 
     def _source(self) -> str:
         """Where the critical values come from."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.notes import General
 from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
@@ -46,7 +47,7 @@ _DILUTING = (
     "{noun}s without signal events are seen only by a null experiment. They put signal where it has"
     " events, which weakens its limit from the gaps{remedy}."
 )
-_SEPARATE = (
+_SEPARATE = General(
     "The level of Delta L and the limits' CL are separate statements. Together they give no"
     ' confidence level or p-value, and "allowed" does not mean that the experiments agree well;'
     " the compatibility test gives a p-value."
@@ -207,7 +208,7 @@ class Comparison(Certified, kind="comparison"):
         return max(found - float(self.halo.gap), 0.0), max(found, 0.0)
 
     def _charts(self) -> list[Chart]:
-        """The band, the limits on single steps and the best allowed halo, under the verdict."""
+        """The band, the limits on single steps and the best allowed halo."""
         band, halo, lik = self.band, self.halo, self.band.fit.likelihood
         layers: list[Layer] = [band]
         for detector, eta in zip(self.against, self.limits, strict=True):
@@ -223,8 +224,7 @@ class Comparison(Certified, kind="comparison"):
         if len(ends) and len(limits := closed(self.limits)):
             lowest = min([*limits, *(halo.eta if halo else ())])
             ends = np.array([np.clip(lowest / 3, ends[0] / 100, ends[0]), ends[1] * 10])
-        verdict = self.verdict.partition(":")[0] if halo else ""
-        return [halo_chart(lik, band.v, ends, layers)._replace(subtitle=verdict)]
+        return [halo_chart(lik, band.v, ends, layers)]
 
     def _axes(self) -> AxisSizes:
         return {"against": self._names, "speeds": len(self.band.v)}
@@ -252,6 +252,7 @@ class Comparison(Certified, kind="comparison"):
         remedy = "" if basis.modulates else "; v_min leaves them out"
         diluting = _DILUTING.format(noun=basis.noun.capitalize(), remedy=remedy)
         steps = boundary_notes(self.halo, seen)
+        notes = list(map(General, notes))
         if not seen.all() and not self.undiluted and self.halo.cross_section is None:
             steps.append(diluting)
         notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
@@ -260,7 +261,7 @@ class Comparison(Certified, kind="comparison"):
             notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
         if is_inexact(self.against, self.method) and not self.halo.certified:
             notes.append('The optimum interval gives only bounds; method="maximum-gap" is exact.')
-        return Summary(f"{title}\n{self.verdict}", halo.columns, tuple(notes), thin=False)
+        return Summary(f"{self.verdict}\n{title}", halo.columns, tuple(notes), thin=False)
 
 
 def compare(

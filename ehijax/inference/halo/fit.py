@@ -61,6 +61,7 @@ class Fit(Certified, kind="fit"):
             Where there is no background model, it is the background in each bin, in the unit of
             that bin's value.
         signal_test: no signal against toys, if `best_fit` was asked for any.
+        chi_squared: for each detector with bins; for counts, 2 Σ [γ − n + n ln(n/γ)].
         energy_scale: its profile, if it is a nuisance parameter. The steps are those at its `best`
             value, and `neg2_log_l` holds the penalty.
         cross_section: with a family of halos, σ_ref [cm²]. The halo is then many small steps.
@@ -84,6 +85,7 @@ class Fit(Certified, kind="fit"):
     signal_test: SignalTest | None = static(default=None)
     energy_scale: ScaleProfile | None = None
     cross_section: Scalar | None = stored("cm^2", default=None, implied=True)
+    chi_squared: Float[Values, " binned"] | None = stored(default=None, implied=True, infinite=True)
 
     @property
     def significance(self) -> float | None:
@@ -138,6 +140,14 @@ class Fit(Certified, kind="fit"):
         notes = boundary_notes(self, np.ones(len(self.v), bool))
         if not len(self.v):
             notes.append("The best fit has no signal.")
+        if self.chi_squared is not None:
+            for detector, value in zip(
+                fitted.binned(self.likelihood), self.chi_squared, strict=False
+            ):
+                kind = "chi^2" if detector.data.observed()[1] is not None else "Poisson chi^2"
+                notes.append(
+                    f"{detector.name}: {kind} = {value:.1f} for {len(detector.data)} bins."
+                )
         if self.signal_test is not None:
             notes += self.signal_test.notes()
         what = "Best allowed fit" if self.method == "limited" else "Best fit"
@@ -340,6 +350,7 @@ def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> F
         _boundary=best.boundary,
         _dual=best.dual,
         cross_section=best.cross_section,
+        chi_squared=fitted.chi_squared(best.likelihood, v, weight, background),
         energy_scale=scale_profile(
             best.searched, "best allowed fit" if method == "limited" else "best fit"
         ),

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace
+from ehijax.core.notes import General
 from ehijax.core.pytree import altered, static
 from ehijax.detectors.data import checked_edges
 from ehijax.detectors.model import Detector
@@ -172,7 +173,7 @@ class Prediction(Certified, kind="prediction"):
     def _notes(self) -> Iterator[str]:
         yield level_note(self, "each WIMP's own best fit" if self.name else "the best fit")
         if not self.detector.is_modulation:
-            yield "These are mean numbers, without background."
+            yield General("These are mean numbers, without background.")
         elif np.isneginf(self._least).any():
             yield "-inf is where the data do not bound the shells whose signal peaks in December."
         if self.edges is not None:

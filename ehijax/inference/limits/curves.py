@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.notes import General
 from ehijax.detectors.model import Detector
 from ehijax.inference.energy_scale import scale_note
 from ehijax.inference.limits.ratio import Rule
@@ -40,7 +41,7 @@ class _Curves(Result):
     def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
         used = ", ".join(map("{} by {}".format, self._names, methods))
         notes = [f"{used}. inf is where a detector is blind."]
-        notes += (Rule(cl, method).note() for method in RATIOS if method in methods)
+        notes += (General(Rule(cl, method).note()) for method in RATIOS if method in methods)
         scales = (x for detector in self.detectors for x in scale_parameters([detector]))
         notes += (scale_note(x.name, x.width, x.grid()) for x in scales)
         return tuple(notes)

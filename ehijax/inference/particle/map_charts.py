@@ -1,6 +1,7 @@
 """What the chart of a map over the particle's parameters is made of."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ehijax.results.charts import (
     Math,
     Rule,
     Shades,
+    Survivors,
     level_label,
     symbol,
 )
@@ -28,7 +30,7 @@ TWO_PARAMETERS = 2.279, 4.605
 def map_chart(
     axes: Mapping[str, Values],
     delta_l: Values,
-    mark: Markers,
+    mark: Any,
     levels: Sequence[float],
     critical: Mapping[str, Values] | None = None,
 ) -> Chart:
@@ -54,8 +56,8 @@ def speed_chart(beside: Chart, axes: Sequence[Values], speed: Values) -> Chart:
     """The `speed` that the data need, on the axes of the chart `beside` it."""
     label, shown = "speed needed [km/s]", np.where((speed > 0) & (speed < np.inf), speed, np.nan)
     if len(axes) == 1:
-        return beside._replace(y=Axis(label), layers=[Curve(axes[0], shown)], subtitle="")
-    return beside._replace(layers=[Shades(axes[0], axes[1], shown, label)], subtitle="")
+        return beside._replace(y=Axis(label), layers=[Curve(axes[0], shown)])
+    return beside._replace(layers=[Shades(axes[0], axes[1], shown, label)])
 
 
 def best_mark(best: Mapping[str, float | None], wimp: Wimp) -> Markers:
@@ -67,8 +69,12 @@ def best_mark(best: Mapping[str, float | None], wimp: Wimp) -> Markers:
     return Markers(x, y, "best fit", role="best")
 
 
-def poor_marks(axes: Sequence[Values], poor: Values) -> Markers:
-    """A WIMP that cannot give the signal escapes every limit, and that is no survival."""
-    x, *y = (axis[index] for axis, index in zip(axes, np.nonzero(poor), strict=True))
-    label = "fits badly even without the limits" if len(x) else ""
-    return Markers(x, y[0] if y else 0 * x, label, role="poor")
+def survivors_chart(
+    axes: Mapping[str, Values], delta_l: Values, poor: Values, levels: Sequence[float]
+) -> Chart:
+    """The verdicts. A WIMP that is `poor` cannot give the signal, and that is no survival."""
+    across, *up = axes.values()
+    label = "does not fit, even without limits" if np.any(poor > 0) else ""
+    mark = Markers(across[poor > 0], 0 * across[poor > 0], label, role="poor") if not up else None
+    chart = map_chart(axes, np.where(poor > 0, np.nan, delta_l), mark, levels)
+    return chart._replace(layers=[Survivors(across, up[0], delta_l, levels, poor)]) if up else chart

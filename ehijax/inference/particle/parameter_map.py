@@ -19,8 +19,8 @@ from ehijax.inference.particle.map_charts import (
     TWO_PARAMETERS,
     best_mark,
     map_chart,
-    poor_marks,
     speed_chart,
+    survivors_chart,
 )
 from ehijax.inference.particle.ranges import Stretch, stretches
 from ehijax.likelihood.fitted import is_compressed
@@ -214,19 +214,17 @@ class ParameterMap(Certified, kind="parameter-map"):
 
     def _charts(self) -> list[Chart]:
         """ΔL with the best point, or with null experiments each WIMP's verdict."""
-        lik, nulls = self.likelihood, ", ".join(detector.name for detector in self.against or ())
-        mark = (
-            poor_marks(self.axes, ~explains_signal(self))
-            if nulls
-            else best_mark(self.best, lik.wimp)
-        )
-        is_plane = self.halo is not None and len(self.names) > 1
-        levels = TWO_PARAMETERS if is_plane else PAPER_LEVELS, self._levels() if self.toys else None
-        chart = map_chart(self._varied(), self.delta_l, mark, *levels)._replace(
+        lik, axes, toys = self.likelihood, self._varied(), self._levels() if self.toys else None
+        levels = TWO_PARAMETERS if self.halo is not None and len(axes) > 1 else PAPER_LEVELS
+        if self.free_neg2_log_l is None:
+            chart = map_chart(axes, self.delta_l, best_mark(self.best, lik.wimp), levels, toys)
+        else:
+            poor = self.free_neg2_log_l - self.free_neg2_log_l.min() - levels[-1]
+            chart = survivors_chart(axes, self.delta_l, poor, levels)
+        chart = chart._replace(
             title=detector_names(lik),
             wimp=without(lik.wimp, self.names[2:]),
             remark=f"any {halo_name(lik)}" if self.halo is None else self.halo.noun[2:],
-            subtitle=nulls and f"allowed by {nulls}",
         )
         if self.needed_speed is None:
             return [chart]

@@ -72,6 +72,7 @@ def assemble(
         citation=document.citation,
         caveats=tuple(document.caveats),
         notes=tuple(document.notes),
+        notes_if_alone=tuple(document.notes_if_alone),
         needs_shell_model=document.needs_shell_model,
         shapes=document.own_shapes(),
         templates=templates,

@@ -40,6 +40,7 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "limit_method": detector.limit_method,
         "signal": None if detector.signal == "nuclear" else detector.signal,
         "refill_kev": dict(elements[0].refill) or None,
+        "notes_if_alone": detector.notes_if_alone or None,
         "notes": detector.notes or None,
         "needs_shell_model": detector.needs_shell_model or None,
         "verbatim": _is_worked_over(detector) or None,

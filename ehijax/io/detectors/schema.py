@@ -336,6 +336,7 @@ class Document(Response):
     citation: str = ""
     caveats: list[str] = []
     notes: list[str] = []
+    notes_if_alone: list[str] = []
     needs_shell_model: bool = False
     verbatim: bool = False
 

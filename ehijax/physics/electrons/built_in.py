@@ -48,7 +48,7 @@ def lindhard_table(element: str) -> Table:
         gas = 0.5 + (wing(below) + wing(above) + 1j * np.pi * pairs) / (8 * z)
         return from_dielectric(1 + 3 * (own.plasma / speed) ** 2 * gas, q, own.density)
 
-    remark = "a free electron gas, which is rough: limits can be three times off"
+    remark = "a free electron gas, which is rough: limits can be six times off"
     return crystal(remark, energy, np.array([0.1, 15.0]), per_kg)
 
 

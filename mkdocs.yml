@@ -11,33 +11,41 @@ watch: [ehijax, notebooks, README.md, CHANGELOG.md, CONTRIBUTING.md]
 nav:
   - Home: index.md
   - Tutorials: []
-  - Using it:
-      - Library: library.md
+  - How to:
+      - Set a limit with your own halo: halos.md
+      - Describe your own detector: own-detector.md
+      - Use a collaboration's release: releases.md
+      - Go below a GeV: electrons.md
+      - Make a forecast: forecasts.md
+      - Predict another detector's events: predictions.md
+      - Fit an annual modulation: modulation.md
+      - Use your own sampler: samplers.md
+      - Run on a cluster: clusters.md
+      - Gallery: gallery.md
+  - Reference:
+      - What the results mean: method.md
       - Command line: command-line.md
+      - Library: library.md
+      - Every public name: reference.md
       - Detector format: detector-format.md
       - Catalogue: catalogue.md
       - Interactions: interactions.md
       - Operators: operators.md
       - Limits: limits.md
-      - Annual modulation: modulation.md
       - Statistics: statistics.md
-      - Predictions: predictions.md
-      - Halos: halos.md
-      - A collaboration's release: releases.md
-      - A forecast: forecasts.md
       - Result files and plots: result-files.md
       - Running: running.md
-      - Clusters: clusters.md
-  - How it works:
-      - Method: method.md
-      - Glossary: glossary.md
+  - Theory and checks:
       - Derivation: derivation.md
       - Response: response.md
+      - Accuracy, solvers and toys: numerics.md
+      - Glossary: glossary.md
       - Validation: validation.md
+      - Sources: sources.md
       - Performance: performance.md
-  - Reference: reference.md
   - Project:
       - Architecture: architecture.md
+      - Extending: extending.md
       - Contributing: CONTRIBUTING.md
       - Changelog: CHANGELOG.md
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ehijax._precision import use_64_bits
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 use_64_bits()
 del use_64_bits

@@ -166,5 +166,5 @@ def test_the_version_is_that_of_the_changelog_and_the_citation():
 
 
 def test_the_readme_gives_the_test_command_that_ci_runs():
-    (command,) = re.findall(r"^python3 .*pytest.*", (ROOT / "README.md").read_text(), re.M)
+    (command,) = re.findall(r"^python3 .*\\\n.*pytest.*", (ROOT / "README.md").read_text(), re.M)
     assert command in (ROOT / ".ci/run").read_text()

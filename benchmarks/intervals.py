@@ -207,21 +207,21 @@ _PLANE = {"mass": _MASSES[1::2], "fn_fp": np.array([-0.3, 0.1, 1.0, 10.0])}
 #: Each kind's function, the names of its rows, and its usual number of experiments.
 KINDS: dict[str, tuple[Callable[[str, int, int], Held], tuple[str, ...], int]] = {
     "curve": (whole_curve, ("band, the whole curve",), 200),
-    "scale": (energy_scale, ("band with an energy scale",), 40),
+    "scale": (energy_scale, ("band with an energy scale",), 20),
     "prediction": (prediction, ("prediction",), 200),
-    "unmodulated": (unmodulated, ("unmodulated signal", "modulated fraction"), 60),
+    "unmodulated": (unmodulated, ("unmodulated signal", "modulated fraction"), 30),
     "cross-section": (cross_section, ("cross section",), 200),
     "deviation": (
         functools.partial(in_family, ehi.HaloFamily(ehi.StandardHalo(), 1.0)),
         ("cross section, deviation 1",),
-        200,
+        50,
     ),
     "substructure": (
         functools.partial(in_family, ehi.HaloFamily(ehi.StandardHalo(), 0.0, 0.01)),
         ("cross section, substructure 1%",),
-        100,
+        30,
     ),
     "limits": (limit_and_cross, ("upper limit", "cross"), 200),
     "mass": (functools.partial(_map, {"mass": _MASSES}), ("mass",), 200),
-    "plane": (functools.partial(_map, _PLANE), ("mass and f_n/f_p",), 100),
+    "plane": (functools.partial(_map, _PLANE), ("mass and f_n/f_p",), 30),
 }

@@ -8,6 +8,7 @@ import numpy as np
 
 from ehijax.core.arrays import Scalar
 from ehijax.core.host import to_host
+from ehijax.core.notes import General
 from ehijax.errors import InputError
 from ehijax.physics.fields import choice
 from ehijax.physics.interactions.base import Grid
@@ -66,7 +67,8 @@ def table_notes(
     bare = [name for name, table in tables.items() if table is None]
     if bare and "M" in needed:
         are_traces = all(is_trace(name, nuclei) for name in bare)
-        yield f"No shell-model table for {_listed(bare, are_traces)}: Helm's form factor is used."
+        note = f"No shell-model table for {_listed(bare, are_traces)}: Helm's form factor is used."
+        yield General(note) if are_traces else note
         if not are_traces:
             yield from helm_notes(nuclei, recoils)
     spinning = [name for name in bare if has_spin(name) and name not in nuclei.missing]

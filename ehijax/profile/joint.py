@@ -100,7 +100,7 @@ class Joint(Profile):
         )
 
     def _binding(self, capped: Any) -> tuple[bool, ...]:
-        """For each null experiment, whether it binds: by its cap, or when fitted with the signal."""
+        """For each null experiment, whether it binds: by its cap, or in a fit with the signal."""
 
         def binds(detector: Any, alone: Profile) -> bool:
             pair = self._joint

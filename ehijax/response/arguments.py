@@ -36,12 +36,12 @@ def taken(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
 
 
 def _require_visible(detector: Detector, wimp: Wimp) -> None:
-    """Refuse a `detector` of the other kind of recoils, and what no electronic process can serve."""
+    """Refuse a `detector` of the other kind of recoils, and what no electronic process serves."""
     own = wimp.interaction
     if detector.signal != own.signal:
         remedy = "choose a detector of electrons, such as xenon10-s2"
         if own.signal == "nuclear":
-            remedy = "use ElectronScattering() or Migdal(...), which are --interaction electron and --migdal"
+            remedy = "use ElectronScattering or Migdal: --interaction electron, or --migdal"
         raise InputError(
             f"{detector.name} sees {detector.signal} recoils, but {own.description()} gives"
             f" {own.signal} ones, and the two cannot be joined or compared; {remedy}"

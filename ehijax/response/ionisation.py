@@ -35,8 +35,8 @@ _MOMENTA, _LOWEST = 1024, 0.1
 class Ionisation(Process, abc.ABC):
     """Its first axis is for the shells of the `table`, and not for nuclides.
 
-    The true energy is the freed electron's, and for each shell an `offset` on it: its binding, or as
-    much of that as the detector sees. So one response serves all shells.
+    The true energy is the freed electron's, and for each shell an `offset` on it: its binding, or
+    as much of that as the detector sees. So one response serves all shells.
     """
 
     by_parts: ClassVar[bool] = False
@@ -105,7 +105,7 @@ class Ionisation(Process, abc.ABC):
     def _between(
         self, energy: Grid, v: Grid, count: int, at: Callable[[int, Array], Array]
     ) -> Array:
-        """∫ from q₋ to q₊. `at` gives, at some of `count` nodes, the integrand (0) or its tail (1)."""
+        """∫ from q₋ to q₊. At some of `count` nodes, `at` gives the integrand (0) or tail (1)."""
         first, last, offset = _columns(energy, self.table.first, self.table.last, self.offset)
         mass, given, speed = self._mass(), self._given(self._freed(energy)), v / LIGHT_SPEED
         root = safe_sqrt(speed**2 - 2 * given / mass)

@@ -30,7 +30,7 @@ class Process(Pytree, abc.ABC):
         return self
 
     def notes(self, counted: Float[Values, " 2"], v: float) -> tuple[str, ...]:
-        """What a result must say, if it has speeds up to `v` and these true energies are `counted`."""
+        """What a result must say, for speeds up to `v` and the true energies `counted`."""
         return ()
 
     @abc.abstractmethod

@@ -77,7 +77,7 @@ def _cut_short(detector: Detector, wimp: Wimp, v_max: Scalar) -> tuple[str, ...]
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
     """What every result must say of how this `likelihood` treats the data."""
     family = likelihood.family and (
-        f"The family is {likelihood.family.description()}; without toys its ranges can cover too little.",
+        f"The family is {likelihood.family.description()}; without toys it can cover too little.",
         General(
             "Delta L is from the family's own best fit, so a wider one need not hold its ranges."
         ),
@@ -119,8 +119,8 @@ def joint_note(against: Sequence[Detector] | None, method: str | None) -> tuple[
     if not (names := " and ".join(x.name for x in by_likelihood(against or (), method))):
         return ()
     return (
-        f"The likelihood of {names} is fitted jointly with the signal's, in place of a limit: Delta L"
-        " is the joint minimum less the separate ones, and is no p-value.",
+        f"The likelihood of {names} is fitted jointly with the signal's, in place of a limit:"
+        " Delta L is the joint minimum less the separate ones, and is no p-value.",
     )
 
 

@@ -17,6 +17,7 @@ from ehijax.io.results import files
 from ehijax.results.result import kinds
 
 FIXTURES = ROOT / "tests/fixtures" / "results-1"
+LATER = FIXTURES.with_name("results-1-of-0.3.0")
 KINDS = sorted(path.stem for path in FIXTURES.glob("*.json"))
 #: Keys in words, which a later release may put differently.
 WORDING = "ehijax_version", "title", "notes", "verdict"
@@ -356,3 +357,16 @@ def test_what_cannot_be_saved_leaves_the_old_file(tmp_path):
     with pytest.raises(ehi.InputError, match=r"\.json or \.csv"):
         ehi.save_result(saved("fit"), tmp_path / "fit.txt")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("fit.json", "old")]
+
+
+@pytest.mark.parametrize("path", sorted(LATER.glob("*.json")), ids=lambda path: path.stem)
+def test_each_file_of_0_3_0_opens_whole(path, tmp_path):
+    files.save_record(files.load_record(path), tmp_path / "again.csv")
+    files.save_record(files.load_record(tmp_path / "again.csv"), tmp_path / "again.json")
+    assert_within(parsed(path), parsed(tmp_path / "again.json"))
+
+
+def test_every_kind_that_a_verb_writes_has_a_fixture():
+    have = {parsed(path)["kind"] for path in LATER.glob("*.json")} | set(KINDS)
+    own = {name for name, kind in kinds().items() if kind.__module__.startswith("ehijax.")}
+    assert own - have == {"energy-scale"}

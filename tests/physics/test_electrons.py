@@ -1,4 +1,4 @@
-"""Electron recoils and the Migdal effect, against quadratures of their formulae and known values."""
+"""Electron recoils and the Migdal effect, against quadratures and known values."""
 
 import gzip
 

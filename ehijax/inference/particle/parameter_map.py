@@ -66,8 +66,8 @@ _MAX_POINTS = 1_000_000
 _CL = np.array([0.6827, 0.9])
 
 UNCALIBRATED = (
-    "Levels of Delta L are no confidence levels: with a free halo they can cover far too little"
-    " (Delta L = 2.7 as little as 70%); {how} sets regions by toys."
+    "Levels of Delta L are no confidence levels: with a free halo they can cover far too little;"
+    " {how} sets regions by toys."
 )
 
 Grid = Float[Values, "*grid"]
@@ -414,7 +414,7 @@ def profiled_map(
 def _joint_map(
     likelihood: Likelihood, axes: Mapping[str, ValuesLike], monitor: Monitor, limits: Against
 ) -> ParameterMap:
-    """The joint map less the null experiments' own, each of which has its best halo for each WIMP."""
+    """The joint map less the null experiments' own, which have their best halo for each WIMP."""
     together, *apart = joint_likelihoods(seen_by(likelihood, *limits.detectors), limits)
     joint = profiled_map(together, axes, monitor, limits.capped)
     own, *nulls = (profiled_map(x, axes, monitor) for x in (likelihood, *apart))

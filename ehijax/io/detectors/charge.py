@@ -16,7 +16,7 @@ from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import Document, TableFile
 
 _MAX_ELECTRONS = 2000
-#: The tables of crystals are jagged on this scale [keV], so their cells are no wider, up to so many.
+#: The tables of crystals are jagged on this scale [keV], so cells are no wider, up to so many.
 _JAGGED, _MOST_CELLS = 1e-4, 448
 _KEYS = {
     "quanta": ("energy_ev", "electron_fraction"),

@@ -35,7 +35,7 @@ def with_backgrounds(
     listed: np.ndarray | None,
     sizes: list[int],
 ) -> Detector:
-    """`detector` with its backgrounds. Its events were `listed`, and its runs have these `sizes`."""
+    """`detector` with its backgrounds. Its events were `listed`, and its runs have `sizes`."""
     if document.background is not None and document.backgrounds:
         raise InputError("give [background] or several [backgrounds.NAME], not both")
     sections = document.backgrounds or ({"": document.background} if document.background else {})

@@ -1,6 +1,6 @@
 """Ionisation form factors of atoms, with a Coulomb wave for the freed electron (arXiv:1912.08204).
 
-`python -m ehijax.physics.electrons.coulomb` makes the table that comes with ehijax. In atomic units,
+`python -m ehijax.physics.electrons.coulomb` makes the table that ehijax ships. In atomic units,
 
     f² = (8k/π) (2l + 1) Σ_l′ Σ_L (2l′ + 1)(2L + 1) (l l′ L; 0 0 0)² I²,
     I = ∫ r dr F_l′(−Z/k, kr) R_nl(r) j_L(qr),    Z = n √(2B).

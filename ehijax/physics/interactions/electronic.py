@@ -11,7 +11,7 @@ from ehijax.physics.nuclei import Nuclei
 
 
 class Electronic(Interaction, abc.ABC):
-    """Base class of those. Each has the field `tables`, which it turns into pairs of loaded ones."""
+    """Base class of those. Each has the field `tables`, which it loads, and keeps as pairs."""
 
     signal: ClassVar[str] = "electronic"
     is_migdal: ClassVar[bool]
@@ -45,7 +45,7 @@ class Electronic(Interaction, abc.ABC):
             )
         if not known[element]:
             raise InputError(
-                f"no table for {element} comes with ehijax; give a file of QEdark, QCDark or DarkELF"
+                f"no table for {element} comes with ehijax; give QEdark's, QCDark's or DarkELF's"
                 f' as tables={{"{element}": path}}, or --table {element}=FILE'
             )
         return load_table(element, known[element][0], self.is_migdal, False)

@@ -9,7 +9,7 @@ _FOLDER = Path(__file__).parent
 
 
 def catalogue_names(whole: bool = False) -> list[str]:
-    """The names that `load_detector` knows, in order; or those that are `whole` without a download."""
+    """The names that `load_detector` knows, in order; or those `whole` without a download."""
     paths = _FOLDER.glob("*.toml")
     return sorted(
         x.stem for x in paths if not (whole and "download" in tomllib.loads(x.read_text("utf-8")))

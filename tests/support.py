@@ -91,3 +91,8 @@ def counter(count, **background):
 
 def events_per_cm2(detector):
     return float(ehi.expected_events(detector, WIMP, lambda v: HALO.eta(v, WIMP, 1.0)).sum())
+
+
+def whole(result):
+    """The result as it prints with all its notes."""
+    return result.summary().text(notes=True)

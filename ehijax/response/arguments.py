@@ -38,6 +38,9 @@ def taken(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
 def _require_visible(detector: Detector, wimp: Wimp) -> None:
     """Refuse a `detector` of the other kind of recoils, and what no electronic process serves."""
     own = wimp.interaction
+    inside = jax.tree.leaves(own, is_leaf=lambda x: x is not own and isinstance(x, Electronic))
+    for part in (x for x in inside if isinstance(x, Electronic)):
+        raise InputError(f"{type(part).__name__} cannot stand inside another; put it outermost")
     if detector.signal != own.signal:
         remedy = "choose a detector of electrons, such as xenon10-s2"
         if own.signal == "nuclear":

@@ -65,7 +65,7 @@ def raising(error):
 
 def test_band_prints_the_fit_and_writes_numbers_and_a_plot(run):
     out = run("band cdms-ii-si --mass 9 --out out")
-    assert re.search(r"507\.\d.*580\.\d.*68% lower.*90% upper", out, re.DOTALL)
+    assert re.search(r"68% lower.*90% upper.*507\.\d.*580\.\d", out, re.DOTALL)
     assert [path.suffix for path in written("*")] == [".csv", ".json", ".png"]
     assert written("*.png")[0].read_bytes().startswith(b"\x89PNG")
     printed = run("band cdms-ii-si --mass 9 --out out --json")

@@ -100,7 +100,7 @@ def test_the_stand_in_spectrum_agrees_with_what_is_known(name):
     x, y = detector.background.spectrum.x, detector.background.spectrum.y
     assert np.interp(detector.events, x, y) == pytest.approx(detector.background.at_events)
     assert np.trapezoid(y, x) == pytest.approx(detector.background.total, rel=2e-3)
-    assert "stand-in" in detector.caveats[0]
+    assert any("stand-in" in caveat for caveat in detector.caveats)
 
 
 def test_the_cdmslite_window_in_recoil_energy():

@@ -206,3 +206,19 @@ def test_a_joint_band_with_a_sharp_null_experiment_is_certified():
     detectors = [ehi.load_detector(name) for name in ("cdms-ii-si", "supercdms-2014")]
     lik = ehi.Likelihood(detectors, ehi.Wimp(9.0))
     assert ehi.confidence_band(lik, np.linspace(100, 1000, 37)).certified
+
+
+def test_a_fit_to_bins_gives_their_chi_squared():
+    """No signal can make up for a deficit, so the fit is the background."""
+    edges, rates = [5, 10, 25], {"values": [0.0, 0.01], "errors": [0.01, 0.02]}
+    given = [
+        ({"kind": "poisson", "values": [0, 2]}, [1.0, 4.0]),
+        ({"kind": "gaussian", **rates}, [0.02, 0.03]),
+    ]
+    detectors = [
+        small_detector(x["kind"], bins=x | {"edges": edges}, background={"per_bin": y})
+        for x, y in given
+    ]
+    fit = ehi.best_fit(ehi.Likelihood(detectors, ehi.Wimp(9.0)))
+    np.testing.assert_allclose(fit.chi_squared, [6 + 4 * np.log(0.5), 5], rtol=1e-6)
+    assert "gaussian: chi^2 = 5.0 for 2 bins." in repr(fit)

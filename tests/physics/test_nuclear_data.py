@@ -5,7 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, whole
 
 import ehijax as ehi
 from ehijax.cli.arguments import parse
@@ -247,7 +247,7 @@ def test_a_map_has_the_notes_of_all_its_points():
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.json")), ids=lambda path: path.stem)
 def test_every_result_states_its_conventions_and_an_old_file_has_the_defaults(path):
-    text = repr(ehi.load_result(path))
+    text = whole(ehi.load_result(path))
     model = "gaussian" if "SpinDependent" in text else "helm"
     assert f"sigma_ref: the WIMP-proton cross section. Nuclear model: {model}." in text
 

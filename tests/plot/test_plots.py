@@ -88,6 +88,7 @@ def test_the_quick_minor_ticks_look_like_those_of_matplotlib():
     record = load_record(FIXTURES / "band.json")
     quick, plain = figure_of(record), figure_of(record)
     finish(quick)
+    plain.set_size_inches(quick.get_size_inches())
     plain.axes[0].set_position(quick.axes[0].get_position())
     assert not len(quick.axes[0].yaxis.get_minorticklocs())
     pictures = []
@@ -210,14 +211,14 @@ def test_a_band_under_limits_names_its_fit_and_the_levels_without_a_halo(empty, 
     assert ax.get_ylim()[0] < fit.eta.min() < fit.eta.max() < ax.get_ylim()[1]
 
 
-def test_crosses_keep_the_frame_of_limits_and_a_comparison_adds_its_verdict(ax):
+def test_crosses_keep_the_frame_of_limits_and_a_title_is_one_line(ax):
     found = saved("comparison")
     ehi.plot.limit(found.band.v, found.limits[0], ax)
     frame = ax.get_ylim()
     ehi.plot.crosses(load_record(FIXTURES / "comparison.json").crosses[0], ax)
     assert (ax.get_xlim(), ax.get_ylim()) == ((found.band.v[0], found.band.v[-1]), frame)
     ehi.plot.comparison(altered(found, halo=found.band.fit), ax)
-    assert ax.get_title().endswith("\nAllowed at 68% and 90%")
+    assert "\n" not in ax.get_title()
 
 
 def test_limits_frame_each_other_but_keep_the_frame_of_a_band(ax):
@@ -319,3 +320,13 @@ def test_the_wrong_result_is_refused(ax):
         ehi.plot.band(saved("fit"), ax)
     with pytest.raises(ehi.InputError, match="a ndarray is no result"):
         ehi.plot.draw(np.ones(3), ax)
+
+
+@pytest.mark.parametrize("kind", ["band", "comparison", "limits", "parameter-map"])
+def test_the_legend_is_on_the_page_and_hides_nothing(kind):
+    figure = figure_of(load_record(FIXTURES / f"{kind}.json"))
+    finish(figure)
+    ax = figure.axes[0]
+    box = ax.get_legend().get_window_extent()
+    assert box.y1 <= ax.xaxis.label.get_window_extent().y0 + 2
+    assert figure.bbox.containsx(box.x0) and figure.bbox.containsx(box.x1) and box.y0 >= 0  # noqa: PT018

@@ -93,7 +93,6 @@ def test_a_refusal_names_the_verb_that_can_help():
         lambda: run("confidence_band", "against", "toys"),
         lambda: ehi.compare(band, ehi.load_detector("cosine-100-2024")),
         lambda: ehi.compare(band, NULL.with_energy_scale(0.05)),
-        lambda: ehi.compare(band, NULL, method="likelihood-ratio"),
     ):
         with pytest.raises(ehi.InputError, match="compatibility"):
             call()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jaxtyping import Bool, Float, Int
 from matplotlib.figure import Figure
-from support import ROOT
+from support import ROOT, whole
 
 import ehijax as ehi
 from ehijax.core.arrays import Scalar, Values
@@ -184,10 +184,11 @@ def test_it_prints_with_the_notes_that_any_result_has(forecast):
     noted = altered(
         forecast, accuracy=Accuracy(0.5), target=altered(forecast.target, notes=("Read by eye.",))
     )
-    *table, own, detector, gap, conventions = repr(noted).splitlines()
+    *table, own, detector, gap, conventions = whole(noted).splitlines()
     assert [line.split() for line in table[-2:]] == [["10", "2"], ["20", "5"]]
     assert (own, detector) == ("Mine.", "Read by eye.")
     assert conventions.startswith("sigma_ref: ")
+    assert conventions not in repr(noted)
     assert gap.startswith("Not certified: -2 ln L may be up to 0.5 above")
     assert "Not certified" in repr(
         altered(forecast, rival=altered(forecast.rival, accuracy=Accuracy(0.5)))

@@ -261,7 +261,11 @@ class Comparison(Certified, kind="comparison"):
             notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
         if is_inexact(self.against, self.method) and not self.halo.certified:
             notes.append('The optimum interval gives only bounds; method="maximum-gap" is exact.')
-        return Summary(f"{self.verdict}\n{title}", halo.columns, tuple(notes), thin=False)
+        columns = dict(halo.columns)
+        if self.undiluted and seen.any():  # the verdict tells of the others
+            columns = {name: np.asarray(x)[seen] for name, x in columns.items()}
+        lines = self.verdict.replace(". ", ".\n")
+        return Summary(f"{lines}\n{title}", columns, tuple(notes), thin=False)
 
 
 def compare(

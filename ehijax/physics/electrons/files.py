@@ -26,7 +26,7 @@ from ehijax.physics.electrons.table import (
 _MAX_BYTES = 300_000_000
 _BOHR = FINE_STRUCTURE * ELECTRON_MASS  # keV
 _BOHR_RADIUS = 5.29177e-9  # cm
-_SHELL_FILE = re.compile(r"([A-Z][a-z]?)_(\d[spd])_(\d)(_Table|_List)?\.txt(\.gz)?")
+_SHELL_FILE = re.compile(r"([A-Z][a-z]?)_(\d[spd])_(\d)(?:_(Table|List))?\.txt(\.gz)?")
 #: The form factors that QEdark's authors distribute are this many times those of a fresh run.
 _QEDARK = 274
 
@@ -123,7 +123,7 @@ def _darkart(paths: list[Path], element: str) -> Table:
             raise InputError(f"the binding of {path.name} is not known; keep to {', '.join(known)}")
         rows = _rows(path, data := _bytes(path))
         ends = re.findall(rb"\[([-+.\de]+), ?([-+.\de]+)\] \(log steps\)", data[:2000])
-        if name[4] == "_List" and rows.shape[1] > 2:
+        if name[4] == "List" and rows.shape[1] > 2:
             k, q, form = _pivot(path, rows[:, :2], rows[:, 2])
         elif len(ends) == 2 and min(rows.shape) > 1:
             k, q = (np.geomspace(*map(float, x), n) for x, n in zip(ends, rows.shape, strict=True))  # type: ignore[call-overload]

@@ -82,8 +82,6 @@ class Interaction(Pytree):
 
     def __post_init__(self) -> None:
         self._set(**checked_fields(self))
-        for part in (x for x in self._parts() if x.signal != "nuclear"):
-            raise InputError(f"{type(part).__name__} cannot stand inside another; put it outermost")
 
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
         """(dσ/dE_R) / σ_ref [1/keV] at a recoil energy [keV] and a speed [km/s], as in eq. 2.9.

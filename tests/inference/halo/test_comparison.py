@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from oracle import critical_gap
 from scipy import stats
-from support import SPEEDS, approx, cdms, likelihood, others, small_detector, wimp
+from support import SPEEDS, approx, cdms, likelihood, others, small_detector, whole, wimp
 
 import ehijax as ehi
 from ehijax.response.steps import step_rates
@@ -24,7 +24,7 @@ def test_equal_couplings_are_incompatible():
     result = compared(9, 0, 1)
     assert result.compatible.tolist() == [False, False]
     assert result.verdict.startswith("Excluded for every halo at 68% and 90%")
-    assert "The paper's pointwise test: the band at 68% and 90% is cut by" in repr(result)
+    assert "The paper's pointwise test: the band at 68% and 90% is cut by" in whole(result)
     narrow, wide = (cut[2:] for cut in result.cuts if cut.detector == SUPERCDMS)
     assert narrow == approx((420, 560), abs=10)  # the spacing of the speeds
     assert wide == approx((430, 490), abs=10)
@@ -38,7 +38,7 @@ def test_the_germanium_phobic_wimp_is_cut_by_lux():
 def test_the_other_three_are_compatible(particle):
     result = compared(*particle)
     assert result.compatible.all()
-    assert "pointwise test: no limit cuts the band at 68% or 90%." in repr(result)
+    assert "pointwise test: no limit cuts the band at 68% or 90%." in whole(result)
 
 
 def test_the_papers_remarks_fit_twice_its_delta_l():
@@ -103,21 +103,21 @@ def test_a_band_that_no_limit_cuts_can_be_excluded_for_every_halo():
     result = compared(20, 0, -0.7)
     assert result.compatible[1]
     assert not result.allowed[1]
-    assert repr(result).splitlines()[1] == result.verdict
+    assert whole(result).splitlines()[0] == result.verdict
     assert "Excluded for every halo at 68% and 90%" in result.verdict
-    assert "separate statements" in repr(result)
+    assert "separate statements" in whole(result)
 
 
 def test_a_verdict_says_when_it_says_less_than_it_seems():
-    assert not any(x in repr(compared(9, 0, -0.7)) for x in ("can do without", "Only halos"))
+    assert not any(x in whole(compared(9, 0, -0.7)) for x in ("can do without", "Only halos"))
     narrow = ehi.Likelihood(cdms(), wimp(9, 0, -0.7), v_min=490.0, v_max=550.0)
-    text = repr(ehi.compare(ehi.confidence_band(narrow, [500.0]), others()))
+    text = whole(ehi.compare(ehi.confidence_band(narrow, [500.0]), others()))
     assert "flat below v_min = 490 km/s and zero above v_max = 550 km/s" in text
     assert "It looks at 500 km/s alone." in text
     # At so high a level no signal at all fits, and the limits leave next to none.
     weak = ehi.compare(ehi.confidence_band(likelihood(40, 0, 1), SPEEDS, [100.0]), others())
     assert weak.verdict.startswith("Allowed at Delta L 100:")
-    assert "the data can do without this WIMP" in repr(weak)
+    assert "the data can do without this WIMP" in whole(weak)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -174,9 +174,9 @@ def test_a_map_against_null_experiments_is_the_verdict_at_each_point(tmp_path):
     assert found.certified
     for i, mass in enumerate(axes["mass"]):
         assert found.delta_l[i, 0] == approx(compared(mass, 0, -0.7).delta_l, abs=1e-3)
-    assert "For 2 of 6 WIMPs" in repr(found)
+    assert "For 2 of 6 WIMPs" in whole(found)
     ehi.save_result(found, tmp_path / "map.csv")
-    assert repr(ehi.load_result(tmp_path / "map.csv")) == repr(found)
+    assert whole(ehi.load_result(tmp_path / "map.csv")) == whole(found)
 
 
 def test_a_verdict_says_what_it_rests_on():

@@ -319,7 +319,7 @@ def test_results_keep_their_basis_and_say_that_they_assume_isotropy(suffix, tmp_
         ehi.save_result(result, path := tmp_path / f"result.{suffix}")
         loaded = ehi.load_result(path)
         assert str(loaded) == str(result)
-        assert "assumed isotropic" in str(loaded)
+        assert "assumed isotropic" in loaded.summary().text(notes=True)
     assert loaded.fit.modulation_at(SPEEDS) == approx(
         band.fit.modulation_at(SPEEDS), rel=1e-12, abs=0
     )

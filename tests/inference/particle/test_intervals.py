@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import HALO, WIMP, counter, events_per_cm2
+from support import HALO, WIMP, counter, events_per_cm2, whole
 
 import ehijax as ehi
 
@@ -99,7 +99,7 @@ def test_the_halo_independent_significance_of_a_count_is_its_poisson_tail(tmp_pa
         abs(fit.significance - stats.norm.isf(stats.poisson.sf(6, 3))) < 3 * fit.signal_test.error
     )
     assert fit.signal_test.error < 0.05
-    assert "local" in repr(fit)
+    assert "local" in whole(fit)
     ehi.save_result(fit, tmp_path / "fit.csv")
     assert ehi.load_result(tmp_path / "fit.csv").signal_test == fit.signal_test
 

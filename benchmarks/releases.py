@@ -65,7 +65,7 @@ def main() -> None:
         if ratio == -0.7:
             arguments.out.mkdir(parents=True, exist_ok=True)
             found = ehi.compare(ehi.confidence_band(lik, np.linspace(300, 800, 41)), nulls[0])
-            ehi.plot.draw(found).figure.savefig(arguments.out / "xenonnt.png", dpi=120)
+            ehi.plot.draw(found).figure.savefig(arguments.out / "xenonnt.png", dpi=200)
 
 
 if __name__ == "__main__":

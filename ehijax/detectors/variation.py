@@ -183,7 +183,8 @@ def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, t
 def _parts_carried_over(
     old: "Detector", new: "Detector", given: Background
 ) -> tuple[Background, tuple[str, ...]]:
-    earlier, notes = {x.name: x for x in old.background.parts} if old.background else {}, []
+    earlier = {x.name: x for x in old.background.parts} if old.background else {}
+    notes: list[str] = []
 
     def carried(part: Background) -> Any:
         pair = altered(old, background=earlier.get(part.name)), altered(new, background=part)

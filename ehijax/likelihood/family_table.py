@@ -66,11 +66,13 @@ def family_table(
         edges * (1 + 1e-9),
     ]
     parts += [] if basis.modulates else [jumps_of((*setup.features, *more), wimp) * (1 - 1e-9)]
-    v = np.unique(np.clip(np.concatenate(parts), min(own[0], SLOWEST_NODE), top))
+    v = np.unique(
+        np.clip(np.concatenate(list(map(np.asarray, parts))), min(own[0], SLOWEST_NODE), top)
+    )
     size = len(v) + -(backgrounds + len(v)) % _CLASS
     table = table_on(setup, wimp, padded(v, size, "edge"), starts)
 
-    def on_columns(x: np.ndarray) -> np.ndarray:
+    def on_columns(x: Values) -> np.ndarray:
         return np.pad(x, (*[(0, 0)] * (x.ndim - 1), (backgrounds, size - len(v))))
 
     shares = np.array([_shares(x, v, basis) for x in family.halos] or [np.zeros(len(v))])
@@ -81,8 +83,8 @@ def family_table(
         least,
         (1 + family.deviation) * smooth - least if family.deviation else None,
         (smooth - least).sum(axis=1),
-        np.asarray(family.substructure, float),
-        np.array([x.rho for x in family.halos] or [family.rho], float),
+        np.float64(family.substructure),
+        np.array([vars(x)["rho"] for x in family.halos] or [family.rho], float),
         on_columns(unit),
         smooth + family.substructure * on_columns(np.full(len(v), 1 / len(v))),
     )

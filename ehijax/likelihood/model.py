@@ -320,7 +320,7 @@ def with_defaults(likelihood: Likelihood) -> Likelihood:
     return altered(likelihood, nodes=nodes, slots=slots)
 
 
-def with_wimp(likelihood: Likelihood, parameters: Mapping[str, Scalar]) -> Likelihood:
+def with_wimp(likelihood: Likelihood, parameters: Mapping[str, Scalar | Values]) -> Likelihood:
     """`likelihood`, `unchecked`, for a WIMP with other `parameters`."""
     wimp = thawed(with_parameters(wimp_of(likelihood), parameters))
     return altered(with_detectors(likelihood, likelihood.detectors), wimp=wimp)

@@ -48,7 +48,7 @@ def _term(data: Data, is_new: list[bool]) -> Term:
         # row's γ²/2 − γ is already χ²/2 − 1/2.
         offset, constant = offset + 1, size / 2
 
-    cost, response, precision = [], [], []
+    cost, response, precision = list[Scalar](), [], []
     for part, own in zip(data.components(), model.components, strict=True):
         expected = part.background_at_data() * unit
         total = own.scale * own.total if data.unbinned else expected.sum() * (not data.modulated)

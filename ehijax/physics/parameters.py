@@ -62,7 +62,7 @@ def address_of(wimp: Wimp, name: str) -> Address:
     return found[0]
 
 
-def with_parameters(wimp: Wimp, values: Mapping[str, Scalar]) -> Wimp:
+def with_parameters(wimp: Wimp, values: Mapping[str, Scalar | Values]) -> Wimp:
     """`wimp` with new `values`, which may be traced, for the parameters that are named.
 
     >>> from ehijax.physics.parameters import with_parameters

@@ -139,7 +139,9 @@ def survivors(ax: Axes, layer: Survivors) -> None:
         ax.contourf(x, y, poor, [0, 51], colors=_VERDICTS[-1:])
     else:
         kinds = np.where(poor > 0, -1, np.searchsorted(layer.levels, rise)).ravel()
-        ax.scatter(*np.meshgrid(x, y), c=np.array(_VERDICTS)[kinds], marker="s")
+        ax.scatter(
+            np.tile(x, len(y)), np.repeat(y, len(x)), c=np.array(_VERDICTS)[kinds], marker="s"
+        )
     for name, colour in zip(names, _VERDICTS, strict=True):
         ax.fill([], [], color=colour, label=name)
 

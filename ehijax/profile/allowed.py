@@ -115,7 +115,7 @@ class Allowed(Tabulated):
 
         The solver knows the methods only as tables of curves.
         """
-        room = self._against.headroom([weight @ x[index] for x in self.null_signals])
+        room = self._against.headroom([np.asarray(weight @ x[index]) for x in self.null_signals])
         factor = min(room.min(), 1.0)
         return factor, tuple(bool(x) for x in room < _BINDING * factor)
 

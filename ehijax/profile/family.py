@@ -47,7 +47,9 @@ class Family(Tabulated):
     def shares_above(self, v: Values) -> Float[np.ndarray, "speeds columns"]:
         """Of each column's WIMPs, the share that is faster than each speed."""
         position = np.asarray(self.table.problem.columns.position)
-        return np.pad(share_above(position[position > 0], v), ((0, 0), (np.sum(position <= 0), 0)))
+        return np.pad(
+            share_above(position[position > 0], v), ((0, 0), (int(np.sum(position <= 0)), 0))
+        )
 
     def extreme(self, signal: Float[Values, "forms columns"]) -> Float[np.ndarray, "forms columns"]:
         """For each row of `signal`, the weights of the member with most of it, for 1 cm²."""

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ehijax.core.arrays import Values
 from ehijax.profile.answers import Halos, taken
 from ehijax.profile.base import Hypotheses
 from ehijax.profile.neyman import Calibrated
@@ -49,7 +50,7 @@ class Simultaneous(Calibrated):
         weight = np.full(1, (events + 2 * math.sqrt(events) + 2) / each)
         return [fit] * bool(used.any()) + [fit._replace(position=fastest, weight=weight)]
 
-    def _events_at(self, position: Float[np.ndarray, " 1"]) -> float:
+    def _events_at(self, position: Float[Values, " 1"]) -> float:
         candidates = self.leaf.table.candidates
         return float(candidates.events(position, candidates.columns(position).cost)[0])
 

@@ -72,7 +72,7 @@ def tested_wimps(
         p[part] = (1 + np.sum(near >= rise[part, None], axis=1)) / (1 + count)
         critical[:, part] = near[:, count - needed].T
     calibrated = np.isin(np.arange(len(rise)), rivals[own]).reshape(shape)
-    p = np.where(np.isfinite(rise), p, 0.0).reshape(shape)
+    p = np.reshape(np.where(np.isfinite(rise), p, 0.0), tuple(shape))
     return Tested(p, critical.reshape(-1, *shape), calibrated, gap)
 
 

@@ -196,7 +196,7 @@ class MigdalEffect(Ionisation):
 
 
 _KNOWN: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_PLAIN = [x.name for x in dataclasses.fields(Nuclei)]  # type: ignore[arg-type]
+_PLAIN = [x.name for x in dataclasses.fields(Nuclei)]
 
 
 def _columns(like: Any, *values: Any) -> list[Any]:

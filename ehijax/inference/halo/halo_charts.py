@@ -51,9 +51,9 @@ def firm_heights(eta: Points, boundary: Sequence[str]) -> np.ndarray:
     return np.asarray(eta)[firm if firm.any() else slice(-1, None)]
 
 
-def band_frame(heights: np.ndarray, lower: Edges, upper: Edges) -> np.ndarray:
+def band_frame(heights: Values, lower: Edges, upper: Edges) -> np.ndarray:
     """From under the lowest upper edge to well above the fit, and not up the threshold's wall."""
-    lowest = np.sort(closed(upper))[:1]
+    heights, lowest = np.asarray(heights), np.sort(closed(upper))[:1]
     if not len(heights):
         heights = lowest * 30 if len(lowest) else closed(lower)
     if not len(heights):

@@ -116,9 +116,10 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
         x, y = Axis("mass", log=True), Axis("cross_section", log=True)
         layers: list[Layer] = list(self._curves(self.mass, self.limits))
         if self.strongest is not None:
-            for low, high in zip(self.strongest, self.limits, strict=True):
+            for index, (low, high) in enumerate(zip(self.strongest, self.limits, strict=True)):
+                label = "" if index or np.isnan(low).all() else "the family's other halos"
                 layers += [
-                    Ranges(self.mass, low[None], high[None]),
+                    Ranges(self.mass, low[None], high[None], [label]),
                     Curve(self.mass, low, role="extreme"),
                 ]
         return [

@@ -48,7 +48,7 @@ def map_chart(
         layers: list[Layer] = [Curve(across, np.minimum(delta_l, 1e3)), *lines, mark]
         return Chart(x, Axis(r"$\Delta L$", limits=(-0.2, top)), layers)
     lowest = delta_l.min(axis=tuple(range(2, len(axes))))
-    named = critical or {level_label(level): level for level in levels}
+    named: Any = critical or {level_label(level): level for level in levels}
     return Chart(x, y[0], [Contours(across, up[0], lowest, named), mark])
 
 

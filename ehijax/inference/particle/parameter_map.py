@@ -269,8 +269,9 @@ class ParameterMap(Certified, kind="parameter-map"):
                     " whose ends are rough; use more points there."
                 )
         if self.toys:
+            tested = np.asarray(self.calibrated).sum()
             yield (
-                f"The levels are from {self.toys} toys at each of {np.sum(self.calibrated)} WIMPs,"
+                f"The levels are from {self.toys} toys at each of {tested} WIMPs,"
                 " and elsewhere from those of their neighbours."
             )
         elif self.halo is not None:
@@ -456,7 +457,7 @@ def _needed_speeds(found: ParameterMap, monitor: Monitor) -> Grid:
         if not possible[index]:
             return np.inf
         profile = profile_of(with_wimp(lik, at_index(points, index)))
-        v = closing_speeds(profile, *ends, lambda x: PAPER_LEVELS[-1] + 0 * x)[0]
+        v = closing_speeds(profile, ends[0], ends[1], lambda x: PAPER_LEVELS[-1] + 0 * x)[0]
         return v if v > lik.v_min else 0.0
 
     def task(chosen: slice) -> list[list[float]]:

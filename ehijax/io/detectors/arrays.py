@@ -51,7 +51,10 @@ def read_matrix(source: TableFile, reader: Reader) -> Lines:
     if path.suffix.lower() == ".json":
         x, y, values = _binwise(path)
         return in_cells(x[:-1], x[1:], values)._replace(edges=y)
-    columns = reader.columns(source)
+    return _matrix_in(reader.columns(source), source)
+
+
+def _matrix_in(columns: Columns, source: TableFile) -> Lines:
     first, *rest = _unindexed(columns)
     ends = [
         columns.matching(x, [c])

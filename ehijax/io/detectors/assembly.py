@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,12 @@ def assemble(
         if is_numbered and document.unit is None:
             reader = dataclasses.replace(reader, unit="bin")
         window = document.window or resolution.edges[[0, -1]].tolist()
-        ends = Window(resolution.energies[0], resolution.energies[-1], "keV")
-        seen = dataclasses.replace(reader, unit="keV"), ends, Perfect()
+        ends = Window(float(resolution.energies[0]), float(resolution.energies[-1]), "keV")
+        seen: tuple[Reader, Window, Resolution] = (
+            dataclasses.replace(reader, unit="keV"),
+            ends,
+            Perfect(),
+        )
         if document.efficiency:  # any observed one is in the matrix by now
             true = document.efficiency.model_copy(update={"observed": None})
             document = document.model_copy(update={"efficiency": true})
@@ -93,7 +98,7 @@ def assemble(
 
 def _tables(document: Document, reader: Reader) -> Tables | None:
     if document.charge is None:
-        return document.response and read_response(document, document.response, reader)
+        return read_response(document, document.response, reader) if document.response else None
     if document.signal == "nuclear":
         raise InputError("[charge] is for electronic recoils; remove signal")
     return read_charge(document, document.charge, reader)
@@ -112,14 +117,14 @@ def _refill(document: Document) -> tuple[tuple[str, float], ...]:
 def _with_shapes(detector: Detector, document: Document) -> Detector:
     """`detector` with any saved templates, and a note on shapes that are not profiled."""
     lengths, templates = {x.name: len(x.values) for x in detector.shapes}, list(detector.templates)
-    arrays = (
+    arrays: dict[str | None, Any] = (
         {x.name: x.per_bin for x in detector.background.components} if detector.background else {}
     )
     arrays |= {None: getattr(detector.resolution, "chances", None)}
     for background, shapes, values in (dict(x).values() for x in document.templates):
-        nominal = arrays.get(background)
+        nominal = arrays.get(background, ())
         size = (*(lengths.get(x, 0) for x in shapes), *np.shape(nominal))
-        if nominal is None or len(values) != np.prod(size):
+        if not np.ndim(nominal) or len(values) != np.prod(size):
             raise InputError("templates do not suit the shapes and bins; use the original file")
         templates.append(Template(background, tuple(shapes), np.reshape(values, size)))
     used = {name for x in templates for name in x.shapes}

@@ -78,7 +78,7 @@ def _seen(
     document: Document, given: schema.Charge, edges: np.ndarray, reader: Reader
 ) -> np.ndarray:
     """The chance of each bin, with a line for each number of electrons from 1."""
-    observed = document.efficiency and document.efficiency.observed
+    observed = document.efficiency.observed if document.efficiency else None
     if (given.s2 is None and observed is not None) or (given.s2 and given.patterns is not None):
         raise InputError("give s2, with any efficiency.observed, or else patterns")
     if isinstance(given.patterns, TableFile):
@@ -128,5 +128,8 @@ def _freed(given: schema.Charge, most: int, reader: Reader) -> tuple[np.ndarray,
         lines = [np.eye(most)[0]]  # the first quantum stands for the electron that was freed
         while lines[-1].sum() > 1e-9:  # each quantum is one more electron, or a photon
             lines.append((1 - share) * lines[-1] + share * np.append(0.0, lines[-1][:-1]))
-        ends, counts = 1e-3 * quantum * np.arange(1, len(lines) + 2), np.array(lines)
+        ends, counts = (
+            np.asarray(1e-3 * quantum * np.arange(1, len(lines) + 2), float),
+            np.array(lines),
+        )
     return arrays.in_cells(ends[:-1], ends[1:], counts)[:2]

@@ -175,7 +175,7 @@ def _from_recoils(spectrum: Curve, detector: Detector) -> Part:
     seeing = altered(detector, elements=elements, exposure=peak * detector.exposure)
     rates = flat_rates(seeing, data.energies, data.edges)
     if detector.bins is None:
-        x, curve = np.linspace(*detector.window, _POINTS), None
+        x, curve = np.linspace(float(data.edges[0]), float(data.edges[1]), _POINTS), None
         if not detector.resolution.tabulated:
             curve = Curve(x, flat_rates(seeing, x, detector.window)[:-1])
         return Background(rates[-1], rates[:-1] if data.unbinned else None, curve), None

@@ -48,16 +48,15 @@ def read_response(document: Document, given: schema.ResponseMatrix, reader: Read
         else:
             energies, parts, edges = np.array(given.energies), [np.array(source)], None
         chances = np.concatenate(parts, axis=-1)
-        templates = (Template(None, shapes, chances),) if shapes else ()
-        if shapes:
-            chances = templates[0].at(document.own_shapes(), dict.fromkeys(shapes, 0.0))
+        template = Template(None, shapes, chances)
+        chances = np.asarray(template.at(document.own_shapes(), dict.fromkeys(shapes, 0.0)))
         reader.account.fact(
             f"{chances.shape[1]} columns at {len(np.unique(energies))} energies from"
             f" {energies.min():g} to {energies.max():g} keV"
         )
     listed = document.bins.edges if isinstance(document.bins, schema.Bins) else None
-    edges = given.edges or listed or (edges if len(runs) == 1 else None)
-    edges = np.arange(chances.shape[1] + 1.0) if edges is None else np.array(edges, float)
+    stated = given.edges or listed or (edges if len(runs) == 1 else None)
+    edges = np.arange(chances.shape[1] + 1.0) if stated is None else np.array(stated, float)
     sizes, total = [x.shape[-1] for x in parts], None
     if given.total is not None:
         if shapes or len(runs) > 1:
@@ -73,7 +72,7 @@ def read_response(document: Document, given: schema.ResponseMatrix, reader: Read
                 raise InputError("curves have their runs and shapes in them; remove those")
             return _with_curves(matrix, document.bins, reader)
         bins = _bins(document, given, np.array(listed or edges, float), sizes, reader)
-    return Tables(matrix, bins, None, templates, sizes)
+    return Tables(matrix, bins, None, (template,) if shapes else (), sizes)
 
 
 def _refuse_other_keys(document: Document, given: schema.ResponseMatrix) -> None:

@@ -219,7 +219,7 @@ def _read_table(record: Section) -> Table | str:
         return words[0]
     ends = (tuple(record.array(key, "shells").tolist()) for key in _TABLE[4:7])
     momenta = tuple(record.array("momenta", "ends", empty=True).tolist())
-    return Table(*words, record.texts("shells", "shells"), *ends, momenta)  # type: ignore[call-arg, arg-type]
+    return Table(*words, record.texts("shells", "shells"), *ends, momenta)  # type: ignore[call-arg]
 
 
 def _fields(node: Any) -> dict[str, Any]:

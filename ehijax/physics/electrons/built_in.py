@@ -1,5 +1,6 @@
 """The tables that have a name: those that ehijax computes, and those of the extra `electrons`."""
 
+import contextlib
 import hashlib
 import importlib.metadata
 import pickletools
@@ -70,10 +71,8 @@ def essig_table(element: str) -> Table:
 
 def wimprates_file(name: str) -> Path:
     """One of the data files of `wimprates`, which is not imported."""
-    try:
-        found = importlib.metadata.distribution("wimprates").locate_file(f"wimprates/data/{name}")
-    except importlib.metadata.PackageNotFoundError:
-        found = ""
-    if not Path(str(found)).is_file():
-        raise InputError('this table comes with an extra; pip install "ehijax[electrons]"')
-    return Path(str(found))
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        package = importlib.metadata.distribution("wimprates")
+        if (found := Path(str(package.locate_file(f"wimprates/data/{name}")))).is_file():
+            return found
+    raise InputError('this table comes with an extra; pip install "ehijax[electrons]"')

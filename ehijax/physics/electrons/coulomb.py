@@ -46,7 +46,7 @@ def form_factor(
     k, q = np.sqrt(2 * energy / HARTREE), q / (FINE_STRUCTURE * ELECTRON_MASS)
     charge, terms = int(shell[0]) * math.sqrt(2 * orbital["binding"]), orbital["terms"]
     ends = np.arange(0, _DECAYS / min(z for _, z, _ in terms), _PANEL)
-    r, weight = (x.T.ravel() for x in gauss_legendre(ends[:-1], ends[1:], 8))
+    r, weight = (np.ravel(x.T) for x in gauss_legendre(ends[:-1], ends[1:], 8))
     weight *= sum(
         c * (2 * z) ** (n + 0.5) / math.sqrt(math.factorial(2 * n)) * r**n * np.exp(-z * r)
         for n, z, c in terms
@@ -123,4 +123,4 @@ if __name__ == "__main__":
     }
     np.savez_compressed(
         FILE, **{k: np.round(x / RESOLUTION).astype("<i2") for k, x in arrays.items()}
-    )  # type: ignore[arg-type]
+    )

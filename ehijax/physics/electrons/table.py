@@ -57,9 +57,11 @@ class Table:
     ) -> "Table":
         """The table with these `values`, and the binding and the ends of each of its `shells`."""
         digest = hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
-        columns = (tuple(map(float, x)) for x in zip(*shells.values(), strict=True))
+        binding, first, last = (tuple(map(float, x)) for x in zip(*shells.values(), strict=True))
         momenta = tuple(map(float, q[[0, -1]] if len(q) else ()))
-        return cls("", digest, remark, tuple(shells), *columns, momenta, energies, values)  # type: ignore[arg-type, misc]
+        return cls(
+            "", digest, remark, tuple(shells), binding, first, last, momenta, energies, values
+        )
 
     def __str__(self) -> str:
         return self.source.replace("\\", "/").rpartition("/")[2]

@@ -198,6 +198,8 @@ def test_a_matrix_is_read_from_points_cells_and_hdf5(tmp_path):
     lines = [",".join(map(str, x)) for x in np.c_[1000 * ENERGIES, 100 * K][::-1]]
     (tmp_path / "k.csv").write_text("\n".join(["E [eV],a [%],b [%],c [%]", *lines]))
     assert tabled(response={"matrix": tmp_path / "k.csv"}).resolution.chances == approx(K)
+    np.savetxt(tmp_path / "last.txt", np.c_[K, ENERGIES], header="a b c energy_keV")
+    assert tabled(response={"matrix": tmp_path / "last.txt"}).resolution.chances == approx(K)
     np.savetxt(
         tmp_path / "c.txt", np.c_[ENERGIES[:-1], ENERGIES[1:], K[1:]], header="low high a b c"
     )

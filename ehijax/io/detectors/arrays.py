@@ -22,6 +22,7 @@ from ehijax.io.tables.units import Unit, UnitError
 
 #: Where a template of the XENON collaboration keeps its histogram.
 _TEMPLATE = "templates/template"
+_ENERGY = re.compile(r"(true[ _]|recoil[ _])?(e|e_?r|energy)([ _]*[\[(]?[km]?ev\w*[])]?)?", re.I)
 _PER_BIN = Quantity("density", "keV")
 
 
@@ -55,7 +56,13 @@ def read_matrix(source: TableFile, reader: Reader) -> Lines:
 
 
 def _matrix_in(columns: Columns, source: TableFile) -> Lines:
-    first, *rest = _unindexed(columns)
+    numbers = _unindexed(columns)
+    if len(numbers) < 2 or not columns.table.rows:
+        raise columns.error(
+            "there is no matrix; give lines of an energy and the chance of each bin"
+        )
+    energies = [x for x in numbers if _ENERGY.fullmatch(columns.names[x])]
+    first, *rest = dict.fromkeys(energies + numbers if len(energies) == 1 else numbers)
     ends = [
         columns.matching(x, [c])
         for x, c in zip((names.LOW, names.HIGH), [first, *rest], strict=False)
@@ -193,7 +200,8 @@ def _numbers(columns: Columns, chosen: list[int], wanted: Wanted | None = None) 
 
 def _row(columns: Columns, choice: str | int) -> np.ndarray:
     rows = columns.table.rows
-    labels = [row.cell(0).strip() for row in rows]
+    texts = set(range(len(columns.names))) - set(columns.numeric)
+    labels = [row.cell(min(texts, default=0)).strip() for row in rows]
     found = (
         [choice - 1]
         if isinstance(choice, int)

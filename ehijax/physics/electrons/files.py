@@ -93,7 +93,7 @@ def _rows(path: Path, data: bytes) -> np.ndarray:
         bool(re.search(r"[b-df-mo-z/#_]|^\s*(900\s+500)?\s*$", x.lower())) for x in lines[:9]
     ]
     try:
-        return np.loadtxt(lines[is_text.index(False) :], ndmin=2)
+        return np.loadtxt(lines[[*is_text, False].index(False) :] or ["?"], ndmin=2)
     except ValueError as error:
         raise InputError(
             f"{path} is no table of numbers ({error!s:.80}); give the original"

@@ -9,6 +9,7 @@ from ehijax.cli import output
 from ehijax.cli.job import Job
 from ehijax.cli.options import detectors, files, particle, running
 from ehijax.cli.parsing import Parser
+from ehijax.core import checks
 from ehijax.detectors.model import Detector
 from ehijax.io.results.results import Record
 
@@ -37,6 +38,9 @@ def run(
         ranges: of the WIMP's parameters that the verb varies, and which so need no value.
     """
     wimp, loaded = particle.wimp_of(args, ranges), detectors.detectors_of(args)
+    elements = {x.name.partition("-")[0] for d in loaded + others for x in d.elements}
+    for element in dict(getattr(wimp.interaction, "tables", ())).keys() - elements:
+        checks.unused(f"--table {element}", "without a detector of that element; remove it")
     names = output.reserve(args, loaded + others, wimp)
     job = Job(args, loaded, others, wimp, sys.stderr.isatty(), names.chunks if names else None)
     with output.loading_matplotlib(names is not None):

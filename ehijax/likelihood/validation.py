@@ -108,10 +108,13 @@ def check_table(
         )
     if not columns.cost[steps].any():
         mass, unit = wimp.readable_mass()
+        table_end = "; or the table may end below the window" * (
+            wimp.interaction.signal != "nuclear"
+        )
         raise InputError(
             f"{' and '.join(d.name for d in detectors)} cannot see a WIMP of {mass:g} {unit} with"
             f" delta = {wimp.delta:g} keV below {setup.basis.reach(columns.position[-1]):g} km/s;"
-            f" change the mass, delta, couplings or {setup.basis.top}"
+            f" change the mass, delta, couplings or {setup.basis.top}{table_end}"
         )
     reached = (columns.response > _TAIL * columns.cost[:, None]).any(axis=0)
     impossible = (rows.events > 0) & (rows.offset <= 0) & ~reached

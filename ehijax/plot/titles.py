@@ -53,6 +53,8 @@ def wimp_labels(wimp: Wimp, varied: tuple[str, ...] = ()) -> tuple[str, str]:
     mass = "" if wimp.mass is None else "$m$ = ${:.4g}$ {}".format(*wimp.readable_mass())
     kinematics = [mass, *_words(Wimp, {"delta": wimp.delta or None})]
     whole = [*kinematics, *_words(Wimp, {"interaction": wimp.interaction})]
+    if wimp.interaction.signal != "nuclear":  # these change what the axes mean
+        kinematics.append(wimp.interaction.declared().label)
     return ", ".join(filter(None, whole)), ", ".join(filter(None, kinematics))
 
 

@@ -120,13 +120,14 @@ class Ionisation(Process, abc.ABC):
 
         found = tail(jnp.log(2 * mass * given) - upper) - tail(upper)
         inside = (energy >= first + offset) & (energy <= last + offset) & (root > 0)
-        return jnp.where(inside, jnp.maximum(found, 0.0), 0.0) * ((high - low) / (count - 1))
+        width = jnp.where(self.wimp.delta < 0, np.nan, (high - low) / (count - 1))  # if traced
+        return jnp.where(inside, jnp.maximum(found, 0.0), 0.0) * width
 
     def _numbers(self) -> Table:
         if self.table.values is None:
             raise InputError(
-                f"a result file holds no table, so {self.table} cannot be evaluated; build a new"
-                " Likelihood with it"
+                f"a result file holds no table, so {self.table} cannot be evaluated; run the"
+                " analysis again, with a new interaction that names it"
             )
         return self.table
 

@@ -37,7 +37,7 @@ def best_weights(problem: Problem, signal: Columns, weight: Array) -> Array:
 
 
 def _together(rows: Rows, own: Columns) -> Array:
-    """By Newton's method, projected on the bounds (Bertsekas, SIAM J. Control 20 (1982) 221)."""
+    """By Newton's method, projected on the bounds."""
     fixed = lax.stop_gradient((rows, own))
 
     def value(x: Array) -> Array:

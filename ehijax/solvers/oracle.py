@@ -1,7 +1,7 @@
 """The best member of a family of mixtures, which is too large to list.
 
 A linear form is highest for the member that fills its room in order of falling value: one sort. A
-ratio of two forms takes a few of those, by Dinkelbach's iteration (Management Sci. 13 (1967) 492).
+ratio of two forms takes a few of those, by Dinkelbach's iteration.
 """
 
 from typing import Any

@@ -24,7 +24,8 @@ def import_matplotlib() -> None:
         os.environ[_VARIABLE] = wanted
     module = wanted.removeprefix("module://")
     with contextlib.suppress(ImportError, ValueError):  # matplotlib then chooses one itself
-        if module == wanted or importlib.util.find_spec(module):
+        # Looking for a submodule would import Jupyter's package too early for it to show figures.
+        if module == wanted or importlib.util.find_spec(module.partition(".")[0]):
             matplotlib.rcParams["backend"] = wanted
 
 

@@ -40,7 +40,10 @@ class _Curves(Result):
 
     def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
         used = ", ".join(map("{} by {}".format, self._names, methods))
-        notes = [f"{used}. inf is where a detector is blind."]
+        notes = [
+            f"{used}."
+            + " inf is where a detector is blind." * bool(np.isinf(vars(self)["limits"]).any())
+        ]
         notes += (General(Rule(cl, method).note()) for method in RATIOS if method in methods)
         scales = (x for detector in self.detectors for x in scale_parameters([detector]))
         notes += (scale_note(x.name, x.width, x.grid()) for x in scales)
@@ -105,7 +108,8 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
         if self.strongest is not None:
             pairs = zip(self._names, self.strongest, strict=True)
             columns |= {f"{name}, strongest": x for name, x in pairs if not np.isnan(x).all()}
-            notes += ("Only the weakest limit holds for the whole family. Gaps give no strongest.",)
+            notes += ("Only the weakest limit, the first, holds for the whole family.",)
+            notes += ("Gaps and ratios give no strongest.",) * bool(np.isnan(self.strongest).any())
         title = f"{100 * self.cl:.4g}% CL limits on the cross section [cm^2] for {self._halos()}"
         return Summary(f"{title} ({describe_wimp(self.wimp, varied=('mass',))})", columns, notes)
 
@@ -117,11 +121,9 @@ class CrossSectionLimits(_Curves, kind="cross-section-limits"):
         layers: list[Layer] = list(self._curves(self.mass, self.limits))
         if self.strongest is not None:
             for index, (low, high) in enumerate(zip(self.strongest, self.limits, strict=True)):
-                label = "" if index or np.isnan(low).all() else "the family's other halos"
+                label = "" if index or np.isnan(low).all() else "stronger, for other halos"
                 layers += [
                     Ranges(self.mass, low[None], high[None], [label]),
                     Curve(self.mass, low, role="extreme"),
                 ]
-        return [
-            Chart(x, y, layers, f"{100 * self.cl:.4g}% CL limits for {self._halos()}", self.wimp)
-        ]
+        return [Chart(x, y, layers, f"{100 * self.cl:.4g}% CL limits", self.wimp, self._halos())]

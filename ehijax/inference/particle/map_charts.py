@@ -74,7 +74,9 @@ def survivors_chart(
 ) -> Chart:
     """The verdicts. A WIMP that is `poor` cannot give the signal, and that is no survival."""
     across, *up = axes.values()
-    label = "does not fit, even without limits" if np.any(poor > 0) else ""
-    mark = Markers(across[poor > 0], 0 * across[poor > 0], label, role="poor") if not up else None
-    chart = map_chart(axes, np.where(poor > 0, np.nan, delta_l), mark, levels)
-    return chart._replace(layers=[Survivors(across, up[0], delta_l, levels, poor)]) if up else chart
+    fits, label = poor <= 0, "does not fit, even without limits" if np.any(poor > 0) else ""
+    chart = map_chart(axes, np.where(fits, delta_l, np.nan), None, levels)
+    if up:
+        return chart._replace(layers=[Survivors(across, up[0], delta_l, levels, poor)])
+    top = Markers(across[~fits], np.full(np.sum(~fits), 9.7), label, role="poor")
+    return chart._replace(layers=[*chart.layers[:-1], Markers(across[fits], delta_l[fits]), top])

@@ -176,10 +176,11 @@ class ParameterMap(Certified, kind="parameter-map"):
         if self.cross_section is not None:
             halo += f" and a cross section of {self.cross_section:.3g} cm^2"
         if self.needed_speed is not None:
-            low, high = np.min(self.needed_speed), closed(self.needed_speed, False).max()
-            notes += (
-                f"The data need WIMPs faster than {low:.0f} to {high:.0f} km/s, by the point.",
+            needed = closed(
+                self.needed_speed[np.asarray(self._height()) <= PAPER_LEVELS[-1]], False
             )
+            low, high = (needed.min(), needed.max()) if len(needed) else (np.inf, np.inf)
+            notes += (f"The points that fit need WIMPs faster than {low:.0f} to {high:.0f} km/s.",)
         if self.against and self.cl is not None:
             halo += f" that {describe_limits(self.against, self.cl, self.method)} allow"
         return Summary(
@@ -210,7 +211,7 @@ class ParameterMap(Certified, kind="parameter-map"):
             note += (
                 f" {np.sum(~fits)} fit the data badly even without the limits, and do not count."
             )
-        return (note,)
+        return note, "The ranges above are measured from the best point under the limits."
 
     def _charts(self) -> list[Chart]:
         """ΔL with the best point, or with null experiments each WIMP's verdict."""
@@ -273,6 +274,8 @@ class ParameterMap(Certified, kind="parameter-map"):
             yield (
                 f"The levels are from {self.toys} toys at each of {tested} WIMPs,"
                 " and elsewhere from those of their neighbours."
+                if tested < np.size(self.neg2_log_l)
+                else f"The levels are from {self.toys} toys at each WIMP."
             )
         elif self.halo is not None:
             yield "Levels of Delta L are no confidence levels; with few events they can cover less."

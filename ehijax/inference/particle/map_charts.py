@@ -78,5 +78,5 @@ def survivors_chart(
     chart = map_chart(axes, np.where(fits, delta_l, np.nan), None, levels)
     if up:
         return chart._replace(layers=[Survivors(across, up[0], delta_l, levels, poor)])
-    top = Markers(across[~fits], np.full(np.sum(~fits), 9.7), label, role="poor")
+    top = Markers(across[~fits], 9.7 + 0 * across[~fits], label, role="poor")
     return chart._replace(layers=[*chart.layers[:-1], Markers(across[fits], delta_l[fits]), top])

@@ -326,6 +326,7 @@ def test_the_wrong_result_is_refused(ax):
 def test_the_legend_is_on_the_page_and_hides_nothing(kind):
     figure = figure_of(load_record(FIXTURES / f"{kind}.json"))
     finish(figure)
+    figure.canvas.draw()
     ax = figure.axes[0]
     box = ax.get_legend().get_window_extent()
     assert box.y1 <= ax.xaxis.label.get_window_extent().y0 + 2

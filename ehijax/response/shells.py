@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, on_host, to_host, tracing
+from ehijax.core.notes import General
 from ehijax.core.numerics import gauss_legendre, locate, safe_divide
 from ehijax.core.pytree import Pytree, constant, is_traced
 from ehijax.errors import InputError
@@ -175,9 +176,11 @@ class GalacticShells(Basis):
 
     def notes(self) -> tuple[str, ...]:
         return (
-            "The halo is assumed isotropic in the Galaxy's frame, so without streams or discs:"
-            f" shells up to {self.v_escape:g} km/s, seen at {self.v_earth:g} +- {self.v_orbit:g}"
-            " km/s over the year.",
+            "The halo is assumed isotropic in the Galaxy's frame, so without streams or discs.",
+            General(
+                f"Its shells go up to {self.v_escape:g} km/s, and are seen at {self.v_earth:g} +-"
+                f" {self.v_orbit:g} km/s over the year."
+            ),
         )
 
 

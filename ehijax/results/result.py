@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from ehijax.core.arrays import Values
-from ehijax.core.notes import General
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.likelihood.model import Likelihood
@@ -181,7 +180,7 @@ def _all_caveats(result: Result) -> Iterator[str]:
 
 def _input_notes(result: Result) -> Iterator[str]:
     for likelihood in parts(result, Likelihood):
-        yield from map(General, likelihood.basis.notes() if result._has_table() else ())
+        yield from likelihood.basis.notes() if result._has_table() else ()
         yield from likelihood_notes(likelihood)
     v_max = max((float(x.v_max) for x in parts(result, Likelihood)), default=USUAL_V_MAX)
     detectors = {id(detector): detector for detector in parts(result, Detector)}.values()

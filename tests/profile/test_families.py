@@ -138,7 +138,7 @@ def test_a_family_of_one_gives_the_numbers_of_its_halo():
     assert fixed.neg2_log_l[0, 0] == approx(wanted[1, 1], abs=1e-3)
     other, interval = others()[0], ehi.cross_section_interval(likelihood(), HALO)
     events = ehi.expected_events(other, WIMP, lambda v: HALO.eta(v, WIMP, interval.upper))
-    assert ehi.predict_events(lik, other, 2.7055).upper == approx(events, rel=1e-3)
+    assert ehi.predict_events(lik, other, 2.7055).upper[0] == approx(events, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -138,11 +138,12 @@ def test_upper_edges_are_those_of_lz():
     ratio = ehi.cross_section_interval(lik, halo, axes=axes).upper / published
     assert np.all((ratio > 0.85) & (ratio < 1.15))
 
-    # The entries' notes print these figures with every result.
+    # The entries state these figures.
     high, low = lik.detectors
     alone = ehi.cross_section_interval(ehi.Likelihood(low, wimp), halo, axes=axes).upper / published
-    assert f"{ratio.min():.2f} to {ratio.max():.2f} of LZ's" in high.notes[0]
-    assert f"down to {alone.min():.2f} of the published" in low.notes[0]
+    assert f"{ratio.min():.2f} to {ratio.max():.2f} of LZ's" in high.caveats[0]
+    assert f"up to {1 - ratio.min():.0%} stronger" in high.notes[0]
+    assert f"down to {alone.min():.2f} of the published" in low.notes_if_alone[0]
 
 
 @pytest.mark.slow

@@ -16,7 +16,9 @@ WORK = {
     "edges": lambda lik: ehi.confidence_band(lik, V),
     "profile": lambda lik: ehi.parameter_map(lik, {"mass": [7.0, 9.0]}),
     "standard": lambda lik: ehi.cross_section_map(lik, ehi.StandardHalo(), [9.0], [1e-41]),
-    "limited_edges": lambda lik: ehi.confidence_band(lik, V, against=counter(5000, total=0)),
+    "limited_edges": lambda _: ehi.confidence_band(
+        ehi.Likelihood(cdms(), wimp(), nodes=256), V, against=counter(5, total=0)
+    ),
     "descend_pinned": lambda lik: ehi.profile_scan(lik, V, ETA, method="multistart"),
     "solve_block": lambda lik: ehi.confidence_band(lik, V[:1], calibrate=50),
 }

@@ -40,11 +40,8 @@ def yields() -> Target:
         timed(lambda x=x: ehi.cross_section_limit(x, ehi.Wimp(next(masses)), ehi.StandardHalo()), 1)
         for x in (nominal, free)
     )
-    name, check = (
-        "a limit with two yields profiled",
-        f"{profiled.result / plain.result:.2f} × weaker",
-    )
-    return Target(name, profiled.run, profiled.run / plain.run, "× one without", 30, False, check)
+    name = "a limit with two yields profiled"
+    return Target(name, profiled.run, profiled.run / plain.run, "× one without", 30, False)
 
 
 def main() -> None:

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import ehijax
-from ehijax.cli import runtime
 from ehijax.cli.options import files, particle, running
 from ehijax.cli.remedies import keywords_as_flags
 from ehijax.core.pytree import to_numpy
@@ -28,7 +27,6 @@ from ehijax.io.tables.text import read_text
 from ehijax.physics.interactions import Wimp
 from ehijax.results.result import kind_of
 from ehijax.results.summary import Summary
-from ehijax.runtime.processes import has_peers, is_leader
 
 
 class Names(NamedTuple):
@@ -49,14 +47,10 @@ class Names(NamedTuple):
 
 def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Names | None:
     """The run's files. Their name ends in a hash of all inputs, so no other run can have it."""
-    if args.out is None and not has_peers():
-        return None
-    setup = strict(write_setup(detectors, wimp))
-    runtime.require_same("detectors", hashlib.sha256(json.dumps(setup).encode()).hexdigest())
     if args.out is None:
         return None
-    if is_leader():
-        files.require_writable(args.out)
+    files.require_writable(args.out)
+    setup = strict(write_setup(detectors, wimp))
     halos = [read_text(Path(x)) for x in getattr(args, "halo", None) or ()]
     inputs = ehijax.__version__, setup, command_of(args), *halos
     digest = hashlib.sha256(json.dumps(strict(inputs), sort_keys=True).encode()).hexdigest()
@@ -79,7 +73,7 @@ def loading_matplotlib(will_draw: bool) -> Iterator[None]:
         with contextlib.suppress(Exception):  # it fails again, and is reported, when it is needed
             importlib.import_module("ehijax.plot.figures")
 
-    if not (will_draw and is_leader()):
+    if not will_draw:
         yield
         return
     thread = threading.Thread(target=load, name="ehijax-matplotlib")
@@ -92,8 +86,6 @@ def loading_matplotlib(will_draw: bool) -> Iterator[None]:
 
 def deliver(args: Namespace, record: Record, names: Names | None) -> None:
     """Save, print, then draw. If the saving fails, the result is still printed."""
-    if not is_leader():
-        return
     record = record._replace(result=to_numpy(record.result), command=command_of(args))
     if names is None:
         _show(args, record, None)

@@ -29,14 +29,14 @@ _SAMPLE = 8
 _DAMAGE = OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile
 
 
-def fingerprint(*inputs: Any, values: bool = True) -> str:
-    """A name for `inputs` that is the same in any process. It may leave out the arrays' values."""
+def fingerprint(*inputs: Any) -> str:
+    """A name for `inputs` that is the same in any process."""
     leaves, structure = jax.tree.flatten(inputs)
     digest = hashlib.sha256(ehijax.__version__.encode())
     for part in (structure, *leaves):
         if isinstance(part, np.ndarray | np.generic | jax.Array | float):
             array = np.asarray(part)
-            digest.update(f"{array.shape}{array.dtype}".encode() + array.tobytes() * values)
+            digest.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
         else:
             digest.update(without_addresses(repr(part)).encode())
     return digest.hexdigest()[:32]
@@ -47,7 +47,7 @@ def without_addresses(text: str) -> str:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
 
 
-def packed(results: Results) -> bytes:
+def _packed(results: Results) -> bytes:
     """`results` as an archive of plain arrays."""
     stream = io.BytesIO()
     named: dict[str, Any] = {
@@ -57,8 +57,8 @@ def packed(results: Results) -> bytes:
     return stream.getvalue()
 
 
-def unpacked(archive: bytes) -> Results:
-    """The inverse of `packed`."""
+def _unpacked(archive: bytes) -> Results:
+    """The inverse of `_packed`."""
     results: dict[int, list[np.ndarray]] = {}
     for name, array in np.load(io.BytesIO(archive)).items():
         results.setdefault(int(name.partition(".")[0]), []).append(array)
@@ -75,7 +75,7 @@ class Checkpoint:
         self.saved: Results = {}
         for path in self._files():
             with contextlib.suppress(*_DAMAGE):  # its tasks are then computed again
-                self.saved |= unpacked(path.read_bytes())
+                self.saved |= _unpacked(path.read_bytes())
 
     def sample(self) -> list[int]:
         """A few saved tasks, with the first and the last, to be computed again for `verify`."""
@@ -117,7 +117,7 @@ class Checkpoint:
             return
         try:
             with replacing(self._folder / f"{self._name}-{min(results)}.npz") as stream:
-                stream.write(packed(results))
+                stream.write(_packed(results))
         except OSError as error:
             raise InputError(
                 f"cannot write a checkpoint in {self._folder} ({error.strerror}); choose another"

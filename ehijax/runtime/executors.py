@@ -37,13 +37,8 @@ def use_executor(executor: Executor | None) -> None:
 
 
 def has_executor() -> bool:
-    """Whether long work goes to the user's executor."""
-    return _executor is not None and not in_task()
-
-
-def in_task() -> bool:
-    """Whether the caller is part of a task, so that its own work must stay on this machine."""
-    return _in_task.get()
+    """Whether long work goes to the user's executor. Work within a task stays where that runs."""
+    return _executor is not None and not _in_task.get()
 
 
 def in_turn(work: Work, tasks: Tasks) -> Finished:

@@ -297,8 +297,6 @@ def test_files_are_named_for_the_wimp_and_the_format(run):
         (f"{FIT} --events absent.csv", "absent.csv: cannot be read"),
         (f"{FIT} lz-2022 --events events.csv", "--events is for one detector"),
         (f"{FIT} --format pdf", "add --out"),
-        (f"{FIT} --processes 2", "give all three"),
-        (f"{FIT} --processes 2 --process-id 2 --coordinator 127.0.0.1:9", "below 2"),
         ("band cdms-ii-si --mass 9 --cl 90", "such as 0.9"),
         ("band cdms-ii-si --mass 9 --cl 0.9 --delta-l 1", "not allowed with"),
         ("band cdms-ii-si --mass 9 --speeds 800 300", "the lower one first"),

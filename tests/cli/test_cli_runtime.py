@@ -1,8 +1,7 @@
-"""The command as a process: imports, the cache, devices, several processes, and being killed."""
+"""The command as a process: imports, the cache, devices, a cluster, and being killed."""
 
 import json
 import signal
-import socket
 import sys
 
 import numpy as np
@@ -147,43 +146,6 @@ def test_a_killed_run_resumes_to_the_same_result(start, alone):
     assert_same(resumed, alone)
     assert (resumed["flat"], resumed["best"]) == (["mass"], {"mass": None})
     assert not list(start.folder.glob("killed/*.chunks"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("cache", ["cold", "warm"])
-def test_two_processes_give_the_same_result_and_only_the_first_speaks(start, alone, cache):
-    line = f"{MAP} --coordinator 127.0.0.1:{free_port()} --processes 2"
-    shared = {"XDG_CACHE_HOME": start.folder / "pair"}
-    pair = [start(*command(f"{line} --process-id {i} --out {cache}{i}"), **shared) for i in (0, 1)]
-    (first, _), second = map(finish, pair)
-    assert_same(json.loads(first), alone)
-    assert second == ("", "")
-    assert len(list(start.folder.glob(f"{cache}0/*"))) == 3
-    assert not (start.folder / f"{cache}1").exists()
-
-
-def test_a_port_in_use_is_one_line(start):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        place = f"--coordinator 127.0.0.1:{taken.getsockname()[1]} --processes 2 --process-id 0"
-        (line,) = finish(start(*command(f"{CHEAP} {place}")), 2)[1].splitlines()
-    assert "in use" in line
-
-
-@pytest.mark.parametrize(
-    ("second", "said"),
-    [
-        (MAP.replace("5 30", "5 40"), ["process 1 has other options"] * 2),
-        (MAP.replace("cdms-ii-si", "supercdms-2014"), ["process 1 has other detectors"] * 2),
-        (MAP.replace("cdms-ii-si", "absent.toml"), ["process 1 has stopped", "absent.toml"]),
-    ],
-)
-@pytest.mark.slow
-def test_processes_that_differ_or_fail_stop_with_one_line(start, second, said):
-    place = f"--coordinator 127.0.0.1:{free_port()} --processes 2"
-    pair = [start(*command(f"{x} {place} --process-id {i}")) for i, x in enumerate((MAP, second))]
-    for process, words in zip(pair, said, strict=True):
-        (line,) = finish(process, 2)[1].splitlines()
-        assert words in line
 
 
 def test_a_scheduler_needs_the_extra_and_an_answer(monkeypatch, capsys):

@@ -67,15 +67,12 @@ def add_options(parser: Parser) -> None:
 
 def run(args: Namespace) -> None:
     """Write the figures, and the numbers of those that show a band."""
-    if output.is_leader():
-        files.require_writable(args.out)
+    files.require_writable(args.out)
     # Figures at other levels must not replace the usual ones.
     levels = "".join(f"_{key}{x:g}" for key in ("delta_l", "cl") for x in vars(args)[key] or ())
     paths, verdicts, pointwise = [], {}, {}
-    hidden = not (sys.stderr.isatty() and output.is_leader())
+    hidden = not sys.stderr.isatty()
     for name, figure, record in tqdm(_figures(args), "figures", _FIGURES, False, disable=hidden):
-        if not output.is_leader():
-            continue
         names = output.Names(args.out, f"figure-{name}{levels if record else ''}")
         if record:
             verdicts[names.stem] = record.result.verdict
@@ -83,11 +80,10 @@ def run(args: Namespace) -> None:
             for path in map(names.path, ("json", "csv")):
                 save_record(record, path)
         paths += figures.save(figure, *names, args.format)
-    if output.is_leader():
-        lines = "\n".join(f"{name}: {verdicts[name]}\n  {pointwise[name]}" for name in verdicts)
-        listing = {"files": sorted(map(str, paths)), "verdicts": verdicts, "pointwise": pointwise}
-        print(json.dumps(listing) if args.json else lines)
-        files.announce(args, sorted(paths))
+    lines = "\n".join(f"{name}: {verdicts[name]}\n  {pointwise[name]}" for name in verdicts)
+    listing = {"files": sorted(map(str, paths)), "verdicts": verdicts, "pointwise": pointwise}
+    print(json.dumps(listing) if args.json else lines)
+    files.announce(args, sorted(paths))
 
 
 def _figures(args: Namespace) -> Iterator[tuple[str, Figure, Record | None]]:

@@ -39,8 +39,7 @@ def run(args: Namespace) -> None:
     wimp, standard = particle.wimp_of(args), halo.halo_of(args)
     loaded = detectors.detectors_of(args)
     names = output.reserve(args, loaded, wimp)
-    if names is None or not output.is_leader():
-        return
+    assert names is not None  # --out is required
     origin = (
         f"The data are simulated by ehijax {ehijax.__version__} with seed {args.seed}:"
         f" {wimp.description()}, {args.cross_section:g} cm^2, and {standard.noun} with "

@@ -1,4 +1,4 @@
-"""Devices, the cache and a cluster: all that the command sets up round its work."""
+"""Devices, cores, the cache and a cluster: all that the command sets up round its work."""
 
 import argparse
 import contextlib
@@ -18,14 +18,13 @@ _CONNECT_SECONDS = 10
 def started(args: argparse.Namespace, alone: bool) -> Iterator[None]:
     """Configure ehijax and JAX as the options say. The command may be `alone` in its process."""
     with contextlib.ExitStack() as stack:
-        cores = _cores_asked_for()
         if args.device == "cpu":
             jax.config.update("jax_platforms", "cpu")
         if args.device == "gpu":
             _require_gpu()
         executor = stack.enter_context(_cluster(args.scheduler)) if args.scheduler else None
-        configure(not args.no_cache, cores, executor)
-        stack.callback(configure, not args.no_cache, cores)
+        configure(not args.no_cache, args.cores, executor)
+        stack.callback(configure, not args.no_cache)
         if args.verb == "paper":  # dozens of programs, each of which runs for milliseconds
             jax.config.update("jax_disable_most_optimizations", True)
         if args.no_cache:
@@ -43,15 +42,6 @@ def _require_gpu() -> None:
             'JAX finds no GPU; install it for one with pip install "ehijax[cuda]" and check the'
             " driver, or use --device cpu"
         ) from None
-
-
-def _cores_asked_for() -> int | None:
-    """JAX_NUM_CPU_DEVICES counts cores. As threads on one device, they share each executable."""
-    if (devices := jax.config.values["jax_num_cpu_devices"]) < 1:
-        return None
-    with contextlib.suppress(RuntimeError):  # a program that calls `main` has started JAX
-        jax.config.update("jax_num_cpu_devices", 1)
-    return devices
 
 
 @contextlib.contextmanager

@@ -6,6 +6,8 @@ import math
 import os
 from pathlib import Path
 
+MAX_CORES = 4096
+
 _chosen: int | None = None
 
 

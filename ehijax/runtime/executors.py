@@ -51,7 +51,7 @@ def on_threads(work: Work, tasks: Tasks) -> Finished:
     """Run the tasks on all cores, or on all accelerators. XLA runs without Python's lock."""
     devices = working_devices()
     threads = cores() if devices[0].platform == "cpu" else _THREADS_PER_ACCELERATOR * len(devices)
-    if len(tasks) == 1 or (threads := max(threads, len(devices))) == 1:
+    if len(tasks) == 1 or threads == 1:
         return in_turn(work, tasks)
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for thread in range(threads):

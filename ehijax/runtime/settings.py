@@ -5,10 +5,8 @@ from concurrent.futures import Executor
 from ehijax.core import checks
 from ehijax.errors import InputError
 from ehijax.runtime import cache as cache_folder
-from ehijax.runtime.cores import use_cores
+from ehijax.runtime.cores import MAX_CORES, use_cores
 from ehijax.runtime.executors import use_executor
-
-_MAX_CORES = 4096
 
 
 def configure(
@@ -37,6 +35,6 @@ def configure(
             f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}; of"
             " a Dask client, give client.get_executor()"
         )
-    use_cores(None if cores is None else checks.count("cores", cores, 1, _MAX_CORES))
+    use_cores(None if cores is None else checks.count("cores", cores, 1, MAX_CORES))
     use_executor(executor)
     cache_folder.switch(cache)

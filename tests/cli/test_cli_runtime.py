@@ -1,4 +1,4 @@
-"""The command as a process: imports, the cache, devices, a cluster, and being killed."""
+"""The command as a process: imports, the cache, devices, cores, a cluster, and being killed."""
 
 import json
 import signal
@@ -9,6 +9,9 @@ import pytest
 from children import finish, free_port, starter
 
 from ehijax.cli import main, runtime
+from ehijax.cli.arguments import parse, parser_of, verb_names
+from ehijax.cli.output import command_of
+from ehijax.errors import InputWarning
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's cache and signals")
 
@@ -29,6 +32,28 @@ def run(*_, **__):
 
 analysis.run = run
 sys.exit(main({CHEAP.split()}, alone=sys.argv[1] == "alone"))
+"""
+
+#: Runs commands in turn, with slow blocks in place of the analysis, and counts their threads.
+THREADS = """
+import sys, threading, time, numpy as np
+from ehijax.cli import analysis, main
+from ehijax.runtime.blocks import Batch, run_blocks
+
+def run(*_, **__):
+    threads = set()
+
+    def block(_, x):
+        threads.add(threading.get_ident())
+        time.sleep(0.01)
+        return x
+
+    run_blocks(block, (), np.arange(100.0), Batch.of(1))
+    print(len(threads))
+
+analysis.run = run
+for command in sys.argv[1:]:
+    assert main(command.split()) == 0
 """
 
 #: Runs commands in turn, counts the checkpoints that each saves, and dies at the one in `FATAL`.
@@ -127,6 +152,22 @@ def test_a_later_run_traces_nothing_and_a_bad_cache_is_passed_over_in_silence(st
     assert [traced(cache), traced(cache), traced(cache, "again")] == [True, False, True]
     assert users.read_bytes() != b"cut short"
     assert traced(own)  # a file, in which no folder can be made
+
+
+def test_cores_alone_sets_the_number_of_threads(start):
+    lines = CHEAP, f"{CHEAP} --cores 1", f"{CHEAP} --cores 3", CHEAP
+    usual, *rest = finish(start("-c", THREADS, *lines))[0].split()
+    assert rest == ["1", "3", usual]
+    split = start("-c", THREADS, *lines, JAX_NUM_CPU_DEVICES=int(usual) + 3)
+    assert finish(split)[0].split() == [usual, *rest]
+
+
+def test_every_verb_that_computes_takes_cores_which_is_no_part_of_its_result():
+    lacking = {verb for verb in verb_names() if "--cores" not in parser_of(verb).flags()}
+    assert lacking == {"detectors", "plot"}
+    assert command_of(parse(f"{MAP} --cores 1".split())) == command_of(parse(MAP.split()))
+    with pytest.warns(InputWarning, match="--cores has no effect with --device gpu"):
+        parse(f"{MAP} --cores 1 --device gpu".split())
 
 
 def test_an_absent_gpu_is_named(start):

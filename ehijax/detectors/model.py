@@ -18,7 +18,6 @@ from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve, checked_curve, require_length
 from ehijax.detectors.data import (
-    BIN_KINDS,
     Bins,
     Count,
     Data,
@@ -40,16 +39,6 @@ from ehijax.detectors.variation import (
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
 from ehijax.physics.nuclei.trust import with_trust
-
-__all__ = [
-    "BIN_KINDS",
-    "HIGHEST_ENERGY",
-    "LIMIT_METHODS",
-    "Background",
-    "Bins",
-    "Detector",
-    "Element",
-]
 
 #: Stands for "no upper end" in windows and tables [keV]. No halo WIMP comes near it.
 HIGHEST_ENERGY = 1e5

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ehijax.detectors.curve import Curve
+from ehijax.detectors.data import Bins
 from ehijax.detectors.matrix import Matrix
-from ehijax.detectors.model import HIGHEST_ENERGY, Bins, Detector
+from ehijax.detectors.model import HIGHEST_ENERGY, Detector
 from ehijax.errors import InputError
 from ehijax.io.detectors.coverage import Window, window_of
 from ehijax.plot import style

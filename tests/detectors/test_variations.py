@@ -10,7 +10,7 @@ from support import approx, cdms, small_detector, wimp
 
 import ehijax as ehi
 from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import Bins
+from ehijax.detectors.data import Bins
 from ehijax.detectors.resolution import Gaussian, Photoelectrons
 
 SLOPE = [[0.0, 0.3], [30.0, 0.0]]  # 0.3 − x/100 events per keV

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
-from ehijax.detectors.model import BIN_KINDS, LIMIT_METHODS, SIGNALS
+from ehijax.detectors.data import BIN_KINDS
+from ehijax.detectors.model import LIMIT_METHODS, SIGNALS
 from ehijax.detectors.shapes import Shape as OwnShape
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import species

@@ -13,7 +13,7 @@ from support import approx, cdms, small_detector
 
 import ehijax as ehi
 from ehijax.cli import main
-from ehijax.detectors.model import Bins
+from ehijax.detectors.data import Bins
 from ehijax.io.results.results import Record
 from ehijax.physics.shells import shell_function
 from ehijax.plot.figures import figure_of

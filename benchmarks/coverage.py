@@ -16,15 +16,17 @@ from benchmarks import workloads
 from benchmarks.intervals import CL, DELTA_L, KINDS, SHAPES, Halo, accepted, true_halo
 from benchmarks.workloads import WIMP
 from ehijax.core.sizes import padded, size_class
+from ehijax.likelihood.model import table_of, with_setup
 from ehijax.profile.neyman import Calibrated, Points
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import HaloAt
-from ehijax.profile.toys import finely_binned
+from ehijax.profile.toys import finely_binned, toy_setup
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import Monitor
 from ehijax.solvers import ensemble, exchange
-from ehijax.solvers.active_set import Solution, fill, initial, move_to, slots_for
-from ehijax.solvers.pin import pin_on
+from ehijax.solvers.active_set import Solution, slots_for
+from ehijax.solvers.columns.nodes import Nodes
+from ehijax.solvers.pins import StepPin
 from ehijax.solvers.problem import Columns, Problem, Rows
 
 SPEEDS = np.array([450.0, 500.0, 550.0, 600.0, 700.0, 800.0])
@@ -54,9 +56,9 @@ DETECTORS = {"CDMS-II-Si": lambda signal: workloads.scaled(signal / 3), "germani
 
 @program(static=("slots",))
 def _pinned_fit(problem: Problem, pins: Columns, eta: np.ndarray, slots: int) -> Solution:
-    pin = pin_on(problem, pins, eta)
-    start = move_to(problem, pin, fill(problem, pin, initial(problem, slots)))
-    return exchange.solve(problem, pin, start, 1e-5)[0].solution
+    pin = (nodes := Nodes(problem)).pin(StepPin(pins), eta)
+    start = pin.met_by(nodes.fill(pin, nodes.start(slots)))
+    return exchange.solve(nodes, pin, start, 1e-5)[0].solution
 
 
 def _hypotheses(
@@ -82,16 +84,19 @@ def _hypotheses(
 
 def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -> np.ndarray:
     """That of the plain and the calibrated band, of shape (levels, 2, speeds)."""
-    profile, quantity = profile_of(ehi.Likelihood(detector, WIMP)), HaloAt(SPEEDS)
-    problem, pins = profile.leaf.toy_problem, profile.leaf.toy_pins(quantity, SPEEDS)[0]
+    profile, quantity = profile_of(lik := ehi.Likelihood(detector, WIMP)), HaloAt(SPEEDS)
+    table = table_of(with_setup(lik, toy_setup(lik)))
+    problem, pins = table.problem, table.candidates.columns(SPEEDS)
     eta = np.maximum(halo(SPEEDS), NO_HALO)
     signal = ehi.expected_events(detector, WIMP, halo, edges=finely_binned(detector).edges)
-    gamma = problem.rows.offset + profile.leaf.toy_setup.background.columns.response.sum(axis=0)
+    gamma = problem.rows.offset + table.background.columns.response.sum(axis=0)
     gamma += padded(np.asarray(signal), len(gamma))
     draws = ensemble.draw(problem.rows, gamma, experiments, np.random.default_rng(1))
     which, speed = np.indices((experiments, len(SPEEDS))).reshape(2, -1)
     each = jax.tree.map(lambda x: x[which], draws)
-    rise = ensemble.minima(problem, each, ensemble.Pins(pins, eta, speed)).delta_l
+    rise = ensemble.minima(
+        table.columns, each, (ensemble.Pins(StepPin(pins), speed), eta[speed])
+    ).delta_l
 
     gamma = np.concatenate(list(_hypotheses(problem, pins, eta, draws)))
     points = Points(gamma, None, speed, eta[speed], rise, which)

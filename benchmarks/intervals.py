@@ -18,9 +18,11 @@ from ehijax.inference.halo.fit import fit_of
 from ehijax.likelihood.model import with_wimp
 from ehijax.profile import wimp_toys
 from ehijax.profile.answers import Lanes
-from ehijax.profile.neyman import TIE, Calibrated
+from ehijax.profile.neyman import Calibrated
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import CrossSection, HaloAt, Quantity
+from ehijax.profile.questions import delta_l
+from ehijax.profile.toys import TIE, p_value
 from ehijax.runtime.runs import UNMONITORED
 
 DELTA_L, CL = np.array([1.0, 2.706]), np.array([0.6827, 0.9])
@@ -103,7 +105,7 @@ def _true_point(
     """The test of the true value alone, which is far quicker than finding the edges."""
     inner, is_halo = profile_of(lik, speeds=quantity.entries), isinstance(quantity, HaloAt)
     profile, p = Calibrated(inner, toys, seed, UNMONITORED), np.ones(1)
-    if (rise := profile.delta_l(quantity, truth).value[0])[0] > TIE:
+    if (rise := delta_l(profile, quantity, truth).value[0])[0] > TIE:
         best, first = fit_of(lik, profile.minimum()), np.zeros(1, int)
         above = truth > (best.eta_at(quantity.entries) if is_halo else best.cross_section)
         p, _ = profile.tested(
@@ -121,10 +123,13 @@ def in_family(
     the brightest, or at the speeds of the events the one that is most like a step.
     """
     detector = workloads.scaled(1)
-    leaf = profile_of(ehi.Likelihood(detector, WIMP, family=family)).leaf
-    v, cost, _ = leaf.table.problem.columns
+    layout = profile_of(ehi.Likelihood(detector, WIMP, family=family)).leaf.layout
+    v, cost, _ = layout.table.problem.columns
     wanted = np.where((speed == _PINNED) & (v > STEP), -cost, cost)
-    weight, share = leaf.extreme(wanted[None])[0], SHAPES.index(shape) / 2
+    weight, share = (
+        layout.normalised.brightest(layout.table, wanted[None])[0],
+        SHAPES.index(shape) / 2,
+    )
 
     def unit(x: np.ndarray) -> np.ndarray:
         extreme = np.interp(x, v, np.cumsum(weight[::-1])[::-1] - weight / 2, right=0)
@@ -224,12 +229,11 @@ def _map(axes: dict[str, np.ndarray], shape: str, experiments: int, toys: int) -
     grid = np.reshape(np.meshgrid(*axes.values(), indexing="ij"), (len(axes), -1)).T
     true = int(np.abs(grid - [HEAVY.mass, 1.0][: len(axes)]).sum(axis=1).argmin())
     rise = np.array([ehi.parameter_map(lik, axes).delta_l.flat[true] for lik in liks])
-    rivals = [with_wimp(liks[0], dict(zip(axes, x, strict=True))) for x in grid]
-    truths, own = list(map(wimp_toys.best_expectation, liks)), np.full(experiments, true)
+    rivals = [wimp_toys.Rival(with_wimp(liks[0], dict(zip(axes, x, strict=True)))) for x in grid]
+    truths, own = [wimp_toys.Rival(x).truths()[0] for x in liks], np.full(experiments, true)
     count = toys // 3  # each takes a fit for every rival
     rises, _ = wimp_toys.toy_rises(rivals, truths, own, count, range(experiments), UNMONITORED)
-    p = (1 + np.sum(rises >= rise[:, None] - TIE, axis=1)) / (1 + count)
-    yield from accepted(rise, p, count)
+    yield from accepted(rise, p_value(rises, rise), count)
 
 
 _MASSES = HEAVY.mass * 1.2 ** np.arange(-5, 6)

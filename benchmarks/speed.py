@@ -22,13 +22,12 @@ from benchmarks import (
 )
 from benchmarks.timing import Target, in_own_process, once, timed
 from benchmarks.workloads import WIMP
-from ehijax.profile.tabulated import Tabulated
+from ehijax.profile.options import profile_of
+from ehijax.profile.quantities import HaloAt
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 from ehijax.solvers import certificate
-from ehijax.solvers.active_set import fill, move_to
-from ehijax.solvers.pin import pin_on
 
 #: An answer is right if its −2 ln L is this close to the certified one.
 RIGHT = 0.01
@@ -241,20 +240,23 @@ class Run:
 
 def _one_pass(lik: ehi.Likelihood, v: np.ndarray, eta: np.ndarray) -> Callable[[], np.ndarray]:
     """The certificate of one candidate at each point: no certified answer can cost less."""
-    leaf = Tabulated(lik)
-    shared, pins = (leaf.table.problem, leaf.on_nodes.solution, eta), leaf.table.pins(v)
+    leaf = profile_of(lik).leaf
+    shared, pins = (
+        (leaf.solver().columns, leaf.solver().best.solution, eta),
+        HaloAt(v).pins(leaf.layout),
+    )
     return lambda: run_blocks(_certificates, shared, pins, Batch(1, len(v) // 2))
 
 
 @program
 def _certificates(shared: Any, pins: Any) -> jax.Array:
-    problem, best, eta = shared
-    pin = pin_on(problem, pins)
-    start = fill(problem, pin, best)
+    columns, best, eta = shared
+    pin = columns.pin(pins)
+    start = columns.fill(pin, best)
 
     def gaps(height: jax.Array) -> jax.Array:
-        here = pin.at(height * pin.target.value)
-        return certificate.certify(problem, here, move_to(problem, here, start)).gap
+        here = pin.at(height * pin.aim.value)
+        return certificate.certify(columns, here, here.met_by(start)).gap
 
     return jax.lax.map(gaps, eta).T
 

@@ -17,5 +17,5 @@ def padded(x: Any, length: int, fill: float | Literal["edge"] = 0, axis: int = 0
         return x
     xp, shape = namespace(x), list(x.shape)
     shape[axis] = length - shape[axis]
-    filler = xp.take(x, xp.array([x.shape[axis] - 1]), axis) if fill == "edge" else fill
+    filler = xp.take(xp.asarray(x), xp.array([-1]), axis) if fill == "edge" else fill
     return xp.concatenate([x, xp.broadcast_to(xp.asarray(filler, x.dtype), shape)], axis)

@@ -28,7 +28,7 @@ class Matrix(Resolution):
     """
 
     kind: ClassVar[str] = "matrix"
-    tabulated: ClassVar[bool] = True
+    is_matrix: ClassVar[bool] = True
 
     energies: Float[Values, " knots"]
     chances: Float[Values, "knots columns"]

@@ -201,7 +201,7 @@ class Detector(Pytree):
                 raise InputError("set the energy scale's error by with_energy_scale(0.05)")
             self._set(energy_scale=self.energy_scale.checked())
         quenched = [x.element for x in self.shapes if x.element]
-        if self.resolution.tabulated and (len(self.elements) > 1 or self.energy_scale or quenched):
+        if self.resolution.is_matrix and (len(self.elements) > 1 or self.energy_scale or quenched):
             raise InputError(_MATRIX_ALONE)
         if len(set(quenched)) < len(quenched):
             raise InputError("two shapes move the quenching of one element; keep one")
@@ -275,7 +275,7 @@ class Detector(Pytree):
 
     def with_events(self, events: Float[ValuesLike, " events"]) -> "Detector":
         """This detector with other events. Densities at the old ones, and notes on them, go."""
-        if self.resolution.tabulated or self.templates:
+        if self.resolution.is_matrix or self.templates:
             raise InputError(f"the tables of {self.name} hold for its own data; edit its file")
         background = self.background and self.background.each(
             lambda x: dataclasses.replace(x, at_events=None, per_bin=None)
@@ -342,7 +342,7 @@ class Detector(Pytree):
                     f"an uncertainty of 0 switches the energy scale off; remove {name}"
                 )
             return altered(self, energy_scale=stated and stated._replace(profile=False))
-        if self.resolution.tabulated:
+        if self.resolution.is_matrix:
             raise InputError(f"{self.name}: {_MATRIX_ALONE}")
         scale = (stated or EnergyScale(uncertainty))._replace(uncertainty=uncertainty, profile=True)
         return altered(self, energy_scale=scale._replace(**settings).checked())
@@ -355,7 +355,7 @@ class Detector(Pytree):
         11.0
         """
         scale = checks.scalar("the energy scale", scale, "positive")
-        if self.resolution.tabulated:
+        if self.resolution.is_matrix:
             raise InputError(f"{self.name}: {_MATRIX_ALONE}")
 
         def moved(curve: Curve) -> Curve:

@@ -40,7 +40,7 @@ class Resolution(Pytree):
     #: Whether the observable equals its mean, so that a recoil gives a line and not a density.
     sharp: ClassVar[bool] = False
     #: Whether it is a table of whole bins, which leaves nothing to the mean or the window.
-    tabulated: ClassVar[bool] = False
+    is_matrix: ClassVar[bool] = False
 
     def settings(self) -> dict[str, Any]:
         """The section [resolution] of a detector file."""

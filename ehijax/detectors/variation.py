@@ -43,7 +43,7 @@ def selected(old: "Detector", new: "Detector") -> dict[str, Any]:
         return {}
     (low, high), fields = np.asarray(new.window), dict[str, Any]()
     is_counted = new.bins is not None and new.bins.kind != "curves"
-    if new.templates or (new.resolution.tabulated and not is_counted):
+    if new.templates or (new.resolution.is_matrix and not is_counted):
         raise InputError(f"the tables of {new.name} hold for its whole window; leave that as it is")
 
     def inside(x: Any) -> np.ndarray:

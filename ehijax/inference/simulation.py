@@ -14,7 +14,7 @@ from ehijax.inference.spectra import expected_events
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.toys import MAX_TOYS, checked_seed, finely_binned, require_concrete
-from ehijax.response.arguments import taken
+from ehijax.response.arguments import frozen_for
 
 
 @overload
@@ -54,7 +54,7 @@ def simulate(
     rng = np.random.default_rng(checked_seed(seed))
     count = 1 if size is None else checks.count("size", size, 1, MAX_TOYS)
     require_concrete(detector, wimp)
-    wimp = taken(wimp, detector)
+    wimp = frozen_for(wimp, detector)
     if detector.data.for_likelihood().background is None:
         raise InputError(
             f"{detector.name} has no background model to draw from; give it a [background]"

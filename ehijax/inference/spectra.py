@@ -13,7 +13,7 @@ from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.physics.halos import HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.response.arguments import taken
+from ehijax.response.arguments import frozen_for
 from ehijax.response.halo import halo_rates
 from ehijax.response.sampling import SampledHalo, sample_halo
 
@@ -42,7 +42,7 @@ def expected_events(
     >>> print(f"{ehi.expected_events(silicon, wimp, lambda v: halo.eta(v, wimp, 1e-41)):.3f}")
     2.047
     """
-    wimp = taken(wimp, detector)
+    wimp = frozen_for(wimp, detector)
     bins = detector.window if edges is None else _within(detector, checked_edges("edges", edges))
     counts = halo_rates(detector, wimp, np.zeros(0), bins, _halo_for(detector, eta, v_max)).counts
     return jax.device_put(counts[0] if edges is None else counts)
@@ -67,7 +67,7 @@ def expected_spectrum(
     >>> np.asarray(spectrum).round(3)
     array([0.   , 0.444])
     """
-    wimp = taken(wimp, detector)
+    wimp = frozen_for(wimp, detector)
     wanted = checks.axis("x", x)
     points, halo = _within(detector, wanted), _halo_for(detector, eta, v_max)
     density = halo_rates(detector, wimp, points, detector.window, halo).density

@@ -10,7 +10,7 @@ from ehijax.core.arrays import Scalar
 from ehijax.errors import InputError
 from ehijax.io.tables.notation import plain_text
 from ehijax.io.tables.quantities import words
-from ehijax.io.tables.tables import Table, read_tables
+from ehijax.io.tables.tables import TextTable, read_tables
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.tabulated_halo import TabulatedHalo
 
@@ -99,7 +99,7 @@ def load_halo(
         raise InputError(f"{path}: {error}") from None
 
 
-def _chosen(table: Table, names: list[str], rest: list[int], column: str | int | None) -> int:
+def _chosen(table: TextTable, names: list[str], rest: list[int], column: str | int | None) -> int:
     if column is not None:
         wanted = str(column).lower()
         found = [i for i in rest if wanted in (str(i + 1), table.header.cells[i].lower())]
@@ -113,7 +113,7 @@ def _chosen(table: Table, names: list[str], rest: list[int], column: str | int |
     return found[0]
 
 
-def _values(table: Table, column: int, name: str) -> np.ndarray:
+def _values(table: TextTable, column: int, name: str) -> np.ndarray:
     numbers = [table.number(row, column) for row in table.rows]
     values = np.array([float(f"{digits}e{power}") for digits, power, _ in numbers])
     if match := re.search(r"(?i)(?<![a-z])(log_?10|lg|ln|log)(?![a-z])", name):
@@ -125,7 +125,7 @@ def _values(table: Table, column: int, name: str) -> np.ndarray:
     return values
 
 
-def _speeds(table: Table, column: int, name: str) -> np.ndarray:
+def _speeds(table: TextTable, column: int, name: str) -> np.ndarray:
     if _SCALED.search(name.lower()):
         raise table.error(
             table.header.line, f"the unit of {name!r} is not read; give speeds in km/s"

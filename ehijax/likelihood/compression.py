@@ -56,7 +56,7 @@ def compressed(detector: Detector, halvings: int = 0) -> Data:
     model = data.background
     if not isinstance(data, Events) or model is None or len(data) <= FEW_EVENTS:
         return data
-    if model.parts or detector.resolution.tabulated:  # a rule holds for one smooth shape
+    if model.parts or detector.resolution.is_matrix:  # a rule holds for one smooth shape
         return data
     efficiencies = [element.observed_efficiency for element in detector.elements]
     shapes = efficiencies, detector.resolution, model.at_events, model.spectrum

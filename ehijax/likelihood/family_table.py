@@ -5,22 +5,28 @@ any signal that is linear between nodes, are exact. The nodes run from rest, as 
 detector sees still hold their share of the density.
 """
 
-import numpy as np
-from jaxtyping import Float
+from typing import Any
 
-from ehijax.core.arrays import Values
-from ehijax.core.host import to_host
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import gauss_legendre, safe_divide
+from ehijax.core.pytree import constant, is_traced
 from ehijax.core.sizes import padded
 from ehijax.errors import InputError
 from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import Table, laid_out, table_on
-from ehijax.physics.halo_family import HaloFamily
+from ehijax.physics.halo_family import Family, HaloFamily
 from ehijax.physics.halos import Halo, StandardHalo, flux
 from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import Basis, Range
 from ehijax.response.nodes import SLOWEST_NODE, Features, jumps_of
-from ehijax.solvers.problem import Members
+from ehijax.solvers.columns.mixtures import Mixtures
+from ehijax.solvers.columns.oracle import Members
+from ehijax.solvers.problem import Columns
 
 #: A speed with less than this share of the reference's signal, for the same density, is unseen.
 _UNSEEN = 1e-9
@@ -28,24 +34,26 @@ _UNSEEN = 1e-9
 _MOST_EDGES, _CLASS = 500, 256
 _ANY_WIMP = Wimp(1.0)
 
-Nodes = Float[np.ndarray, " nodes"]
+Speeds = Float[Values, " nodes"]
 
 
-def check_family(family: HaloFamily, basis: Basis, speeds: Range) -> None:
+def check_family(family: object, basis: Basis, speeds: Range) -> None:
     """Refuse a `family` whose references this `basis`, within these `speeds`, cannot hold."""
-    if not isinstance(family, HaloFamily):
+    if not isinstance(family, Family):
         raise InputError(
             f"family must be such as HaloFamily(StandardHalo(), 0.5), not {family!r:.40}"
         )
-    if speeds[0] > 0:
+    if basis.modulates and not all(isinstance(x, StandardHalo) for x in family.references()):
+        raise InputError("on shells a family's references must be standard halos; use steps")
+    halos, basis, (v_min, v_max) = known = to_host(constant((family.references(), basis, speeds)))
+    if is_traced(known):
+        return
+    if v_min > 0:
         raise InputError("a family holds WIMPs of all speeds down to rest; remove v_min")
-    for halo in family.halos:
-        if basis.modulates and not isinstance(halo, StandardHalo):
-            raise InputError("on shells a family's references must be standard halos; use steps")
-        if basis.modulates and halo.v_earth != basis.v_earth:  # type: ignore[attr-defined]
+    for halo in halos:
+        if basis.modulates and vars(halo)["v_earth"] != vars(basis)["v_earth"]:
             raise InputError("the shells and the reference halo differ in v_earth; give both one")
-        end = halo.v_escape if basis.modulates else halo.fastest  # type: ignore[attr-defined]
-        if end > basis.positions(np.asarray(speeds[1])) * (1 + 1e-9):
+        if (end := _last_position(halo, basis)) > basis.positions(np.asarray(v_max)) * (1 + 1e-9):
             raise InputError(f"{basis.top} would cut a reference halo; raise it to {end:g} km/s")
 
 
@@ -53,80 +61,83 @@ def family_table(
     setup: Setup, wimp: Wimp, family: HaloFamily, more: tuple[Features, ...], edges: Values
 ) -> Table:
     """The table for a `family`, with nodes for any `more` features and on both sides of `edges`."""
-    family, basis = to_host((family, setup.basis))
+    xp, (family, basis) = jnp if tracing() else np, to_host((family, setup.basis))
     own, starts = laid_out(setup, wimp, more)
-    top, backgrounds = float(own[-1]), len(setup.background.columns.cost)
-    edges = np.asarray(edges if len(edges) <= _MOST_EDGES else [])
-    ends = [x.v_escape if basis.modulates else x.fastest for x in family.halos]  # type: ignore[attr-defined]
-    parts = [
-        own,
-        np.linspace(SLOWEST_NODE, top, setup.nodes // 2),
-        ends,
-        edges * (1 - 1e-9),
-        edges * (1 + 1e-9),
-    ]
-    parts += [] if basis.modulates else [jumps_of((*setup.features, *more), wimp) * (1 - 1e-9)]
-    v = np.unique(
-        np.clip(np.concatenate(list(map(np.asarray, parts))), min(own[0], SLOWEST_NODE), top)
+    edges, backgrounds = (
+        edges[: len(edges) * (len(edges) <= _MOST_EDGES)],
+        len(setup.background.columns.cost),
     )
+    parts: list[Any] = [own, xp.linspace(SLOWEST_NODE, own[-1], setup.nodes // 2)]
+    parts += [_last_position(x, basis) * np.ones(1) for x in family.halos]
+    parts += [edges * (1 - 1e-9), edges * (1 + 1e-9)]
+    if not basis.modulates:
+        parts.append(jumps_of((*setup.features, *more), wimp) * (1 - 1e-9))
+    v, slowest = xp.concatenate(parts), xp.minimum(own[0], SLOWEST_NODE)
+    v = xp.where(v < slowest, slowest, xp.where(v > own[-1], own[-1], v))
+    v = xp.sort(v) if tracing() else np.unique(v)
     size = len(v) + -(backgrounds + len(v)) % _CLASS
     table = table_on(setup, wimp, padded(v, size, "edge"), starts)
 
-    def on_columns(x: Values) -> np.ndarray:
-        return np.pad(x, (*[(0, 0)] * (x.ndim - 1), (backgrounds, size - len(v))))
+    def on_columns(x: Values) -> Values:
+        return xp.pad(x, (*[(0, 0)] * (x.ndim - 1), (backgrounds, size - len(v))))
 
-    shares = np.array([_shares(x, v, basis) for x in family.halos] or [np.zeros(len(v))])
-    smooth = (1 - family.substructure) * on_columns(shares)
-    least = max(1 - family.deviation, 0.0) * smooth
-    unit = flux(1.0, float(wimp.mass)) / (np.ones_like(v) if basis.modulates else v)
+    shares = xp.stack([_shares(x, v, basis) for x in family.halos] or [np.zeros(len(v))])
+    smooth, deviation = (1 - family.substructure) * on_columns(shares), family.deviation
+    least = xp.where(deviation < 1, 1 - deviation, 0.0) * smooth
     members = Members(
         least,
-        (1 + family.deviation) * smooth - least if family.deviation else None,
+        (1 + deviation) * smooth - least if is_traced(deviation) or deviation else None,
         (smooth - least).sum(axis=1),
-        np.float64(family.substructure),
-        np.array([vars(x)["rho"] for x in family.halos] or [family.rho], float),
-        on_columns(unit),
+        xp.asarray(family.substructure, float),
+        xp.asarray([vars(x)["rho"] for x in family.halos] or [family.rho], float),
+        on_columns(flux(1.0, to_host(wimp.mass)) / (xp.ones_like(v) if basis.modulates else v)),
         smooth + family.substructure * on_columns(np.full(len(v), 1 / len(v))),
     )
-    problem = table.problem
-    seen = is_seen(members, problem.column_sizes()) | (members.unit == 0)
-    position, cost, response = problem.columns
-    columns = type(problem.columns)(position, cost * seen, response * seen[:, None])
-    return table._replace(problem=problem._replace(columns=columns, family=members))
-
-
-def is_seen(members: Members, signal: Float[Values, " columns"]) -> np.ndarray:
-    """Which columns give a `signal` that counts. Or else the resolution's tail would set edges."""
-    each = np.asarray(signal * members.unit)
-    return each > _UNSEEN * np.max(members.typical @ each)
-
-
-def share_above(v: Nodes, speeds: Values) -> Float[np.ndarray, "speeds nodes"]:
-    """Of the WIMPs that each node holds, the share that is faster than each of the `speeds`."""
-    spacing, x = np.diff(v), np.asarray(speeds)[:, None]
-    passed = np.where(spacing > 0, np.clip(safe_divide(x - v[:-1], spacing), 0.0, 1.0), 0.0)
-    # A cell's two nodes hold its WIMPs in two triangles.
-    above = np.pad(spacing * (1 - passed) ** 2, ((0, 0), (0, 1))) + np.pad(
-        spacing * (1 - passed**2), ((0, 0), (1, 0))
+    position, cost, response = table.problem.columns
+    seen = is_seen(members, table.problem.column_sizes()) | (members.unit == 0)
+    columns = Columns(position, cost * seen, response * seen[:, None])
+    return to_host(
+        table._replace(columns=Mixtures(table.problem._replace(columns=columns), members))
     )
-    share = safe_divide(above, np.append(spacing, 0.0) + np.append(0.0, spacing))
-    return np.where(abs(share - (v > x)) < 1e-4, v > x, share)
 
 
-def _shares(halo: Halo, v: Nodes, basis: Basis) -> Nodes:
-    points, weights = gauss_legendre(v[:-1], v[1:], 3)
+def is_seen(members: Members, signal: Float[Values, " columns"]) -> Bool[Values, " columns"]:
+    """Which columns give a `signal` that counts. Or else the resolution's tail would set edges."""
+    each = signal * members.unit
+    return each > _UNSEEN * (members.typical @ each).max()
+
+
+def share_above(v: Speeds, speeds: Values) -> Float[Values, "speeds nodes"]:
+    """Of the WIMPs that each node holds, the share that is faster than each of the `speeds`."""
+    xp, x = namespace(v, speeds), speeds[:, None]
+    spacing, is_faster = xp.diff(v)[None], v[None] > x
+    passed = xp.clip(safe_divide(x - v[None, :-1], spacing), 0.0, 1.0)
+
+    def of_nodes(below: Values, above: Values) -> Values:
+        return xp.pad(below, ((0, 0), (0, 1))) + xp.pad(above, ((0, 0), (1, 0)))
+
+    # A cell's two nodes hold its WIMPs in two triangles.
+    whole = of_nodes(spacing, spacing)
+    share = safe_divide(of_nodes(spacing * (1 - passed) ** 2, spacing * (1 - passed**2)), whole)
+    return xp.where((abs(share - is_faster) < 1e-4) | (whole == 0), is_faster, share)
+
+
+def _last_position(halo: Halo, basis: Basis) -> Scalar:
+    return vars(halo)["v_escape"] if basis.modulates else halo.fastest
+
+
+def _shares(halo: Halo, v: Speeds, basis: Basis) -> Speeds:
+    xp, (t, weight) = jnp if tracing() else np, gauss_legendre(np.zeros(1), np.ones(1), 3)
+    points = v[None, :-1] + t * xp.diff(v)[None]
     if isinstance(halo, StandardHalo) and basis.modulates:
-        mass = weights * points**2 * np.exp(-((points / halo.v0) ** 2)) * (points < halo.v_escape)
-        upper = np.sum(mass * (points - v[:-1]), axis=0) / np.diff(v)
-        found = np.append(mass.sum(axis=0) - upper, 0.0) + np.append(0.0, upper)
+        density = points**2 * xp.exp(-((points / halo.v0) ** 2)) * (points < halo.v_escape)
+        mass = weight * xp.diff(v)[None] * density
+        lower, upper = (xp.sum(mass * part, axis=0) for part in (1 - t, t))
+        found = xp.append(lower, 0.0) + xp.append(0.0, upper)
     else:  # a node's step is the mean of η in the cell below it, less that in the cell above
-        speeds = np.append(0.0, points.ravel())
-        eta = np.asarray(
-            halo.eta(padded(speeds, len(speeds) + -len(speeds) % 4096), _ANY_WIMP, 1.0)
-        )
-        means = np.sum(weights * eta[1 : len(speeds)].reshape(points.shape), axis=0) / weights.sum(
-            axis=0
-        )
-        found = v * np.maximum(-np.diff(np.concatenate([eta[:1], means, [0.0]])), 0.0)
-        found *= v <= halo.fastest
+        speeds = xp.append(0.0, points.ravel())
+        eta = to_host(halo.eta(padded(speeds, len(speeds) + -len(speeds) % 4096), _ANY_WIMP, 1.0))
+        means = xp.sum(weight * eta[1 : len(speeds)].reshape(points.shape), axis=0)
+        drops = -xp.diff(xp.concatenate([eta[:1], means, np.zeros(1)]))
+        found = xp.where((drops > 0) & (v <= halo.fastest), v * drops, 0.0)
     return found / found.sum()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,15 @@ from ehijax.errors import InputError
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
 from ehijax.likelihood.family_table import check_family
-from ehijax.likelihood.setup import Setup, can_slide, default_nodes, padding_rows, set_up
+from ehijax.likelihood.setup import Setup, default_nodes, padding_rows, set_up
 from ehijax.likelihood.table import Candidates, Table, halo_column, tabulate
 from ehijax.likelihood.terms import dimensions
-from ehijax.physics.halo_family import UNTRACED, HaloFamily
+from ehijax.physics.halo_family import Family, HaloFamily
 from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import Code, code_of, thawed, with_code
 from ehijax.physics.parameters import with_parameters
-from ehijax.response.arguments import non_relativistic, taken
+from ehijax.response.arguments import frozen_for, non_relativistic
 from ehijax.response.basis import Basis
 from ehijax.response.nodes import SLOWEST_NODE
 from ehijax.response.sampling import USUAL_V_MAX, SampledHalo, sample_halo
@@ -43,6 +43,21 @@ from ehijax.solvers.problem import Columns, Problem
 
 #: The logarithm of a height may rise by so much.
 _ROUNDING = 1e-9
+
+
+class Effort(NamedTuple):
+    """How much work a likelihood's fits take.
+
+    Attributes:
+        halvings: how often the cells of compressed events are halved.
+        asked: which of "nodes" and "slots" the user chose. Those hold for any other detectors too,
+            and such nodes are never changed.
+    """
+
+    nodes: int
+    slots: int
+    halvings: int
+    asked: tuple[str, ...]
 
 
 class Likelihood(Pytree):
@@ -84,14 +99,14 @@ class Likelihood(Pytree):
     slots: int = static()
     compress: bool = static(default=True)
     basis: Basis = StepBasis()
-    family: HaloFamily | None = None
+    family: Family | None = None
     #: Whether `v_max` was asked for.
     _cuts_halos: bool = static(default=False, init=False)
     _code: Code | None = dataclasses.field(default=None, init=False)
     _witnesses: tuple[Witness, ...] = static(default=(), init=False)
-    #: How often the cells of compressed events are halved, and whether steps may leave the nodes.
+    #: The rest of its `Effort`.
     _halvings: int = static(default=0, init=False)
-    _may_slide: bool = static(default=True, init=False)
+    _asked: tuple[str, ...] = static(default=(), init=False)
     _original: dataclasses.InitVar[Any] = Itself()
     # No fields: `setup_of` and `table_of` keep these on an instance.
     _setup = _exact_setup = _table = None
@@ -108,7 +123,7 @@ class Likelihood(Pytree):
         compress: bool = True,
         basis: Basis | None = None,
         _original: "Likelihood | None" = None,
-        family: HaloFamily | None = None,
+        family: Family | None = None,
     ) -> None:
         group = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
         basis = StepBasis() if basis is None else basis
@@ -116,7 +131,7 @@ class Likelihood(Pytree):
         if _original is not None and wimp is _original.wimp:  # other options for the same model
             wimp = wimp_of(_original)
             detectors_of(_original)
-        wimp = taken(wimp, *group, lasting=True)
+        wimp = frozen_for(wimp, *group, lasting=True)
         group = tuple(copied(d) if is_users(type(d.resolution)) else d for d in group)
         if _original is not None and v_max is _original.v_max:  # what was a default stays one
             v_max = halo_cut(_original)
@@ -131,18 +146,18 @@ class Likelihood(Pytree):
         self._set(_code=code_of(wimp), _witnesses=witnesses(group))
         self._set(compress=bool(compress), basis=basis, family=family)
         if family is not None:
-            require_untraced()
             check_family(family, basis, (v_min, v_max))
 
         if _original is not None:  # from `dataclasses.replace`: what was a default stays one
-            usual, enough = _defaults(_original, _data(_original, exact=False))
-            nodes = None if nodes == _original.nodes == usual else nodes
-            slots = None if slots == _original.slots == enough else slots
+            kept = _asked_values(_original)
+            nodes = kept.get("nodes") if nodes == _original.nodes else nodes
+            slots = kept.get("slots") if slots == _original.slots else slots
         data, (_, spare) = _data(self, exact=False), dimensions(self.detectors)
         usual, enough = _defaults(self, data)
         self._set(
             nodes=usual if nodes is None else checks.count("nodes", nodes, 16, 16384),
             slots=enough if slots is None else checks.count("slots", slots, spare + 2, 1024),
+            _asked=tuple(x for x, n in (("nodes", nodes), ("slots", slots)) if n is not None),
         )
         if not tracing():
             self._set(_setup=_set_up(self, data))
@@ -243,7 +258,7 @@ def wimp_of(likelihood: Likelihood) -> Wimp:
 
 def seen_by(likelihood: Likelihood, *others: Detector) -> Likelihood:
     """`likelihood`, with its WIMP frozen for the elements of `others` too."""
-    return altered(likelihood, _code=code_of(taken(wimp_of(likelihood), *others)))
+    return altered(likelihood, _code=code_of(frozen_for(wimp_of(likelihood), *others)))
 
 
 def detectors_of(likelihood: Likelihood) -> tuple[Detector, ...]:
@@ -286,7 +301,8 @@ def remade(likelihood: Likelihood, **changes: Any) -> Likelihood:
     names = (field.name for field in dataclasses.fields(likelihood) if field.init)
     fields = {name: getattr(likelihood, name) for name in names}
     fields |= {"detectors": detectors_of(likelihood), "wimp": wimp_of(likelihood)}
-    fields["v_max"] = halo_cut(likelihood)
+    fields |= {"v_max": halo_cut(likelihood), "nodes": None, "slots": None}
+    fields |= _asked_values(likelihood)
     return Likelihood(**fields | changes)
 
 
@@ -297,7 +313,7 @@ def halo_cut(likelihood: Likelihood) -> Scalar | None:
 
 def highest_speed(halo: object) -> Scalar:
     """The `v_max` that holds all of a `halo` or a family, and is at least the usual one."""
-    halos = halo.halos if isinstance(halo, HaloFamily) else (halo,)
+    halos = halo.references() if isinstance(halo, Family) else (halo,)
     ends = [USUAL_V_MAX, *(x.fastest for x in halos if isinstance(x, Halo))]
     return constant(namespace(ends).asarray(ends).max())
 
@@ -312,49 +328,53 @@ def holding(likelihood: Likelihood, halo: object) -> Likelihood:
 
 
 def unchecked(
-    detectors: Sequence[Detector], wimp: Wimp, cuts_halos: bool = False, **options: Any
+    detectors: Sequence[Detector],
+    wimp: Wimp,
+    cuts_halos: bool = False,
+    asked: tuple[str, ...] = (),
+    **options: Any,
 ) -> Likelihood:
     """A likelihood that has no table yet, and may be unable to fit its data."""
-    fields = {"detectors": tuple(detectors), "wimp": thawed(wimp), "_code": code_of(wimp)}
-    usual = {"v_min": 0.0, "v_max": USUAL_V_MAX, "nodes": 0, "slots": 0, "_cuts_halos": cuts_halos}
+    fields: dict[str, Any] = {
+        "detectors": tuple(detectors),
+        "wimp": thawed(wimp),
+        "_code": code_of(wimp),
+    }
+    usual = {"v_min": 0.0, "v_max": USUAL_V_MAX, "nodes": 0, "slots": 0}
+    fields |= {"_cuts_halos": cuts_halos, "_asked": asked}
     return altered(object.__new__(Likelihood), **fields | usual | options)
 
 
 def with_detectors(likelihood: Likelihood, detectors: Sequence[Detector]) -> Likelihood:
-    """`likelihood`, `unchecked`, for some of its own `detectors` or for variations of them."""
+    """`likelihood`, `unchecked`, for other `detectors` or for variations of its own."""
     names: tuple[str, ...] = "v_min", "v_max", "nodes", "slots", "compress", "basis", "family"
-    names += "_witnesses", "_halvings", "_may_slide", "_cuts_halos"
+    names += "_witnesses", "_halvings", "_asked", "_cuts_halos"
     found = unchecked(detectors, wimp_of(likelihood), **{x: getattr(likelihood, x) for x in names})
-    if len(detectors) < len(likelihood.detectors) and has_default_nodes(likelihood):
-        return with_defaults(found)
-    return found
+    are_own = [x.name for x in detectors] == [x.name for x in likelihood.detectors]
+    return found if are_own else with_defaults(found)
 
 
 def with_family(likelihood: Likelihood, family: HaloFamily | None) -> Likelihood:
     """`likelihood`, `unchecked`, for another `family` of halos."""
     if family is not None:
-        require_untraced()
         likelihood = holding(likelihood, family)
         check_family(family, likelihood.basis, (likelihood.v_min, likelihood.v_max))
     return altered(with_detectors(likelihood, likelihood.detectors), family=family)
 
 
-def require_untraced() -> None:
-    """Refuse a family of halos under a transformation: its table is made on the host."""
-    if tracing():
-        raise InputError(UNTRACED)
-
-
 def with_defaults(likelihood: Likelihood) -> Likelihood:
-    """An `unchecked` likelihood with the nodes and the slots that suit its data."""
+    """An `unchecked` likelihood with the nodes and slots that suit its data, unless asked for."""
     nodes, slots = _defaults(likelihood, _data(likelihood, exact=False))
-    return altered(likelihood, nodes=nodes, slots=slots)
+    asked, (_, spare) = _asked_values(likelihood), dimensions(likelihood.detectors)
+    slots = max(asked.get("slots", slots), spare + 2)
+    return altered(likelihood, nodes=asked.get("nodes", nodes), slots=slots)
 
 
 def with_wimp(likelihood: Likelihood, parameters: Mapping[str, Scalar | Values]) -> Likelihood:
     """`likelihood`, `unchecked`, for a WIMP with other `parameters`."""
     wimp = thawed(with_parameters(wimp_of(likelihood), parameters))
-    return altered(with_detectors(likelihood, likelihood.detectors), wimp=wimp)
+    setups = {name: x for name, x in vars(likelihood).items() if name in ("_setup", "_exact_setup")}
+    return altered(with_detectors(likelihood, likelihood.detectors), wimp=wimp, **setups)
 
 
 def with_setup(likelihood: Likelihood, setup: Setup) -> Likelihood:
@@ -364,27 +384,32 @@ def with_setup(likelihood: Likelihood, setup: Setup) -> Likelihood:
     )
 
 
-def with_finer_cells(likelihood: Likelihood, like: Likelihood | None = None) -> Likelihood:
-    """`likelihood` with its events compressed in cells half as wide, or else as wide as `like`."""
-    halvings = likelihood._halvings + 1 if like is None else like._halvings
-    if halvings <= likelihood._halvings:
-        return likelihood
-    return altered(with_detectors(likelihood, likelihood.detectors), _halvings=halvings)
+def effort_of(likelihood: Likelihood) -> Effort:
+    """The work that its fits start with."""
+    return Effort(likelihood.nodes, likelihood.slots, likelihood._halvings, likelihood._asked)
 
 
-def on_nodes_only(likelihood: Likelihood) -> Likelihood:
-    """`likelihood` for a solver whose steps do not slide, which needs more nodes."""
-    if not setup_of(likelihood).slides:
-        return likelihood
-    nodes = likelihood.nodes * (2 if has_default_nodes(likelihood) else 1)
-    return altered(with_detectors(likelihood, likelihood.detectors), _may_slide=False, nodes=nodes)
+def with_effort(likelihood: Likelihood, effort: Effort) -> Likelihood:
+    """`likelihood` for another `effort`. It keeps whatever of its setup and table still holds."""
+    if effort.halvings != likelihood._halvings:
+        fresh = with_detectors(likelihood, likelihood.detectors)
+        likelihood = altered(fresh, _halvings=effort.halvings, nodes=effort.nodes)
+    elif effort.nodes != likelihood.nodes:
+        likelihood = with_setup(likelihood, altered(setup_of(likelihood), nodes=effort.nodes))
+    is_same = effort.slots == likelihood.slots
+    return likelihood if is_same else altered(likelihood, slots=effort.slots)
 
 
-def has_default_nodes(likelihood: Likelihood) -> bool:
-    """Whether `likelihood` has the nodes that it would get without asking."""
-    return likelihood.nodes == default_nodes(
-        likelihood.detectors, _data(likelihood, exact=False), likelihood.basis
-    )
+def with_finer_cells(likelihood: Likelihood) -> Likelihood:
+    """`likelihood` with its events compressed in cells half as wide."""
+    effort = effort_of(likelihood)
+    return with_effort(likelihood, effort._replace(halvings=effort.halvings + 1))
+
+
+def orbit_of(likelihood: Likelihood) -> Scalar | None:
+    """The yearly swing of the Earth's speed [km/s], if any of its data are amplitudes."""
+    has_amplitudes = any(detector.is_modulation for detector in likelihood.detectors)
+    return vars(likelihood.basis)["v_orbit"] if has_amplitudes else None
 
 
 def halo_likelihood(
@@ -430,9 +455,11 @@ def _data(likelihood: Likelihood, exact: bool) -> list[Data]:
 
 def _set_up(likelihood: Likelihood, data: list[Data]) -> Setup:
     detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
-    setup = set_up(detectors, data, speeds, likelihood.nodes, likelihood.basis)
-    slides = likelihood._may_slide and likelihood.family is None
-    return altered(setup, slides=slides and can_slide(detectors, data, setup.basis))
+    return set_up(detectors, data, speeds, likelihood.nodes, likelihood.basis)
+
+
+def _asked_values(likelihood: Likelihood) -> dict[str, int]:
+    return {name: getattr(likelihood, name) for name in likelihood._asked}
 
 
 def _defaults(likelihood: Likelihood, data: list[Data]) -> tuple[int, int]:

@@ -19,9 +19,10 @@ from ehijax.response.kernel import Kernel
 from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.sampling import SampledHalo
 from ehijax.response.steps import BLOCK, Speeds
-from ehijax.solvers.pin import Quantity
+from ehijax.solvers.columns.base import ColumnSet
+from ehijax.solvers.columns.nodes import Nodes
+from ehijax.solvers.places import place_of, position_at
 from ehijax.solvers.problem import REGULARISER, Columns, Problem
-from ehijax.solvers.spline import place_of, position_at, smooth_runs
 
 #: A step that gives fewer events than this per unit of η gives none.
 _INVISIBLE = 1e-100
@@ -56,13 +57,17 @@ class Candidates(Pytree):
 
 def halo_column(setup: Setup, wimp: Wimp, halo: SampledHalo) -> Columns:
     """One column for a whole `halo` function."""
+    rows, amplitude = len(setup.unit) + 1, None
     if setup.modulated is not None:
-        raise InputError(
-            "modulation amplitudes cannot be tested against one given halo function; fit them by"
-            " best_fit or parameter_map, or leave them out"
-        )
-    signal = halo_rows(setup.kernel, len(setup.unit) + 1, wimp, halo)
-    return _as_columns(*_roles(setup), Signals(signal[None], None), np.zeros(1))[0]
+        if halo.amplitude is None:
+            raise InputError(
+                "modulation amplitudes need a halo that is known in the Galaxy's frame, and a"
+                " function or a table of speeds on Earth is not; give a StandardHalo to"
+                " cross_section_interval or cross_section_map, or fit them by best_fit"
+            )
+        amplitude = halo_rows(setup.kernel, rows, wimp, halo.amplitude)[None]
+    signals = Signals(halo_rows(setup.kernel, rows, wimp, halo)[None], amplitude)
+    return _as_columns(*_roles(setup), signals, np.zeros(1))[0]
 
 
 class Table(NamedTuple):
@@ -72,11 +77,27 @@ class Table(NamedTuple):
     order, and the last is repeated up to a whole number of blocks.
     """
 
-    problem: Problem
+    columns: ColumnSet
     onsets: Onsets
     candidates: Candidates
-    #: The problem without any step. Derivatives through it spare a pass over the whole table.
-    background: Problem
+
+    @property
+    def problem(self) -> Problem:
+        return self.columns.problem
+
+    @property
+    def setup(self) -> Setup:
+        return self.candidates.setup
+
+    @property
+    def background(self) -> Problem:
+        """The problem without any step. Derivatives through it spare a pass over the table."""
+        return self.setup.background
+
+    @property
+    def backgrounds(self) -> int:
+        """How many columns are background normalisations."""
+        return len(self.background.columns.cost)
 
     @property
     def owner(self) -> Int[Values, " rows"]:
@@ -87,10 +108,6 @@ class Table(NamedTuple):
     def real_rows(self) -> int:
         """How many rows are not inert: fewer than the data, if events were compressed."""
         return self.candidates.setup.real_rows
-
-    def pins(self, v: Speeds, quantity: str = "average") -> Quantity:
-        """What pins the halo function's `quantity` at each of the speeds `v`."""
-        return self.candidates.setup.basis.pins(v, quantity, self.candidates.columns)
 
 
 def tabulate(setup: Setup, wimp: Wimp, more: tuple[Features, ...] = ()) -> Table:
@@ -107,9 +124,7 @@ def table_on(setup: Setup, wimp: Wimp, v: Speeds, starts: Onsets) -> Table:
         if regulariser is not None:
             regulariser = namespace(regulariser).pad(regulariser, (nuisances, 0))
     problem = setup.background._replace(columns=columns, regulariser=regulariser)
-    if setup.slides:
-        problem = problem._replace(runs=on_host(smooth_runs)(columns))
-    return Table(problem, starts, candidates, setup.background)
+    return Table(Nodes(problem), starts, candidates)
 
 
 def carried(setup: Setup, wimp: Wimp, v: Speeds) -> Speeds:
@@ -127,11 +142,9 @@ def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
 def laid_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Speeds, Onsets]:
     """The nodes, and where the signal sets in."""
     starts = onsets(setup.features, wimp)
-    v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes, setup.slides)
+    v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
     if more:
-        others = place_nodes(
-            more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2, setup.slides
-        )
+        others = place_nodes(more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2)
         xp = namespace(v, others)
         v = xp.sort(xp.concatenate([v, setup.basis.positions(others)]))
     columns = len(setup.background.columns.cost) + len(v)

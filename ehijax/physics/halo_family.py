@@ -1,5 +1,6 @@
 """The halos between one given halo and any halo at all."""
 
+import abc
 from collections.abc import Sequence
 
 from ehijax.core import checks
@@ -9,7 +10,19 @@ from ehijax.errors import InputError
 from ehijax.physics.halos import Halo
 
 
-class HaloFamily(Pytree):
+class Family(Pytree, abc.ABC):
+    """A convex set of halos, to which a likelihood keeps. `profile.halo_sets` fits each kind."""
+
+    @abc.abstractmethod
+    def description(self) -> str:
+        """The family in a few words."""
+
+    def references(self) -> tuple[Halo, ...]:
+        """The halos round which it lies, if there are any."""
+        return ()
+
+
+class HaloFamily(Family):
     """Every mixture of ρ_j [(1 − ε) g + ε s], with |g − f_j| ≤ Δ f_j at each speed.
 
     The f_j are the speed distributions of some reference `halos`, and ρ_j their densities. g and s
@@ -41,20 +54,22 @@ class HaloFamily(Pytree):
         group = tuple(halos) if isinstance(halos, list | tuple) else (halos,)
         if not all(isinstance(halo, Halo) for halo in group):
             raise InputError("a family's references must each be a StandardHalo or a TabulatedHalo")
-        if is_traced(group, deviation, substructure, rho):
-            raise InputError(UNTRACED)
         deviation = checks.scalar("deviation", deviation)
-        if (substructure := checks.scalar("substructure", substructure)) > 1:
+        substructure = checks.scalar("substructure", substructure)
+        if not is_traced(substructure) and substructure > 1:
             raise InputError(f"substructure is a share from 0 to 1, not {substructure:g}")
         if group and rho is not None:
             raise InputError("each reference halo has its own rho; remove that of the family")
         if not group:
-            if deviation or 0 < substructure < 1:
+            if is_traced(deviation, substructure) or deviation or 0 < substructure < 1:
                 raise InputError(
                     "a deviation or substructure needs a reference; add StandardHalo()"
                 )
             rho, substructure = checks.scalar("rho", 0.3 if rho is None else rho, "positive"), 1.0
         self._set(halos=group, deviation=deviation, substructure=substructure, rho=rho)
+
+    def references(self) -> tuple[Halo, ...]:
+        return self.halos
 
     def description(self) -> str:
         """The family in a few words."""
@@ -71,16 +86,14 @@ class HaloFamily(Pytree):
         return f"{text}, with {' and '.join(parts)}" if parts else text
 
 
-UNTRACED = "a family of halos cannot be used under jit, vmap or grad; call this outside them"
-
-
 def has_many_members(halo: object) -> bool:
     """Whether `halo` is a family of more than one halo."""
-    return isinstance(only_member(halo), HaloFamily)
+    return isinstance(only_member(halo), Family)
 
 
 def only_member(halo: object) -> object:
     """The one halo of a family that has no other, and else `halo` itself."""
     if isinstance(halo, HaloFamily) and len(halo.halos) == 1:
-        return halo if halo.deviation or halo.substructure else halo.halos[0]
+        freedom = halo.deviation, halo.substructure
+        return halo if is_traced(freedom) or any(freedom) else halo.halos[0]
     return halo

@@ -101,7 +101,11 @@ class Accuracy(NamedTuple):
                     claim = f"{name} was not estimated"
                 yield f"Not certified{where}: {claim.format(size)}", remedy
 
-    def warn(self, delta_l: Any = 0.0) -> None:
-        """Give an `AccuracyWarning` for each shortfall. Traced ones cannot be looked at."""
-        for note, remedy in () if is_traced(self, delta_l) else self.shortfalls(delta_l):
+    def warn(self, delta_l: Any = 0.0, has_only_bounds: bool = False) -> None:
+        """Give an `AccuracyWarning` for each shortfall. Traced ones cannot be looked at.
+
+        Nothing would close the gap of limits that give only bounds, so a note tells of that one.
+        """
+        own = self._replace(gap=0.0) if has_only_bounds else self
+        for note, remedy in () if is_traced(self, delta_l) else own.shortfalls(delta_l):
             warnings.warn(f"n{note[1:]}; {remedy} may cure it", AccuracyWarning, stacklevel=4)

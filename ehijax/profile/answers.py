@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace
 from ehijax.likelihood.model import Likelihood
 from ehijax.profile.accuracy import Accuracy
 
@@ -79,12 +80,18 @@ class Optimum(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """Minima on a grid, as −2 ln L or as ΔL. `more` is whatever else belongs to each."""
+    """Minima on a grid, as −2 ln L or as ΔL.
+
+    Attributes:
+        more: whatever else belongs to each.
+        outer: as for `Halos`.
+    """
 
     value: Float[Values, "rows columns"]
     accuracy: Accuracy
     more: Any = None
     searched: Searched | None = None
+    outer: dict[str, Float[np.ndarray, "rows columns"]] | None = None
 
 
 class Lanes(NamedTuple):
@@ -125,8 +132,19 @@ class Range(NamedTuple):
             zeros + np.nan, zeros, zeros, zeros, halo, zeros.astype(int), Accuracy(zeros, zeros)
         )
 
+    def emptied(self, is_empty: Bool[Values, "*edges"]) -> "Range":
+        """These edges, but `empty` ones wherever no halo is within the level."""
+        xp = namespace(self, is_empty)
 
-def taken(answers: T, index: Any) -> T:
+        def cleared(x: Any) -> Any:
+            return xp.where(is_empty, 0, x) if np.ndim(x) else x
+
+        own = {x: getattr(self, x) for x in ("slope", "value", "rise", "cause", "accuracy")}
+        edge = xp.where(is_empty, np.nan, self.edge)
+        return self._replace(edge=edge, **jax.tree.map(cleared, own))
+
+
+def at_index(answers: T, index: Any) -> T:
     """The `answers` at `index`. A single number stands for all of them, and stays."""
     return jax.tree.map(lambda x: x[index] if np.ndim(x) else x, answers)
 

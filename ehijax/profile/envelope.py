@@ -13,9 +13,9 @@ from jax import Array
 
 from ehijax.core.host import to_host, untransformed
 from ehijax.core.numerics import first_order, with_derivative_of
-from ehijax.core.pytree import altered, constant, is_traced
-from ehijax.detectors.model import require_fixed_scale
-from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_finer_cells
+from ehijax.core.pytree import constant, is_traced
+from ehijax.detectors.model import with_free_scale
+from ehijax.likelihood.model import Likelihood, effort_of, setup_of, wimp_of, with_effort
 from ehijax.likelihood.table import Candidates, carried
 from ehijax.profile.answers import Halos, Optimum
 from ehijax.profile.options import profile_of
@@ -24,15 +24,14 @@ from ehijax.solvers.problem import objective
 
 
 def is_only_differentiated(likelihood: Likelihood) -> bool:
-    """Whether it is traced, and yet its values are known."""
-    return (
-        likelihood.family is None and is_traced(likelihood) and not is_traced(constant(likelihood))
-    )
+    """Whether it is over any halo at fixed scales, and traced although its values are known."""
+    if likelihood.family is not None or with_free_scale(likelihood.detectors):
+        return False
+    return is_traced(likelihood) and not is_traced(constant(likelihood))
 
 
 def differentiated_minimum(likelihood: Likelihood) -> Optimum:
     """The minimum of such a `likelihood`, whose value has derivatives."""
-    require_fixed_scale(likelihood.detectors, "an analysis under jit, vmap or grad")
     inputs = setup_of(likelihood), wimp_of(likelihood)
     leaves, structure = jax.tree.flatten(inputs)
     varied = tuple(i for i, x in enumerate(leaves) if is_traced(x))
@@ -41,7 +40,7 @@ def differentiated_minimum(likelihood: Likelihood) -> Optimum:
         best = profile_of(known).minimum()
         slopes = to_host(_slopes(jax.tree.unflatten(structure, fixed), best.halo, varied))
     change = sum(jnp.sum(x * leaves[i]) for i, x in zip(varied, slopes, strict=True))
-    used = altered(with_finer_cells(likelihood, best.likelihood), slots=best.likelihood.slots)
+    used = with_effort(likelihood, effort_of(best.likelihood))
     return best._replace(value=first_order(with_derivative_of(best.value, change)), likelihood=used)
 
 

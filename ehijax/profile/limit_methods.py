@@ -34,7 +34,7 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
     unbinned = detector.data.unbinned
     if method is None:
         method = detector.limit_method or ("maximum-gap" if unbinned else "poisson")
-        if detector.resolution.tabulated and not detector.limit_method:
+        if detector.resolution.is_matrix and not detector.limit_method:
             method = "two-sided" if detector.background else "poisson"
     if method not in LIMIT_METHODS:
         raise unknown("limit method", str(method), LIMIT_METHODS)
@@ -57,7 +57,7 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
 
 def null_method(detector: Detector, method: str | None = None) -> str:
     """The method by which `detector` enters a verdict. A cap cannot follow a free scale."""
-    if (method or detector.limit_method) not in RATIOS and not detector.resolution.tabulated:
+    if (method or detector.limit_method) not in RATIOS and not detector.resolution.is_matrix:
         require_fixed_scale([detector], "a null experiment's limit", "use compatibility, or ")
     return limit_method(detector, method)
 

@@ -10,29 +10,29 @@ the edge, and ln p is interpolated between them. All values share their random n
 the edges smooth.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.profile.accuracy import Accuracy
-from ehijax.profile.answers import Curve, Halos, Lanes, Optimum, Range, taken
-from ehijax.profile.base import Hypotheses, Profile, Question
+from ehijax.profile.answers import Lanes, Range, at_index
+from ehijax.profile.base import Hypotheses, Profile, Wrapper
 from ehijax.profile.levels import Levels
+from ehijax.profile.nominal import drawn
 from ehijax.profile.quantities import Quantity
-from ehijax.profile.toys import Toys
+from ehijax.profile.toys import TIE, Toys, p_value
 from ehijax.runtime.blocks import run_on_host
 from ehijax.runtime.runs import Monitor
-from ehijax.solvers.ensemble import Minima
 
-#: A toy whose ΔL is this close to the data's counts as equal, as one with the same events is.
-TIE = 2e-3
 #: Toys that are drawn together, and that are solved together between two checkpoints.
 _BATCH, _CHUNK = 2048, 32768
+#: A value whose ΔL is this far above the least stands for the best one.
+_BESIDE_BEST = 0.01
 
 
-class Trials(NamedTuple):
+class Bracketing(NamedTuple):
     """How closely an edge is bracketed.
 
     Attributes:
@@ -47,9 +47,9 @@ class Trials(NamedTuple):
 
 
 #: For many edges. Over a whole set of halos, ln p is smooth even for few events.
-COARSE = Trials(0.25 * 2.0 ** np.arange(9), 1.0, np.inf)
+COARSE = Bracketing(0.25 * 2.0 ** np.arange(9), 1.0, np.inf)
 #: For one halo, where few events make p jump as the ordering changes.
-FINE = Trials((0.25 * np.arange(1, 41)) ** 2, 1 / 3, 1 / 128)
+FINE = Bracketing((0.25 * np.arange(1, 41)) ** 2, 1 / 3, 1 / 128)
 
 
 class Points(NamedTuple):
@@ -63,14 +63,20 @@ class Points(NamedTuple):
     seed: Int[np.ndarray, " points"]
 
 
-class Calibrated(Profile):
+class Calibrated(Wrapper):
     """A profile whose intervals take their levels from `count` toys at each value tested."""
 
     def __init__(
-        self, inner: Profile, count: int, seed: int, monitor: Monitor, trials: Trials = COARSE
+        self,
+        inner: Profile,
+        count: int,
+        seed: int,
+        monitor: Monitor,
+        bracketing: Bracketing = COARSE,
     ) -> None:
-        self._inner, self._count, self._seed = inner, count, seed
-        self._monitor, self._trials = monitor, trials
+        super().__init__(inner)
+        self._count, self._seed = count, seed
+        self._monitor, self._bracketing = monitor, bracketing
 
     def interval(self, quantity: Quantity, levels: Levels) -> Range:
         """An edge that is open at any level needs no toys, and keeps the level of χ²."""
@@ -88,24 +94,24 @@ class Calibrated(Profile):
     ) -> tuple[np.ndarray, float]:
         """The p-value of the hypothesis at each edge `found`, and the toys' largest gap."""
         rest = found.halo.outer, entry, found.value, found.rise, np.full(len(entry), self._seed)
-        truths = found.halo, *self.leaf.other_truths(quantity.take(entry), found.halo, found.value)
+        truths = (
+            found.halo,
+            *quantity.take(entry).other_truths(self.leaf.layout, found.halo, found.value),
+        )
         p, gaps = np.max(
             [self.p_values(quantity, Points(self.expected(x), *rest)) for x in truths], 0
         )
         return p, gaps.max()
 
     def p_values(self, quantity: Quantity, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """The p-value of each point, and the largest gap among its toys.
-
-        The data count as one more toy, so that a true point has p ≤ α with a chance of at most α.
-        """
-        count, leaf = self._count, self.leaf
+        """The p-value of each point, and the largest gap among its toys."""
+        count = self._count
 
         def refitted(points: Points, start: int) -> list[np.ndarray]:
             size, parts = min(_BATCH, count - start), []
-            for own in (taken(points, i) for i in range(len(points.value))):
+            for own in (at_index(points, i) for i in range(len(points.value))):
                 rng = np.random.default_rng([int(own.seed), start])
-                parts.append(Toys.drawn(leaf.toy_problem.rows, own.gamma, own.outer, size, rng))
+                parts.append(drawn(self, own.gamma, own.outer, size, rng))
             point = np.arange(len(parts)).repeat(size)
             found = self.refit(
                 Toys.joined(parts), Hypotheses(quantity, points.entry, points.value, point)
@@ -113,13 +119,12 @@ class Calibrated(Profile):
             return [np.reshape(x, (-1, size)) for x in (found.delta_l, found.gap)]
 
         def tested(chosen: slice) -> tuple[np.ndarray, np.ndarray]:
-            own = taken(points, chosen)
+            own = at_index(points, chosen)
             found = [refitted(own, start) for start in range(0, count, _BATCH)]
             rises, gaps = (np.hstack(x) for x in zip(*found, strict=True))
-            above = np.sum(rises >= own.delta_l[:, None] - TIE, axis=1)
-            return (1 + above) / (1 + count), gaps.max(axis=1)
+            return p_value(rises, own.delta_l), gaps.max(axis=1)
 
-        size, inputs = max(_CHUNK // count, 1), (leaf.likelihood, vars(quantity), points, count)
+        size, inputs = max(_CHUNK // count, 1), (self.inputs, quantity, points, count)
         p, gaps = run_on_host(tested, inputs, len(points.value), size, self._monitor, "calibration")
         return p, gaps
 
@@ -127,72 +132,64 @@ class Calibrated(Profile):
         self, quantity: Quantity, delta_l: np.ndarray, alpha: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The ΔL for each row of `alpha`, side, level and entry; and the toys' largest gap."""
-        searches, gap = self._searches(quantity, delta_l, alpha)
+        least = float(self.least_delta_l())
+        searches, gap = self._searches(quantity, delta_l, alpha, least)
         found = np.array([x.critical(alpha) if x.tests else delta_l + 0 * alpha for x in searches])
-        return found.reshape(2, len(quantity), *alpha.shape).transpose(2, 0, 3, 1), gap
+        found, shape = found + least, (2, len(quantity), *alpha.shape)
+        if least > TIE:  # even the best allowed halo may be rejected, and then no halo is left
+            best_p = np.array([x.tests[min(x.tests)] if x.tests else np.nan for x in searches])
+            best_p = np.fmax(*best_p.reshape(2, -1, 1, 1))
+            found = np.where(best_p <= alpha, 0.0, found.reshape(shape))
+        return found.reshape(shape).transpose(2, 0, 3, 1), gap
 
     def _searches(
-        self, quantity: Quantity, delta_l: np.ndarray, alpha: np.ndarray
+        self, quantity: Quantity, delta_l: np.ndarray, alpha: np.ndarray, least: float
     ) -> tuple[list["_Search"], float]:
-        """The finished search of each lower and then each upper edge, and the toys' largest gap."""
-        floor = max(self._trials.patience * alpha[0].min(), 1.5 / (self._count + 1))
-        searches = [_Search(self._trials, delta_l, alpha, floor) for _ in range(2 * len(quantity))]
+        """The finished search of each lower and then each upper edge, and the toys' largest gap.
+
+        Their levels are measured from `least`, the ΔL of the best halo that the nulls allow.
+        """
+        floor = max(self._bracketing.patience * alpha[0].min(), 1.5 / (self._count + 1))
+        steps = self._bracketing
+        if least > TIE:  # the best allowed halo has no p of 1, and so is tested too
+            steps = steps._replace(levels=np.append(_BESIDE_BEST, steps.levels))
+        searches = [_Search(steps, delta_l, alpha, floor) for _ in range(2 * len(quantity))]
         gap = 0.0
         while wanted := [(i, level) for i, x in enumerate(searches) for level in x.next_levels()]:
             edge, level = map(np.array, zip(*wanted, strict=True))
             entry = edge % len(quantity)
-            found = self.edges(quantity, Lanes(entry, level, edge >= len(quantity)))
-            reached = zip(edge, level, found.rise, found.edge, strict=True)
+            found = self.edges(quantity, Lanes(entry, least + level, edge >= len(quantity)))
+            rises = np.where(found.rise == least + level, level, found.rise - least)
+            reached = zip(edge, level, rises, found.edge, strict=True)
             new = np.flatnonzero([searches[i].is_new(*x) for i, *x in reached])
             if len(new):
-                p, own_gap = self.tested(quantity, entry[new], taken(found, new))
+                p, own_gap = self.tested(quantity, entry[new], at_index(found, new))
                 gap = max(gap, own_gap)
-                for i, rise, own in zip(edge[new], found.rise[new], p, strict=True):
+                for i, rise, own in zip(edge[new], rises[new], p, strict=True):
                     searches[i].tests[rise] = own
         return searches, gap
-
-    # All else is the inner profile's.
-
-    @property
-    def leaf(self) -> Any:
-        return self._inner.leaf
-
-    def minimum(self, limited: bool = True) -> Optimum:
-        return self._inner.minimum(limited)
-
-    def lowest(self, question: Question, shape: tuple[int, int], attained: bool = False) -> Curve:
-        return self._inner.lowest(question, shape, attained)
-
-    def edges(self, quantity: Quantity, lanes: Lanes) -> Range:
-        return self._inner.edges(quantity, lanes)
-
-    def expected(self, halos: Halos) -> Float[np.ndarray, "halos rows"]:
-        return self._inner.expected(halos)
-
-    def refit(self, toys: Toys, hypotheses: Hypotheses | None = None) -> Minima:
-        return self._inner.refit(toys, hypotheses)
 
 
 class _Search:
     """The tests on one side of one entry. `alpha` is 1 − cl, and then that with the toys' error."""
 
     def __init__(
-        self, trials: Trials, delta_l: np.ndarray, alpha: np.ndarray, floor: float
+        self, bracketing: Bracketing, delta_l: np.ndarray, alpha: np.ndarray, floor: float
     ) -> None:
-        self._trials, self._alpha, self._floor = trials, alpha, floor
+        self._bracketing, self._alpha, self._floor = bracketing, alpha, floor
         self._tried: set[float] = set()
         #: The ΔL at which the edge has gone as far as it can, if that was seen.
         self._end: float | None = None
         #: The p-value at each ΔL that was tested.
         self.tests: dict[float, float] = {}
         # It starts with the trial levels round those of χ².
-        low = np.searchsorted(trials.levels, delta_l.min(), side="right") - 1
-        high = np.searchsorted(trials.levels, delta_l.max())
-        self._low, self._high = np.clip([low, high], 0, len(trials.levels) - 1).tolist()
+        low = np.searchsorted(bracketing.levels, delta_l.min(), side="right") - 1
+        high = np.searchsorted(bracketing.levels, delta_l.max())
+        self._low, self._high = np.clip([low, high], 0, len(bracketing.levels) - 1).tolist()
 
     def next_levels(self) -> list[float]:
         """The levels of ΔL at which to test next."""
-        levels = self._trials.levels
+        levels = self._bracketing.levels
         if self.tests:
             while self._low and self.tests[min(self.tests)] <= self._alpha[0].max():
                 self._low -= 1
@@ -203,7 +200,7 @@ class _Search:
         wanted = set(levels[self._low : self._high + 1].tolist()) - self._tried
         if not wanted and self.tests:
             inner, outer = (np.sqrt(x[0]) for x in self._brackets(self._alpha))
-            wide = np.isfinite(outer) & (outer - inner > self._trials.resolution)
+            wide = np.isfinite(outer) & (outer - inner > self._bracketing.resolution)
             wanted = set((((inner + outer) / 2)[wide] ** 2).tolist()) - self._tried
         self._tried |= wanted
         return sorted(wanted)
@@ -214,7 +211,7 @@ class _Search:
             return True
         # Once an edge is open, all higher levels are the same hypothesis.
         is_first, self._end = self._end is None, rise
-        return is_first and rise > (self._trials.levels[0] if np.isinf(edge) else TIE)
+        return is_first and rise > (self._bracketing.levels[0] if np.isinf(edge) else TIE)
 
     def critical(self, alpha: np.ndarray) -> np.ndarray:
         """The observed ΔL at which p last falls to each `alpha`."""

@@ -14,12 +14,12 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import tracing
-from ehijax.core.pytree import is_traced
+from ehijax.core.pytree import Pytree, is_traced
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood.table import Candidates, Table
+from ehijax.profile.halo_sets.base import HaloSet
 from ehijax.profile.limit_methods import (
     GAP_METHODS,
     RATIOS,
@@ -29,11 +29,11 @@ from ehijax.profile.limit_methods import (
     limit_method,
     null_method,
 )
-from ehijax.profile.quantities import on_table
+from ehijax.profile.target import on_table
 from ehijax.response.basis import Source
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of
-from ehijax.solvers.constraints import Constraint, Limited
+from ehijax.solvers.cuts import Constraint, Limited, Signals
 from ehijax.statistics.critical_curves import critical_curves
 
 
@@ -47,6 +47,15 @@ class Null(NamedTuple):
     def source(self, candidates: Candidates) -> Source:
         """The signal in its intervals, for candidates at any positions."""
         return candidates.source_for(self.kernel, self.features, len(self.constraint.cap))
+
+
+class NullSignal(Pytree):
+    """The events in a null experiment's intervals, for candidates at any positions."""
+
+    source: Source
+
+    def __call__(self, v: Float[Values, " speeds"]) -> Float[Values, "speeds intervals"]:
+        return self.source(v).average
 
 
 class Against(NamedTuple):
@@ -67,6 +76,11 @@ class Against(NamedTuple):
         """The others, if there are any."""
         others = tuple(x for x in self.detectors if x not in self.joint)
         return self._replace(detectors=others) if others else None
+
+    @property
+    def is_inexact(self) -> bool:
+        """Whether any of the limits gives only bounds."""
+        return is_inexact(self.detectors, self.method)
 
     def headroom(self, signals: Sequence[Float[np.ndarray, " intervals"]]) -> np.ndarray:
         """The factor by which each experiment's own method would let its signal grow."""
@@ -102,8 +116,6 @@ def against_of(
         raise InputError("the detectors in against cannot be traced; use upper_limit for that")
     level = checks.scalar("cl", checks.confidence_level(cl))
     methods = [(other, null_method(other, method)) for other in others]
-    if by_likelihood(others, method) and tracing():
-        raise InputError("a joint fit against others cannot be traced; put them in the Likelihood")
     with jax.ensure_compile_time_eval():  # the limits are known, even if the WIMP is traced
         nulls = tuple(_null(x, float(level), own) for x, own in methods if own not in RATIOS)
     return Against(others, level, method, nulls)
@@ -114,10 +126,20 @@ def is_inexact(against: Sequence[Detector] | None, method: str | None) -> bool:
     return any(limit_method(detector, method) == "optimum-interval" for detector in against or ())
 
 
-def limited_on(table: Table, candidates: Candidates, nulls: tuple[Null, ...]) -> Limited:
-    """The problem of `table`, whose `candidates` these are, under the limits of the `nulls`."""
-    signals: list[Values] = [on_table(table, null.source(candidates)).average for null in nulls]
-    return Limited(table.problem, tuple(null.constraint for null in nulls), tuple(signals))
+def null_features(nulls: tuple[Null, ...]) -> tuple[Features, ...]:
+    """Where the signal in any of them changes."""
+    return tuple(x for null in nulls for x in null.features)
+
+
+def null_signals(halos: HaloSet, table: Table, nulls: tuple[Null, ...]) -> Signals:
+    """For each of the `nulls`, the events from each column of the `table` of these `halos`."""
+    each = (on_table(table, null.source(table.candidates)).average for null in nulls)
+    return tuple(halos.counted(table, signal) for signal in each)
+
+
+def limited_on(table: Table, nulls: tuple[Null, ...], signals: Signals) -> Limited:
+    """The problem of `table` under the limits of the `nulls`, which see these `signals`."""
+    return Limited(table.columns, tuple(null.constraint for null in nulls), signals)
 
 
 def _null(detector: Detector, cl: float, method: str) -> Null:

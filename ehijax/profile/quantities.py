@@ -1,24 +1,21 @@
 """The quantities that a verb may ask about. Each has entries, such as speeds or bins."""
 
+import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import namespace, to_host
+from ehijax.core.host import namespace
 from ehijax.core.numerics import safe_divide
-from ehijax.core.pytree import constant
-from ehijax.detectors.data import Binned, Bins
-from ehijax.detectors.model import Detector
-from ehijax.likelihood.table import Candidates, Table
-from ehijax.profile.answers import Lanes, Range
-from ehijax.response.basis import Signals, Source
-from ehijax.response.kernel import kernel_of
-from ehijax.response.nodes import Features, features_of, onsets
-from ehijax.solvers import pin
+from ehijax.core.pytree import Pytree, altered, constant, static
+from ehijax.profile.answers import Halos, Lanes, Range
+from ehijax.profile.layout import Layout
+from ehijax.response.basis import Signals
+from ehijax.response.nodes import onsets
+from ehijax.solvers.pins import PinKind, ProductPin
 from ehijax.solvers.problem import REGULARISER
 from ehijax.solvers.ratios import NO_AMOUNT
 
@@ -34,45 +31,15 @@ _BLIND = 1e-9
 _NOISE = 1e-15
 
 
-class Target(NamedTuple):
-    """A detector whose signal is asked about, in bins between `edges`. Its data play no part."""
-
-    detector: Detector
-    edges: Float[Values, " bins+1"]
-
-    def features(self) -> tuple[Features, ...]:
-        """Where the signal in any of the bins sets in."""
-        edges, d = to_host(self.edges), self.detector
-        bins = Bins("poisson", edges, np.zeros(len(edges) - 1))
-        return features_of(d, Binned(d.name, d.unit, None, edges, bins, d.exposure))
-
-    def source(self, candidates: Candidates) -> Source:
-        """The signal events in each bin, for candidates at any positions."""
-        kernel = kernel_of(self.detector, np.zeros(0), to_host(self.edges))
-        return candidates.source_for(kernel, self.features(), len(self.edges) - 1)
-
-    def exposures(self) -> Float[Values, " bins"]:
-        """The events in each bin for a rate of one per kg, day and unit of the observable."""
-        return self.detector.exposure * (self.edges[1:] - self.edges[:-1])
-
-
-def on_table(table: Table, source: Source) -> Signals:
-    """The signals of each column of `table` in another detector. A background gives none."""
-    backgrounds = len(table.background.columns.cost)
-    signals = source(table.problem.columns.position[backgrounds:])
-    return jax.tree.map(lambda x: namespace(x).pad(x, ((backgrounds, 0), (0, 0))), signals)
-
-
-@dataclasses.dataclass(frozen=True)
-class Quantity:
-    """Something that is linear in the halo function. Its methods take the leaf that is asked."""
+class Quantity(Pytree, abc.ABC):
+    """Something that is linear in the halo function, on any `Layout`."""
 
     #: Names the progress bar and the checkpoints of its edges.
     label: ClassVar[str] = "edges"
 
     entries: Values
     #: The "average" over the year, which is never negative, or the amplitude of its "modulation".
-    harmonic: str = "average"
+    harmonic: str = static(default="average")
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -84,48 +51,51 @@ class Quantity:
 
     def take(self, index: Any) -> Self:
         """This quantity with the entries at `index`."""
-        return dataclasses.replace(self, entries=self.entries[index])
+        return altered(self, entries=self.entries[index])
 
-    def pins(self, leaf: Any) -> pin.Quantity:
-        """What holds each entry at a value, on the table of the `leaf`."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def pins(self, layout: Layout) -> PinKind:
+        """What holds each entry at a value."""
 
-    def held(self, leaf: Any, values: Float[Values, " entries"]) -> tuple[pin.Quantity, Values]:
+    def held(self, layout: Layout, values: Float[Values, " entries"]) -> tuple[PinKind, Values]:
         """The pins, and their values, that hold each entry at its own of the `values`."""
-        return self.pins(leaf), values
+        return self.pins(layout), values
 
-    def is_open(self, leaf: Any, lanes: Lanes) -> Bool[Values, " lanes"] | None:
+    def is_open(self, layout: Layout, lanes: Lanes) -> Bool[Values, " lanes"] | None:
         """The edges that are infinite for a reason which the solver cannot see, if any can be."""
         return None
 
     def causes(
-        self, leaf: Any, lanes: Lanes, found: Range, column: Values
+        self, layout: Layout, lanes: Lanes, found: Range, column: Values
     ) -> Int[Values, " lanes"]:
         """What each edge rests on, given the `column` of each member of its halo."""
         return found.cause
 
+    def other_truths(self, layout: Layout, halos: Halos, values: Values) -> list[Halos]:
+        """Besides the best `halos`, others with these `values` whose toys may be more lenient."""
+        if layout.halos.holds_each_candidate:
+            return []
+        return layout.halos.other_truths(layout.table, self.pins(layout), values, halos)
 
-@dataclasses.dataclass(frozen=True)
+
 class HaloAt(Quantity):
     """The halo function at some speeds."""
 
     label: ClassVar[str] = "band"
 
-    def pins(self, leaf: Any) -> pin.Quantity:
-        return leaf.halo_pins(self.entries, self.harmonic)
+    def pins(self, layout: Layout) -> PinKind:
+        return layout.halos.pins_at(layout.table, self.entries, self.harmonic)
 
 
-@dataclasses.dataclass(frozen=True)
 class CrossSection(Quantity):
     """The factor on one given halo, or on those of a family."""
 
     entries: Values = dataclasses.field(default_factory=lambda: np.zeros(1))
 
-    def pins(self, leaf: Any) -> pin.Quantity:
-        return pin.Shares(leaf.shares_above(0 * self.entries))
+    def pins(self, layout: Layout) -> PinKind:
+        return layout.normalised.faster(layout.table, np.zeros(len(self)), np.zeros(len(self)))
 
 
-@dataclasses.dataclass(frozen=True)
 class Faster(Quantity):
     """σ × (the share of a family's halo that is faster than v, + μ). Each entry is v and μ."""
 
@@ -135,42 +105,62 @@ class Faster(Quantity):
     def is_signed(self) -> bool:
         return bool(np.any(self.entries[:, 1] < 0))
 
-    def pins(self, leaf: Any) -> pin.Quantity:
-        v, mu = self.entries.T
-        return pin.Shares(leaf.shares_above(v) + mu[:, None] * leaf.shares_above(np.zeros(1)))
+    def pins(self, layout: Layout) -> PinKind:
+        return layout.normalised.faster(layout.table, *self.entries.T)
 
 
-@dataclasses.dataclass(frozen=True)
 class Signal(Quantity):
-    """The signal in some bins of the leaf's target: its events, or else its rate.
+    """The signal in some bins of the layout's target: its events, or else its rate.
 
     It is ξ of eq. 3.28 for that detector, or with the "modulation" the amplitude of that.
     """
 
-    as_rate: bool = False
+    as_rate: bool = static(default=False)
 
-    def pins(self, leaf: Any) -> Float[Values, "entries columns"]:
-        events = self._events(leaf.signals)
-        return (events / leaf.target.exposures()[None] if self.as_rate else events).T[self.entries]
+    def pins(self, layout: Layout) -> ProductPin:
+        assert layout.target is not None
+        events = self._events(layout.signals)
+        amounts = events / layout.target.exposures()[None] if self.as_rate else events
+        return ProductPin(amounts.T[self.entries])
 
-    def is_open(self, leaf: Any, lanes: Lanes) -> Bool[Values, " lanes"]:
-        unseen = self._unseen(leaf, lanes)
+    def is_open(self, layout: Layout, lanes: Lanes) -> Bool[Values, " lanes"] | None:
+        """In a set of mixtures an unseen speed may yet be bounded, so the solver must decide."""
+        if not layout.halos.holds_each_candidate:
+            return None
+        unseen = self._unseen(layout, lanes)
         return namespace(unseen).any(unseen, axis=1)
 
+    def other_truths(self, layout: Layout, halos: Halos, values: Values) -> list[Halos]:
+        """For the mean signal of any shells, the one that gives most of it, scaled to give all.
+
+        Noise adds shells to a fit. Toys of those have too small a ΔL if the truth is one shell.
+        """
+        is_any_shells = layout.halos.holds_each_candidate and layout.likelihood.basis.modulates
+        if self.is_signed or not is_any_shells:
+            return super().other_truths(layout, halos, values)
+        assert layout.target is not None
+        position, lane = np.where(halos.weight > 0, halos.position, 1.0), np.arange(len(values))
+        each = layout.target.source(layout.candidates)(position.ravel()).average
+        part = halos.weight * each.reshape(*position.shape, -1)[lane, :, self.entries]
+        is_main = np.arange(part.shape[1]) == part.argmax(axis=1)[:, None]
+        factor = safe_divide(part.sum(axis=1, keepdims=True), is_main * part)
+        return [halos._replace(weight=halos.weight * factor)]
+
     def causes(
-        self, leaf: Any, lanes: Lanes, found: Range, column: Values
+        self, layout: Layout, lanes: Lanes, found: Range, column: Values
     ) -> Int[Values, " lanes"]:
         """A place in `CAUSES`, by the member of the halo that gives most of the signal."""
-        table, found, unseen = constant(leaf.table), constant(found), self._unseen(leaf, lanes)
+        assert layout.target is not None
+        table, found, unseen = constant(layout.table), constant(found), self._unseen(layout, lanes)
         setup, wimp = table.candidates.setup, table.candidates.wimp
         v = table.problem.columns.position
         xp = namespace(table, found)
-        signal = xp.abs(constant(self.pins(leaf)))[lanes.entry]
+        signal = xp.abs(constant(self.pins(layout).coefficients))[lanes.entry]
         share = found.halo.weight * xp.take_along_axis(xp.asarray(signal), column, axis=1)
         main = xp.take_along_axis(column, xp.argmax(share, axis=1)[:, None], axis=1)[:, 0]
         seen, own = (
             setup.basis.boundaries(v, onsets(constant(features), wimp), setup.speeds)
-            for features in (leaf.watching, leaf.target.features())
+            for features in (layout.watching, layout.target.features())
         )
         causes = {
             "unseen": xp.any(unseen & ~own["tail"][None], axis=1),
@@ -188,9 +178,11 @@ class Signal(Quantity):
         amplitude: Any = signals.modulation
         return amplitude * (abs(amplitude) > _NOISE * abs(amplitude).max(axis=0, keepdims=True))
 
-    def _unseen(self, leaf: Any, lanes: Lanes) -> Bool[Values, "lanes columns"]:
+    def _unseen(self, layout: Layout, lanes: Lanes) -> Bool[Values, "lanes columns"]:
         """The columns that move an edge outwards, but give nothing in the data or in any limit."""
-        problem, others, events = constant((leaf.table.problem, leaf.null_signals, leaf.signals))
+        problem, others, events = constant(
+            (layout.table.problem, layout.null_signals, layout.signals)
+        )
         xp, cost = namespace(problem, others, events), problem.columns.cost
         if problem.regulariser is not None:  # amplitudes see a signal that costs next to nothing
             cost = cost + problem.regulariser / REGULARISER
@@ -202,14 +194,27 @@ class Signal(Quantity):
         return seen[None] < _BLIND * safe_divide(outwards, events.average.sum(axis=1).max())
 
 
-@dataclasses.dataclass(frozen=True)
 class Fraction(Quantity):
-    """The amplitude over the average, in some bins of the leaf's target: a ratio of two signals."""
+    """The amplitude over the average, in some bins of the target: a ratio of two signals."""
 
-    harmonic: str = "modulation"
+    harmonic: str = static(default="modulation")
 
-    def held(self, leaf: Any, values: Float[Values, " entries"]) -> tuple[pin.Quantity, Values]:
+    def parts(self, layout: Layout) -> tuple[Values, Values]:
+        """x and y of the ratio x/y, with a row for each entry."""
+        average, amplitude = layout.signals
+        assert amplitude is not None
+        return amplitude.T[self.entries], average.T[self.entries]
+
+    def pins(self, layout: Layout) -> PinKind:
+        raise TypeError("the pin of a ratio depends on its value; use `held`")
+
+    def held(self, layout: Layout, values: Float[Values, " entries"]) -> tuple[PinKind, Values]:
         """The ratio x/y is f where x − f y is zero."""
-        y, x = (signal.T[self.entries] for signal in leaf.signals)
-        unit = safe_divide(y, leaf.table.problem.column_sizes()[None]).max(axis=1, keepdims=True)
-        return safe_divide(x - values[:, None] * y, unit), np.full(len(self), NO_AMOUNT)
+        x, y = self.parts(layout)
+        unit = safe_divide(y, layout.table.problem.column_sizes()[None]).max(axis=1, keepdims=True)
+        pins = ProductPin(safe_divide(x - values[:, None] * y, unit))
+        return pins, np.full(len(self), NO_AMOUNT)
+
+    def other_truths(self, layout: Layout, halos: Halos, values: Values) -> list[Halos]:
+        """None, as no factor on a halo changes a ratio."""
+        return []

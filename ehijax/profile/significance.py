@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ehijax.core.notes import General
+from ehijax.profile.answers import Halos
 from ehijax.profile.base import Profile
-from ehijax.profile.neyman import TIE
-from ehijax.profile.toys import Toys
+from ehijax.profile.halo_sets.base import background_fit
+from ehijax.profile.nominal import drawn, without_signal
+from ehijax.profile.toys import p_value
 from ehijax.runtime.blocks import run_toys
 from ehijax.runtime.runs import Monitor
 
@@ -66,26 +68,29 @@ class SignalTest(NamedTuple):
 def signal_test(profile: Profile, count: int, seed: int, monitor: Monitor) -> SignalTest:
     """Test no signal against `count` toys of the fitted background, each fitted as the data are."""
     best, leaf = profile.minimum(), profile.leaf
-    null, halo = leaf.without_signal()
+    halo = Halos(
+        np.zeros((1, 1)), np.zeros((1, 1)), background_fit(leaf.layout.table.setup)[0][None]
+    )
     # Without a signal the data say nothing of the outer parameters, so they stay at their centres.
     (gamma,), outer = leaf.expected(halo), dict.fromkeys(best.halo.outer or (), 0.0)
 
     def fit_toys(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        toys = Toys.drawn(leaf.toy_problem.rows, gamma, outer, size, rng)
-        free, without = profile.refit(toys), leaf.refit_without_signal(toys)
+        toys = drawn(profile, gamma, outer, size, rng)
+        free, without = profile.refit(toys), leaf.toy_table.refit_without_signal(toys)
         return np.asarray(without.free - free.free), np.maximum(free.gap, without.gap)
 
-    inputs = leaf.likelihood, leaf.toy_problem, gamma
+    inputs = profile.inputs, gamma
     rises, gaps = run_toys(fit_toys, inputs, count, seed, monitor, "significance")
-    delta_l = max(float(null - best.value), 0.0)
-    return from_toys(delta_l, int(np.sum(rises >= delta_l - TIE)), count, seed, float(gaps.max()))
+    delta_l = max(float(without_signal(profile) - best.value), 0.0)
+    return from_toys(delta_l, float(p_value(rises, delta_l)), count, seed, float(gaps.max()))
 
 
-def from_toys(delta_l: float, above: int, toys: int, seed: int, gap: float) -> SignalTest:
-    """The test in which so many of the `toys` are `above` the data's `delta_l`, or equal to it."""
-    p = (1 + above) / (1 + toys) if above else 1 - 0.05 ** (1 / toys)
+def from_toys(delta_l: float, p: float, toys: int, seed: int, gap: float) -> SignalTest:
+    """The test in which the `toys` give the data's `delta_l` the p-value `p`."""
+    if is_bound := p * (1 + toys) < 1.5:  # no toy is as far out
+        p = 1 - 0.05 ** (1 / toys)
     sigma = abs(_NORMAL.inv_cdf(min(p, 0.5)))
-    if not above:
+    if is_bound:
         return SignalTest(delta_l, p, math.nan, math.nan, True, toys, seed, gap, sigma)
     error = math.sqrt(p * (1 - p) / toys) / _NORMAL.pdf(sigma)
     return SignalTest(delta_l, p, sigma, error, False, toys, seed, gap)

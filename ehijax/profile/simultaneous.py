@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.profile.answers import Halos, taken
+from ehijax.profile.answers import Halos, at_index
 from ehijax.profile.base import Hypotheses
 from ehijax.profile.neyman import Calibrated
+from ehijax.profile.nominal import drawn
 from ehijax.profile.quantities import HaloAt, Quantity
-from ehijax.profile.toys import Toys
 from ehijax.runtime.blocks import run_toys
-from ehijax.solvers.sweeps import ZERO
+from ehijax.solvers.pins import ZERO
 
 #: A halo function without steps is pinned at so many speeds.
 _SPEEDS = 24
@@ -51,26 +51,26 @@ class Simultaneous(Calibrated):
         return [fit] * bool(used.any()) + [fit._replace(position=fastest, weight=weight)]
 
     def _events_at(self, position: Float[Values, " 1"]) -> float:
-        candidates = self.leaf.table.candidates
+        candidates = self.leaf.layout.table.candidates
         return float(candidates.events(position, candidates.columns(position).cost)[0])
 
     def _largest_rises(self, truth: Halos, harmonic: str) -> tuple[np.ndarray, ...]:
         """M for each toy of the `truth`, and its largest gap."""
-        (gamma,), leaf = self.expected(jax.tree.map(lambda x: x[None], truth)), self.leaf
+        (gamma,) = self.expected(jax.tree.map(lambda x: x[None], truth))
         v, value = self._corners(truth, harmonic)
         quantity = HaloAt(v, harmonic)
 
         def fitted(size: int, rng: np.random.Generator) -> list[np.ndarray]:
-            toys = Toys.drawn(leaf.toy_problem.rows, gamma, truth.outer, size, rng)
+            toys = drawn(self, gamma, truth.outer, size, rng)
             toy, point = np.indices((size, len(v))).reshape(2, -1)
             pins = Hypotheses(quantity, np.arange(len(v)), value, point)
-            _, rises, gaps = self.refit(taken(toys, toy), pins)
-            return [np.reshape(x, (size, -1)).max(axis=1) for x in (rises, gaps)]
+            found = self.refit(at_index(toys, toy), pins)
+            return [np.reshape(x, (size, -1)).max(axis=1) for x in (found.delta_l, found.gap)]
 
-        inputs, size = (leaf.likelihood, gamma, v, value), max(_PINS // len(v), 1)
+        inputs, size = (self.inputs, gamma, v, value), max(_PINS // len(v), 1)
         return run_toys(fitted, inputs, self._count, self._seed, self._monitor, "calibration", size)
 
-    def _corners(self, truth: Halos, harmonic: str) -> tuple[np.ndarray, np.ndarray]:
+    def _corners(self, truth: Halos, harmonic: str) -> tuple[np.ndarray, Values]:
         """The points of the `truth` that leave a band first. Both edges fall, so steps need few."""
         basis, slowest = self.leaf.likelihood.basis, float(self.leaf.likelihood.v_min)
         if basis.modulates:

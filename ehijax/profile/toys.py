@@ -15,13 +15,15 @@ from ehijax.core.pytree import is_traced
 from ehijax.detectors.data import Binned, Bins, Count, Data
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.likelihood.model import Likelihood, detectors_of, has_default_nodes
+from ehijax.likelihood.model import Likelihood, detectors_of, effort_of
 from ehijax.likelihood.setup import Setup, set_up
 from ehijax.likelihood.terms import new_factors
 from ehijax.solvers import ensemble
 from ehijax.solvers.problem import Rows
 
 MAX_TOYS = 1_000_000
+#: A toy whose ΔL is this close to the data's counts as equal, as one with the same events is.
+TIE = 2e-3
 
 _BINS_PER_SIGMA = 2
 _BINS = 128, 2048
@@ -56,6 +58,15 @@ class Toys(NamedTuple):
         return cls(ensemble.joined(list(draws)), jax.tree.map(lambda *x: np.hstack(x), *measured))
 
 
+def p_value(toys: Float[np.ndarray, "*tests toys"], observed: Any) -> Float[np.ndarray, "*tests"]:
+    """The share of the `toys` whose statistic is at least the `observed` one.
+
+    The data count as one more toy, so that a true hypothesis has p ≤ α with a chance of at most α.
+    """
+    above = np.sum(toys >= np.asarray(observed)[..., None] - TIE, axis=-1)
+    return (1 + above) / (1 + toys.shape[-1])
+
+
 def finely_binned(detector: Detector) -> Data:
     """The data with empty bins in place of events, or a count if the background is unknown."""
     data = detector.data
@@ -65,7 +76,7 @@ def finely_binned(detector: Detector) -> Data:
     if (model := data.background) is None:
         return Count(data.name, data.unit, None, data.edges, np.float64(0))
     (low, high), resolution = data.edges, to_host(detector.resolution)
-    if resolution.tabulated:
+    if resolution.is_matrix:
         raise InputError(f"{data.name} has a response at its own events alone; toys need bins")
     if any(part.spectrum is None for part in model.components):
         flat = model.total / (high - low)
@@ -88,7 +99,7 @@ def finely_binned(detector: Detector) -> Data:
 def toy_setup(likelihood: Likelihood) -> Setup:
     """The setup of `likelihood` for finely binned data."""
     detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
-    nodes = _NODES if has_default_nodes(likelihood) else likelihood.nodes
+    nodes = likelihood.nodes if "nodes" in effort_of(likelihood).asked else _NODES
     return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes, likelihood.basis)
 
 

@@ -1,8 +1,9 @@
 """Toys for the WIMP's parameters: the p-value of each point of a map.
 
-A free halo follows each detector's fluctuations, and some wrong WIMP lines those up. So the true
-one has a larger ΔL than χ² says. To test a WIMP, toys are drawn from its own best halo, smoothed,
-and each is fitted with every *rival* WIMP of the grid. All toys share one table for each rival.
+A free halo can fit each detector's noise. At some wrong mass the two fitted halos agree by chance,
+so that mass fits too well, and the true one has a larger ΔL than χ² says. To test a WIMP, toys are
+drawn from its own best halo, smoothed, and each is fitted with every *rival* WIMP of the grid. All
+toys share one table for each rival.
 
 On a fine grid the rivals are a regular part of it, for the data as for the toys. Only those among
 them where a contour can lie get toys. Every other point takes the toys of its neighbours.
@@ -10,8 +11,8 @@ them where a contour can lie get toys. Every other point takes the toys of its n
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,12 +23,18 @@ from ehijax.core.numerics import safe_divide
 from ehijax.errors import InputError
 from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_wimp
 from ehijax.likelihood.table import Candidates
-from ehijax.profile.answers import Halos, Optimum, taken
-from ehijax.profile.neyman import TIE
+from ehijax.profile.answers import Halos, Optimum, at_index
+from ehijax.profile.base import Hypotheses, Profile
+from ehijax.profile.nominal import drawn
+from ehijax.profile.nulls import Against
 from ehijax.profile.options import profile_of
-from ehijax.profile.toys import Toys
+from ehijax.profile.quantities import CrossSection
+from ehijax.profile.questions import halo_at
+from ehijax.profile.toys import TIE, Toys, p_value
+from ehijax.profile.wimps import OverWimps
 from ehijax.runtime.blocks import run_on_host
 from ehijax.runtime.runs import Monitor
+from ehijax.solvers.ensemble import SetFits
 
 #: The data's ΔL up to which a WIMP gets toys, and up to which a toy could prefer it.
 _CONTOURS, _RIVALS = 16.0, 40.0
@@ -47,9 +54,46 @@ class Tested(NamedTuple):
     gap: float  #: the largest of any toy
 
 
+class Truth(NamedTuple):
+    """What each row of a toy expects, and the true outer parameters."""
+
+    gamma: Float[np.ndarray, " rows"]
+    outer: Any
+
+
+class Rival(NamedTuple):
+    """A point of a map: a WIMP, any known cross section, and any null experiments' likelihoods."""
+
+    likelihood: Likelihood
+    cross_section: Any = None
+    against: Against | None = None
+
+    def profile(self) -> Profile:
+        return profile_of(self.likelihood, against=self.against)
+
+    def truths(self) -> list[Truth]:
+        """Its best halo. With a known cross section, also any whose toys may be more lenient."""
+        profile = self.profile()
+        if (sigma := self.cross_section) is None:
+            smooth = _smoothed(profile.minimum(), profile.leaf.likelihood)
+            halos = [jax.tree.map(lambda x: x[None], smooth)]
+        else:
+            halos = [halo_at(profile, CrossSection(), sigma)]
+            halos += CrossSection().other_truths(profile.leaf.layout, halos[0], np.full(1, sigma))
+        return [Truth(profile.expected(x)[0], at_index(x.outer, 0)) for x in halos]
+
+    def refit(self, profile: Profile, toys: Toys) -> SetFits:
+        """The fits to some `toys`, whose `pinned` minimum is what a map shows."""
+        if self.cross_section is None:
+            return profile.refit(toys)
+        point, sigma = np.zeros(len(toys.draws.row), int), np.full(1, self.cross_section)
+        return profile.refit(toys, Hypotheses(CrossSection(), point[:1], sigma, point))
+
+
 def tested_wimps(
     likelihood: Likelihood,
-    points: Mapping[str, Values],
+    against: Against | None,
+    points: OverWimps,
     delta_l: Float[np.ndarray, "*grid"],
     cl: Float[Values, " levels"],
     count: int,
@@ -61,10 +105,13 @@ def tested_wimps(
     rivals = rivals_among(delta_l)
     origin = rise[rivals].min()
     own = np.flatnonzero(rise[rivals] - origin <= _CONTOURS)
-    wimps = [with_wimp(likelihood, taken(dict(points), i)) for i in rivals]
-    truths = [best_expectation(wimps[i]) for i in own]
-    toys, gap = toy_rises(wimps, truths, own, count, [seed] * len(own), monitor)
-    toys = np.sort(toys, axis=1)
+    each = (at_index(points, i) for i in rivals)
+    wimps = [Rival(with_wimp(likelihood, x.points), x.cross_section, against) for x in each]
+    truths = [wimps[i].truths() for i in own]
+    flat, kinds = list(itertools.chain(*truths)), len(truths[0])
+    toys, gap = toy_rises(wimps, flat, own.repeat(kinds), count, [seed] * len(flat), monitor)
+    # The larger of two quantiles gives the larger of the two p-values.
+    toys = np.sort(toys, axis=1).reshape(len(own), kinds, count).max(axis=1)
 
     place = np.indices(shape).reshape(len(shape), -1).T
     # A point is accepted at `cl` while at least so many toys are as far out as the data.
@@ -72,9 +119,8 @@ def tested_wimps(
     p, critical = np.zeros(len(rise)), np.zeros((len(needed), len(rise)))
     size = max(4_000_000 // max(count, len(own)), 1)
     for part in (slice(at, at + size) for at in range(0, len(rise), size)):
-        near = _weights(place[part], place[rivals[own]]) @ toys + origin + TIE
-        p[part] = (1 + np.sum(near >= rise[part, None], axis=1)) / (1 + count)
-        critical[:, part] = near[:, count - needed].T
+        near = _weights(place[part], place[rivals[own]]) @ toys + origin
+        p[part], critical[:, part] = p_value(near, rise[part]), near[:, count - needed].T + TIE
     calibrated = np.isin(np.arange(len(rise)), rivals[own]).reshape(shape)
     p = np.reshape(np.where(np.isfinite(rise), p, 0.0), tuple(shape))
     return Tested(p, critical.reshape(-1, *shape), calibrated, gap)
@@ -92,18 +138,8 @@ def rivals_among(delta_l: Float[np.ndarray, "*grid"]) -> Int[np.ndarray, " rival
     return found
 
 
-def best_expectation(likelihood: Likelihood) -> dict[str, object]:
-    """What `Toys.drawn` needs to draw from the best fit of `likelihood`."""
-    profile = profile_of(likelihood)
-    halo = _smoothed(profile.minimum())
-    return {
-        "gamma": profile.expected(jax.tree.map(lambda x: x[None], halo))[0],
-        "outer": halo.outer,
-    }
-
-
-def _smoothed(best: Optimum) -> Halos:
-    """The best halo with each step spread half way to its neighbours, keeping its events.
+def _smoothed(best: Optimum, fitted: Likelihood) -> Halos:
+    """The best halo with each step spread half way to its neighbours, keeping its `fitted` events.
 
     A fit has a few sharp steps even where the truth is smooth. Sharp steps measure the WIMP better,
     so their toys would have too small a ΔL. A step on a boundary stays as it is.
@@ -117,15 +153,15 @@ def _smoothed(best: Optimum) -> Halos:
     top = best.likelihood.basis.positions(np.asarray(best.likelihood.v_max))
     low, high = np.clip([v - half[:-1], v + half[1:]], max(best.likelihood.v_min, v[0] / 2), top)
     spread = np.where(boundary > 0, v, low + (high - low) * _SPREAD[:, None])
-    candidates = Candidates(setup_of(best.likelihood), wimp_of(best.likelihood))
+    candidates = Candidates(setup_of(fitted), wimp_of(fitted))
     cost = candidates.columns(np.append(v, spread)).cost.reshape(-1, len(v))
     each = weight * safe_divide(cost[0], cost[1:].sum(axis=0))
     return best.halo._replace(position=spread.ravel(), weight=np.tile(each, len(_SPREAD)))
 
 
 def toy_rises(
-    rivals: Sequence[Likelihood],
-    truths: Sequence[dict[str, object]],
+    rivals: Sequence[Rival],
+    truths: Sequence[Truth],
     own: Int[np.ndarray, " truths"],
     count: int,
     seeds: Sequence[int],
@@ -137,19 +173,18 @@ def toy_rises(
     tasks = list(itertools.product(rivals, range(0, count, _BATCH)))
 
     def fitted(chosen: slice) -> tuple[np.ndarray, np.ndarray]:
-        likelihood, start = tasks[chosen.start]
-        profile, size = profile_of(likelihood), min(_BATCH, count - start)
-        rows = profile.leaf.toy_setup.background.rows
+        rival, start = tasks[chosen.start]
+        profile, size = rival.profile(), min(_BATCH, count - start)
         parts = [
-            Toys.drawn(rows, size=size, rng=np.random.default_rng([seed, start]), **truth)  # type: ignore[arg-type]
+            drawn(profile, *truth, size, np.random.default_rng([seed, start]))
             for truth, seed in zip(truths, seeds, strict=True)
         ]
-        value, _, gap = profile.refit(Toys.joined(parts))
+        _, value, gap = rival.refit(profile, Toys.joined(parts))
         possible = np.isfinite(value)  # a WIMP may be unable to produce a toy's events
         value = np.where(possible, value, np.inf).reshape(len(truths), size).T
         return value, np.max(gap, where=possible, initial=0.0, keepdims=True)
 
-    inputs = rivals, list(truths), count, list(seeds)
+    inputs = list(rivals), list(truths), count, list(seeds)
     value, gap = run_on_host(fitted, inputs, len(tasks), 1, monitor, "calibration")
     value = value.reshape(len(rivals), count, len(truths))
     rises = value[own, :, np.arange(len(truths))] - value.min(axis=0).T

@@ -19,7 +19,7 @@ from ehijax.response.dispatch import response_for
 Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
 
-def taken(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
+def frozen_for(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
     """`wimp` frozen for the `detectors`, if it has their nuclear data."""
     for detector in detectors:
         if not isinstance(detector, Detector):

@@ -1,4 +1,4 @@
-"""A set of halos: all sums of some candidates, such as the paper's steps, with weights ≥ 0.
+"""A basis of halos: all sums of some candidates, such as the paper's steps, with weights ≥ 0.
 
 A candidate is named by one speed, its *position*.
 """
@@ -19,7 +19,7 @@ from ehijax.response.detection import TAIL_CUT
 from ehijax.response.kernel import Kernel
 from ehijax.response.nodes import Features, Onsets
 from ehijax.response.steps import Speeds, step_rows
-from ehijax.solvers.pin import Quantity
+from ehijax.solvers.pins import PinKind
 from ehijax.solvers.problem import Columns
 
 #: The yearly average η̃⁰ of the halo function, and the amplitude η̃¹ of its modulation.
@@ -108,9 +108,8 @@ class Basis(Pytree, abc.ABC):
         starts: Onsets,
         speeds: Range,
         count: int,
-        graded: bool,
     ) -> Speeds:
-        """About `count` positions to try, in rising order; `graded` ones if a spline joins them."""
+        """About `count` positions to try, in rising order."""
 
     def reach(self, positions: Speeds) -> Speeds:
         """The speed on Earth of each candidate's fastest WIMPs."""
@@ -135,7 +134,7 @@ class Basis(Pytree, abc.ABC):
         """The `quantity` of each candidate at the speeds `v`."""
 
     @abc.abstractmethod
-    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
+    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> PinKind:
         """The pin on `quantity` at each speed. `columns` gives the exact column at any position."""
 
     @abc.abstractmethod

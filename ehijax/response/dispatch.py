@@ -12,7 +12,7 @@ from ehijax.physics.interactions.electronic import Electronic
 from ehijax.physics.nuclei import Nuclei
 from ehijax.response.detection import Response
 from ehijax.response.ionisation import ElectronRecoil, MigdalEffect
-from ehijax.response.matrix import Tabled
+from ehijax.response.matrix import MatrixResponse
 from ehijax.response.nuclear_recoil import NuclearRecoil
 from ehijax.response.process import Process
 from ehijax.response.smearing import Smearing
@@ -52,4 +52,4 @@ def response_for(resolution: Resolution, detector: Detector, element: Element) -
 
 @response_for.register
 def _tabled(resolution: Matrix, detector: Detector, element: Element) -> Response:
-    return to_host(Tabled(resolution, element.true_efficiency))
+    return to_host(MatrixResponse(resolution, element.true_efficiency))

@@ -20,7 +20,7 @@ from ehijax.core.numerics import locate, safe_sqrt
 from ehijax.core.pytree import altered, constant, static
 from ehijax.errors import InputError
 from ehijax.physics.constants import ELECTRON_MASS, FINE_STRUCTURE, GEV_PER_KEV, LIGHT_SPEED
-from ehijax.physics.electrons.table import Table
+from ehijax.physics.electrons.table import ElectronTable
 from ehijax.physics.kinematics import reduced_mass
 from ehijax.physics.nuclei import Nuclei
 from ehijax.response.nuclear_recoil import NuclearRecoil
@@ -41,7 +41,7 @@ class Ionisation(Process, abc.ABC):
 
     by_parts: ClassVar[bool] = False
 
-    table: Table = static()
+    table: ElectronTable = static()
     offset: tuple[float, ...] = static()
 
     @abc.abstractmethod
@@ -123,7 +123,7 @@ class Ionisation(Process, abc.ABC):
         width = jnp.where(self.wimp.delta < 0, np.nan, (high - low) / (count - 1))  # if traced
         return jnp.where(inside, jnp.maximum(found, 0.0), 0.0) * width
 
-    def _numbers(self) -> Table:
+    def _numbers(self) -> ElectronTable:
         if self.table.values is None:
             raise InputError(
                 f"a result file holds no table, so {self.table} cannot be evaluated; run the"

@@ -24,7 +24,7 @@ _GEOMETRIC = np.arange(1, 64) / 64
 _MARKS, _WIDTH = np.linspace(0.0, 1.0, 16), 0.15
 
 
-class Tabled(Response):
+class MatrixResponse(Response):
     """A `matrix`, times any further `efficiency` against true energy."""
 
     matrix: Matrix

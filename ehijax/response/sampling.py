@@ -11,11 +11,11 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import lerp
-from ehijax.core.pytree import Pytree, constant, is_traced
+from ehijax.core.pytree import Pytree, altered, constant, is_traced
 from ehijax.errors import InputError
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.halo_family import HaloFamily
-from ehijax.physics.halos import Halo, HaloFunction
+from ehijax.physics.halos import Halo, HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.arguments import checked_v_max
 from ehijax.response.jumps import Jumps, split_jumps, steps_of
@@ -37,13 +37,15 @@ class SampledHalo(Pytree):
     """A halo function as even samples up to `v_max`, so that a new one compiles nothing.
 
     Its `jumps`, if they are given, are steps to be added to the samples. A `tail` is a value that
-    it keeps beyond `v_max`. It is refused where those speeds would matter.
+    it keeps beyond `v_max`. It is refused where those speeds would matter. The `amplitude`
+    is that of its annual modulation, if that is known and needed.
     """
 
     values: Float[Values, " samples"]
     v_max: Scalar
     jumps: Jumps | None = None
     tail: Scalar | None = None
+    amplitude: "SampledHalo | None" = None
 
     def __call__(self, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
         return lerp(jnp.asarray(self.values), v * ((len(self.values) - 1) / self.v_max))
@@ -84,16 +86,29 @@ def sample_halo(
     return SampledHalo(rest, end, jumps, tail)
 
 
-def unit_halo(halo: Halo | HaloFunction, wimp: Wimp, v_max: Scalar | None) -> SampledHalo:
-    """The `halo` for a cross section of 1 cm², up to its own end or a lower `v_max`."""
+def unit_halo(
+    halo: Halo | HaloFunction, wimp: Wimp, v_max: Scalar | None, v_orbit: Scalar | None = None
+) -> SampledHalo:
+    """The `halo` for a cross section of 1 cm², up to its own end or a lower `v_max`.
+
+    Given the yearly swing `v_orbit` of the Earth's speed, a standard halo has its amplitude too.
+    """
     if isinstance(halo, HaloFamily):
         raise InputError("this takes one halo, and no family; give one of its references")
     if not isinstance(halo, Halo):
         return sample_halo(halo, v_max)
-    end = halo.fastest
-    if v_max is not None:
-        end = namespace(end, v_max).minimum(end, checked_v_max(v_max))
-    return sample_halo(functools.partial(halo.eta, wimp=wimp, cross_section=1.0), end)
+    end = halo_end(halo, v_max, v_orbit)
+    average = sample_halo(functools.partial(halo.eta, wimp=wimp, cross_section=1.0), end)
+    if v_orbit is None or not isinstance(halo, StandardHalo):
+        return average
+    wave = functools.partial(halo.eta_modulation, wimp=wimp, cross_section=1.0, v_orbit=v_orbit)
+    return altered(average, amplitude=sample_halo(wave, end, "any"))
+
+
+def halo_end(halo: Halo, v_max: Scalar | None, v_orbit: Scalar | None) -> Scalar:
+    """The highest speed of a `halo` in any season that counts, or a lower `v_max`."""
+    end = halo.fastest + (0.0 if v_orbit is None else v_orbit)
+    return end if v_max is None else namespace(end, v_max).minimum(end, checked_v_max(v_max))
 
 
 def _values(eta: HaloFunction, end: Scalar, sign: checks.Sign) -> Float[Values, " samples"]:

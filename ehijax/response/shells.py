@@ -32,7 +32,7 @@ from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.sampling import USUAL_V_MAX
 from ehijax.response.steps import Speeds
 from ehijax.runtime.blocks import map_blocks
-from ehijax.solvers.pin import Formula, Quantity
+from ehijax.solvers.pins import FormulaPin, PinKind
 from ehijax.solvers.problem import Columns
 
 #: The shell that stands for WIMPs at rest in the Galaxy [km/s].
@@ -116,7 +116,6 @@ class GalacticShells(Basis):
         starts: Onsets,
         speeds: Range,
         count: int,
-        graded: bool,
     ) -> Speeds:
         """Nearly even, as a shell smooths each feature of the response over hundreds of km/s.
 
@@ -152,7 +151,7 @@ class GalacticShells(Basis):
         v, u, orbit = to_host((v[..., None], positions, (self.v_earth, self.v_orbit)))
         return getattr(shell_function(v, u.reshape((1,) * (v.ndim - 1) + (-1,)), *orbit), quantity)
 
-    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
+    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> PinKind:
         xp, own = namespace(self, v), to_host(self)
         each = (xp.full(v.shape, x) for x in (own.v_earth, own.v_orbit, quantity == "modulation"))
         return _HaloAt(v, *each)
@@ -184,7 +183,7 @@ class GalacticShells(Basis):
         )
 
 
-class _HaloAt(Formula):
+class _HaloAt(FormulaPin):
     """g⁰ or g¹ at the speed `v`, as a function of the shell's speed."""
 
     v: Float[Values, " lanes"]

@@ -9,7 +9,7 @@ from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import NEAR, Basis, Places, Range, Source, StepSignal
 from ehijax.response.nodes import SLOWEST_NODE, Features, Onsets, place_nodes
 from ehijax.response.steps import Speeds
-from ehijax.solvers.pin import Quantity
+from ehijax.solvers.pins import PinKind, StepPin
 from ehijax.solvers.problem import Columns
 
 #: Within this factor of the first speed that is seen, a step's height is as good as arbitrary.
@@ -34,9 +34,8 @@ class StepBasis(Basis):
         starts: Onsets,
         speeds: Range,
         count: int,
-        graded: bool,
     ) -> Speeds:
-        return place_nodes(features, wimp, starts, speeds, count, graded)
+        return place_nodes(features, wimp, starts, speeds, count)
 
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         return steps
@@ -44,9 +43,9 @@ class StepBasis(Basis):
     def halo(self, v: Values, positions: Speeds, quantity: str = "average") -> Values:
         return 1.0 * (v[..., None] <= positions.reshape((1,) * v.ndim + (-1,)))
 
-    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> Quantity:
+    def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> PinKind:
         """The halo function may drop at the pinned speed itself, so that step joins the table."""
-        return columns(v)
+        return StepPin(columns(v))
 
     def boundaries(self, positions: Speeds, starts: Onsets, speeds: Range) -> Places:
         v, threshold = positions, starts.threshold[None]

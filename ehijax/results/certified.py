@@ -6,12 +6,10 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from ehijax.core.pytree import altered, is_traced
-from ehijax.detectors.model import with_free_scale
-from ehijax.likelihood.model import Likelihood
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
 from ehijax.profile.nulls import is_inexact
 from ehijax.results.fields import derived
-from ehijax.results.result import Result, has_table, nested, parts
+from ehijax.results.result import Result, has_table
 
 Kind = TypeVar("Kind", bound="Certified")
 
@@ -87,31 +85,22 @@ class Certified(Result):
 
     @classmethod
     def _restored(cls, **fields: Any) -> Self:
-        """A part that a file lacks was not estimated, unless it cannot arise."""
+        """A file has each part as a key, which is empty if the part does not arise."""
         if "gap" not in fields:
             return cls(**fields)
         keys = "gap", "table_error", "compression_error", "outer_error", "edge_error"
-        is_older = "outer_error" not in fields
         gap, table, compression, outer, edge = (fields.pop(key, None) for key in keys)
         found = cls(**fields, accuracy=Accuracy())  # type: ignore[call-arg]
-        inner = [x._accuracy for x in nested(found) if isinstance(x, Certified)]
         if table is None:
             table = UNKNOWN if has_table(found) else 0.0
-        if compression is None:
-            compression = max((x.compression for x in inner), default=0.0)
-        if outer is None:
-            is_free = any(with_free_scale(x.detectors) for x in parts(found, Likelihood))
-            outer = UNKNOWN if is_older and is_free else 0.0
+        compression, outer, edge = (0.0 if x is None else x for x in (compression, outer, edge))
         compression = UNKNOWN if math.isnan(compression) else compression
-        accuracy = Accuracy(gap, table, compression, outer, 0.0 if edge is None else edge)
+        accuracy = Accuracy(gap, table, compression, outer, edge)
         return altered(found, accuracy=accuracy)
 
 
 def warn_unless_certified(result: Kind) -> Kind:
-    """`result`, after a warning for each part of its error that is too large.
-
-    One under limits that give only bounds says so in its notes instead, as nothing would cure it.
-    """
-    if not is_inexact(getattr(result, "against", None), getattr(result, "method", None)):
-        result._accuracy.warn(result._height())
+    """`result`, after a warning for each part of its error that is too large."""
+    has_only_bounds = is_inexact(getattr(result, "against", None), getattr(result, "method", None))
+    result._accuracy.warn(result._height(), has_only_bounds)
     return result

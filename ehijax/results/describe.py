@@ -11,7 +11,7 @@ from ehijax.core.notes import General
 from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import Detector, Element
 from ehijax.likelihood.model import Likelihood
-from ehijax.physics.halo_family import HaloFamily
+from ehijax.physics.halo_family import Family
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.base import AUTO, Conventions
@@ -122,9 +122,9 @@ def halo_name(likelihood: Likelihood) -> str:
     return likelihood.basis.halo_name + " of the family" * (likelihood.family is not None)
 
 
-def describe_halo(halo: Halo | HaloFamily | None) -> str:
+def describe_halo(halo: Halo | Family | None) -> str:
     """A halo or a family in a title. None stands for a function."""
-    if isinstance(halo, HaloFamily):
+    if isinstance(halo, Family):
         return halo.description()
     return "a given halo" if halo is None else halo.noun
 

@@ -5,20 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ehijax.core.host import namespace
 from ehijax.core.notes import General
-from ehijax.profile.base import Profile
 from ehijax.profile.nulls import Against, is_inexact
 from ehijax.results.describe import describe_limits, joint_note, level_names
 
 
-def limit_fields(profile: Profile, against: Against | None) -> dict[str, Any]:
-    """The fields `against`, `limit_cl`, `method` and `least_delta_l` of such a result."""
+def limit_fields(against: Against | None) -> dict[str, Any]:
+    """The fields `against`, `limit_cl` and `method` of such a result."""
     if against is None:
-        return dict.fromkeys(("against", "limit_cl", "method", "least_delta_l"))
-    rise = profile.minimum().value - profile.minimum(limited=False).value
-    fields = {"against": against.detectors, "limit_cl": against.cl, "method": against.method}
-    return fields | {"least_delta_l": namespace(rise).maximum(rise, 0.0)}
+        return dict.fromkeys(("against", "limit_cl", "method"))
+    return {"against": against.detectors, "limit_cl": against.cl, "method": against.method}
 
 
 def limits_in_title(result: Any) -> str:
@@ -48,7 +44,8 @@ def limit_notes(result: Any, edges: Any, halo: str, where: str = "") -> Iterator
             f"nan: no {halo} at {names[empty.any(axis=1)][-1]} or below escapes the limits{where}."
             f" The best allowed {halo} has Delta L = {least[empty].min():.2f}{more}."
         )
-    if (undecided := ~empty & (least > np.asarray(result.delta_l)[:, None])).any():
+    undecided = ~empty & (least > np.asarray(result.delta_l)[:, None])
+    if undecided.any() and not result.toys:
         levels = " and ".join(names[undecided.any(axis=1)])
         yield f"At {levels}, the bounds do not decide whether any {halo} escapes the limits."
     if is_inexact(result.against, result.method) and not result.certified:

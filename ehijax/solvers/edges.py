@@ -15,18 +15,16 @@ from jaxtyping import Bool, Float
 from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import exchange, lanes
-from ehijax.solvers.active_set import ActiveSet, Solution, fill, hold, on_columns
+from ehijax.solvers.active_set import ActiveSet, Solution
 from ehijax.solvers.certificate import CERTIFIED, Certificate
-from ehijax.solvers.pin import Pin
+from ehijax.solvers.columns.base import ColumnSet
+from ehijax.solvers.pins import Pin
 from ehijax.solvers.problem import Problem
-from ehijax.solvers.refinement import refine
 
 #: An edge is at zero if no column could give more events than this at the value reached.
 _NO_EVENTS = 1e-15
 #: The most that a step may change ln x, and the most that the last one may change the edge by.
 _LONGEST_STEP, _LAST_STEP = 2.0, 0.1
-#: With many rows, a step too far scatters a halo that takes long to gather again.
-_CAREFUL = 1.0
 #: A step across more of the bracket than this becomes a bisection, as Newton's method could cycle.
 _WIDEST = 0.75
 #: Below this share of the level, ΔL counts as flat.
@@ -82,11 +80,11 @@ def outset(pin: Pin, best: ActiveSet, level: Array, upper: Array) -> Reached:
 
 
 def edges_at(
-    problem: Problem,
+    columns: ColumnSet,
     pin: Pin,
     start: ActiveSet,
     reached: Reached,
-    lowest: Float[Array, ""],
+    lowest: Float[Array, "*lanes"],
     level: Float[Array, " lanes"],
     upper: Bool[Array, " lanes"],
 ) -> Edges:
@@ -96,15 +94,15 @@ def edges_at(
     implicit function theorem gives.
     """
     state, pin = reached.state, pin.at(reached.value)
-    active = fill(problem, pin, reached.solution)
-    refined = refine(problem, pin, active, _TOLERANCE)
+    active = columns.fill(pin, reached.solution)
+    refined = columns.refine(pin, active, _TOLERANCE)
     searched, closed = state.solves > 0, ~state.open
     rise = jnp.where(searched, refined.value - lowest, 0.0)
     miss = jnp.where(closed, rise - level, 0.0)
 
     # An edge of either sign has no scale of its own; there the distance from the best fit serves.
     signed = jnp.isfinite(pin.prices).all(axis=0)
-    scale = jnp.where(signed, pin.target.value - start.pinned, pin.target.value)
+    scale = jnp.where(signed, pin.aim.value - start.pinned, pin.aim.value)
     elasticity = jnp.where(closed, scale * refined.slope, 1.0)
     step = -jnp.where(state.found, miss, 0.0) / elasticity
     # Where ΔL levels off, even the small change from refining could give a huge step.
@@ -112,11 +110,11 @@ def edges_at(
     endless = jnp.isfinite(pin.price(upper))
     beyond = jnp.where(endless, jnp.where(upper, jnp.inf, -jnp.inf), 0.0)
     lever = jnp.abs(elasticity)
-    if pin.formula is not None:  # the edge may be near zero, so use its distance from the best fit
-        lever = jnp.maximum(lever, jnp.abs((pin.target.value - start.pinned) * refined.slope))
+    if pin.kind.nears_zero:
+        lever = jnp.maximum(lever, jnp.abs((pin.aim.value - start.pinned) * refined.slope))
     gap, error = (jnp.where(searched, x, 0.0) for x in (reached.gap, refined.error))
     return Edges(
-        jnp.where(closed, pin.target.value + scale * step, beyond),
+        jnp.where(closed, pin.aim.value + scale * step, beyond),
         *lax.stop_gradient(
             (
                 jnp.where(closed, level, jnp.maximum(rise, 0.0)),
@@ -125,10 +123,20 @@ def edges_at(
                 jnp.where(closed, error / lever, 0.0),
                 jnp.where(closed, jnp.abs(refined.slope), 0.0),
                 Solution(*lanes.choose(searched, active.solution, start.solution)),
-                jnp.where(searched, pin.target.value, start.pinned),
+                jnp.where(searched, pin.aim.value, start.pinned),
             )
         ),
     )
+
+
+def edges_from(
+    columns: ColumnSet, pin: Pin, best: Solution, lowest: Array, level: Array, upper: Array
+) -> Edges:
+    """The whole search, from the `best` weights on the table. `lowest` is their refined L."""
+    start = lax.stop_gradient(columns.fill(pin, best))
+    origin, first = start.objective(columns.problem), outset(pin, start, level, upper)
+    reached = search(columns, pin, start.pinned, origin, level, upper, first)
+    return edges_at(columns, pin, start, reached, lowest, level, upper)
 
 
 def _sensitivity(problem: Problem) -> Float[Values, " columns"]:
@@ -139,7 +147,7 @@ def _sensitivity(problem: Problem) -> Float[Values, " columns"]:
 
 
 def search(
-    problem: Problem,
+    columns: ColumnSet,
     pin: Pin,
     centre: Float[Array, " lanes"],
     lowest: Float[Array, " lanes"],
@@ -152,17 +160,14 @@ def search(
 
     It goes on from the `last` search, and ends `close` to the level. Not differentiable.
     """
-    arguments = problem, pin, centre, lowest, level, last
-    problem, pin, centre, lowest, level, last = lax.stop_gradient(arguments)
+    arguments = columns, pin, centre, lowest, level, last
+    columns, pin, centre, lowest, level, last = lax.stop_gradient(arguments)
+    problem = columns.problem
     price = pin.price(upper)
     shrinks = jnp.isinf(price)  # no column moves the value that way, so it can at most reach zero
     size, effect = jnp.abs(pin.coefficients), _sensitivity(problem)[:, None]
-    if problem.regulariser is not None and pin.jump is None and problem.family is not None:
-        moved = hold(problem, pin, jnp.where(upper, pin.movers[:1], pin.movers[1:]))
-        price = jnp.sum(moved.column[0] * effect, axis=0) / jnp.abs(moved.coefficient[0])
-    elif problem.regulariser is not None and pin.jump is None:
-        towards = jnp.where(upper, pin.coefficients, -pin.coefficients)
-        price = jnp.where(towards > 0, effect / size, jnp.inf).min(axis=0)
+    if problem.regulariser is not None:
+        price = columns.least_effect(pin, upper, effect)
     # At ln x = `farthest`, a shrinking value counts as zero.
     strongest = safe_divide(effect, size).max(axis=0)
     deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * strongest / _NO_EVENTS), 1.0))
@@ -170,7 +175,8 @@ def search(
     is_open = jnp.where(shrinks, centre, price) == 0
 
     # The gap overstates the distance from the minimum more, the more events there are.
-    exact = _TOLERANCE * jnp.minimum(level, 1.0) * jnp.clip(problem.rows.events.sum() / 3, 1, 300)
+    events = problem.rows.in_lanes().events.sum(axis=0)
+    exact = _TOLERANCE * jnp.minimum(level, 1.0) * jnp.clip(events / 3, 1, 300)
 
     def value_at(log_x: Array) -> Array:
         x = jnp.exp(log_x)
@@ -193,14 +199,14 @@ def search(
         high = jnp.where(sure, state.log_x, state.bracket[1])
         # Beside a step of the best fit ΔL is flat, and no power law. Take the longest step.
         step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
-        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP if problem.runs is None else _CAREFUL)
+        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         log_x = jnp.minimum(state.log_x + step, farthest)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)
         log_x = jnp.where(jnp.isfinite(log_x), log_x, state.log_x)  # the bracket may be infinite
         never = (miss < 0) & (state.log_x >= farthest)
         if problem.regulariser is not None:
-            column, weight = on_columns(active.solution)
+            column, weight = columns.on_table(active.solution)
             penalty = lanes.total(
                 weight * jnp.asarray(problem.regulariser).take(column, mode="clip")
             )
@@ -219,6 +225,6 @@ def search(
     log_x, far = jnp.minimum(last.state.log_x, farthest), jnp.full_like(level, jnp.inf)
     state = _Search(log_x, (-far, far), is_open, is_open, jnp.zeros(level.shape, int))
     task = exchange.Next(state, value_at(log_x), _ROUGH * jnp.minimum(level, 10.0), is_open)
-    start = fill(problem, pin, last.solution)
-    active, certificate, task = exchange.follow(problem, pin, start, task, route)
+    start = columns.fill(pin, last.solution)
+    active, certificate, task = exchange.follow(columns, pin, start, task, route)
     return Reached(active.solution, certificate.gap, task.value, task.memory)

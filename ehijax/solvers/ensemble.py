@@ -5,7 +5,7 @@ padded to a size class. A few compiled programs then serve any numbers of events
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,18 @@ from ehijax.core.host import to_host
 from ehijax.core.sizes import padded, size_class
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch
-from ehijax.runtime.programs import program
+from ehijax.runtime.programs import Program, program
 from ehijax.solvers import exchange
-from ehijax.solvers.active_set import fill, initial, move_to, slots_for
-from ehijax.solvers.pin import Quantity, pin_on
-from ehijax.solvers.problem import Columns, Members, Problem, Rows
+from ehijax.solvers.active_set import ActiveSet, slots_for
+from ehijax.solvers.columns.base import ColumnSet
+from ehijax.solvers.edges import edges_from
+from ehijax.solvers.pins import PinKind
+from ehijax.solvers.problem import Problem, Rows
 
+#: The gap to which a data set is fitted. Only the distribution of its ΔL matters.
 _TOLERANCE = 5e-5
+#: The same where an edge is measured from that fit.
+_EXACT = 1e-9
 #: Tables with fewer rows are padded to this, so that most detectors share their programs.
 _ROWS = 512
 
@@ -45,19 +50,31 @@ class Draws(NamedTuple):
 
 
 class Pins(NamedTuple):
-    """Points at which to pin, and the one for each data set."""
+    """Some pins, and the one for each data set."""
 
-    quantities: Quantity
-    values: Float[Values, " points"]
+    kind: PinKind
     point: Int[np.ndarray, " sets"]
 
 
-class Minima(NamedTuple):
-    """For each data set: its minimum up to a constant, ΔL at its pin, and the larger gap."""
+class SetFits(NamedTuple):
+    """For each data set, up to a constant: its minimum, that at any pin, and the larger gap."""
 
     free: Float[Values, " sets"]
-    delta_l: Float[Values, " sets"]
+    pinned: Float[Values, " sets"]
     gap: Float[Values, " sets"]
+
+    @property
+    def delta_l(self) -> Float[np.ndarray, " sets"]:
+        return np.maximum(self.pinned - self.free, 0.0)
+
+
+class SetEdges(NamedTuple):
+    """An edge for each data set. The fields are those of `Edges`."""
+
+    edge: Float[Values, " sets"]
+    slope: Float[Values, " sets"]
+    gap: Float[Values, " sets"]
+    error: Float[Values, " sets"]
 
 
 def draw(rows: Rows, gamma: Float[Values, " rows"], size: int, rng: np.random.Generator) -> Draws:
@@ -95,64 +112,86 @@ def joined(parts: list[Draws]) -> Draws:
     return jax.tree.map(lambda *x: np.vstack([padded(y, width, axis=1) for y in x]), *parts)
 
 
-def minima(problem: Problem, draws: Draws, pins: Pins | None = None, room: int = 1) -> Minima:
-    """The fits to each of the `draws`, in active sets of `room` times the usual size."""
-    table, nuisances = to_host(problem.columns), int(problem.nuisances)
-    live = (draws.events > 0) | draws.quadratic
+def minima(
+    columns: ColumnSet, draws: Draws, pinned: tuple[Pins, Values] | None = None, room: int = 1
+) -> SetFits:
+    """The fits to each of the `draws`, in active sets of `room` times the usual size.
+
+    Args:
+        pinned: a pin for each data set, and its value there.
+    """
+    pins, values = pinned or (None, None)
+    return _by_width(_fits, columns, draws, pins, values, room)
+
+
+def edges(
+    columns: ColumnSet, draws: Draws, pins: Pins, level: Values, upper: Values, room: int = 1
+) -> SetEdges:
+    """The `upper` or lower edge of each data set's pin, at a `level` above its own minimum."""
+    return _by_width(_edges, columns, draws, pins, (level, upper), room)
+
+
+def _by_width(
+    solve: Program[..., Any],
+    columns: ColumnSet,
+    draws: Draws,
+    pins: Pins | None,
+    more: Any,
+    room: int,
+) -> Any:
+    """What `solve` gives for each data set, with its pin and its entries of `more`."""
+    columns, live = to_host(columns), (draws.events > 0) | draws.quadratic
+    (rows, table, _, nuisances, *_), found = columns.problem, []
     needed = (live * np.arange(1, live.shape[1] + 1)).max(axis=1, initial=0)
     width = np.array(list(map(size_class, range(needed.max() + 1))))[needed]
     # A row's responses lie together in this table, so that taking them is a plain copy.
-    by_row = padded(np.ascontiguousarray(table.response.T), max(len(problem.rows.events), _ROWS))
-    shared, found = (
-        (table._replace(response=by_row), nuisances, problem.family),
-        Minima(*np.zeros((3, len(live)))),
-    )
-    for rows in np.unique(width).tolist():
-        chosen = np.flatnonzero(width == rows)
-        chosen = chosen[np.argsort(needed[chosen], kind="stable")]  # alike sets finish together
-        items = _packed(draws, pins, chosen, rows, problem.rows.quadratic is not None)
-        numbers, slots = rows * len(table.cost), slots_for(rows, nuisances) * room
+    by_row = padded(np.ascontiguousarray(table.response.T), max(len(rows.events), _ROWS))
+    empty = Rows(np.zeros(0), np.zeros(0), None)
+    problem = Problem(empty, table._replace(response=by_row), 0.0, nuisances)
+    order = np.argsort(needed, kind="stable")  # alike sets finish together
+    for size in np.unique(width).tolist():
+        chosen = order[width[order] == size]
+        row, events, offset, quadratic = (padded(x[chosen, :size], size, axis=1) for x in draws)
+        own = Rows(events, offset, None if rows.quadratic is None else quadratic)
+        kind = pins and pins.kind.in_rows(pins.point[chosen], row)
+        items = row, own, kind, jax.tree.map(lambda x, chosen=chosen: x[chosen], more)
+        numbers, slots = size * len(table.cost), slots_for(size, int(nuisances)) * room
         batch = Batch(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)
-        part = run_blocks(_solve_block, shared, items, batch, slots=slots)
-        for whole, values in zip(found, part, strict=True):
-            whole[chosen] = values
-    return found
+        found.append(run_blocks(solve, columns.on(problem), items, batch, slots=slots))
+    return jax.tree.map(lambda *x: np.concatenate(x)[np.argsort(order)], *found)
 
 
-Packed = tuple[Int[Values, "sets width"], Rows, tuple[Quantity, Float[Values, " sets"]] | None]
-
-
-def _packed(
-    draws: Draws, pins: Pins | None, chosen: np.ndarray, width: int, gaussian: bool
-) -> Packed:
-    row, events, offset, quadratic = (padded(x[chosen, :width], width, axis=1) for x in draws)
-    rows = Rows(events, offset, quadratic if gaussian else None)
-    if pins is None:
-        return row, rows, None
-    point, given = pins.point[chosen], pins.quantities
-    if isinstance(given, Columns):
-        own = given.response[point[:, None], row]
-        steps = Columns(given.position[point], given.cost[point], own)
-        return row, rows, (steps, pins.values[point])
-    return row, rows, (jax.tree.map(lambda x: x[point], given), pins.values[point])
+def _fitted(
+    by_row: ColumnSet, row: Array, rows: Rows, slots: int, tolerance: float
+) -> tuple[ColumnSet, ActiveSet, Array]:
+    """The columns for a block of data sets, their best fits, and the gaps of those."""
+    table = by_row.problem.columns
+    table = table._replace(response=jnp.asarray(table.response)[row].transpose(2, 1, 0))
+    rows = jax.tree.map(jnp.transpose, rows)
+    columns = by_row.on(by_row.problem._replace(rows=rows, columns=table))
+    start = columns.fill(None, columns.start(slots))
+    best, certificate = exchange.solve(columns, None, start, tolerance)
+    return columns, best, certificate.gap
 
 
 @program(static=("slots",))
-def _solve_block(
-    shared: tuple[Columns, Array, Members | None], block: Packed, slots: int
-) -> Minima:
-    (table, nuisances, family), (row, rows, pinned) = shared, block
-    response = jnp.asarray(table.response)[row].transpose(2, 1, 0)
-    rows = jax.tree.map(jnp.transpose, rows)
-    problem = Problem(rows, table._replace(response=response), 0.0, nuisances, family=family)
-    start = fill(problem, None, initial(problem, slots))
-    best, certificate = exchange.solve(problem, None, start, _TOLERANCE)
-    free = best.objective(problem)
-    if pinned is None:
-        return Minima(free, jnp.zeros_like(free), certificate.gap)
-    quantity, value = pinned
-    pin = pin_on(problem, quantity, jnp.asarray(value))
-    start = move_to(problem, pin, fill(problem, pin, best.solution))
-    found, second = exchange.solve(problem, pin, start, _TOLERANCE)
-    rise = jnp.maximum(found.objective(problem) - free, 0.0)
-    return Minima(free, rise, jnp.maximum(certificate.gap, second.gap))
+def _fits(by_row: ColumnSet, block: tuple[Array, Rows, PinKind | None, Any], slots: int) -> SetFits:
+    row, rows, kind, value = block
+    columns, best, gap = _fitted(by_row, row, rows, slots, _TOLERANCE)
+    free = best.objective(columns.problem)
+    if kind is None:
+        return SetFits(free, free, gap)
+    pin = columns.pin(kind, value)
+    start = pin.met_by(columns.fill(pin, best.solution))
+    found, second = exchange.solve(columns, pin, start, _TOLERANCE)
+    return SetFits(free, found.objective(columns.problem), jnp.maximum(gap, second.gap))
+
+
+@program(static=("slots",))
+def _edges(by_row: ColumnSet, block: tuple[Array, Rows, PinKind, Any], slots: int) -> SetEdges:
+    row, rows, kind, (level, upper) = block
+    columns, best, gap = _fitted(by_row, row, rows, slots, _EXACT)
+    lowest = columns.refine(None, best, _EXACT)
+    found = edges_from(columns, columns.pin(kind), best.solution, lowest.value, level, upper)
+    gap, error = jnp.maximum(gap, found.gap), jnp.maximum(lowest.error, found.error)
+    return SetEdges(found.edge, found.slope, gap, error)

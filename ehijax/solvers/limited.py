@@ -1,78 +1,101 @@
 """The edges and the minima of a pin over the weights that some upper limits allow.
 
-The search of `edges.py` alternates with the cutting planes of `constraints.py`. Every round leaves
+The search of `edges.py` alternates with the cutting planes of `cuts.py`. Every round leaves
 constraints out, so its edge lies outside the true one. Scaling the last round's weights down until
 every limit allows them gives a value inside. The gap covers the distance between the two.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import first_order
 from ehijax.runtime.blocks import each_of, run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import UNMONITORED, Monitor
 from ehijax.solvers import lanes
-from ehijax.solvers.active_set import Solution, fill
-from ehijax.solvers.constraints import Cuts, Limited, LimitedOptimum, Signals
+from ehijax.solvers.active_set import Solution
+from ehijax.solvers.batches import Minima, TableOptimum
+from ehijax.solvers.columns.base import ColumnSet
+from ehijax.solvers.cuts import Cuts, Limited, LimitedOptimum, Signals
 from ehijax.solvers.edges import Edges, Reached, edges_at, outset, search
-from ehijax.solvers.pin import Pin, Quantity, pin_on
-from ehijax.solvers.problem import Columns, Problem
-from ehijax.solvers.refinement import refine
-from ehijax.solvers.sweeps import Minima
+from ehijax.solvers.pins import Pin, PinKind
 
 #: The tolerance in ln ΔL. It is tight, as the gap compares the edge's own weights with the level.
 _CLOSE = 1e-6
 #: ΔL has not reached its level if it is this far below.
 _SLACK = 1e-4
 
-#: The pin in each lane, and for a pin on steps the signals of its own column.
-Pins = tuple[Quantity, Signals | None]
 
+class UnderLimits(NamedTuple):
+    """The `Solver` for the weights that some limits allow. Each pin has cuts of its own.
 
-def limited_edges(
-    limited: Limited,
-    best: LimitedOptimum,
-    lowest: Scalar,
-    pins: Pins,
-    level: Float[Values, " lanes"],
-    upper: Bool[Values, " lanes"],
-    monitor: Monitor = UNMONITORED,
-    label: str = "",
-) -> Edges:
-    """`pinned_edges` under the limits. Each edge has cuts of its own, and so its own table.
-
-    Each `level` is measured from `lowest`, and must be above the `best` that the limits allow.
-    Where the limits stop the value before ΔL does, `gap` and `error` are shares of the edge.
+    Attributes:
+        sources: for each limit, a pytree that gives the signal of a column at any position.
     """
-    shared, items = (limited, best, lowest), (pins, level, upper)
-    return run_blocks(
-        _limited_edges, shared, items, _batch(limited, best), monitor=monitor, label=label
-    )
 
+    limited: Limited
+    settled: LimitedOptimum
+    sources: tuple[Callable[[Values], Values], ...]
 
-def limited_minima(
-    limited: Limited,
-    best: LimitedOptimum,
-    coefficients: Float[Values, "lanes columns"],
-    value: float,
-) -> Minima:
-    """The minimum with each pin at a `value` that stands for zero, which every limit allows."""
-    return run_blocks(_limited_minima, (limited, best, value), coefficients, _batch(limited, best))
+    @property
+    def columns(self) -> ColumnSet:
+        return self.limited.columns
 
+    @property
+    def best(self) -> TableOptimum:
+        return TableOptimum(*self.settled[:4])
 
-def _batch(limited: Limited, best: LimitedOptimum) -> Batch:
-    """One at a time on a CPU, where none should wait for the rounds of another."""
-    columns, rows = limited.problem.columns.response.shape
-    cuts, intervals = best.cuts.coefficients.shape
-    return Batch(32 * columns * (rows + cuts + intervals), 1, at_most=4096)
+    def edges(
+        self,
+        lowest: Scalar,
+        pins: PinKind,
+        level: Float[Values, " pins"],
+        upper: Bool[Values, " pins"],
+        monitor: Monitor = UNMONITORED,
+        label: str = "",
+    ) -> Edges:
+        """Each `level` must be above the best that the limits allow.
+
+        Where the limits stop the value before ΔL does, `gap` and `error` are shares of the edge.
+        """
+        shared, items = (self.limited, self.settled, lowest), (*self._signalled(pins), level, upper)
+        return run_blocks(_limited_edges, shared, items, self._batch, monitor=monitor, label=label)
+
+    def minima(
+        self,
+        pins: PinKind,
+        values: Float[Values, " values"],
+        monitor: Monitor = UNMONITORED,
+        label: str = "",
+    ) -> Minima:
+        shape, shared = (len(pins), len(values)), (self.limited, self.settled)
+        which, place = np.indices(shape).reshape(2, -1)
+        items = *self._signalled(pins.take(which)), namespace(values).asarray(values)[place]
+        found = run_blocks(
+            _limited_minima, shared, items, self._batch, monitor=monitor, label=label
+        )
+        return jax.tree.map(lambda x: x.reshape(shape), found)
+
+    def _signalled(self, pins: PinKind) -> tuple[PinKind, Signals]:
+        """The `pins`, and the signals of any column that they bring."""
+        own = pins.own
+        return to_host(pins), () if own is None else tuple(x(own.position) for x in self.sources)
+
+    @property
+    def _batch(self) -> Batch:
+        """One at a time on a CPU, where none should wait for the rounds of another."""
+        columns, rows = self.columns.problem.columns.response.shape
+        cuts, intervals = self.settled.cuts.coefficients.shape
+        return Batch(32 * columns * (rows + cuts + intervals), 1, at_most=4096)
 
 
 def _in_own_lane(solve: Callable[[Any, Any], Any], shared: Any, block: Any) -> Any:
@@ -83,42 +106,47 @@ def _in_own_lane(solve: Callable[[Any, Any], Any], shared: Any, block: Any) -> A
 
 
 @program
-def _limited_edges(shared: Any, block: tuple[Pins, Array, Array]) -> Edges:
+def _limited_edges(shared: Any, block: tuple[PinKind, Signals, Array, Array]) -> Edges:
     return _in_own_lane(_edge, shared, block)
 
 
 @program
-def _limited_minima(shared: Any, block: Float[Array, "lanes columns"]) -> Minima:
+def _limited_minima(shared: Any, block: tuple[PinKind, Signals, Array]) -> Minima:
     return _in_own_lane(_minimum, shared, block)
 
 
-def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: tuple[Pins, Array, Array]) -> Edges:
-    (limited, best, lowest), ((quantity, signals), level, upper) = shared, lane
-    if isinstance(quantity, Columns):
-        assert signals is not None
-        limited = limited.with_jump(quantity, signals)
-    best, fixed = lax.stop_gradient((best, limited))
+def _with_own(limited: Limited, own: Signals) -> Limited:
+    """`limited`, with the signals of the pin's `own` column for both of its indices."""
+    if not own:
+        return limited
+    both = (jnp.concatenate([x, y, y]) for x, y in zip(limited.signals, own, strict=True))
+    return limited._replace(signals=tuple(both))
 
-    def relaxed(limited: Limited, cuts: Cuts) -> tuple[Problem, Pin]:
-        problem = limited.relaxed(cuts)
-        own = quantity if limited.jump is None else limited.relaxed_jump(cuts)
-        return problem, pin_on(problem, own)
 
-    problem, pin = lax.stop_gradient(relaxed(fixed, best.cuts))
-    start, origin = fill(problem, pin, best.relaxed), best.value - best.gap
+def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: Any) -> Edges:
+    (limited, best, lowest), (kind, signals, level, upper) = shared, lane
+    limited = _with_own(limited, signals)
+    best, fixed, fixed_kind = lax.stop_gradient((best, limited, kind))
+
+    def relaxed(limited: Limited, kind: PinKind, cuts: Cuts) -> tuple[ColumnSet, Pin]:
+        columns = limited.relaxed(cuts)
+        return columns, columns.pin(limited.relaxed_pin(kind, cuts))
+
+    columns, pin = relaxed(fixed, fixed_kind, best.cuts)
+    start, origin = columns.fill(pin, best.relaxed), best.value - best.gap
     further = lax.stop_gradient(jnp.maximum(lowest + level - origin, _CLOSE))
 
     def solve(cuts: Cuts, last: Reached) -> tuple[Solution, Reached]:
-        reached = search(*relaxed(fixed, cuts), start.pinned, origin, further, upper, last, _CLOSE)
+        columns, pin = relaxed(fixed, fixed_kind, cuts)
+        reached = search(columns, pin, start.pinned, origin, further, upper, last, _CLOSE)
         searched = reached.state.solves > 0
         return lanes.choose(searched, reached.solution, best.relaxed), reached
 
     cuts, reached = fixed.settle(best.cuts, solve, outset(pin, start, further, upper))
-    found = edges_at(*relaxed(limited, cuts), start, reached, lowest, level, upper)
+    found = edges_at(*relaxed(limited, kind, cuts), start, reached, lowest, level, upper)
 
-    plain = lax.stop_gradient(pin_on(fixed.problem, quantity))
-    inside = fill(fixed.problem, plain, fixed.allowed(found.solution)[0])
-    excess = inside.objective(fixed.problem) - origin - further
+    inside = fixed.columns.fill(fixed.columns.pin(fixed_kind), fixed.allowed(found.solution)[0])
+    excess = inside.objective(fixed.columns.problem) - origin - further
     # Scaling the weights down moves the value towards zero, so it shortens only the farther edge.
     outward = (upper == (found.value > 0)) & (found.slope > 0)
     short = jnp.where(outward, 1 - inside.pinned / found.value, 0.0)
@@ -135,14 +163,21 @@ def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: tuple[Pins, Array
     return jax.tree.map(jnp.transpose, found)
 
 
-def _minimum(shared: tuple[Limited, LimitedOptimum, Array], coefficients: Array) -> Minima:
-    limited, best, value = shared
-    best, fixed = lax.stop_gradient((best, limited))
-    cuts, (solution, gap) = fixed.minimise(best.cuts, best.relaxed, _CLOSE, (coefficients, value))
-    problem = limited.relaxed(cuts)
-    pin = pin_on(problem, coefficients, value)
-    found = lax.stop_gradient(fill(problem, pin, solution))
-    refined = refine(problem, pin, found, _CLOSE)
-    allowed = fill(fixed.problem, None, fixed.allowed(solution)[0]).objective(fixed.problem)
-    gap += jnp.maximum(allowed - lax.stop_gradient(found.objective(problem)), 0.0)
-    return Minima(first_order(refined.value), gap, refined.error)
+def _minimum(shared: tuple[Limited, LimitedOptimum], lane: Any) -> Minima:
+    (limited, best), (kind, signals, value) = shared, lane
+    limited = _with_own(limited, signals)
+    best, fixed, fixed_kind = lax.stop_gradient((best, limited, kind))
+    cuts, (solution, gap) = fixed.minimise(best.cuts, best.relaxed, _CLOSE, (kind, value))
+    columns = limited.relaxed(cuts)
+    pin = columns.pin(limited.relaxed_pin(kind, cuts), value)
+    refined = columns.refine(pin, found := columns.fill(pin, solution), _CLOSE)
+    inside = fixed.columns.fill(fixed.columns.pin(fixed_kind), fixed.allowed(solution)[0])
+    rise = inside.objective(fixed.columns.problem) - found.objective(columns.problem)
+    # Scaling the weights down lowers the value too, and with it L wherever that is rising.
+    rise += refined.slope * (value - inside.pinned)
+    gap += jnp.maximum(lax.stop_gradient(rise), 0.0)
+    is_forbidden = fixed.forbids(cuts)
+    return Minima(
+        jnp.where(is_forbidden, jnp.inf, first_order(refined.value)),
+        *(jnp.where(is_forbidden, 0.0, x) for x in (gap, refined.error)),
+    )

@@ -17,9 +17,10 @@ from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import constant
 from ehijax.core.sizes import padded
 from ehijax.solvers.active_set import Solution
+from ehijax.solvers.batches import TableOptimum, table_optimum
+from ehijax.solvers.columns.nodes import Nodes
+from ehijax.solvers.places import position_at
 from ehijax.solvers.problem import REGULARISER, Columns, Problem, expectation
-from ehijax.solvers.spline import position_at
-from ehijax.solvers.sweeps import Optimum, table_optimum
 
 #: The polish tries this many places on either side of each node in use, up to half a spacing away.
 _TRIALS = 12
@@ -34,14 +35,11 @@ class Support(NamedTuple):
 
 
 def polished(
-    problem: Problem, nuisances: int, coarse: Optimum, exact: Callable[[Values], Columns]
-) -> tuple[Support, Optimum]:
+    problem: Problem, nuisances: int, coarse: TableOptimum, exact: Callable[[Values], Columns]
+) -> tuple[Support, TableOptimum]:
     """The steps of the `coarse` optimum, and the finer optimum; `exact` gives any column."""
     table, (index, weight) = constant(problem.columns), (x[:, 0] for x in coarse.solution)
     xp, size, slots = namespace(table, weight), len(table.cost), len(index)
-    if problem.runs is not None:  # the steps have slid to their places
-        cost = weight * position_at(table.cost, index)
-        return merged(problem, nuisances, index, cost, 0.01), coarse
     trials = min(_TRIALS, ((size - nuisances) // slots - 1) // 2)
     if trials < 1:  # the table is too short to hold the trials
         return merged(problem, nuisances, index * 1.0, weight * table.cost[index], 1.01), coarse
@@ -58,7 +56,7 @@ def polished(
     place = padded(xp.concatenate([np.arange(nuisances), place]), size, "edge")
     start = xp.minimum(xp.searchsorted(place, index * 1.0), size - 1).astype(int)
     found = table_optimum(
-        problem._replace(columns=fine), slots, Solution(start[:, None], weight[:, None])
+        Nodes(problem._replace(columns=fine)), slots, Solution(start[:, None], weight[:, None])
     )
     index, weight = (x[:, 0] for x in found.solution)
     cost = weight * fine.cost[index]

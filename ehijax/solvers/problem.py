@@ -23,8 +23,8 @@ from ehijax.core.host import namespace
 #: The `position` of a column that normalises a background.
 NUISANCE = -1.0
 
-#: The certificate needs positive costs, but modulation amplitudes have either sign and give none.
-#: So a column's cost includes this much for each standard error of its mean signal in their bins.
+#: The certificate needs positive costs, but a Gaussian row whose signal has either sign gives none.
+#: So a column's cost includes this much for each standard error of its mean signal in such rows.
 REGULARISER = 1e-10
 
 
@@ -83,8 +83,13 @@ class Columns(NamedTuple):
 
     position: Float[Values, " columns"]
     cost: Float[Values, " columns"]
-    #: Lanes that have rows of their own, such as toys, have responses of their own too.
+    #: Lanes that have rows of their own have responses of their own too.
     response: Float[Values, "columns rows *lanes"]
+
+    @property
+    def has_lanes(self) -> bool:
+        """Whether each lane has responses of its own."""
+        return self.response.ndim == 3
 
     def take(self, index: Values | slice | int) -> "Columns":
         """The columns at `index`."""
@@ -93,22 +98,6 @@ class Columns(NamedTuple):
     def join(self, other: "Columns") -> "Columns":
         """These columns followed by `other`."""
         return jax.tree.map(lambda *x: namespace(x).concatenate(x), self, other)
-
-
-class Members(NamedTuple):
-    """A family of mixtures of the columns, which are the candidates in place of those.
-
-    A member is a *reference*'s `density`, times a share of 1 spread over the columns: its `least`,
-    its `spare` share within its `room`, and the `substructure` anywhere.
-    """
-
-    least: Float[Values, "references columns"]
-    room: Float[Values, "references columns"] | None
-    spare: Float[Values, " references"]
-    substructure: Scalar
-    density: Float[Values, " references"]
-    unit: Float[Values, " columns"]  #: the weight of the whole share at unit density; 0 if no part
-    typical: Float[Values, "references columns"]  #: shares that leave out no column needlessly
 
 
 class Problem(NamedTuple):
@@ -120,9 +109,6 @@ class Problem(NamedTuple):
     nuisances: Int[Values, ""] | int = 0
     #: The part of each cost that comes from the `REGULARISER` and not from the data, if any does.
     regulariser: Float[Values, " columns"] | None = None
-    #: If steps may slide between the nodes, the `smooth_runs` of the columns.
-    runs: Int[Values, "2 columns"] | None = None
-    family: Members | None = None
     #: The normalisations that must be fitted together, if any two of them touch the same row.
     overlapping: Int[Values, " some"] | None = None
 

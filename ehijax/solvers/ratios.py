@@ -5,8 +5,7 @@ a level form an interval, as the weights that are within it form a convex set. S
 its ends, as in quasiconvex optimisation (Boyd and Vandenberghe, Convex Optimization, section 4.2).
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
@@ -16,10 +15,8 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, tracing
 from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import constant
-from ehijax.solvers.active_set import Solution, on_columns
-from ehijax.solvers.sweeps import Minima
-
-T = TypeVar("T")
+from ehijax.solvers.batches import Minima, Solver
+from ehijax.solvers.pins import ProductPin
 
 _HALVINGS = 16
 #: A pin's value must not be zero. This stands for it, in units of y·w at the best fit, or of y.
@@ -38,9 +35,7 @@ class Ratios(NamedTuple):
 
 
 def ratio_edges(
-    minima: Callable[[T, Values, float], Minima],
-    shared: T,
-    best: Solution,
+    solver: Solver,
     x: Float[Values, "lanes columns"],
     y: Float[Values, "lanes columns"],
     highest: Float[Values, " lanes"],
@@ -49,28 +44,26 @@ def ratio_edges(
     """The `upper` or lower end of each ratio, at which L is `highest`.
 
     If y·w may vanish, that is the most extreme column's ratio. If y is all zero, it is zero.
-
-    Args:
-        minima: given `shared`, coefficients for each lane and a value, the minima with those pins.
     """
-    xp = namespace(shared, best, x, y, highest)
+    xp = namespace(solver, x, y, highest)
     top, bottom = constant((xp.asarray(x), xp.asarray(y)))
     each = safe_divide(top, bottom)
     ends = xp.stack([xp.where(bottom > 0, s * each, -np.inf).max(axis=1) * s for s in (-1, 1)])
     varies = ends[1] > ends[0]
     ends = xp.where(xp.isfinite(ends), ends, 0.0)
-    best = on_columns(best)
-    above, below = (z[:, best.column[:, 0]] @ best.weight[:, 0] for z in (top, bottom))
+    index, weight = constant(solver.columns.on_table(solver.best.solution))
+    above, below = (z[:, index[:, 0]] @ weight[:, 0] for z in (top, bottom))
     centre = xp.where(below > 0, safe_divide(above, below), ends.mean(axis=0))
     unit = xp.where(below > 0, below, 1.0)[:, None]
 
-    def at(f: Values, shared: T, x: Values, y: Values) -> Minima:
+    def at(f: Values, solver: Solver, x: Values, y: Values) -> Minima:
         # A ratio that cannot vary needs no solve, and gets a pin that is quickly met.
-        return minima(shared, xp.where(varies[:, None], x - f[:, None] * y, 1.0) / unit, NO_AMOUNT)
+        pins = ProductPin(xp.where(varies[:, None], x - f[:, None] * y, 1.0) / unit)
+        return Minima(*(z[:, 0] for z in solver.minima(pins, np.full(1, NO_AMOUNT))))
 
     def halve(_: int, bracket: Values) -> Values:
         middle = bracket.mean(axis=0)
-        within = at(middle, constant(shared), top, bottom).value <= constant(highest)
+        within = at(middle, constant(solver), top, bottom).value <= constant(highest)
         return xp.where(xp.stack([within, ~within]), middle, bracket)
 
     ends += _INSIDE * (ends[::-1] - ends)
@@ -82,7 +75,7 @@ def ratio_edges(
             bracket = halve(step, bracket)
 
     # A straight line across the last bracket carries the derivative.
-    near, far = (at(f, shared, x, y) for f in bracket)
+    near, far = (at(f, solver, x, y) for f in bracket)
     closed = varies & (far.value > highest)
     width, rise = bracket[1] - bracket[0], far.value - near.value
     share = xp.where(closed, safe_divide(highest - near.value, rise), 1.0)

@@ -26,7 +26,7 @@ _ORDERS = np.concatenate([np.arange(40), np.round(40 * 1.1 ** np.arange(48)).ast
 _TICKS = 100
 
 
-class Table(NamedTuple):
+class IntervalTable(NamedTuple):
     """What excludes each of some expected numbers of events."""
 
     mu: Float[np.ndarray, " mu"]
@@ -35,18 +35,18 @@ class Table(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def critical_table(cl: float, events: int) -> Table:
+def critical_table(cl: float, events: int) -> IntervalTable:
     """The table that reaches the limit of any experiment with up to so many `events`."""
     key = repr((cl, events)).encode()
     if (saved := cache.load("optimum_interval", key)) is not None:
-        return Table(**np.load(io.BytesIO(saved)))
+        return IntervalTable(**np.load(io.BytesIO(saved)))
     table, stream = simulate(cl, events), io.BytesIO()
     np.savez(stream, **table._asdict())
     cache.store("optimum_interval", key, stream.getvalue())
     return table
 
 
-def simulate(cl: float, events: int, seed: int = 0) -> Table:
+def simulate(cl: float, events: int, seed: int = 0) -> IntervalTable:
     """A new `critical_table`."""
     most = _ORDERS[np.searchsorted(_ORDERS, events)]
     lowest, highest = -math.log1p(-cl), _MU_RATIO * (most + 4 * math.sqrt(most) + 8)
@@ -61,7 +61,7 @@ def simulate(cl: float, events: int, seed: int = 0) -> Table:
     for curve in shares:
         if 0 < (row := int(np.sum(curve >= 1))) < len(mu) - 1:
             curve[:row] = max(1.0, 2 * curve[row] - curve[row + 1])
-    return Table(mu, orders, shares)
+    return IntervalTable(mu, orders, shares)
 
 
 def largest_shares(

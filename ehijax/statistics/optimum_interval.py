@@ -18,7 +18,7 @@ from ehijax.errors import InputError
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
-from ehijax.statistics.interval_table import Table, critical_table
+from ehijax.statistics.interval_table import IntervalTable, critical_table
 from ehijax.statistics.maximum_gap import maximum_gap_limit
 
 MAX_EVENTS = 2000
@@ -50,7 +50,7 @@ def optimum_interval_limit(
     return run_blocks(_limit, shared, padded, Batch.of(_BLOCK)).reshape(gaps.shape[:-1])
 
 
-def table_for(cl: Scalar, events: int) -> Table:
+def table_for(cl: Scalar, events: int) -> IntervalTable:
     """The simulated table that serves so many `events`."""
     if is_traced(cl) or not LOWEST_CL <= cl <= HIGHEST_CL:
         raise InputError(
@@ -71,7 +71,7 @@ def _size(events: int) -> int:
 
 @program
 def _limit(
-    shared: tuple[Scalar, Table], gaps: Float[Values, "*signals gaps"]
+    shared: tuple[Scalar, IntervalTable], gaps: Float[Values, "*signals gaps"]
 ) -> Float[Array, " *signals"]:
     cl, table = shared
     below = jnp.cumsum(jnp.concatenate([jnp.zeros_like(gaps[..., :1]), gaps], axis=-1), axis=-1)

@@ -61,7 +61,7 @@ def with_wimp(fit, **changes):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_file_of_format_1_opens_whole(kind, suffix, tmp_path):
     record = files.load_record(FIXTURES / f"{kind}.{suffix}")
-    assert type(record.result) is kinds()[kind]
+    assert isinstance(record.result, kinds()[kind])
     files.save_record(record, tmp_path / "again.csv")
     files.save_record(files.load_record(tmp_path / "again.csv"), tmp_path / "again.json")
     text = (FIXTURES / f"{kind}.json").read_text()

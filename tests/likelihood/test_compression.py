@@ -13,7 +13,8 @@ from ehijax.likelihood import fitted
 from ehijax.likelihood.compression import compressed
 from ehijax.likelihood.fitted import FittedSteps, compression_error, is_compressed
 from ehijax.likelihood.model import table_of
-from ehijax.profile import accuracy, one_halo
+from ehijax.profile import accuracy, refined
+from ehijax.profile.halo_sets import one_halo
 
 RNG = np.random.default_rng(0)
 EVENTS = np.concatenate([5 + RNG.exponential(1.5, 2400).clip(0, 19), RNG.uniform(5, 25, 600)])
@@ -71,7 +72,7 @@ def test_an_error_that_finer_cells_cannot_cure_is_a_warning(monkeypatch, scale):
     (detector,) = likelihood().detectors
     varied = detector.with_energy_scale(0.002, points=5)
     monkeypatch.setattr(fitted, "compression_error", lambda *_: 2e-3)
-    monkeypatch.setattr("ehijax.profile.tabulated.Tabulated.with_finer_cells", None)
+    monkeypatch.setattr(refined, "_with_finer_cells", lambda _: None)
     with pytest.warns(ehi.AccuracyWarning, match="compress=False"):
         band = ehi.confidence_band(ehi.Likelihood(varied if scale else detector, wimp(10)), [900.0])
     assert not band.certified
@@ -97,7 +98,6 @@ def test_an_interval_from_toys_takes_every_event(monkeypatch):
     def stop(background, *_):
         raise LookupError(np.count_nonzero(background.rows.events))
 
-    monkeypatch.setattr(one_halo, "halo_column", lambda setup, *_: setup.background.columns)
     monkeypatch.setattr(one_halo, "line_of", stop)
     with pytest.raises(LookupError, match=r"^3000$"):
         ehi.cross_section_interval(likelihood(), ehi.StandardHalo(), calibrate=100)

@@ -10,7 +10,7 @@ from scipy import constants
 
 import ehijax as ehi
 from ehijax.physics.nuclei import SPIN_DATA, isotopes, target_fractions
-from ehijax.response.arguments import taken
+from ehijax.response.arguments import frozen_for
 from ehijax.response.steps import step_rates
 from tests import oracle
 
@@ -238,9 +238,9 @@ def detector(target, **keys):
 
 
 def counts(det, wimp):
-    return step_rates(det, taken(wimp, det), np.zeros(0), det.window, np.array([700.0])).counts[
-        0, 0
-    ]
+    return step_rates(
+        det, frozen_for(wimp, det), np.zeros(0), det.window, np.array([700.0])
+    ).counts[0, 0]
 
 
 @pytest.mark.parametrize("model", ["sd", "dipole", "anapole"])

@@ -14,7 +14,7 @@ from ehijax.core.pytree import altered
 from ehijax.io.detectors.document import to_document
 from ehijax.physics.interactions.operators import OPERATORS
 from ehijax.physics.nuclei import isotopes, tables
-from ehijax.response.arguments import taken
+from ehijax.response.arguments import frozen_for
 from ehijax.results.describe import detector_notes
 from tests.support import cdms
 
@@ -44,7 +44,7 @@ def rates(model, nuclei):
 def refused(det):
     def is_refused(number):
         try:
-            taken(ehi.Wimp(50.0, 0.0, ehi.FiniteMediator(1.0, operator(number))), det)
+            frozen_for(ehi.Wimp(50.0, 0.0, ehi.FiniteMediator(1.0, operator(number))), det)
         except ehi.InputError:
             return True
         return False
@@ -64,7 +64,7 @@ def test_an_isotope_without_a_table_serves_the_operators_that_it_can():
     assert refused(detector("CaWO4")) == refused(detector("Pb")) == set(OPERATORS) - {1, 11}
     assert refused(detector("W-184")) == refused(detector("Xe-124")) == {3, 12, 15}
     assert refused(detector("W", nuclides={"W-183": SPINS})) == {3, 5, 8, 12, 13, 15}
-    taken(ehi.Wimp(9.0, 0.0, operator(12, spin=0)), detector("W-184"))
+    frozen_for(ehi.Wimp(9.0, 0.0, operator(12, spin=0)), detector("W-184"))
 
 
 def test_the_fallback_is_helm_and_the_gaussian():

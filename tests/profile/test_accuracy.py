@@ -6,10 +6,13 @@ import pytest
 from support import HALO, WIMP, approx, cdms, likelihood, small_detector
 
 import ehijax as ehi
+from ehijax.core.pytree import altered
+from ehijax.likelihood.model import effort_of
 from ehijax.profile import refined
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
+from ehijax.profile.halo_sets.any_halo import AnyHalo
 from ehijax.profile.leaf import Leaf
-from ehijax.profile.tabulated import Tabulated
+from ehijax.profile.toy_table import ToyTable
 
 pytestmark = pytest.mark.filterwarnings("ignore::ehijax.errors.AccuracyWarning")
 
@@ -59,11 +62,11 @@ def test_compatibility_answers_for_its_separate_minima():
 )
 @pytest.mark.slow
 def test_a_result_holds_the_gap_of_its_toys(call, monkeypatch):
-    def refit(*arguments, refit=Leaf.refit):
+    def refit(*arguments, refit=ToyTable.refit):
         found = refit(*arguments)
         return found._replace(gap=found.gap + 0.5)
 
-    monkeypatch.setattr(Leaf, "refit", refit)
+    monkeypatch.setattr(ToyTable, "refit", refit)
     found = call(likelihood())
     assert np.min(found.gap) >= 0.5
     assert not found.certified
@@ -79,11 +82,11 @@ def test_a_result_holds_the_gap_of_its_toys(call, monkeypatch):
     ],
 )
 def test_a_result_holds_the_error_of_the_fit_from_which_it_is_measured(call, part, monkeypatch):
-    def optimum_at(*arguments, optimum_at=Tabulated.optimum_at, **named):
-        found = optimum_at(*arguments, **named)
+    def optimum(*arguments, optimum=AnyHalo.optimum):
+        found = optimum(*arguments)
         return found._replace(accuracy=found.accuracy._replace(**{part: 0.5}))
 
-    monkeypatch.setattr(Tabulated, "optimum_at", optimum_at)
+    monkeypatch.setattr(AnyHalo, "optimum", optimum)
     monkeypatch.setattr(refined, "_better", lambda *_: None)
     found = call(likelihood())
     assert np.min(getattr(found.accuracy, part)) == 0.5
@@ -93,19 +96,63 @@ def test_a_result_holds_the_error_of_the_fit_from_which_it_is_measured(call, par
 def test_only_the_edges_that_fall_short_are_computed_again(monkeypatch):
     asked, lik = [], likelihood()
 
-    def edges(leaf, quantity, lanes, edges=Tabulated.edges):
-        asked.append((leaf.tried.nodes, len(lanes.entry)))
+    def edges(leaf, quantity, lanes, edges=Leaf.edges):
+        asked.append((leaf.effort.nodes, len(lanes.entry)))
         found = edges(leaf, quantity, lanes)
-        is_coarse = (quantity.entries[lanes.entry] == 500) & (leaf.tried.nodes == lik.nodes)
+        is_coarse = (quantity.entries[lanes.entry] == 500) & (leaf.effort.nodes == lik.nodes)
         return found._replace(accuracy=found.accuracy._replace(table=is_coarse * 0.1))
 
     v = np.linspace(450, 550, 5)
     right = ehi.confidence_band(lik, v, 1.0)
-    monkeypatch.setattr(Tabulated, "edges", edges)
+    monkeypatch.setattr(Leaf, "edges", edges)
     found = ehi.confidence_band(lik, v, 1.0)
     assert asked == [(lik.nodes, 10), (4 * lik.nodes, 2)]
     assert found.certified
     assert found.upper == approx(right.upper, rel=1e-3)
+
+
+def test_slots_stop_doubling_where_the_gap_does_not_fall(monkeypatch):
+    slots = []
+
+    def edges(leaf, quantity, lanes, edges=Leaf.edges):
+        slots.append(leaf.effort.slots)
+        found = edges(altered(leaf, effort=effort), quantity, lanes)
+        return found._replace(accuracy=found.accuracy._replace(gap=found.accuracy.gap + 0.1))
+
+    effort = effort_of(lik := ehi.Likelihood(cdms(), WIMP, slots=4))
+    monkeypatch.setattr(Leaf, "edges", edges)
+    assert not ehi.confidence_band(lik, [500.0], 1.0).certified
+    assert slots == [4, 8]
+
+
+def test_a_band_holds_the_error_of_the_fits_behind_its_closing_speed(monkeypatch):
+    def edges(leaf, quantity, lanes, edges=Leaf.edges):
+        found = edges(leaf, quantity, lanes)
+        return found._replace(accuracy=found.accuracy._replace(table=0.1 * (lanes.level > 100)))
+
+    monkeypatch.setattr(Leaf, "edges", edges)
+    monkeypatch.setattr(refined, "_better", lambda *_: None)
+    band = ehi.confidence_band(likelihood(), [450.0, 500.0, 700.0], 1.0)
+    assert (band.table_error > 0.01).tolist() == [[False, True, False]]
+    assert not band.certified
+
+
+@pytest.mark.slow
+def test_an_expected_limit_holds_the_error_of_its_toys_table(monkeypatch):
+    def edges(*arguments, edges=ToyTable.edges):
+        found = edges(*arguments)
+        return found._replace(error=found.error + 0.5)
+
+    monkeypatch.setattr(ToyTable, "edges", edges)
+    found = ehi.expected_limit(cdms(), WIMP, [600.0], method="likelihood-ratio", toys=220)
+    assert found.table_error >= 0.5
+    assert not found.certified
+
+
+def test_limits_that_give_only_bounds_silence_the_warning_of_the_gap_alone():
+    with pytest.warns(ehi.AccuracyWarning) as caught:
+        Accuracy(gap=0.5, table=0.5).warn(has_only_bounds=True)
+    assert ["more nodes" in str(x.message) for x in caught] == [True]
 
 
 @pytest.mark.slow

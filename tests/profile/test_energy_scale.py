@@ -266,7 +266,7 @@ def test_the_command_sets_the_scale(capsys):
     [
         lambda lik: ehi.crosses(lik.detectors[0], WIMP),
         lambda lik: ehi.upper_limit(lik.detectors[0], WIMP, [500.0]),
-        lambda lik: ehi.expected_limit(lik.detectors[0], WIMP, [500.0], method="likelihood-ratio"),
+        lambda lik: ehi.expected_limit(lik.detectors[0], WIMP, [500.0]),
         lambda lik: ehi.parameter_map(lik, {"mass": [9]}, against=lik.detectors),
         lambda lik: lik([500.0], [-58.0]),
         lambda lik: lik.for_halo(lambda v: 0 * v),

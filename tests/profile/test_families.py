@@ -1,7 +1,6 @@
 """Families of halos, against CVXPY and against values from a separate column generation."""
 
 import cvxpy as cp
-import jax
 import numpy as np
 import pytest
 from support import HALO, WIMP, approx, cdms, likelihood, others, small_detector, wimp
@@ -175,7 +174,6 @@ def test_a_map_has_the_speed_at_which_a_band_closes():
         (lambda: ehi.HaloFamily(HALO, rho=0.4), "its own rho"),
         (lambda: ehi.Likelihood(cdms(), WIMP, family=DEVIATION, v_max=700), "would cut"),
         (lambda: ehi.Likelihood(cdms(), WIMP, family=DEVIATION, v_min=100), "remove v_min"),
-        (lambda: jax.grad(lambda m: within(ANY, particle=wimp(m)).v_max)(9.0), "under jit"),
         (lambda: ehi.cross_section_limit(cdms(), WIMP, DEVIATION, strongest=True), "no convex"),
         (lambda: ehi.confidence_band(likelihood(), [500], quantity="faster"), "needs a density"),
         (lambda: ehi.parameter_map(likelihood(), {"mass": [9]}, cross_section=1e-41), "a family"),

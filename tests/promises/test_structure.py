@@ -75,6 +75,23 @@ def test_a_break_of_the_interface_is_noticed(new, old):
     assert not extends(new, old)
 
 
+@pytest.mark.parametrize(
+    "name", ["problem", "lanes", "newton", "certificate", "exchange", "active_set"]
+)
+def test_the_core_of_the_solvers_names_no_feature(name):
+    text = (PACKAGE / "solvers" / f"{name}.py").read_text(encoding="utf-8")
+    features = r"famil|shell|mixture(?!s \(Wang)|member|slid|spline|stencil|toy|modulat|multistart"
+    assert re.findall(features, text, re.I) == []
+    assert not re.search(r"solvers\.(columns|search|cuts|limited|ensemble|line)", text)
+
+
+def test_no_verb_touches_a_leaf():
+    for package in ("inference", "results", "cli"):
+        for path in (PACKAGE / package).rglob("*.py"):
+            text = path.read_text(encoding="utf-8")
+            assert not re.search(r"\.(leaf|toy_table)\b|profile\.layout", text), path
+
+
 def is_private(name):
     of_named_tuples = "_replace", "_fields", "_asdict", "_make", "_field_defaults"
     return name.startswith("_") and not name.endswith("__") and name not in of_named_tuples

@@ -11,8 +11,7 @@ from support import ROOT, SPEEDS, approx, cdms, compilations, likelihood, wimp
 import ehijax as ehi
 from ehijax.likelihood.model import table_of
 from ehijax.solvers import exchange
-from ehijax.solvers.active_set import fill, initial, move_to
-from ehijax.solvers.pin import pin_on
+from ehijax.solvers.pins import StepPin
 
 CASES = tomllib.loads((ROOT / "tests/fixtures/paper-cases.toml").read_text())["case"]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: str([*case["wimp"].values()]))
@@ -71,12 +70,12 @@ def test_band(case):
 
 
 @jax.jit
-def minima_on_nodes(problem, columns, eta):
+def minima_on_nodes(nodes, columns, eta):
     """What a gap refers to."""
     speed, height = np.indices((len(columns.cost), len(eta))).reshape(2, -1)
-    pin = pin_on(problem, columns.take(speed), eta[height])
-    start = move_to(problem, pin, fill(problem, pin, initial(problem, 5)))
-    return exchange.solve(problem, pin, start, 1e-7)[0].objective(problem).reshape(-1, len(eta))
+    pin = nodes.pin(StepPin(columns.take(speed)), eta[height])
+    found, _ = exchange.solve(nodes, pin, pin.met_by(nodes.fill(pin, nodes.start(5))), 1e-7)
+    return found.objective(nodes.problem).reshape(-1, len(eta))
 
 
 @each_case
@@ -87,7 +86,7 @@ def test_multistart_scan_is_right_and_its_gap_bounds_its_error(case):
     error = np.asarray(scan.delta_l) - exact
     assert np.mean(np.abs(error[exact < 10]) < 0.01) >= 0.99
     table = table_of(lik)
-    on_nodes = minima_on_nodes(table.problem, table.candidates.columns(v), eta)
+    on_nodes = minima_on_nodes(table.columns, table.candidates.columns(v), eta)
     assert np.all(scan.delta_l + scan.fit.neg2_log_l - on_nodes <= scan.gap + 1e-5)
 
 

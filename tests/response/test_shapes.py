@@ -14,7 +14,7 @@ from ehijax.detectors.curve import Curve
 from ehijax.detectors.resolution import Gaussian
 from ehijax.likelihood.model import table_of
 from ehijax.profile.toys import toy_setup
-from ehijax.response.arguments import taken
+from ehijax.response.arguments import frozen_for
 from ehijax.response.steps import step_rates
 
 HALO = ehi.StandardHalo()
@@ -114,7 +114,7 @@ def test_long_noisy_curves_are_integrated_point_by_point():
     flat = ehi.Wimp(20, 0, lambda recoil, v, nuclei, wimp: 0 * recoil + (299792.458 / v) ** 2)
     mass, tops = element.nuclei.mass[0], np.array([4.0, 11.203, 30.0])
     v = 299792.458 * np.sqrt(1e-6 * mass * tops / 2) * (1 / 20 + 1 / mass)
-    found = step_rates(detector, taken(flat, detector), detector.events, detector.window, v)
+    found = step_rates(detector, frozen_for(flat, detector), detector.events, detector.window, v)
 
     def middles(low, high, count):
         return low + (np.arange(count) + 0.5) * (high - low) / count

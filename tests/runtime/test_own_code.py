@@ -16,7 +16,7 @@ from support import approx, cdms, compilations, likelihood, small_detector
 import ehijax as ehi
 from ehijax.detectors.resolution import Gaussian
 from ehijax.physics.interactions.frozen import cross_section
-from ehijax.response.arguments import taken
+from ehijax.response.arguments import frozen_for
 from ehijax.runtime.programs import program
 
 SCALE, ENDS = 1.0, np.array([0.0, 30.0])
@@ -32,7 +32,7 @@ def compiled_rate(wimp, recoil, nuclei):
 
 def rate(wimp, recoil=1.0, detector=SILICON):
     nuclei = jax.tree.map(lambda x: x[:, None], detector.elements[0].nuclei)
-    return compiled_rate(taken(wimp, detector), np.reshape(recoil, (1, -1)), nuclei)[0, 0]
+    return compiled_rate(frozen_for(wimp, detector), np.reshape(recoil, (1, -1)), nuclei)[0, 0]
 
 
 def from_a_closure():
@@ -203,7 +203,7 @@ def test_the_answer_follows_the_values_and_an_old_one_compiles_nothing(source):
     wimp = ehi.Wimp(9.0, interaction=function)
     change(2.0)
     assert rate(wimp) == 2
-    before = taken(wimp, SILICON)
+    before = frozen_for(wimp, SILICON)
     change(3.0)
     assert rate(wimp) == 3
     assert rate(before, np.ones(2)) == 2  # traced only now, for its new shape
@@ -285,7 +285,7 @@ def test_a_loop_that_compiles_each_time_is_warned_of_once():
             return recoil**self.order
 
     with pytest.warns(ehi.InputWarning, match="Ordered has had 10 forms.*not static") as caught:
-        [taken(ehi.Wimp(9.0, interaction=Ordered(order)), SILICON) for order in range(2, 25)]
+        [frozen_for(ehi.Wimp(9.0, interaction=Ordered(order)), SILICON) for order in range(2, 25)]
     assert len(caught) == 1
 
 
@@ -299,7 +299,7 @@ def test_a_rule_for_the_derivative_is_taken_at_the_same_moment():
     frozen = []
     for scale in (2.0, 3.0):
         globals().update(SCALE=scale)
-        frozen.append(taken(wimp, SILICON))
+        frozen.append(frozen_for(wimp, SILICON))
     globals().update(SCALE=4.0)
     assert [jax.grad(rate)(x).mass for x in frozen] == [2, 3]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ehijax.solvers.lattice import FINEST, minimise
+from ehijax.solvers.search.lattice import FINEST, minimise
 
 SHAPES = {
     "parabola": lambda x: 30 * x**2,

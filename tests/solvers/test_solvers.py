@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 
 from ehijax.solvers import exchange, lanes
-from ehijax.solvers.active_set import fill, initial, minimum, move_to
+from ehijax.solvers.batches import Unlimited, table_optimum
 from ehijax.solvers.certificate import certify
-from ehijax.solvers.descent import settle
-from ehijax.solvers.pin import Formula, pin_on
+from ehijax.solvers.columns.nodes import Nodes
+from ehijax.solvers.pins import FormulaPin, ProductPin, StepPin
 from ehijax.solvers.problem import NUISANCE, REGULARISER, Columns, Problem, Rows
-from ehijax.solvers.refinement import refine, table_error
-from ehijax.solvers.sweeps import pinned_edges, pinned_minima, table_optimum
+from ehijax.solvers.search.descent import settle
 
 ROWS, SLOTS = 9, 11
 
@@ -35,25 +34,26 @@ def random_problem(seed):
     place = rng.integers(1, 61)
     kept = table.take(np.arange(62) != place)
     problem = Problem(Rows(events, offset, quadratic), kept, np.float64(0), 1)
-    return problem, table.take(np.array([place]))
+    return Nodes(problem), StepPin(table.take(np.array([place])))
 
 
 def wavy(seed, signed):
     """Coefficients for a pin that is no step: of either sign, or zero over a stretch."""
     rng = np.random.default_rng(seed)
     wave = np.sin(rng.uniform(5, 12) * np.linspace(0, 1, 60) + rng.uniform(0, 6))
-    return np.r_[0.0, wave if signed else np.maximum(wave, 0)][None]
+    return ProductPin(np.r_[0.0, wave if signed else np.maximum(wave, 0)][None])
 
 
-def by_cvxpy(problem, quantity=None, value=None):
-    rows, (position, cost, response), *_ = problem
+def by_cvxpy(nodes, quantity=None, value=None):
+    rows, (position, cost, response), *_ = nodes.problem
     a = np.zeros(len(cost))
-    if isinstance(quantity, Columns):
-        a = np.r_[position > quantity.position, False, True]
-        cost = np.r_[cost, quantity.cost, quantity.cost]
-        response = np.vstack([response, quantity.response, quantity.response])
+    if isinstance(quantity, StepPin):
+        own = quantity.column
+        a = np.r_[position > own.position, False, True]
+        cost = np.r_[cost, own.cost, own.cost]
+        response = np.vstack([response, own.response, own.response])
     elif quantity is not None:
-        a = quantity[0]
+        a = quantity.coefficients[0]
     scaled = cp.Variable(len(cost), nonneg=True)
     w = scaled / (cost + np.abs(a))
     gamma, goal = response.T @ w + rows.offset, cost @ w
@@ -67,19 +67,18 @@ def by_cvxpy(problem, quantity=None, value=None):
 
 
 @jax.jit
-def pinned(problem, best, quantity, value):
-    pin = pin_on(problem, quantity, value)
-    found, certificate = exchange.solve(
-        problem, pin, move_to(problem, pin, fill(problem, pin, best)), 1e-7
-    )
-    return found.objective(problem)[0], certificate.gap[0], certificate.slope[0], found.solution
+def pinned(nodes, best, quantity, value):
+    pin = nodes.pin(quantity, value)
+    found, certificate = exchange.solve(nodes, pin, pin.met_by(nodes.fill(pin, best)), 1e-7)
+    lowest = found.objective(nodes.problem)
+    return lowest[0], certificate.gap[0], certificate.slope[0], found.solution
 
 
 @jax.jit
-def value_and_gap(problem, quantity, value, candidate):
-    pin = pin_on(problem, quantity, value)
-    slots = move_to(problem, pin, fill(problem, pin, candidate))
-    return slots.objective(problem)[0], certify(problem, pin, slots).gap[0]
+def value_and_gap(nodes, quantity, value, candidate):
+    pin = nodes.pin(quantity, value)
+    slots = pin.met_by(nodes.fill(pin, candidate))
+    return slots.objective(nodes.problem)[0], certify(nodes, pin, slots).gap[0]
 
 
 @pytest.mark.parametrize("kind", ["step", "positive", "signed"])
@@ -115,11 +114,13 @@ def test_pins_far_from_the_fit_are_certified(seed):
 def test_edges_lie_at_their_level(seed, kind):
     problem, column = random_problem(seed)
     quantity = column if kind == "step" else wavy(seed, kind == "signed")
-    best, sides = table_optimum(problem, SLOTS), np.array([[False], [True]])
-    found = pinned_edges(problem, best.solution, best.value, quantity, np.full(1, 2.7), sides)
+    best, sides = table_optimum(problem, SLOTS), np.array([False, True])
+    found = Unlimited(problem, best).edges(
+        best.value, quantity.take(0 * sides), np.full(2, 2.7), sides
+    )
     assert found.gap.max() < 1e-4
     assert found.edge[0] < found.edge[1] < np.inf
-    for edge, reported in zip(found.edge[:, 0], found.rise[:, 0], strict=True):
+    for edge, reported in zip(found.edge, found.rise, strict=True):
         rise = by_cvxpy(problem, quantity, float(edge)) - best.value
         assert rise == pytest.approx(reported, abs=1e-4)
         assert reported < 2.7 if edge == 0 else reported == 2.7
@@ -140,27 +141,26 @@ def smooth_problem(v, shift):
     response = jax.nn.sigmoid((v[:, None] - np.array([0.3, 0.33, 0.6]) - shift) * 25)
     table = Columns(v, 0.1 * response.sum(axis=1) + v**2, response)
     rows = Rows(np.array([5.0, 3.0, 4.0]), np.full(3, 0.1), None)
-    return Problem(rows, table.take(slice(-1)), np.float64(0)), table.take(slice(-1, None))
+    problem = Problem(rows, table.take(slice(-1)), np.float64(0))
+    return Nodes(problem), StepPin(table.take(slice(-1, None)))
 
 
 @pytest.mark.parametrize("eta", [None, 2.0, 20.0])
 @pytest.mark.slow
 def test_refining_nearly_removes_the_tables_error_from_the_value_and_the_slope(eta):
     def on_table(v, shift):
-        problem, column = smooth_problem(v, shift)
-        pin = eta and pin_on(problem, column, eta)
-        start = fill(problem, pin, initial(problem, 5))
-        found, certificate = exchange.solve(
-            problem, pin, move_to(problem, pin, start) if eta else start, 1e-9
-        )
-        value = minimum(problem, pin, fill(problem, pin, found.solution), certificate.slope)
-        return value[0], (problem, pin, found)
+        nodes, column = smooth_problem(v, shift)
+        pin = eta and nodes.pin(column, eta)
+        start = nodes.fill(pin, nodes.start(5))
+        found, certificate = exchange.solve(nodes, pin, pin.met_by(start) if eta else start, 1e-9)
+        value = nodes.minimum(pin, nodes.fill(pin, found.solution), certificate.slope)
+        return value[0], (nodes, pin, found)
 
     def minima(shift):
-        value, solved = on_table(np.linspace(0.1, 1, 200) ** 1.5, shift)
-        refined = refine(*solved, 1e-9)
+        value, (nodes, *solved) = on_table(np.linspace(0.1, 1, 200) ** 1.5, shift)
+        refined = nodes.refine(*solved, 1e-9)
         values = jnp.stack([value, refined.value[0]])
-        return values, (values, jnp.stack([table_error(*solved)[0], refined.error[0]]))
+        return values, (values, jnp.stack([nodes.error(*solved)[0], refined.error[0]]))
 
     exact = jax.jit(lambda shift: on_table(np.linspace(0.03, 1, 20_000), shift)[0])
     shifts, both = np.array([0.0, 0.003, 0.006]), jax.jit(jax.jacfwd(minima, has_aux=True))
@@ -174,7 +174,7 @@ def test_refining_nearly_removes_the_tables_error_from_the_value_and_the_slope(e
     assert estimates[:, 1].max() < estimates[:, 0].max() / 5
 
 
-class Ramp(Formula):
+class Ramp(FormulaPin):
     """Zero up to a kink, and then the power 3/2 of the distance, which no parabola follows."""
 
     start: np.ndarray
@@ -198,8 +198,8 @@ def test_a_formula_is_pinned_between_the_nodes_of_signed_columns_that_pay_only_a
     nodes, data = np.arange(1.0, 65.0), 2 * columns(np.array([33.0])).response[0]
     rows = Rows(np.zeros(8), 1 - data, np.ones(8, bool))
     problem = Problem(rows, columns(nodes), np.float64(4), 0, np.full(64, REGULARISER))
-    best = table_optimum(problem, 10).solution
-    found = pinned_minima(problem, best, Ramp(np.array([30.4])), np.array([0.05, -1.0]))
+    solver = Unlimited(Nodes(problem), table_optimum(Nodes(problem), 10))
+    found = solver.minima(Ramp(np.array([30.4])), np.array([0.05, -1.0]))
     assert found.gap.max() < 1e-4
     assert found.value[0, 0] == pytest.approx(least(np.arange(1, 64, 0.01)), abs=1e-3)
     assert found.value[0, 0] < least(nodes) - 0.01

@@ -5,10 +5,11 @@ from argparse import Namespace
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
 from ehijax.cli.options import halo, speeds, toys
-from ehijax.cli.parsing import Parser, add_number, add_range, is_given, refuse, whole
+from ehijax.cli.parsing import Parser, add_number, add_range, given, is_given, refuse, whole
 from ehijax.inference.particle.interval import cross_section_interval
 from ehijax.io.results.results import Record
 from ehijax.likelihood.model import Likelihood
+from ehijax.response.shells import GalacticShells
 
 HELP = "the interval on the cross section and the significance, for a halo or a family"
 
@@ -56,7 +57,9 @@ def _interval(job: Job) -> Record:
         name: speeds.spaced(ends, args.points, log=name == "mass")
         for name, ends in _ranges(args).items()
     }
-    likelihood = Likelihood(job.detectors, job.wimp, v_max=args.v_max)
+    has_amplitudes = any(detector.is_modulation for detector in job.detectors)
+    basis = GalacticShells(**given(args, ["v_earth", "v_escape"])) if has_amplitudes else None
+    likelihood = Likelihood(job.detectors, job.wimp, v_max=args.v_max, basis=basis)
     options = {"axes": axes or None, "seed": args.seed, "progress": job.progress}
     standard = halo.family_of(args) if halo.has_family(args) else halo.halo_of(args)
     return Record(cross_section_interval(likelihood, standard, args.cl, args.calibrate, **options))

@@ -26,8 +26,9 @@ from ehijax.errors import InputError
 from ehijax.inference.limits.curves import CrossSectionLimits, Limits
 from ehijax.inference.limits.expected import expected_limit
 from ehijax.inference.limits.family_limits import has_strongest
-from ehijax.inference.limits.upper import cross_section_limit, limit_method, upper_limit
+from ehijax.inference.limits.upper import cross_section_limit, upper_limit
 from ehijax.io.results.results import Record
+from ehijax.profile.limit_methods import limit_method
 from ehijax.response.shells import GalacticShells
 from ehijax.response.steps import step_rates
 
@@ -66,7 +67,6 @@ def _check_axis(args: Namespace) -> None:
         refuse(args, ["mass"], "is replaced by --masses; keep one")
     if halo.has_family(args):
         args.standard_halo = True
-        refuse(args, ["expected"], "is for one halo; remove the family")
     else:
         refuse(args, ["isotropic"], "is for a family; add --deviation or --substructure")
     if args.standard_halo:
@@ -114,11 +114,11 @@ def _on_cross_section(job: Job) -> Record:
     args, is_family = job.args, halo.has_family(job.args)
     masses = speeds.spaced(args.masses or [args.mass] * 2, args.points, log=True)
     halos: Any = halo.family_of(args) if is_family else halo.halo_of(args)
-    if args.expected:
-        return _expected(job, halo=halos, mass=masses, v_max=args.v_max)
     options: dict[str, Any] = {"method": args.method, "v_max": args.v_max}
     if args.isotropic:
         options["basis"] = GalacticShells(**given(args, ["v_earth", "v_escape"]))
+    if args.expected:
+        return _expected(job, halo=halos, mass=masses, **options)
 
     def curve(detector: Detector, strongest: bool = False) -> list[Any]:
         if strongest and not has_strongest(detector, args.method):

@@ -63,9 +63,7 @@ def run(args: Namespace) -> None:
     ranges = {name: ends for name, ends in args.vary.items() if name != "cross_section"}
     is_plain = args.standard_halo and not halo.has_family(args) and args.cross_section is None
     if is_plain and set(args.vary) == {"mass", "cross_section"} and not _other_options(args):
-        refuse(
-            args, ("nodes", "slots", "basis"), "is about steps, which a given halo lacks; remove it"
-        )
+        refuse(args, ("nodes", "slots"), "is about steps, which a given halo lacks; remove it")
         analysis.run(args, _for_standard_halo, ranges=ranges)
     else:
         analysis.run(args, _profiled, ranges=ranges, others=nulls.detectors_of(args))
@@ -141,6 +139,8 @@ def _profiled(job: Job) -> Record:
 
 def _for_standard_halo(job: Job) -> Record:
     args = job.args
+    if not any(detector.is_modulation for detector in job.detectors):
+        refuse(args, ["basis"], "serves a given halo only with modulation amplitudes; remove it")
     found = cross_section_map(
         steps.likelihood_of(job),
         halo.halo_of(args),

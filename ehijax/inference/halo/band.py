@@ -20,13 +20,14 @@ from ehijax.inference.halo.lines import line_names, line_notes, require_known
 from ehijax.likelihood.model import Likelihood, pin_speeds
 from ehijax.physics.halo_family import has_many_members
 from ehijax.profile.accuracy import Accuracy
-from ehijax.profile.answers import Range, taken
+from ehijax.profile.answers import Range, at_index
 from ehijax.profile.base import Profile
 from ehijax.profile.closing import closing_speeds
 from ehijax.profile.levels import checked_levels
 from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of, toys_for, with_toys
 from ehijax.profile.quantities import Faster, HaloAt, Quantity
+from ehijax.profile.refusals import require_combinable
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, level_ranges
 from ehijax.results.describe import (
@@ -62,7 +63,8 @@ class Band(Certified, kind="band"):
             relates them. `covers` tells whether that level holds.
         lower, upper: the edges [1/day]; 0 and inf where they are open.
         v_zero: for each level, the speed from which the lower edge is zero [km/s]. It is the lowest
-            of `v` if the edge is zero at all of them, inf if at none, and None under `jit`.
+            of `v` if the edge is zero at all of them, inf if at none, NaN if the level holds no
+            halo, and None under `jit`.
         critical, critical_lower: the ΔL at the upper and the lower edges, which toys replace. An
             edge that is open at any ΔL needs no toys, and keeps `delta_l`.
         calibrated: for each speed, whether the edges come from toys.
@@ -161,13 +163,10 @@ class Band(Certified, kind="band"):
                 f"For all speeds at once, Delta L = {levels} from {self.toys} toys; +- is their own"
                 " error. That this holds the whole curve is measured, and not proven"
             )
-        if self.lower_error is not None:
-            return f"Delta L from {self.toys} toys at each point tested; +- is their own error"
-        return (
-            f"Delta L from {self.toys} toys of the smoothed best fit at {np.sum(self.calibrated)}"
-            f" of {len(self.v)} speeds, and elsewhere {plain}. Such toys can undercover:"
-            " run it again"
-        )
+        return f"Delta L from {self.toys} toys at each point tested; +- is their own error"
+
+    def _toys_label(self) -> str:
+        return "whole curve" if self.simultaneous else f"{self.toys} toys"
 
     def _caveats(self) -> tuple[str, ...]:
         if not self.covers:
@@ -180,9 +179,7 @@ class Band(Certified, kind="band"):
     def _charts(self) -> list[Chart]:
         """The shaded levels under the best fit."""
         fit, edges, signed = self.fit, (self.lower, self.upper), self.quantity == "modulation"
-        toys = "whole curve" if self.simultaneous else f"{self.toys} toys"
-        if not self.calibrated.all():  # in older files
-            toys += f" at {self.calibrated.sum()} of {len(self.v)} speeds"
+        toys = self._toys_label()
         sources = [toys if self.toys else rf"$\Delta L$ = {level:.3g}" for level in self.delta_l]
         labels = list(map("{} CL ({})".format, level_names(self), sources))
         labels = labels if self.covers else sources
@@ -280,23 +277,25 @@ def confidence_band(
     speeds, levels = pin_speeds(likelihood, v), checked_levels(delta_l, cl)
     limits, monitor = against_of(against, limit_cl, method), Monitor(progress, checkpoint)
     distinct, place = _distinct_speeds(likelihood, speeds)
-    if (is_fast := quantity == "faster") and likelihood.family is None:
-        raise InputError(
-            "the fast share needs a density; give the likelihood family=HaloFamily(rho=0.3)"
-        )
+    is_fast = quantity == "faster"
     if cross_section is not None and not is_fast:
         raise InputError('cross_section gives the least fast share; add quantity="faster"')
     pinned: Quantity = (
-        Faster(np.outer(distinct, [1, 0]))
+        Faster(distinct[:, None] * np.array([[1.0, 0.0]]))
         if is_fast
         else HaloAt(distinct, likelihood.basis.checked_quantity(quantity))
     )
-    profile = profile_of(likelihood, against=limits, monitor=monitor, speeds=distinct)
     is_named = cl is not None and has_many_members(likelihood.family) and not limits
     calibrate = toys_for(likelihood, calibrate, levels, is_named or simultaneous)
+    options = {"toys": calibrate, "simultaneous": simultaneous, "fast_share": is_fast}
+    require_combinable(likelihood, limits, least_share=cross_section is not None, **options)
+    profile = profile_of(likelihood, against=limits, monitor=monitor, speeds=distinct)
     profile = with_toys(profile, calibrate, seed, levels, monitor, simultaneous=simultaneous)
-    found = taken(profile.interval(pinned, levels), (slice(None), slice(None), place))
-    (lower, upper), spread, has_zero = found.edge, found.spread, quantity == "average"
+    found = at_index(profile.interval(pinned, levels), (slice(None), slice(None), place))
+    (lower, upper), spread, v_zero = found.edge, found.spread, None
+    if quantity == "average" and not tracing():
+        v_zero, closing = _closing_speeds(profile, speeds, found)
+        found = found._replace(accuracy=found.accuracy.joined(closing))
     band = (FastBand if is_fast else Band)(
         fit=fit_of(likelihood, profile.minimum(), "limited" if limits else "exchange"),
         v=speeds,
@@ -308,14 +307,15 @@ def confidence_band(
         calibrated=np.full(len(speeds), bool(calibrate)),
         toys=int(calibrate),
         seed=int(seed),
-        v_zero=_closing_speeds(profile, speeds, found) if has_zero and not tracing() else None,
+        v_zero=v_zero,
         critical_lower=None if spread is None else found.level[0],
         lower_error=None if spread is None else spread[0],
         upper_error=None if spread is None else spread[1],
         quantity=quantity,
         simultaneous=bool(simultaneous),
         _lower_line=found.cause[0],
-        **limit_fields(profile, limits),
+        least_delta_l=profile.least_delta_l() if limits else None,
+        **limit_fields(limits),
     )
     if cross_section is not None:
         band = altered(band, **share_fields(profile, speeds, found, cross_section))
@@ -337,17 +337,28 @@ def _distinct_speeds(likelihood: Likelihood, v: Float[Values, " speeds"]) -> tup
 
 def _closing_speeds(
     profile: Profile, v: Float[Values, " speeds"], found: Range
-) -> Float[np.ndarray, " levels"]:
-    """Where each lower edge reaches zero: there, the ΔL of no halo above that speed is critical."""
+) -> tuple[Float[np.ndarray, " levels"], Accuracy]:
+    """Where each lower edge reaches zero: there, the ΔL of no halo above that speed is critical.
+
+    The accuracy of that goes to the last speed at which the edge is above zero.
+    """
     order = np.argsort(v)
     v, lower, critical = np.asarray(v)[order], found.edge[0][:, order], found.level[0][:, order]
     last = np.where(lower > 0, np.arange(len(v)), -1).max(axis=1)
-    closing = np.where(last < 0, v[0], np.inf)
+    closing = np.select([np.isnan(lower).all(axis=1), last < 0], [np.nan, v[0]], np.inf)
     if not len(inside := np.flatnonzero((last >= 0) & (last < len(v) - 1))):
-        return closing
+        return closing, Accuracy()
 
     def interpolated(trials: np.ndarray) -> np.ndarray:
         return np.array([np.interp(x, v, y) for x, y in zip(trials, critical[inside], strict=True)])
 
-    closing[inside] = closing_speeds(profile, v[last[inside]], v[last[inside] + 1], interpolated)
-    return closing
+    def at_last(part: Any) -> Any:
+        if not np.ndim(part):
+            return part
+        whole = np.zeros(found.edge.shape)
+        whole[0, inside, order[last[inside]]] = part
+        return whole
+
+    low, high = v[last[inside]], v[last[inside] + 1]
+    closing[inside], accuracy = closing_speeds(profile, low, high, interpolated)
+    return closing, Accuracy(*map(at_last, accuracy))

@@ -4,7 +4,7 @@ from ehijax.detectors.model import Detector
 from ehijax.likelihood.model import setup_of, wimp_of
 from ehijax.likelihood.table import Candidates
 from ehijax.profile.answers import Optimum
-from ehijax.profile.quantities import Target
+from ehijax.profile.target import Target
 
 #: An experiment is blind to a halo that gives it fewer events than this.
 _BLIND = 1e-3

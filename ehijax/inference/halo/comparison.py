@@ -17,12 +17,12 @@ from ehijax.inference.halo.fit import Fit, boundary_notes, fit_of
 from ehijax.inference.halo.halo_charts import band_frame, firm_heights, halo_chart, sampled
 from ehijax.inference.limits.upper import upper_limit
 from ehijax.likelihood.model import Likelihood, seen_by, table_of, wimp_of, with_detectors
-from ehijax.profile.accuracy import UNKNOWN, Accuracy
+from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.limit_methods import GAP_METHODS, limit_method
 from ehijax.profile.nulls import Against, against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.response.sampling import USUAL_V_MAX
-from ehijax.results.certified import Certified, warn_unless_certified
+from ehijax.results.certified import Certified
 from ehijax.results.charts import Chart, Curve, Layer, Math, Staircase, closed
 from ehijax.results.describe import (
     describe_inputs,
@@ -100,8 +100,8 @@ class Comparison(Certified, kind="comparison"):
     limits: Float[Values, "against speeds"] = column("1/day", infinite=True)
     cl: Scalar
     method: str | None = static()
-    halo: Fit | None = None
-    binding: tuple[str, ...] | None = stored(default=None, static=True, empty=True)
+    halo: Fit
+    binding: tuple[str, ...] = stored(static=True, empty=True)
     blind: tuple[str, ...] = stored(default=(), static=True, empty=True, implied=True)
     undiluted: Undiluted | None = stored(default=None, static=True, implied=True)
 
@@ -109,8 +109,6 @@ class Comparison(Certified, kind="comparison"):
     @derived()
     def verdict(self) -> str:
         """The verdict in words."""
-        if self.halo is None:
-            return self._pointwise
         low, high = self._bounds
         value = f"Delta L = {high:.2f}"
         if high - low > CERTIFIED:
@@ -145,28 +143,26 @@ class Comparison(Certified, kind="comparison"):
 
     @property
     @derived()
-    def delta_l(self) -> Scalar | None:
-        """How much worse than the best fit the `halo` is. None from a file that lacks it."""
-        return None if self.halo is None else self._bounds[1]
+    def delta_l(self) -> Scalar:
+        """How much worse than the best fit the `halo` is."""
+        return self._bounds[1]
 
     @property
     @derived()
-    def allowed(self) -> Bool[np.ndarray, " levels"] | None:
+    def allowed(self) -> Bool[np.ndarray, " levels"]:
         """For each level of the band, whether the `halo` is within its `delta_l`."""
-        return None if self.halo is None else np.asarray(self.band.delta_l) >= self._bounds[1]
+        return np.asarray(self.band.delta_l) >= self._bounds[1]
 
     @property
     @derived()
-    def gap(self) -> Scalar | None:
+    def gap(self) -> Scalar:
         """How far below `delta_l`, at most, any other allowed halo on the table is."""
-        return None if self.halo is None else self.halo.gap
+        return self.halo.gap
 
     @property
     def accuracy(self) -> Accuracy:
-        """The worst of the band and of the `halo`, which is unknown if a file lacks it."""
-        return self.band.accuracy.worst().joined(
-            self.halo.accuracy if self.halo else Accuracy(UNKNOWN)
-        )
+        """The worst of the band and of the `halo`."""
+        return self.band.accuracy.worst().joined(self.halo.accuracy)
 
     def _shortfalls(self) -> tuple[str, ...]:
         return ()  # the band and the halo each say their own
@@ -204,34 +200,35 @@ class Comparison(Certified, kind="comparison"):
     @property
     def _bounds(self) -> tuple[float, float]:
         """Between these lies the least ΔL of an allowed halo."""
-        assert self.halo is not None
         found = float(self.halo.neg2_log_l) - float(self.band.fit.neg2_log_l)
         return max(found - float(self.halo.gap), 0.0), max(found, 0.0)
 
     def _charts(self) -> list[Chart]:
         """The band, the limits on single steps and the best allowed halo."""
-        band, halo, lik = self.band, self.halo, self.band.fit.likelihood
+        halo, lik = self.halo, self.band.fit.likelihood
+        label = Math(rf"best allowed halo ($\Delta L$ = {self.delta_l:.2f})")
+        if not lik.basis.modulates:
+            return self._chart([Staircase(halo.v, halo.eta, label, lik.v_min)], halo.eta)
+        label = Math(label if len(halo.v) else f"{label}: no signal")
+        return self._chart([Curve(*sampled(lik, halo.eta_at), label, "allowed")], halo.eta)
+
+    def _chart(self, more: Sequence[Layer], heights: Values) -> list[Chart]:
+        """The band and the limits, under `more` layers that have these `heights`."""
+        band = self.band
         layers: list[Layer] = [band]
         for detector, eta in zip(self.against, self.limits, strict=True):
             layers.append(Curve(band.v, eta, f"{detector.name}, {100 * self.cl:.3g}% CL", "limit"))
-        if halo is not None:
-            label = Math(rf"best allowed halo ($\Delta L$ = {self.delta_l:.2f})")
-            if lik.basis.modulates:
-                label = Math(label if len(halo.v) else f"{label}: no signal")
-                layers.append(Curve(*sampled(lik, halo.eta_at), label, "allowed"))
-            else:
-                layers.append(Staircase(halo.v, halo.eta, label, lik.v_min))
         ends = band_frame(firm_heights(band.fit.eta, band.fit.boundary), band.lower, band.upper)
         if len(ends) and len(limits := closed(self.limits)):
-            lowest = min([*limits, *(halo.eta if halo else ())])
+            lowest = min([*limits, *heights])
             ends = np.array([np.clip(lowest / 3, ends[0] / 100, ends[0]), ends[1] * 10])
-        return [halo_chart(lik, band.v, ends, layers)]
+        return [halo_chart(band.fit.likelihood, band.v, ends, [*layers, *more])]
 
     def _axes(self) -> AxisSizes:
         return {"against": self._names, "speeds": len(self.band.v)}
 
-    def _table(self) -> Summary:
-        """The verdict and its halo, and then the paper's test with its cuts."""
+    def _pointwise_table(self) -> Summary:
+        """The paper's test with its cuts."""
         names, v = level_names(self.band), np.asarray(self.band.v)
         tested = f"It looks at {len(v)} speeds from {v.min():g} to {v.max():g} km/s"
         if len(v) == 1:
@@ -244,19 +241,20 @@ class Comparison(Certified, kind="comparison"):
         ]
         title = describe_inputs(self.band.fit.likelihood)
         title += f" against {describe_limits(self.against, self.cl, self.method)}"
-        if self.halo is None:
-            return Summary(title, {}, tuple(notes))
-        halo = self.halo.summary()
+        return Summary(title, {}, tuple(notes))
+
+    def _table(self) -> Summary:
+        """The verdict and its halo, and then the paper's test."""
+        halo, test = self.halo.summary(), self._pointwise_table()
         events = np.asarray(self.halo.signal_events)
         seen = events > _UNSEEN * events.sum()
         basis = self.halo.likelihood.basis
         remedy = "" if basis.modulates else "; v_min leaves them out"
         diluting = _DILUTING.format(noun=basis.noun.capitalize(), remedy=remedy)
         steps = boundary_notes(self.halo, seen)
-        notes = list(map(General, notes))
         if not seen.all() and not self.undiluted and self.halo.cross_section is None:
             steps.append(diluting)
-        notes = [*_scope(self, events.sum()), *steps, *notes, _SEPARATE]
+        notes = [*_scope(self, events.sum()), *steps, *map(General, test.notes), _SEPARATE]
         notes[:0] = joint_note(self.against, self.method)
         if self.band.toys:
             notes.append("The verdict uses the levels' own Delta L; toys calibrate only the band.")
@@ -266,7 +264,7 @@ class Comparison(Certified, kind="comparison"):
         if self.undiluted and seen.any():  # the verdict tells of the others
             columns = {name: np.asarray(x)[seen] for name, x in columns.items()}
         lines = self.verdict.replace(". ", ".\n")
-        return Summary(f"{lines}\n{title}", columns, tuple(notes), thin=False)
+        return Summary(f"{lines}\n{test.title}", columns, tuple(notes), thin=False)
 
 
 def compare(
@@ -309,8 +307,7 @@ def compare(
     binding = tuple(
         d.name for d, binds in zip(others, best.binds, strict=True) if binds and is_held
     )
-    if not is_inexact(others, method):
-        warn_unless_certified(halo)
+    halo.accuracy.warn(has_only_bounds=limits.is_inexact)
     blind = tuple(d.name for d in others if is_blind(d, free))
     undiluted = _undiluted(band.fit, halo, likelihood, limits)
     return Comparison(band, others, curves, cl, method, halo, binding, blind, undiluted)

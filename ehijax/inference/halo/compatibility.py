@@ -14,8 +14,11 @@ from ehijax.inference.halo.fit import Fit, fit_of
 from ehijax.likelihood.model import Likelihood, require_likelihood, with_detectors
 from ehijax.likelihood.validation import require_independent
 from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.joint import refit_apart
+from ehijax.profile.nominal import drawn
 from ehijax.profile.options import profile_of
-from ehijax.profile.toys import MAX_TOYS, Toys, checked_seed, require_concrete
+from ehijax.profile.refusals import require_combinable
+from ehijax.profile.toys import MAX_TOYS, checked_seed, p_value
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Bars, Chart, Math, Rule, closed, detector_names
 from ehijax.results.describe import describe_inputs
@@ -24,9 +27,6 @@ from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
 from ehijax.runtime.blocks import run_toys
 from ehijax.runtime.runs import Monitor
-
-#: Statistics this close count as equal, so that rounding cannot break a tie at zero.
-_TIE = 1e-3
 
 
 class Compatibility(Certified, kind="compatibility"):
@@ -106,8 +106,8 @@ def compatibility(
     6.5
     """
     count, seed = checks.count("toys", toys, 1, MAX_TOYS), checked_seed(seed)
-    require_concrete(likelihood)
     require_likelihood(likelihood)
+    require_combinable(likelihood, toys=count)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")
     require_independent([[detector] for detector in likelihood.detectors])
@@ -115,21 +115,18 @@ def compatibility(
     alone = [profile_of(with_detectors(likelihood, [d])) for d in likelihood.detectors]
     best, separate = joint.minimum(), [profile.minimum() for profile in alone]
     (gamma,) = joint.expected(jax.tree.map(lambda x: x[None], best.halo))
-    setup = joint.leaf.toy_setup
 
     def fit_toys(size: int, rng: np.random.Generator) -> tuple[Values, Values]:
-        drawn = Toys.drawn(setup.background.rows, gamma, best.halo.outer, size, rng)
-        excess, _, gap = joint.refit(drawn)
-        for index, profile in enumerate(alone):
-            found = profile.refit(drawn._replace(draws=drawn.draws.only(setup.owner == index)))
-            excess, gap = excess - found.free, np.maximum(gap, found.gap)
-        return np.maximum(excess, 0.0), gap
+        data = drawn(joint, gamma, best.halo.outer, size, rng)
+        together, apart = joint.refit(data), refit_apart(joint, alone, data)
+        excess = together.free - sum(x.free for x in apart)
+        return np.maximum(excess, 0.0), np.max([x.gap for x in (together, *apart)], axis=0)
 
-    monitor, inputs = Monitor(progress, checkpoint), (likelihood, gamma)
+    monitor, inputs = Monitor(progress, checkpoint), (joint.inputs, gamma)
     simulated, gaps = run_toys(fit_toys, inputs, count, seed, monitor, "compatibility")
     minima = np.array([x.value for x in separate])
     statistic = np.maximum(best.value - minima.sum(), 0.0)
-    p = (1 + np.sum(simulated >= statistic - _TIE)) / (1 + count)
+    p = np.float64(p_value(simulated, statistic))
     accuracy = best.accuracy.joined(*(x.accuracy for x in separate), Accuracy(gaps.max()))
     found = minima, statistic, p, np.sqrt(p * (1 - p) / count), simulated, accuracy, seed
     return warn_unless_certified(Compatibility(fit_of(likelihood, best), *found))

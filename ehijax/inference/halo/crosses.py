@@ -14,7 +14,7 @@ from ehijax.errors import InputError, unknown
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
-from ehijax.response.arguments import non_relativistic, taken
+from ehijax.response.arguments import frozen_for, non_relativistic
 from ehijax.response.steps import step_rates
 from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Chart, Layer, Markers, Rule, closed
 from ehijax.results.describe import describe_wimp
@@ -121,12 +121,12 @@ def crosses(
     >>> found.v.round(), (1e26 * found.eta).round(1)
     (array([470., 519., 565.]), array([9. , 6.5, 5.8]))
     """
-    wimp = taken(wimp, detector)
+    wimp = frozen_for(wimp, detector)
     if detector.signal != "nuclear":
         raise InputError(
             f"each energy in {detector.name} draws on all speeds; draw its band instead"
         )
-    if detector.resolution.tabulated and detector.unit == "bin":
+    if detector.resolution.is_matrix and detector.unit == "bin":
         raise InputError(f"the bins of {detector.name} are no ranges of energy; draw its band")
     require_fixed_scale([detector], "crosses")
     if is_traced(detector, wimp, edges, cl, v_max):

@@ -13,7 +13,6 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import no_derivative
 from ehijax.core.pytree import altered, constant, is_traced, static
-from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
 from ehijax.inference.halo.halo_charts import firm_heights, halo_chart, sampled, step_layers
 from ehijax.inference.halo.shell_charts import shell_charts
@@ -24,10 +23,12 @@ from ehijax.likelihood.terms import background_units
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Optimum
 from ehijax.profile.envelope import differentiated_minimum, is_only_differentiated
-from ehijax.profile.multistart import Multistart, multistart_settings
-from ehijax.profile.options import at_scales, profile_of
-from ehijax.profile.significance import SignalTest, from_toys, signal_test
-from ehijax.profile.toys import MAX_TOYS, checked_seed, require_concrete
+from ehijax.profile.halo_sets.multistart import Multistart, multistart_settings
+from ehijax.profile.options import profile_of
+from ehijax.profile.refusals import require_combinable
+from ehijax.profile.scales import at_scales
+from ehijax.profile.significance import SignalTest, signal_test
+from ehijax.profile.toys import MAX_TOYS, checked_seed
 from ehijax.response.basis import BOUNDARIES
 from ehijax.response.jumps import Jumps
 from ehijax.results.certified import Certified, warn_unless_certified
@@ -222,8 +223,6 @@ class Fit(Certified, kind="fit"):
             raise ValueError("the best fit does not fall with speed")
         if not set(places) <= set(BOUNDARIES):
             raise ValueError("boundary has an unknown entry")
-        if (test := fields.get("signal_test")) and test.is_bound:  # older files lack the bound
-            fields["signal_test"] = from_toys(test.delta_l, 0, test.toys, test.seed, test.gap)
         fields["_v"] = np.append(v, fields["likelihood"].v_max)
         fields["_boundary"] = [list(BOUNDARIES).index(place) for place in places]
         for name in ("_eta", "_signal_events", "_boundary"):
@@ -264,9 +263,11 @@ def candidates_of(fit: Fit) -> tuple[Float[Values, " slots"], Float[Values, " sl
     """The positions and weights of `fit`, with its padding, and with their derivatives."""
     positions, heights = to_host((fit._v, fit._eta))
     weights = fit.likelihood.basis.weights(positions, heights)
-    if not is_traced(fit.likelihood):
+    if not is_traced(fit.likelihood, fit.neg2_log_l):
         return positions, weights
-    if fit.method == "limited":  # how it moves along the limits is not worked out
+    # How it moves along limits or with the energy scale is not worked out, and the best halo of a
+    # family need not be unique.
+    if fit.method == "limited" or fit.energy_scale or fit.likelihood.family is not None:
         return positions, no_derivative(weights, fit.neg2_log_l)
     return fit._moving(weights)
 
@@ -325,14 +326,11 @@ def best_fit(
     toys, monitor = checks.count("toys", toys, 0, MAX_TOYS), Monitor(progress)
     if seed and not toys:
         checks.unused("seed", "without toys; add toys=1000, or remove it")
+    require_combinable(likelihood, multistart=settings, toys=toys)
     if settings:
-        if toys:
-            raise InputError('toys are fitted by exchange; remove method="multistart"')
-        profile = profile_of(likelihood, leaf=lambda lik: Multistart(lik, settings, monitor, True))
+        profile = profile_of(likelihood, halos=Multistart(settings, fits=True))
         search = Search.of(settings.optimizer, settings.starts, settings.iterations)
         return altered(fit_of(likelihood, profile.minimum(), "multistart"), _search=search)
-    if toys:
-        require_concrete(likelihood)
     if is_only_differentiated(likelihood):
         return fit_of(likelihood, differentiated_minimum(likelihood))
     profile = profile_of(likelihood)
@@ -349,7 +347,9 @@ def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> F
     assert best.events is not None
     assert best.boundary is not None
     assert best.dual is not None
-    used = best.likelihood
+    # A joint fit with null experiments has their backgrounds too, after the likelihood's own.
+    used, units = best.likelihood, background_units(likelihood.detectors)
+    background = background[: len(units)]
     if best.searched is not None:
         used = with_detectors(used, likelihood.detectors)
     return Fit(
@@ -358,7 +358,7 @@ def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> F
         likelihood=used,
         neg2_log_l=best.value,
         accuracy=best.accuracy,
-        background_scale=background * background_units(likelihood.detectors),
+        background_scale=background * units,
         _v=v,
         _eta=to_host(likelihood.basis).heights(v, weight),
         _signal_events=best.events,

@@ -10,7 +10,7 @@ from ehijax.profile.quantities import LINES
 
 _PLACES = {"threshold": "an endothermic threshold", "cut": "the lowest recoil that is counted"}
 
-#: A place in `LINES` for each lower edge. An older file has none.
+#: A place in `LINES` for each lower edge, if that is known.
 Lines = Int[Values, "levels entries"] | None
 
 

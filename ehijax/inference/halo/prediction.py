@@ -9,29 +9,30 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace
 from ehijax.core.notes import General
-from ehijax.core.pytree import altered, static
+from ehijax.core.pytree import static
 from ehijax.detectors.data import checked_edges
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.inference.energy_scale import ScaleProfile, scale_profile, worst_profile
+from ehijax.inference.energy_scale import ScaleProfile, scale_profile
 from ehijax.inference.halo.lines import line_names, line_notes, require_known
+from ehijax.inference.varied import Answer, Point, Varied
 from ehijax.likelihood.model import Likelihood, remade, require_likelihood, seen_by, wimp_of
-from ehijax.physics.parameters import declared, labelled, with_parameters
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.parameters import declared, labelled
 from ehijax.profile.accuracy import Accuracy
-from ehijax.profile.base import Profile
 from ehijax.profile.levels import checked_levels
+from ehijax.profile.nominal import is_unable
 from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of, toys_for, with_toys
-from ehijax.profile.quantities import CAUSES, Signal, Target
-from ehijax.response.arguments import taken
+from ehijax.profile.quantities import CAUSES, Signal
+from ehijax.profile.refusals import require_combinable
+from ehijax.profile.target import Target
 from ehijax.response.basis import USE_SHELLS
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Markers, Rule, across_bins, level_ranges
@@ -195,7 +196,7 @@ class Prediction(Certified, kind="prediction"):
             yield "-inf is where the data do not bound the shells whose signal peaks in December."
         if self.edges is not None:
             yield "Each bin's edges come from halos of their own, so they do not add up."
-        halo, unable = halo_name(self.likelihood), self._is_unable()
+        halo, unable = halo_name(self.likelihood), np.asarray(self._unable, bool)
         if unable.any():
             yield f"nan: no {halo} can give any of the events{self._where(unable, bins=False)}."
         empty = np.isnan(self._least) & ~unable
@@ -209,13 +210,6 @@ class Prediction(Certified, kind="prediction"):
                     where=self._where(chosen), other=self.detector.name, remedy=cure
                 )
                 yield f"The upper edge {words}."
-
-    def _is_unable(self) -> Bool[np.ndarray, " entries"]:
-        return (
-            np.zeros(self._least.shape[1], bool)
-            if self._unable is None
-            else np.asarray(self._unable)
-        )
 
     def _entries(self) -> list[str]:
         if self.edges is None:
@@ -259,7 +253,9 @@ class Prediction(Certified, kind="prediction"):
         # A logarithmic axis shows neither of these as a range.
         widest = ranges.upper[-1]
         cause = (
-            "can give the events" if self._is_unable().any() and not self.against else "is allowed"
+            "can give the events"
+            if np.asarray(self._unable, bool).any() and not self.against
+            else "is allowed"
         )
         blanks = {f"no {halo} {cause}": np.isnan(widest), "no events": widest == 0}
         for label, blank in blanks.items():
@@ -312,8 +308,8 @@ def predict_events(
         axes: or the values of one parameter, such as `{"delta": [200, 250, 300]}`, for a range at
             each. Every WIMP is measured from its own best fit.
         against, limit_cl, method: null experiments, as for `confidence_band`. Only the halos that
-            none of them excludes then count. There are no toys of limits, so `cl` then gives its
-            ΔL by χ², and `limit_cl` must be named beside it.
+            none of them excludes then count. Unless `calibrate` asks for toys, `cl` then gives its
+            ΔL by χ². `limit_cl` must be named beside it.
         calibrate: a number of toys for each value tested, or 0 for the levels of ΔL.
         seed, progress, checkpoint: as for `confidence_band`.
 
@@ -331,6 +327,7 @@ def predict_events(
     levels = checked_levels(delta_l, cl)
     limits = against_of(against, 0.9 if limit_cl is None else limit_cl, method)
     calibrate = toys_for(likelihood, calibrate, levels, cl is not None and not limits)
+    require_combinable(likelihood, limits, toys=calibrate)
     likelihood = seen_by(likelihood, detector, *(limits.detectors if limits else ()))
     bins = _checked_bins(detector, edges, per_bin)
     target = Target(detector, detector.window if bins is None else bins)
@@ -341,52 +338,32 @@ def predict_events(
     harmonic = "modulation" if detector.is_modulation else "average"
     quantity = Signal(np.arange(len(target.edges) - 1), harmonic, as_rate=detector.is_modulation)
 
-    def predicted(lik: Likelihood) -> Prediction:
-        monitor = Monitor(progress, checkpoint)
-        profile = profile_of(lik, against=limits, target=target, monitor=monitor)
+    varied, monitor = (
+        Varied.checked(axes, "a prediction", _MAX_VALUES),
+        Monitor(progress, checkpoint),
+    )
+    if varied.names and bins is not None:
+        raise InputError("a prediction has bins or a varied parameter, not both; remove one")
+
+    def predicted(point: Point, wimp: Wimp) -> Answer:
+        own = remade(likelihood, wimp=wimp) if point else likelihood
+        profile = profile_of(own, against=limits, target=target, monitor=monitor)
         profile = with_toys(profile, calibrate, seed, levels, monitor)
-        found, fields = profile.interval(quantity, levels), limit_fields(profile, limits)
-        if is_unable := _is_unable(profile):
-            found = found._replace(edge=found.edge * np.nan, cause=0 * found.cause)
-        if limits:
-            fields["least_delta_l"] *= np.ones(len(quantity))
+        found, unable = profile.interval(quantity, levels), is_unable(profile)
+        xp, each = namespace(found, unable), np.ones(len(quantity), bool)
+        edge, cause = xp.where(unable, np.nan, found.edge), xp.where(unable, 0, found.cause)
+        fields = {"_least": edge[0], "_most": edge[1], "_lower_line": cause[0], "_cause": cause[1]}
+        fields |= {"_unable": each & unable, "accuracy": found.accuracy.worst(axis=0)}
+        fields["least_delta_l"] = profile.least_delta_l() * each if limits else None
         if found.spread is not None:
-            fields |= {"toys": int(calibrate), "seed": int(seed)}
             fields |= {"_least_spread": found.spread[0], "_most_spread": found.spread[1]}
-        return Prediction(
-            likelihood,
-            detector,
-            *levels,
-            name=None,
-            values=None,
-            edges=bins,
-            _least=found.edge[0],
-            _most=found.edge[1],
-            _cause=found.cause[1],
-            _lower_line=found.cause[0],
-            _unable=np.full(len(quantity), is_unable),
-            accuracy=found.accuracy.worst(axis=0),
-            energy_scale=scale_profile(profile.minimum(limited=False).searched, "best fit"),
-            **fields,
-        )
+        return fields, scale_profile(profile.minimum(limited=False).searched, "best fit")
 
-    if axes is None:
-        found = predicted(likelihood)
-    else:
-        name, values = _checked_axis(axes, bins)
-        wimps = [taken(with_parameters(wimp_of(likelihood), {name: x}), detector) for x in values]
-        found = _joined([predicted(remade(likelihood, wimp=wimp)) for wimp in wimps])
-        found = altered(found, name=name, values=values)
-    return warn_unless_certified(found)
-
-
-def _is_unable(profile: Profile) -> bool:
-    """Whether there are data, and a family of which no halo gives any signal where they lie."""
-    if profile.leaf.likelihood.family is None or np.any(profile.minimum(limited=False).events):
-        return False
-    problem = profile.leaf.table.problem
-    signal = problem.family.typical * problem.family.unit @ problem.columns.response
-    return bool(np.any(problem.rows.events) and not np.any(signal @ problem.rows.events))
+    fields, scale = varied.answers(predicted, wimp_of(likelihood), [detector])
+    name, values = (x[0] if x else None for x in varied)
+    fields |= {"name": name, "values": values, "edges": bins, "energy_scale": scale}
+    fields |= limit_fields(limits) | {"toys": int(calibrate), "seed": int(seed) if calibrate else 0}
+    return warn_unless_certified(Prediction(likelihood, detector, *levels, **fields))
 
 
 def _checked_bins(
@@ -405,38 +382,3 @@ def _checked_bins(
         raise InputError(f"a prediction has at most {_MAX_BINS:,} bins; ask for them in parts")
     detector.require_in_window("the bin edge", bins)
     return bins
-
-
-def _checked_axis(axes: Mapping[str, ValuesLike], bins: Values | None) -> tuple[str, Values]:
-    if not isinstance(axes, Mapping) or len(axes) != 1:
-        raise InputError('a prediction varies one parameter, such as {"delta": [200, 250, 300]}')
-    if bins is not None:
-        raise InputError("a prediction has bins or a varied parameter, not both; remove one")
-    ((name, given),) = axes.items()
-    if len(values := checks.axis(name, given, "any")) > _MAX_VALUES:
-        raise InputError(f"{name} has more than {_MAX_VALUES:,} values; use a coarser grid")
-    return name, values
-
-
-def _joined(points: Sequence[Prediction]) -> Prediction:
-    """One prediction with the entries of all the `points`."""
-
-    def join(*parts: Any) -> Any:
-        xp = namespace(parts)
-        return xp.concatenate(parts, axis=-1) if np.ndim(parts[0]) else xp.max(xp.asarray(parts))
-
-    names = (
-        "_least",
-        "_most",
-        "_least_spread",
-        "_most_spread",
-        "_cause",
-        "_lower_line",
-        "_unable",
-        "accuracy",
-        "least_delta_l",
-    )
-    fields = jax.tree.map(join, *({name: vars(x)[name] for name in names} for x in points))
-    return altered(
-        points[0], **fields, energy_scale=worst_profile([x.energy_scale for x in points])
-    )

@@ -1,6 +1,5 @@
 """The profile likelihood on a grid of pinned points (v*, η*)."""
 
-import functools
 import os
 from typing import Any
 
@@ -16,10 +15,12 @@ from ehijax.inference.halo.fit import Fit, fit_of
 from ehijax.inference.halo.halo_charts import halo_chart
 from ehijax.likelihood.model import Likelihood, pin_speeds
 from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.halo_sets.multistart import Multistart, multistart_settings
 from ehijax.profile.levels import PAPER_LEVELS
-from ehijax.profile.multistart import Multistart, multistart_settings
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import HaloAt
+from ehijax.profile.questions import delta_l
+from ehijax.profile.refusals import require_combinable
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Chart, Contours, level_label
 from ehijax.results.describe import describe_inputs
@@ -27,7 +28,7 @@ from ehijax.results.fields import column, errors, stored
 from ehijax.results.result import Search
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
-from ehijax.solvers.sweeps import ZERO
+from ehijax.solvers.pins import ZERO
 
 _ETA_RANGE = 1e-80, 1e80
 
@@ -60,16 +61,16 @@ class Scan(Certified, kind="scan"):
     def _table(self) -> Summary:
         """The lowest ΔL at each speed."""
         title = describe_inputs(self.fit.likelihood)
-        delta_l = np.asarray(self.delta_l)
+        rise = np.asarray(self.delta_l)
         return Summary(
             f"Scan of {title}: {len(self.v)} x {len(self.eta)} points by {self.method}, largest gap"
             f" {np.max(self.gap):.1g}",
             {
                 "v [km/s]": self.v,
                 f"best eta{'^1' * (self.quantity == 'modulation')} [1/day]": np.asarray(self.eta)[
-                    delta_l.argmin(axis=1)
+                    rise.argmin(axis=1)
                 ],
-                "its delta_l": delta_l.min(axis=1),
+                "its delta_l": rise.min(axis=1),
             },
         )
 
@@ -116,6 +117,7 @@ def profile_scan(
            [0.12, 2.53]])
     """
     settings = multistart_settings(likelihood, method, optimizer, starts, iterations, (None, 100))
+    require_combinable(likelihood, multistart=settings)
     signed = likelihood.basis.checked_quantity(quantity) == "modulation"
     v, eta = pin_speeds(likelihood, v), checks.axis("eta", eta, "any" if signed else "positive")
     values = namespace(eta).where(eta == 0, ZERO, eta)
@@ -124,11 +126,14 @@ def profile_scan(
     if not is_traced(eta) and np.any(np.clip(abs(values), *_ETA_RANGE) != abs(values)):
         raise InputError("eta must be from 1e-80 to 1e80; give it in 1/day, such as 1e-26")
 
-    monitor, leaf, search = Monitor(progress, checkpoint), None, None
+    monitor, halos, search = Monitor(progress, checkpoint), None, None
     if settings:
-        leaf = functools.partial(Multistart, settings=settings, monitor=monitor, fits=False)
+        halos = Multistart(settings, fits=False)
         search = Search.of(settings.optimizer, settings.starts, settings.iterations)
-    profile = profile_of(likelihood, leaf=leaf, monitor=monitor, speeds=v)
-    fit, found = fit_of(likelihood, profile.minimum()), profile.delta_l(HaloAt(v, quantity), values)
+    profile = profile_of(likelihood, halos=halos, monitor=monitor, speeds=v)
+    fit, found = (
+        fit_of(likelihood, profile.minimum()),
+        delta_l(profile, HaloAt(v, quantity), values),
+    )
     scan = Scan(fit, v, eta, found.value, found.accuracy, method, search, quantity)
     return scan if settings else warn_unless_certified(scan)

@@ -28,8 +28,11 @@ from ehijax.likelihood.table import Candidates
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
 from ehijax.profile.nulls import against_of
-from ehijax.profile.options import profile_of, rescaled, toys_for, with_toys
-from ehijax.profile.quantities import Fraction, Signal, Target
+from ehijax.profile.options import profile_of, toys_for, with_toys
+from ehijax.profile.quantities import Fraction, Signal
+from ehijax.profile.refusals import require_combinable
+from ehijax.profile.scales import rescaled
+from ehijax.profile.target import Target
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Curve, Ranges, Rule, across_bins, level_ranges
 from ehijax.results.describe import describe_inputs, level_headers, level_names, level_note
@@ -175,8 +178,9 @@ def unmodulated_signal(
     target = Target(detector, _checked_bins(detector, edges))
     limits = against_of(against, limit_cl, method)
     monitor = Monitor(progress, checkpoint)
-    profile = profile_of(likelihood, against=limits, target=target, monitor=monitor)
     calibrate = toys_for(likelihood, calibrate, levels, cl is not None and not limits)
+    require_combinable(likelihood, limits, toys=calibrate)
+    profile = profile_of(likelihood, against=limits, target=target, monitor=monitor)
     profile = with_toys(profile, calibrate, seed, levels, monitor)
     bins = np.arange(len(target.edges) - 1)
     rates, fractions = (
@@ -204,7 +208,8 @@ def unmodulated_signal(
         seed=int(seed),
         lower_error=None if rates.spread is None else rates.spread[0],
         upper_error=None if rates.spread is None else rates.spread[1],
-        **limit_fields(profile, limits),
+        least_delta_l=profile.least_delta_l() if limits else None,
+        **limit_fields(limits),
     )
     return warn_unless_certified(found)
 

@@ -12,7 +12,7 @@ from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.limit_methods import RATIOS
-from ehijax.profile.options import scale_parameters
+from ehijax.profile.scales import scale_parameters
 from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve, Layer, Ranges
 from ehijax.results.describe import cut_note, describe_halo, describe_wimp
 from ehijax.results.fields import column, derived, option, stored

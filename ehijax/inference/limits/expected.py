@@ -1,8 +1,6 @@
 """The limit that a detector expects without a signal, and how that limit scatters."""
 
-import functools
 import statistics
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,27 +9,24 @@ from jaxtyping import Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.pytree import static
-from ehijax.detectors.data import Edges
-from ehijax.detectors.model import Detector, require_fixed_scale
+from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.inference.limits import toy_limits
 from ehijax.inference.limits.ratio import Rule
-from ehijax.inference.limits.upper import cross_section_limit, upper_limit
+from ehijax.inference.limits.upper import on_cross_section, on_eta
+from ehijax.inference.varied import Varied
+from ehijax.physics.halo_family import HaloFamily, has_many_members
 from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
-from ehijax.physics.parameters import with_parameters
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.limit_methods import RATIOS, limit_method
 from ehijax.profile.toys import MAX_TOYS, checked_seed, checked_toys, require_concrete
-from ehijax.response.arguments import taken
-from ehijax.response.halo import halo_rates
-from ehijax.response.sampling import unit_halo
-from ehijax.response.steps import step_rates
+from ehijax.response.arguments import frozen_for
+from ehijax.response.basis import Basis
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve, Layer, Ranges
 from ehijax.results.describe import cut_note, describe_halo, describe_wimp
-from ehijax.results.fields import column, errors, option
+from ehijax.results.fields import column, errors, option, stored
 from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
 from ehijax.runtime.blocks import run_toys
@@ -41,7 +36,6 @@ from ehijax.runtime.runs import Monitor
 _QUANTILES = [statistics.NormalDist().cdf(z) for z in (0, -1, -2, 1, 2)]
 _LEVELS = "1 sigma", "2 sigma"
 _TOYS_PER_SEED = 250
-_NO_POINTS = np.zeros(0)
 
 
 class ExpectedLimit(Certified):
@@ -51,7 +45,7 @@ class ExpectedLimit(Certified):
         v, mass: the speeds of a limit on η̃c², or else the masses of one on the cross section.
         observed, median: in 1/day or cm²; inf where the detector is blind.
         lower, upper: between these lie the central 68% and 95% of the toys' limits.
-        accuracy: its gap is the largest of any toy's fit, if the method has any.
+        accuracy: the worst of the fits to the data and to any toy, if the method has any.
 
     >>> silicon = ehi.load_detector("cdms-ii-si")
     >>> found = ehi.expected_limit(silicon, ehi.Wimp(9.0), [500, 600], method="poisson")
@@ -66,9 +60,6 @@ class ExpectedLimit(Certified):
     toys: int = static()
     seed: int = static()
     accuracy: Accuracy = errors()
-
-    def _has_table(self) -> bool:
-        return False
 
     def _axes(self) -> AxisSizes:
         return {"levels": _LEVELS}
@@ -115,6 +106,9 @@ class ExpectedEta(ExpectedLimit, kind="expected-limit"):
     lower: Float[Values, "levels speeds"] = column("1/day", infinite=True)
     upper: Float[Values, "levels speeds"] = column("1/day", infinite=True)
 
+    def _has_table(self) -> bool:
+        return self.method in RATIOS
+
     def _table(self) -> Summary:
         return self._summary(f"eta [1/day] ({describe_wimp(self.wimp)})", {"v [km/s]": self.v})
 
@@ -123,23 +117,34 @@ class ExpectedEta(ExpectedLimit, kind="expected-limit"):
 
 
 class ExpectedCrossSection(ExpectedLimit, kind="expected-cross-section-limit"):
-    """An `ExpectedLimit` on the cross section. The `halo` is None if it was a function."""
+    """An `ExpectedLimit` on the cross section.
 
-    halo: Halo | None
+    Attributes:
+        halo: None if it was a function. For a family, each limit is the weakest of any member.
+        basis: "shells" if the family's halos are isotropic.
+    """
+
+    halo: Halo | HaloFamily | None
     v_max: Scalar | None = option("km/s")
     mass: Float[Values, " masses"] = column("GeV")
     observed: Float[Values, " masses"] = column("cm^2", infinite=True)
     median: Float[Values, " masses"] = column("cm^2", infinite=True)
     lower: Float[Values, "levels masses"] = column("cm^2", infinite=True)
     upper: Float[Values, "levels masses"] = column("cm^2", infinite=True)
+    basis: str = stored(default="steps", static=True, implied=True)
+
+    def _has_table(self) -> bool:
+        return has_many_members(self.halo) or self.basis == "shells"
 
     def _varied(self) -> dict[str, Values]:
         return {"mass": self.mass}
 
     def _table(self) -> Summary:
         about = f"the cross section [cm^2] for {describe_halo(self.halo)}"
+        if self.basis == "shells":
+            about += ", isotropic in the Galaxy"
         about += f" ({describe_wimp(self.wimp, ('mass',))})"
-        notes = () if self.halo is None else cut_note(self.halo, self.v_max)
+        notes = cut_note(self.halo, self.v_max) if isinstance(self.halo, Halo) else ()
         return self._summary(about, {"mass [GeV]": self.mass}, *notes)
 
     def _charts(self) -> list[Chart]:
@@ -152,19 +157,20 @@ def expected_limit(
     v: Float[ValuesLike, " speeds"] | None = None,
     cl: Scalar = 0.9,
     *,
-    halo: Halo | HaloFunction | None = None,
+    halo: Halo | HaloFamily | HaloFunction | None = None,
     mass: Float[ValuesLike, " masses"] | None = None,
     v_max: Scalar | None = None,
     method: str | None = None,
     toys: int = 1000,
     seed: int = 0,
     progress: bool = False,
+    basis: Basis | None = None,
 ) -> ExpectedLimit:
     """The median limit without a signal and its 1σ and 2σ bands, beside the observed limit.
 
     Args:
         v: the speeds of an `upper_limit` on η̃c².
-        halo, v_max: or else those of a `cross_section_limit`.
+        halo, v_max, basis: or else those of a `cross_section_limit`.
         mass: for that, masses in place of the WIMP's own.
         method: as for `upper_limit`. Whichever it is, the toys need a background model.
 
@@ -173,65 +179,36 @@ def expected_limit(
     >>> print(f"{found.median[0]:.2g}, observed {found.observed[0]:.2g}")
     1.1e-41, observed 7.2e-41
     """
-    require_concrete(detector, wimp, v, cl, mass, v_max)
-    wimp = taken(wimp, detector)
-    if (v is None) == (halo is None) or (halo is None and not (mass is None and v_max is None)):
-        raise InputError("give either speeds v, or a halo with any mass and v_max")
-    require_fixed_scale([detector], "an expected limit")
+    require_concrete(detector, wimp, v, cl, halo, mass, v_max)
+    wimp, of_halo = frozen_for(wimp, detector), (mass, v_max, basis)
+    if (v is None) == (halo is None) or (halo is None and any(x is not None for x in of_halo)):
+        raise InputError("give either speeds v, or a halo with any mass, v_max and basis")
     detector.data.background_in()  # refused without a model
     method, cl = limit_method(detector, method), checks.scalar("cl", cl)
     count = checked_toys("toys", checks.count("toys", toys, 1, MAX_TOYS), max(_QUANTILES))
     seed = checked_seed(seed)
-    kind: type[ExpectedLimit]
+    own: dict[str, Any]
     if halo is None:
-        kind, (own, limits) = ExpectedEta, _on_eta(detector, wimp, v, cl, method)
+        own, limits = {"v": checks.axis("v", v)}, [on_eta(detector, wimp, v, cl, method)]
     else:
-        kind = ExpectedCrossSection
-        own, limits = _on_cross_section(detector, wimp, halo, mass, v_max, cl, method)
+        known = halo if isinstance(halo, Halo | HaloFamily) else None
+        if mass is not None and known is None:
+            raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
+        masses = checks.axis("mass", wimp.mass if mass is None else mass, "positive")
+        own = {"halo": known, "v_max": v_max, "mass": masses}
+        own["basis"] = "shells" if basis is not None and basis.modulates else "steps"
+        limits = [
+            on_cross_section(detector, x, halo, cl, method, v_max, basis)
+            for _, x in Varied(("mass",), (masses,)).wimps(wimp, [detector])
+        ]
+    observed, accuracies = zip(*(limit.observed() for limit in limits), strict=True)
+    own["observed"] = np.hstack(observed)
     toys_of = own["observed"], count, seed, Monitor(progress), "expected limit", _TOYS_PER_SEED
-    found, gaps = run_toys(limits, *toys_of)
+    found, gaps, tables = run_toys(limits[0].toys_of(limits), *toys_of)
     bands = np.quantile(found, _QUANTILES, axis=0, method="inverted_cdf")
     own |= {"median": bands[0], "lower": bands[1:3], "upper": bands[3:]}
-    common = detector, thawed(wimp), method, cl, count, seed, Accuracy(gaps.max())
-    return warn_unless_certified(kind(*common, **own))
-
-
-def _on_eta(
-    detector: Detector, wimp: Wimp, v: Any, cl: Scalar, method: str
-) -> tuple[dict[str, Any], toy_limits.ToyLimits]:
-    v = checks.axis("v", v)
-    own = {"v": v, "observed": np.asarray(upper_limit(detector, wimp, v, cl, method=method))}
-    if method in RATIOS:
-        return own, toy_limits.by_ratio_on_eta(detector, wimp, v, Rule(cl, method))
-
-    def signal(edges: Edges) -> Values:
-        return step_rates(detector, wimp, _NO_POINTS, edges, v).counts
-
-    return own, toy_limits.by_intervals(detector, signal, cl, method)
-
-
-def _on_cross_section(
-    detector: Detector,
-    wimp: Wimp,
-    halo: Halo | HaloFunction,
-    mass: ValuesLike | None,
-    v_max: Scalar | None,
-    cl: Scalar,
-    method: str,
-) -> tuple[dict[str, Any], toy_limits.ToyLimits]:
-    standard = halo if isinstance(halo, Halo) else None
-    if mass is not None and standard is None:
-        raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
-    masses = checks.axis("mass", wimp.mass if mass is None else mass, "positive")
-    wimps = [with_parameters(wimp, {"mass": x}) for x in masses]
-    limit: Callable[..., Any] = functools.partial(cross_section_limit, method=method, v_max=v_max)
-    observed = np.array([limit(detector, x, halo, cl) for x in wimps])
-    own = {"halo": standard, "v_max": v_max, "mass": masses, "observed": observed}
-    signals = [(x, unit_halo(halo, x, v_max)) for x in wimps]
-    if method in RATIOS:
-        return own, toy_limits.by_ratio_on_cross_section(detector, signals, Rule(cl, method))
-
-    def signal(edges: Edges) -> Values:
-        return np.array([halo_rates(detector, x, _NO_POINTS, edges, y).counts for x, y in signals])
-
-    return own, toy_limits.by_intervals(detector, signal, cl, method)
+    accuracy = Accuracy(gaps.max(), tables.max()).joined(*accuracies)._replace(edge=0.0)
+    kind: type[ExpectedLimit] = ExpectedEta if halo is None else ExpectedCrossSection
+    return warn_unless_certified(
+        kind(detector, thawed(wimp), method, cl, count, seed, accuracy, **own)
+    )

@@ -1,15 +1,21 @@
-"""Limits on the cross section for a family of halos. Only the weakest holds for all of them."""
+"""Limits by gaps or bins for a family of halos. Only the weakest holds for all of them."""
+
+import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from ehijax.core.arrays import Scalar
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import altered
 from ehijax.detectors.model import Detector
-from ehijax.errors import InputError
-from ehijax.inference.limits import ratio
+from ehijax.inference.limits.base import Limit, ToyLimits
+from ehijax.inference.limits.intervals import IntervalLimit, background_only
 from ehijax.likelihood.model import Likelihood, with_defaults, with_detectors
+from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Lanes
+from ehijax.profile.base import Profile
 from ehijax.profile.limit_methods import GAP_METHODS, RATIOS, limit_method
+from ehijax.profile.nominal import most_events
 from ehijax.profile.nulls import against_of, is_inexact
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import CrossSection
@@ -21,27 +27,41 @@ def has_strongest(detector: Detector, method: str | None) -> bool:
     return method not in RATIOS and not (method in GAP_METHODS and len(detector.data))
 
 
-def family_limit(likelihood: Likelihood, cl: Scalar, method: str | None, strongest: bool) -> float:
-    """The limit of the one detector of a `likelihood` that has a family."""
-    (detector,) = likelihood.detectors
-    if strongest and not has_strongest(detector, method):
-        raise InputError(
-            f"the strongest limit by {limit_method(detector, method)} is no convex problem; use"
-            ' method="poisson" or "cls"'
-        )
-    if (own := limit_method(detector, method)) in RATIOS:
-        return ratio.on_family(likelihood, ratio.Rule(cl, own))
-    # Without any exposure the data are silent, and only their limit holds the halos back.
-    silent = altered(
-        detector, exposure=0.0, events=None, count=np.float64(0), bins=None, background=None
-    )
-    limits = against_of(detector, cl, method)
-    profile = profile_of(with_defaults(with_detectors(likelihood, [silent])), against=limits)
-    if strongest:
-        assert limits is not None
-        signal = profile.leaf.null_signals[0].T
-        return float(limits.headroom([np.sum(profile.leaf.extreme(signal) * signal, axis=1)])[0])
-    found = profile.edges(CrossSection(), Lanes(np.zeros(1, int), np.ones(1), np.ones(1, bool)))
-    if not is_inexact([detector], method):
-        found.accuracy.warn()
-    return float(found.edge[0])
+@dataclasses.dataclass(frozen=True)
+class FamilyLimit(Limit):
+    """The largest cross section that the `detector` allows for some halo of the family."""
+
+    likelihood: Likelihood
+    detector: Detector
+    cl: Scalar
+    method: str
+
+    def observed(self) -> tuple[Values, Accuracy]:
+        upper = Lanes(np.zeros(1, int), np.ones(1), np.ones(1, bool))
+        found = self._profile().edges(CrossSection(), upper)
+        accuracy = found.accuracy.worst()
+        if is_inexact([self.detector], self.method):  # the edge is then a bound, on the safe side
+            accuracy = accuracy._replace(gap=0.0)
+        return found.edge[0], accuracy
+
+    def strongest(self) -> Limit:
+        """The limit for the member that fills some interval first."""
+        events = most_events(self._profile())
+        return IntervalLimit(self.detector, lambda x: events[: len(x) - 1], self.cl, self.method)
+
+    def toys(self) -> ToyLimits:
+        def limits(size: int, rng: np.random.Generator) -> Sequence[np.ndarray]:
+            toys = background_only(self.detector, self.method, size, rng)
+            data = [np.append(x.data.energies, x.data.histogram()[1]).tobytes() for x in toys]
+            distinct = dict(zip(data, toys, strict=True)).items()
+            found = {key: dataclasses.replace(self, detector=x).observed() for key, x in distinct}
+            return list(np.array([(found[x][0], *found[x][1][:2]) for x in data]).T)
+
+        return limits
+
+    def _profile(self) -> Profile:
+        """Zero exposure makes the likelihood flat, so that only the limit holds the halos back."""
+        empty = {"events": None, "count": np.float64(0), "bins": None, "background": None}
+        flat = with_detectors(self.likelihood, [altered(self.detector, exposure=0.0, **empty)])
+        limits = against_of(self.detector, self.cl, self.method)
+        return profile_of(with_defaults(flat), against=limits)

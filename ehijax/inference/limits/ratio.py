@@ -8,15 +8,15 @@ With few events these levels exclude too much. So a one-sided limit gains what a
 the same shape would lack, and no limit is below the exact limit for no event.
 """
 
+import dataclasses
 import functools
 import statistics
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
@@ -26,15 +26,16 @@ from ehijax.core.pytree import altered, is_traced
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError
 from ehijax.inference.energy_scale import scale_profile
-from ehijax.likelihood.model import Likelihood, unchecked, with_detectors
-from ehijax.physics.interactions import Wimp
-from ehijax.profile.answers import Lanes
+from ehijax.inference.limits.base import Limit, ToyLimits
+from ehijax.likelihood.model import Likelihood, with_detectors
+from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.answers import Lanes, at_index
 from ehijax.profile.base import Profile
+from ehijax.profile.halo_sets.base import HaloSet
 from ehijax.profile.levels import checked_levels
-from ehijax.profile.one_halo import OneHalo
+from ehijax.profile.nominal import background_toys, fewest_events
 from ehijax.profile.options import profile_of
-from ehijax.profile.quantities import CrossSection, HaloAt, Quantity
-from ehijax.response.sampling import USUAL_V_MAX, SampledHalo
+from ehijax.profile.quantities import HaloAt, Quantity
 from ehijax.statistics.counting import least_limit
 from ehijax.statistics.few_events import shortfall
 
@@ -88,81 +89,80 @@ class Rule(NamedTuple):
         )
 
 
-def likelihood_for(detector: Detector, wimp: Wimp, v: Float[Values, " speeds"]) -> Likelihood:
-    """The likelihood whose steps reach the usual highest speed, and all of `v`."""
-    return Likelihood(detector, wimp, v_max=namespace(v).maximum(v.max(), USUAL_V_MAX))
+@dataclasses.dataclass(frozen=True)
+class RatioLimit(Limit):
+    """The upper edge of a `quantity` for the one detector of a `likelihood`.
 
+    On η̃c² a single step would not do. Another halo through the same point can fit the data better
+    than it, with further steps that explain the events.
 
-def on_eta(
-    detector: Detector,
-    wimp: Wimp,
-    v: Float[Values, " speeds"],
-    rule: Rule,
-    events: Float[Values, " speeds"],
-) -> Float[Array, " speeds"]:
-    """The upper edge of the band, given the `events` of a unit step at each speed.
-
-    A single step would not do. Another halo through the same point can fit the data better than it,
-    with further steps that explain the events.
+    Attributes:
+        events: the signal for a unit of the quantity; by default that of a family's dimmest halo.
+        halos: the set to fit, if it is not the likelihood's own.
     """
-    _ = rule.level  # checked even if the detector is blind
-    if not is_traced(events) and not events.any():
-        return jax.device_put(np.full(len(v), np.inf))
-    return _upper(profile_of, likelihood_for(detector, wimp, v), HaloAt(v), rule, events)
 
+    likelihood: Likelihood
+    quantity: Quantity
+    rule: Rule
+    events: Any = None
+    halos: HaloSet | None = None
 
-def on_cross_section(
-    detector: Detector, wimp: Wimp, halo: SampledHalo, rule: Rule, events: Scalar
-) -> Float[Array, ""]:
-    """The largest factor on a `halo` that gives so many `events`."""
-    leaf = functools.partial(OneHalo, wimp=wimp, halo=halo, level=rule.level)
-    if not is_traced(events) and not events:
-        return jax.device_put(np.inf)
-    build = functools.partial(profile_of, leaf=leaf)
-    return _upper(build, unchecked([detector], wimp), CrossSection(), rule, events, ())
+    def observed(self) -> tuple[Values, Accuracy]:
+        (detector,), profile = self.likelihood.detectors, self._profile
+        if not tracing():
+            _check_fit(profile, detector, self.rule)
+        edges, accuracy = self._edges(profile, self.rule.levels)
+        limit = self.rule.limit(detector, edges, self._events)
+        if detector.power_constraint and (tracing() or _may_be_deficit(profile, self.quantity)):
+            least, own = self._least
+            limit, accuracy = namespace(limit, least).maximum(limit, least), accuracy.joined(own)
+        return limit if isinstance(self.quantity, HaloAt) else limit[0], accuracy
 
+    def toys(self) -> ToyLimits:
+        (detector,), levels = self.likelihood.detectors, self.rule.levels
 
-def on_family(likelihood: Likelihood, rule: Rule) -> float:
-    """The largest cross section for any halo of the family of a `likelihood`."""
-    return float(_upper(profile_of, likelihood, CrossSection(), rule, shape=()))
+        def limits(size: int, rng: np.random.Generator) -> Sequence[np.ndarray]:
+            toys = background_toys(self._profile, size, rng)
+            data = np.column_stack(jax.tree.leaves(toys))
+            _, first, which = np.unique(data, axis=0, return_index=True, return_inverse=True)
+            shape = len(levels), len(first), len(self.quantity)
+            level, toy, entry = np.indices(shape).reshape(3, -1)
+            lanes = Lanes(entry, levels[level], entry >= 0)
+            found = self._profile.toy_edges(at_index(toys, first[toy]), self.quantity, lanes)
+            limit = self.rule.limit(detector, found.edge.reshape(shape), self._events)
+            if detector.power_constraint:
+                limit = np.maximum(limit, self._least[0])
+            errors = (np.reshape(x, shape).max(axis=(0, 2)) for x in (found.gap, found.error))
+            return [x[which.ravel()] for x in (limit, *errors)]
 
+        return limits
 
-def _upper(
-    build: Callable[[Likelihood], Profile],
-    likelihood: Likelihood,
-    quantity: Quantity,
-    rule: Rule,
-    events: Any = None,
-    shape: Any = -1,
-) -> Array:
-    """The limit of the one detector of a `likelihood`, whose profile `build` gives.
+    @functools.cached_property
+    def _profile(self) -> Profile:
+        return profile_of(self.likelihood, halos=self.halos)
 
-    The signal `events` for a unit of the `quantity` are by default those of that profile.
-    """
-    (detector,), profile = likelihood.detectors, build(likelihood)
-    events = profile.leaf.events if events is None else events
-    if not tracing():
-        _check_fit(profile, detector, rule)
-    limit = rule.limit(detector, _edges(profile, quantity, rule.levels), events)
-    if detector.power_constraint and (tracing() or _may_be_deficit(profile, quantity)):
-        expected = build(with_detectors(likelihood, [_without_signal(detector)]))
+    @functools.cached_property
+    def _events(self) -> Any:
+        return fewest_events(self._profile) if self.events is None else self.events
+
+    @functools.cached_property
+    def _least(self) -> tuple[Values, Accuracy]:
+        """The limit for the deficit at which the power constraint sets in."""
+        (detector,) = self.likelihood.detectors
+        assert detector.power_constraint is not None
+        asimov = with_detectors(self.likelihood, [_without_signal(detector)])
         # A deficit of so many standard deviations has this limit (arXiv:1007.1727, eq. 60).
         deficit = -statistics.NormalDist().inv_cdf(detector.power_constraint)
-        level = ((rule.level + deficit**2) ** 0.5 - deficit) ** 2
-        (least,) = _edges(expected, quantity, level * np.ones(1))
-        limit = namespace(limit, least).maximum(limit, least)
-    return jax.device_put(limit.reshape(shape))
+        level = ((self.rule.level + deficit**2) ** 0.5 - deficit) ** 2
+        (least,), accuracy = self._edges(profile_of(asimov, halos=self.halos), level * np.ones(1))
+        return least, accuracy
 
-
-def _edges(
-    profile: Profile, quantity: Quantity, levels: Float[Values, " levels"]
-) -> Float[Values, "levels entries"]:
-    """The upper edges. A limit is a bare number, so it warns of what a result would note."""
-    level, entry = np.indices((len(levels), len(quantity))).reshape(2, -1)
-    found = profile.edges(quantity, Lanes(entry, levels[level], entry >= 0))
-    if not tracing():
-        found.accuracy.warn()
-    return found.edge.reshape(len(levels), -1)
+    def _edges(
+        self, profile: Profile, levels: Float[Values, " levels"]
+    ) -> tuple[Float[Values, "levels entries"], Accuracy]:
+        level, entry = np.indices((len(levels), len(self.quantity))).reshape(2, -1)
+        found = profile.edges(self.quantity, Lanes(entry, levels[level], entry >= 0))
+        return found.edge.reshape(len(levels), -1), found.accuracy.worst()
 
 
 def _check_fit(profile: Profile, detector: Detector, rule: Rule) -> None:

@@ -1,45 +1,45 @@
 """Upper limits on the halo function and on the cross section."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Scalar, Values, ValuesLike
-from ehijax.core.host import namespace, on_host, to_host
-from ehijax.core.numerics import largest, safe_divide
+from ehijax.core.arrays import Scalar, ValuesLike
+from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced
 from ehijax.detectors.data import Edges
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
-from ehijax.inference.limits import ratio
-from ehijax.inference.limits.family_limits import family_limit
-from ehijax.likelihood.model import highest_speed, unchecked, with_defaults, with_family
+from ehijax.inference.limits.base import Blind, Limit
+from ehijax.inference.limits.family_limits import FamilyLimit, has_strongest
+from ehijax.inference.limits.intervals import IntervalLimit, Signal
+from ehijax.inference.limits.ratio import RatioLimit, Rule
+from ehijax.likelihood.model import (
+    Likelihood,
+    highest_speed,
+    unchecked,
+    with_defaults,
+    with_family,
+)
 from ehijax.likelihood.validation import check_basis
-from ehijax.physics.halo_family import HaloFamily, only_member
+from ehijax.physics.halo_family import Family, HaloFamily, has_many_members, only_member
 from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
-from ehijax.profile.limit_methods import (
-    GAP_METHODS,
-    RATIOS,
-    allowed_in_bins,
-    limit_edges,
-    limit_method,
-)
-from ehijax.response.arguments import checked_v_max, non_relativistic, taken
+from ehijax.profile.halo_sets.one_halo import OneHalo
+from ehijax.profile.limit_methods import RATIOS, limit_method
+from ehijax.profile.quantities import CrossSection, HaloAt
+from ehijax.response.arguments import checked_v_max, frozen_for, non_relativistic
 from ehijax.response.basis import Basis
 from ehijax.response.halo import halo_rates
-from ehijax.response.sampling import unit_halo
+from ehijax.response.sampling import USUAL_V_MAX, unit_halo
 from ehijax.response.step_basis import StepBasis
 from ehijax.response.steps import step_rates
 
 _NO_POINTS = np.zeros(0)
-
-Signal = Float[Values, "*speeds intervals"]
+_FOR_A_FAMILY = "basis and strongest are for a family; give HaloFamily(halo, ...)"
 
 
 def upper_limit(
@@ -67,16 +67,7 @@ def upper_limit(
     >>> print(f"{limit[0]:.3g} {limit[1]:.3g}")
     inf 1.77e-25
     """
-    wimp = taken(wimp, detector)
-    speeds = non_relativistic("v", checks.axis("v", v))
-
-    def signal(edges: Edges) -> Signal:
-        return step_rates(detector, wimp, _NO_POINTS, edges, speeds).counts
-
-    if (method := limit_method(detector, method)) in RATIOS:
-        events = _checked(signal(detector.data.edges)).sum(axis=-1)
-        return ratio.on_eta(detector, wimp, speeds, ratio.Rule(_level(cl), method), events)
-    return limit_of(detector, signal, cl, method)
+    return on_eta(detector, wimp, v, cl, method).value()
 
 
 def cross_section_limit(
@@ -106,44 +97,72 @@ def cross_section_limit(
     >>> print(f"{ehi.cross_section_limit(silicon, ehi.Wimp(9.0), ehi.StandardHalo()):.3g}")
     7.21e-41
     """
-    wimp = taken(wimp, detector)
-    family: Any = halo if basis else only_member(halo)
-    if isinstance(family, HaloFamily):
-        basis = StepBasis() if basis is None else basis
-        check_basis(basis)
-        _, top = basis.speeds(0.0, checked_v_max(highest_speed(family) if v_max is None else v_max))
-        own = with_family(
-            with_defaults(unchecked([detector], wimp, v_max is not None, v_max=top, basis=basis)),
-            family,
+    limit = on_cross_section(detector, wimp, halo, cl, method, v_max, basis)
+    if strongest and not isinstance(halo, Family):
+        raise InputError(_FOR_A_FAMILY)
+    if not strongest or not (basis or has_many_members(halo)):
+        return limit.value()
+    if not has_strongest(detector, method):
+        raise InputError(
+            f"the strongest limit by {limit_method(detector, method)} is no convex problem; use"
+            ' method="poisson" or "cls"'
         )
-        return jax.device_put(family_limit(own, _level(cl), method, bool(strongest)))
-    if basis is not None or (strongest and family is halo):
-        raise InputError("basis and strongest are for a family; give HaloFamily(halo, ...)")
-    sampled = unit_halo(family, wimp, v_max)
+    assert isinstance(limit, FamilyLimit)
+    return limit.strongest().value()
+
+
+def on_eta(detector: Detector, wimp: Wimp, v: Any, cl: Scalar, method: str | None) -> Limit:
+    """The `upper_limit`, before it is computed."""
+    wimp = frozen_for(wimp, detector)
+    speeds = non_relativistic("v", checks.axis("v", v))
 
     def signal(edges: Edges) -> Signal:
-        return halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts
+        return _checked(step_rates(detector, wimp, _NO_POINTS, edges, speeds).counts)
 
-    if (method := limit_method(detector, method)) in RATIOS:
-        events = _checked(signal(detector.data.edges)).sum()
-        return ratio.on_cross_section(
-            detector, wimp, sampled, ratio.Rule(_level(cl), method), events
-        )
-    return limit_of(detector, signal, cl, method)
+    if (method := limit_method(detector, method)) not in RATIOS:
+        return IntervalLimit(detector, signal, _level(cl), method)
+    rule, events = Rule(_level(cl), method), signal(detector.data.edges).sum(axis=-1)
+    _ = rule.level  # checked even if the detector is blind
+    if not is_traced(events) and not events.any():
+        return Blind(speeds.shape)
+    v_max = namespace(speeds).maximum(speeds.max(), USUAL_V_MAX)
+    return RatioLimit(Likelihood(detector, wimp, v_max=v_max), HaloAt(speeds), rule, events)
 
 
-def limit_of(
-    detector: Detector, signal: Callable[[Edges], Signal], cl: Scalar, method: str | None
-) -> Float[Array, "*speeds"]:
-    """The largest allowed factor on the events that `signal` gives between some edges."""
-    method, data = limit_method(detector, method), detector.data
-    cl, events = _level(cl), _checked(signal(limit_edges(data, method)))
-    if method in GAP_METHODS:
-        total, shares = _total_and_shares(events)
-        limit = _tightest(to_host(GAP_METHODS[method](shares, cl))[..., None], total)
-    else:
-        limit = _tightest(allowed_in_bins(data, cl, method), events)
-    return jax.device_put(limit)
+def on_cross_section(
+    detector: Detector,
+    wimp: Wimp,
+    halo: Halo | HaloFamily | HaloFunction,
+    cl: Scalar,
+    method: str | None,
+    v_max: Scalar | None,
+    basis: Basis | None,
+) -> Limit:
+    """The `cross_section_limit`, before it is computed."""
+    wimp, method, cl = frozen_for(wimp, detector), limit_method(detector, method), _level(cl)
+    given: Any = halo if basis else only_member(halo)
+    if isinstance(given, HaloFamily):
+        check_basis(basis := StepBasis() if basis is None else basis)
+        _, top = basis.speeds(0.0, checked_v_max(highest_speed(given) if v_max is None else v_max))
+        bare = unchecked([detector], wimp, v_max is not None, v_max=top, basis=basis)
+        likelihood = with_family(with_defaults(bare), given)
+        if method in RATIOS:
+            return RatioLimit(likelihood, CrossSection(), Rule(cl, method))
+        return FamilyLimit(likelihood, detector, cl, method)
+    if basis is not None:
+        raise InputError(_FOR_A_FAMILY)
+    sampled = unit_halo(given, wimp, v_max)
+
+    def signal(edges: Edges) -> Signal:
+        return _checked(halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts)
+
+    if method not in RATIOS:
+        return IntervalLimit(detector, signal, cl, method)
+    rule, events = Rule(cl, method), signal(detector.data.edges).sum()
+    halos = OneHalo(sampled, rule.level)
+    if not is_traced(events) and not events:
+        return Blind(())
+    return RatioLimit(unchecked([detector], wimp), CrossSection(), rule, events, halos)
 
 
 def _level(cl: Scalar) -> Scalar:
@@ -154,18 +173,3 @@ def _checked(events: Signal) -> Signal:
     if not is_traced(events) and not np.all(np.isfinite(events) & (events >= 0)):
         raise InputError("the interaction gives a negative or undefined rate; correct its formula")
     return events
-
-
-@on_host
-def _total_and_shares(signal: Signal) -> tuple[Signal, Signal]:
-    """Where there is no signal, the shares are placeholders that keep gradients finite."""
-    total = signal.sum(axis=-1, keepdims=True)
-    return total, namespace(signal).where(total > 0, safe_divide(signal, total), 1.0)
-
-
-@on_host
-def _tightest(allowed: Signal, signal: Signal) -> Float[Values, "*speeds"]:
-    """The least of allowed / signal along the last axis, and inf where there is no signal."""
-    xp = namespace(signal)
-    worst = largest(signal / xp.broadcast_to(allowed, signal.shape))
-    return xp.where(worst == 0, np.inf, 1 / xp.where(worst == 0, 1.0, worst))

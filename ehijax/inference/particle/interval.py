@@ -1,9 +1,8 @@
 """The two-sided interval on the cross section for a given halo, and the significance."""
 
-import functools
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,28 +14,34 @@ from ehijax.core.host import namespace
 from ehijax.core.numerics import first_order, safe_divide, safe_sqrt
 from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
-from ehijax.inference.energy_scale import ScaleProfile, scale_profile, worst_profile
+from ehijax.inference.energy_scale import ScaleProfile, scale_profile
+from ehijax.inference.varied import Answer, Point, Varied
 from ehijax.likelihood.model import (
     Likelihood,
     halo_cut,
     holding,
+    orbit_of,
     require_whole_halo,
+    setup_of,
     wimp_of,
     with_family,
+    with_setup,
     with_wimp,
 )
 from ehijax.physics.halo_family import HaloFamily, has_many_members, only_member
 from ehijax.physics.halos import Halo, HaloFunction
+from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
-from ehijax.physics.parameters import declared, labelled, with_parameters
+from ehijax.physics.parameters import declared, labelled
 from ehijax.profile.accuracy import Accuracy
+from ehijax.profile.halo_sets.one_halo import OneHalo
 from ehijax.profile.levels import Levels, checked_levels
 from ehijax.profile.neyman import COARSE, FINE
-from ehijax.profile.one_halo import OneHalo
+from ehijax.profile.nominal import fewest_events, without_signal
 from ehijax.profile.options import profile_of, toys_for, with_toys
 from ehijax.profile.quantities import CrossSection
+from ehijax.profile.refusals import require_combinable
 from ehijax.profile.significance import LOCAL, signal_test
-from ehijax.response.arguments import taken
 from ehijax.response.sampling import unit_halo
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Curve, Markers, Ranges
@@ -191,15 +196,6 @@ class Interval(Certified, kind="cross-section-interval"):
             Chart(across, height, sigmas, "", wimp),
         ]
 
-    @classmethod
-    def _restored(cls, **fields: Any) -> Self:
-        """Older files have a bound in place of the significance."""
-        if (is_bound := fields.get("is_bound")) is not None and "significance_bound" not in fields:
-            fields["significance_bound"] = np.where(is_bound, fields["significance"], np.nan)[()]
-            for name in ("significance", "significance_error"):
-                fields[name] = np.where(is_bound, np.nan, fields[name])[()]
-        return super()._restored(**fields)
-
 
 def cross_section_interval(
     likelihood: Likelihood,
@@ -240,21 +236,25 @@ def cross_section_interval(
     likelihood = (
         with_family(likelihood, halo) if isinstance(halo, HaloFamily) else holding(likelihood, halo)
     )
-    names, values, points = _points(halo, axes)
+    varied = Varied.checked(axes, "an interval", _MAX_POINTS)
+    if "mass" in varied.names and not isinstance(halo, Halo | HaloFamily):
+        raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
     given: Any = halo if is_family and likelihood.basis.modulates else only_member(halo)
     is_needed = has_many_members(halo) or _is_too_discrete(likelihood, levels)
     count = toys_for(likelihood, calibrate, levels, is_needed)
+    require_combinable(likelihood, toys=count)
     has_floor = calibrate is None and all(x.data.is_counted for x in likelihood.detectors)
+    fitted = likelihood
+    if not isinstance(given, HaloFamily):  # it takes every event, and all WIMPs share those rows
+        fitted = with_setup(likelihood, setup_of(likelihood, exact=True))
 
-    def at(point: Mapping[str, Scalar]) -> tuple[dict[str, Any], ScaleProfile | None]:
-        wimp = taken(with_parameters(wimp_of(likelihood), point), *likelihood.detectors)
-        if isinstance(given, HaloFamily):
-            profile, trials = profile_of(with_wimp(likelihood, point)), COARSE
-        else:
-            sampled = unit_halo(given, wimp, halo_cut(likelihood))
-            leaf = functools.partial(OneHalo, wimp=wimp, halo=sampled, level=levels.delta_l[0])
-            profile, trials = profile_of(likelihood, leaf=leaf), FINE
-        profile = with_toys(profile, count, seed, levels, monitor, trials)
+    def at(point: Point, wimp: Wimp) -> Answer:
+        halos = None
+        if not isinstance(given, HaloFamily):
+            sampled = unit_halo(given, wimp, halo_cut(likelihood), orbit_of(likelihood))
+            halos = OneHalo(sampled, levels.delta_l[0])
+        profile = profile_of(with_wimp(fitted, point), halos=halos)
+        profile = with_toys(profile, count, seed, levels, monitor, FINE if halos else COARSE)
         best = profile.minimum()
         if not is_traced(best.value) and not math.isfinite(best.value):
             raise InputError(
@@ -264,42 +264,35 @@ def cross_section_interval(
             )
         found = profile.interval(CrossSection(), levels)
         (lower, upper), accuracy = found.edge[:, 0, 0], found.accuracy.worst()
-        fields = {"lower": lower, "upper": upper, "accuracy": accuracy}
+        fields = {"lower": lower, "upper": upper, "best": best.cross_section}
         if has_floor:
-            least = safe_divide(least_limit(levels.cl[0]), profile.leaf.events)
+            least = safe_divide(least_limit(levels.cl[0]), fewest_events(profile))
             fields |= {
                 "upper": namespace(upper, least).maximum(upper, least),
                 "is_raised": least > upper,
             }
-        if best.cross_section is None:
-            fields["best"], null = best.halo.weight[0], profile.leaf.line.null
-        else:
-            fields["best"], null = best.cross_section, profile.leaf.without_signal()[0]
-        fields["significance"] = first_order(safe_sqrt(null - best.value))
+        fields["significance"] = first_order(safe_sqrt(without_signal(profile) - best.value))
         if is_family:
             free = profile_of(with_wimp(with_family(likelihood, None), point)).minimum()
-            fields["delta_l"] = max(best.value - free.value, 0.0)
+            fields["delta_l"] = namespace(best, free).maximum(best.value - free.value, 0.0)
         if found.spread is not None:
             test = signal_test(profile, count, seed, monitor)
             keys = "significance", "significance_bound", "p_value", "is_bound"
             fields |= {key: getattr(test, key) for key in keys}
             fields |= {"lower_error": found.spread[0, 0, 0], "upper_error": found.spread[1, 0, 0]}
-            fields |= {
-                "significance_error": test.error,
-                "accuracy": accuracy.joined(Accuracy(test.gap)),
-            }
-        return fields, scale_profile(best.searched, "best fit")
+            fields["significance_error"], accuracy = test.error, accuracy.joined(Accuracy(test.gap))
+        scale = scale_profile(best.searched, "best fit")
+        parts = {"gap": accuracy.gap}
+        parts |= {"table": accuracy.table} if is_family else {}
+        parts |= {"outer": accuracy.outer} if scale else {}
+        if varied.names:
+            fields, parts = jax.tree.map(lambda x: namespace(x).reshape(x, 1), (fields, parts))
+        return fields | {"accuracy": Accuracy(compression=accuracy.compression, **parts)}, scale
 
-    each, scales = zip(*map(at, points), strict=True)
-    fields = jax.tree.map(lambda *x: namespace(x).stack(x), *each) if names else each[0]
-    outer = fields["accuracy"].outer if scales[0] else 0.0
-    table, compression = (fields["accuracy"][1:3]) if is_family else (0.0, 0.0)
-    fields["accuracy"] = Accuracy(fields["accuracy"].gap, table, np.max(compression), outer)
-    fields |= {"toys": int(count), "seed": int(seed), "energy_scale": worst_profile(scales)}
+    fields, scale = varied.answers(at, wimp_of(likelihood), likelihood.detectors)
+    fields |= {"toys": int(count), "seed": int(seed), "energy_scale": scale}
     standard = halo if isinstance(halo, Halo) else None
-    return warn_unless_certified(
-        Interval(likelihood, standard, levels.cl[0], names, values, **fields)
-    )
+    return warn_unless_certified(Interval(likelihood, standard, levels.cl[0], *varied, **fields))
 
 
 def _is_too_discrete(likelihood: Likelihood, levels: Levels) -> bool:
@@ -315,19 +308,3 @@ def _is_too_discrete(likelihood: Likelihood, levels: Levels) -> bool:
         for x in likelihood.detectors
     )
     return all(only_count) and sum(float(x.observed()[0].sum()) for x in data) < _MANY_EVENTS
-
-
-def _points(
-    halo: Halo | HaloFamily | HaloFunction, axes: Mapping[str, ValuesLike] | None
-) -> tuple[tuple[str, ...], tuple[Values, ...], list[dict[str, Scalar]]]:
-    """The name and the values of the parameter that is varied, if any, and each point."""
-    if axes is None:
-        return (), (), [{}]
-    if not isinstance(axes, Mapping) or len(axes) != 1:
-        raise InputError('an interval varies one parameter, such as {"delta": [200, 300]}')
-    ((name, given),) = axes.items()
-    if name == "mass" and not isinstance(halo, Halo | HaloFamily):
-        raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
-    if len(values := checks.axis(name, given, "any")) > _MAX_POINTS:
-        raise InputError(f"{name} has more than {_MAX_POINTS:,} values; use fewer")
-    return (name,), (values,), [{name: x} for x in values]

@@ -63,7 +63,8 @@ class ParameterMap(Certified, kind="parameter-map"):
         calibrated: where that is from the point's own toys, and not from its neighbours'.
         cross_section: σ_ref [cm²], if it is fixed.
         needed_speed: if asked for, the speed [km/s] that some WIMPs must exceed, within ΔL = 2.7 of
-            each point's own best fit. It is 0 where the data need no signal.
+            each point's own best fit. It is 0 where the data need no signal, and NaN where the
+            null experiments allow no such halo.
         blind: with `against`, where a WIMP survives only because none of those experiments can see
             its best fit. It is None under `jit`, `vmap` and `grad`.
 

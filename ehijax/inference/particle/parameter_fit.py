@@ -1,17 +1,13 @@
 """The particle's parameters fitted by descent, with the halo profiled out at every update."""
 
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced, static
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, best_fit
@@ -19,12 +15,9 @@ from ehijax.inference.particle.map_charts import best_mark
 from ehijax.inference.particle.map_result import RISE, UNCALIBRATED, ParameterMap, flat_note
 from ehijax.inference.particle.parameter_map import profiled_map
 from ehijax.likelihood.model import Likelihood, remade, require_likelihood, wimp_of
-from ehijax.likelihood.setup import Setup
-from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import labelled, with_parameters
-from ehijax.profile import wimps
 from ehijax.profile.accuracy import Accuracy
-from ehijax.profile.answers import Curve
+from ehijax.profile.descents import Box, Descents, optimized
 from ehijax.profile.options import profile_of
 from ehijax.results.certified import Certified
 from ehijax.results.charts import Chart
@@ -32,16 +25,11 @@ from ehijax.results.describe import describe_inputs, halo_name
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes, Search, charts_of
 from ehijax.results.summary import Summary
-from ehijax.runtime.blocks import each_of, run_blocks
-from ehijax.runtime.devices import Batch
-from ehijax.runtime.programs import program
-from ehijax.runtime.runs import UNMONITORED, Monitor
-from ehijax.solvers.descent import checked_optimizer, descend, settle
+from ehijax.runtime.runs import Monitor
+from ehijax.solvers.search.descent import checked_optimizer
 
 #: Values of each parameter in the survey, for one, two and three parameters.
 _SURVEY = (41, 15, 7)
-#: The slope is taken across this share of a cell to either side.
-_NUDGE = 2e-3
 
 
 class ParameterFit(Certified, kind="parameter-fit"):
@@ -155,52 +143,23 @@ def fit_parameters(
         raise InputError("fit_parameters cannot be traced; differentiate best_fit instead")
     iterations = checks.count("iterations", iterations, 1, 100_000)
     optimizer, size = checked_optimizer(optimizer), _SURVEY[len(bounds) - 1]
-    if optimizer is not None and likelihood.family is not None:
-        raise InputError("a family of halos has no gradient; remove the optimizer")
     ends = np.array([_checked_range(name, pair) for name, pair in bounds.items()]).T
-    grid = _values(ends[:, None], np.linspace(0, 1, size)[:, None])
-    survey = profiled_map(likelihood, dict(zip(bounds, grid.T, strict=True)), Monitor(progress))
+    box = Box(ends, tuple(bounds), size - 1)
+    survey = profiled_map(likelihood, box.at(np.arange(size)[:, None]), Monitor(progress))
     profile = profile_of(likelihood)
     places, held = _starts(np.asarray(survey.neg2_log_l))
     if optimizer is not None:
-        space = _Space(profile.leaf.setup, wimp_of(likelihood), ends)
-        options: dict[str, Any] = {"names": survey.names, "slots": likelihood.slots}
-        options |= {"optimizer": optimizer, "iterations": iterations}
-        batch = Batch(4 * wimps.point_bytes(space.setup, ()), 1, at_most=8)
-        places = run_blocks(_descend, space, (places, held), batch, **options)
+        places = optimized(profile, box, (places, held), optimizer, iterations)
     ranges = np.where(held[..., None], places[..., None], [0, size - 1])
-
-    def descents(places: np.ndarray, ranges: np.ndarray, leaf: Any, rows: Any, _: Any) -> Curve:
-        loss = functools.partial(_loss_and_slope, leaf, survey.names, ends)
-        found = [settle(loss, *x, iterations) for x in zip(places[rows], ranges[rows], strict=True)]
-        value, *more = (np.array(x)[:, None] for x in zip(*found, strict=True))
-        return Curve(value, Accuracy(), more)
-
-    found = profile.lowest(functools.partial(descents, places, ranges), (len(places), 1))
+    found = profile.lowest(Descents(box, places, ranges, iterations))
     # A fit that was held at a bound may have done best. Then it is the start of the last.
-    last = functools.partial(descents, found.more[0][found.value.argmin()], ranges[:1])
-    best = profile.lowest(last, (1, 1), attained=True)
+    last = Descents(box, found.more[0][found.value.argmin()], ranges[:1], iterations)
+    best = profile.lowest(last, attained=True)
     place, converged = (x[0, 0] for x in best.more)
-    values, rises = _values(ends, place / (size - 1)), found.value[1:].reshape(-1, 2) - best.value
-    wimp = with_parameters(wimp_of(likelihood), dict(zip(bounds, values, strict=True)))
+    point, rises = box.at(place), found.value[1:].reshape(-1, 2) - best.value
+    values, wimp = np.array(list(point.values())), with_parameters(wimp_of(likelihood), point)
     fit, search = best_fit(remade(likelihood, wimp=wimp)), Search.of(optimizer, 1, iterations)
     return ParameterFit(fit, survey, rises, values, bool(converged), search)
-
-
-class _Space(NamedTuple):
-    """What is fitted. A place in it counts cells of the survey along each parameter."""
-
-    setup: Setup
-    wimp: Wimp
-    ends: Float[Values, "2 parameters"]
-
-    def loss(self, names: tuple[str, ...], slots: int) -> Callable[[Array], Array]:
-        def at(place: Array) -> Array:
-            values = _values(self.ends, place / (_SURVEY[len(names) - 1] - 1))
-            wimp = with_parameters(self.wimp, dict(zip(names, values, strict=True)))
-            return jnp.asarray(wimps.minimum(self.setup, wimp, slots).value[0])
-
-        return at
 
 
 def _starts(survey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -217,51 +176,3 @@ def _checked_range(name: str, pair: Any) -> np.ndarray:
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise InputError(f"the bounds of {name} must be two numbers, the lower one first")
     return ends
-
-
-def _values(ends: Float[Values, "2 *parameters"], share: Values) -> Values:
-    """The parameters a `share` of the way between their `ends`."""
-    xp, (low, high) = namespace(ends, share), ends
-    growth = xp.log(xp.where(low > 0, high, 1.0) / xp.where(low > 0, low, 1.0))
-    return xp.where(low > 0, low * xp.exp(share * growth), low + share * (high - low))
-
-
-def _loss_and_slope(
-    leaf: Any, names: tuple[str, ...], ends: Values, place: np.ndarray, ranges: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """By central differences within the `ranges`. The survey's program serves, so none compiles."""
-    free = np.flatnonzero(ranges[:, 0] < ranges[:, 1])
-    moves = _NUDGE * np.eye(len(names))[free]
-    places = np.clip(np.vstack([place, place + moves, place - moves]), *ranges.T)
-    values = _values(ends[:, None], places / (_SURVEY[len(names) - 1] - 1))
-    loss = leaf.minima(dict(zip(names, values.T, strict=True)), UNMONITORED).value[:, 0]
-    # Beside a WIMP that cannot produce the data, only one side has a value.
-    places = np.where(np.isfinite(loss)[:, None], places, place)
-    loss = np.where(np.isfinite(loss), loss, loss[0])
-    slope, (ahead, behind) = np.zeros(len(names)), np.split(np.arange(1, len(places)), 2)
-    with np.errstate(invalid="ignore"):
-        slope[free] = (loss[ahead] - loss[behind]) / (places[ahead] - places[behind]).sum(axis=1)
-    return loss[0], slope
-
-
-@program(static=("names", "slots", "optimizer", "iterations"))
-def _descend(
-    space: _Space,
-    starts: tuple[Float[Array, "starts parameters"], Bool[Array, "starts parameters"]],
-    names: tuple[str, ...],
-    slots: int,
-    optimizer: Any,
-    iterations: int,
-) -> Float[Array, "starts parameters"]:
-    """The best place that the user's `optimizer` meets from each start."""
-
-    def one(start: Array, held: Array) -> Array:
-        def allowed(place: Array) -> Array:
-            return jnp.where(held, start, jnp.clip(place, 0, _SURVEY[len(names) - 1] - 1))
-
-        def loss(place: Array) -> Array:
-            return space.loss(names, slots)(place + lax.stop_gradient(allowed(place) - place))
-
-        return descend(loss, start, optimizer, iterations, project=allowed)[1]
-
-    return each_of(lambda x: one(*x), starts)

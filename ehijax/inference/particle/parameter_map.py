@@ -3,10 +3,9 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
@@ -17,35 +16,35 @@ from ehijax.errors import InputError
 from ehijax.inference.energy_scale import scale_profile
 from ehijax.inference.halo.blindness import is_blind
 from ehijax.inference.particle.map_result import (
-    Grid,
     ParameterMap,
     explains_signal,
     with_critical_values,
 )
-from ehijax.likelihood.fitted import is_compressed
 from ehijax.likelihood.model import (
     Likelihood,
+    effort_of,
     remade,
     require_likelihood,
     seen_by,
     wimp_of,
-    with_finer_cells,
+    with_effort,
     with_wimp,
 )
 from ehijax.physics.halos import Halo
 from ehijax.physics.parameters import with_parameters
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
-from ehijax.profile.answers import Curve, reshaped
-from ehijax.profile.answers import taken as at_index
-from ehijax.profile.base import Profile
+from ehijax.profile.answers import Curve, at_index, reshaped
 from ehijax.profile.closing import closing_speeds
-from ehijax.profile.joint import joint_likelihoods
 from ehijax.profile.levels import PAPER_LEVELS, checked_levels
+from ehijax.profile.nominal import has_compressed_events
 from ehijax.profile.nulls import Against, against_of
 from ehijax.profile.options import profile_of, toy_count
-from ehijax.profile.toys import require_concrete
+from ehijax.profile.quantities import CrossSection
+from ehijax.profile.questions import halo_at
+from ehijax.profile.refusals import require_combinable
 from ehijax.profile.wimp_toys import tested_wimps
-from ehijax.response.arguments import taken
+from ehijax.profile.wimps import OverWimps
+from ehijax.response.arguments import frozen_for
 from ehijax.results.certified import warn_unless_certified
 from ehijax.runtime.blocks import run_on_host
 from ehijax.runtime.runs import Monitor
@@ -82,7 +81,7 @@ def parameter_map(
         calibrate, seed: a number of toys for each WIMP tested, which give each point a `p_value`.
             Without them, no level of ΔL is a confidence level.
         cross_section: with a family of halos, a fixed σ_ref [cm²]. It can be an axis instead.
-        needed_speed: also find the speed that the data need at each point.
+        needed_speed: also find the speed that the data need at each point, under any limits.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.parameter_map(lik, {"mass": [3, 5, 9]}).delta_l.round(1)
@@ -92,28 +91,21 @@ def parameter_map(
     if not isinstance(axes, Mapping) or not 1 <= len(axes) <= 2:
         raise InputError('a map takes one or two parameters, such as {"mass": [5, 7, 9]}')
     limits, monitor = against_of(against, cl, method), Monitor(progress, checkpoint)
-    profile, levels = profile_of(likelihood, against=limits), checked_levels(None, _CL)
-    count = toy_count(profile, 0 if calibrate is None else calibrate, seed, levels)
-    if cross_section is not None or "cross_section" in axes:
-        _require_family(
-            likelihood,
-            cross_section is not None and "cross_section" in axes,
-            limits or count or needed_speed,
-        )
+    count = toy_count(0 if calibrate is None else calibrate, seed, checked_levels(None, _CL))
+    if cross_section is not None and "cross_section" in axes:
+        raise InputError("the cross section is both fixed and an axis; keep one")
+    is_known = cross_section is not None or "cross_section" in axes
+    options = {"toys": count, "cross_section": is_known, "needed_speed": needed_speed}
+    require_combinable(likelihood, limits, **options)
     found = profiled_map(likelihood, axes, monitor, limits, cross_section)
     if limits and not tracing():
         found = altered(found, blind=_blind_points(found, limits, monitor))
     if needed_speed:
-        require_concrete(found)
-        found = altered(found, needed_speed=_needed_speeds(found, monitor))
+        found = _with_needed_speeds(found, limits, monitor)
     if count:
-        require_concrete(found)
-        points, rise = (
-            _points(dict(zip(found.names, found.axes, strict=True))),
-            np.asarray(found.delta_l),
-        )
+        points, rise = _points_of(found), found.neg2_log_l - found.neg2_log_l.min()
         p, (inner, outer), own, gap = tested_wimps(
-            likelihood, points, rise, _CL, count, int(seed), monitor
+            found.likelihood, limits, points, np.asarray(rise), _CL, count, int(seed), monitor
         )
         found = altered(found, toys=count, seed=int(seed), p_value=p, calibrated=own)
         accuracy = found.accuracy.joined(Accuracy(gap))
@@ -129,8 +121,6 @@ def profiled_map(
     cross_section: Scalar | None = None,
 ) -> ParameterMap:
     """`parameter_map` for any number of parameters."""
-    if limits and limits.joint:
-        return _joint_map(likelihood, axes, monitor, limits)
     others = limits.detectors if limits else ()
     likelihood, names = seen_by(likelihood, *others), tuple(axes)
     values = tuple(checks.axis(name, axis, "any") for name, axis in axes.items())
@@ -138,126 +128,101 @@ def profiled_map(
     for end in ("min", "max"):  # the WIMP checks its own parameters
         ends = {name: getattr(x, end)() for name, x in zip(names, values, strict=True)}
         checks.scalar("cross_section", ends.pop("cross_section", 1.0), "positive")
-        taken(with_parameters(wimp_of(likelihood), ends), *likelihood.detectors, *others)
-    points = _points(dict(zip(names, values, strict=True)))
-
-    of_wimps = {name: x for name, x in points.items() if name != "cross_section"}
+        frozen_for(with_parameters(wimp_of(likelihood), ends), *likelihood.detectors, *others)
     if cross_section is not None:
         cross_section = checks.scalar("cross_section", cross_section, "positive")
-        points["cross_section"] = np.full(math.prod(shape), cross_section)
-
-    def minima(leaf: Any, rows: Any, columns: Any) -> Curve:
-        return at_index(leaf.minima(at_index(points, rows), monitor), (slice(None), columns))
-
+    grid = dict(zip(names, values, strict=True))
+    points = altered(_points(grid, cross_section), limited=(True, False) if limits else (True,))
     profile = profile_of(likelihood, against=limits, monitor=monitor)
-    found = profile.lowest(minima, (math.prod(shape), 2 if limits else 1))
+    found = profile.lowest(points)
     value, accuracy = found.value[:, 0], found.accuracy.worst(axis=1)
-    if is_compressed(likelihood) and tracing():
+    if has_compressed_events(profile) and tracing():
         accuracy = accuracy._replace(compression=UNKNOWN)
-    elif is_compressed(likelihood) and np.isfinite(value).any():
-        wimp = with_parameters(wimp_of(likelihood), at_index(of_wimps, value.argmin()))
-        best = profile_of(remade(likelihood, wimp=wimp)).minimum()
-        if (finer := with_finer_cells(likelihood, best.likelihood)) is not likelihood:
-            return altered(
-                profiled_map(finer, axes, monitor, limits, cross_section), likelihood=likelihood
-            )
+    elif has_compressed_events(profile) and np.isfinite(value).any():
+        wimp = with_parameters(wimp_of(likelihood), at_index(points.points, value.argmin()))
+        fitted = limits if limits and limits.joint else None
+        best = profile_of(remade(likelihood, wimp=wimp), against=fitted).minimum()
+        effort, halvings = effort_of(likelihood), effort_of(best.likelihood).halvings
+        if halvings > effort.halvings:
+            finer = with_effort(likelihood, effort._replace(halvings=halvings))
+            result = profiled_map(finer, axes, monitor, limits, cross_section)
+            return altered(result, likelihood=likelihood)
         accuracy = accuracy._replace(compression=best.accuracy.compression)
     value, accuracy = reshaped((value, accuracy), shape)
-    result = map_of(
-        likelihood,
-        dict(zip(names, values, strict=True)),
-        found._replace(value=value, accuracy=accuracy),
-    )
+    result = map_of(likelihood, grid, found._replace(value=value, accuracy=accuracy))
     if limits:
         free = found.value[:, 1].reshape(shape)
-        return altered(
-            result, against=others, cl=limits.cl, method=limits.method, free_neg2_log_l=free
-        )
+        result = altered(result, against=others, cl=limits.cl, method=limits.method)
+        result = altered(result, free_neg2_log_l=free)
     return altered(result, cross_section=cross_section)
 
 
-def _joint_map(
-    likelihood: Likelihood, axes: Mapping[str, ValuesLike], monitor: Monitor, limits: Against
+def _with_needed_speeds(
+    found: ParameterMap, limits: Against | None, monitor: Monitor
 ) -> ParameterMap:
-    """The joint map less the null experiments' own, which have their best halo for each WIMP."""
-    together, *apart = joint_likelihoods(seen_by(likelihood, *limits.detectors), limits)
-    joint = profiled_map(together, axes, monitor, limits.capped)
-    own, *nulls = (profiled_map(x, axes, monitor) for x in (likelihood, *apart))
-    with np.errstate(invalid="ignore"):
-        value = joint.neg2_log_l - sum(x.neg2_log_l for x in nulls)
-    return altered(
-        own,
-        neg2_log_l=np.where(np.isnan(value), np.inf, value),
-        free_neg2_log_l=own.neg2_log_l,
-        accuracy=joint.accuracy.joined(own.accuracy, *(x.accuracy for x in nulls)),
-        against=limits.detectors,
-        cl=limits.cl,
-        method=limits.method,
-    )
+    lik, level = found.likelihood, PAPER_LEVELS[-1]
+    low, high = np.array([[lik.v_min], [lik.basis.fastest(lik.v_max)]], float)
 
+    def speed(point: OverWimps) -> list[float]:
+        profile = profile_of(with_wimp(lik, point.points), against=limits)
+        (v,), accuracy = closing_speeds(profile, low, high, lambda x: level + 0 * x)
+        return [v if v > lik.v_min else 0.0, *accuracy.worst()[:2]]
 
-def _require_family(likelihood: Likelihood, is_twice: bool, has_other_options: Any) -> None:
-    if likelihood.family is None:
-        raise InputError(
-            "a cross section needs a density; give the likelihood a family, such as"
-            " HaloFamily(StandardHalo())"
-        )
-    if is_twice:
-        raise InputError("the cross section is both fixed and an axis; keep one")
-    if has_other_options:
-        raise InputError(
-            "against, calibrate and needed_speed leave the cross section free; remove it"
-        )
-
-
-def _needed_speeds(found: ParameterMap, monitor: Monitor) -> Grid:
-    lik = found.likelihood
-    ends = np.array([[lik.v_min], [lik.basis.fastest(lik.v_max)]], float)
-    lowest = found.neg2_log_l if found.free_neg2_log_l is None else found.free_neg2_log_l
-
-    def speed(profile: Profile) -> float:
-        v = closing_speeds(profile, ends[0], ends[1], lambda x: PAPER_LEVELS[-1] + 0 * x)[0]
-        return v if v > lik.v_min else 0.0
-
-    return _at_points(found, np.isfinite(lowest), speed, np.inf, monitor, "speeds")
+    lowest = found.neg2_log_l if limits is None else found.free_neg2_log_l
+    is_possible = np.isfinite(np.asarray(lowest))
+    is_allowed = np.asarray(found.delta_l) <= level if limits else is_possible
+    v, gap, table = _at_points(found, is_possible & is_allowed, speed, 3, monitor, "speeds")
+    v = np.select([~is_possible, ~is_allowed], [np.inf, np.nan], v)
+    return altered(found, needed_speed=v, accuracy=found.accuracy.joined(Accuracy(gap, table)))
 
 
 def _blind_points(found: ParameterMap, limits: Against, monitor: Monitor) -> Bool[Values, "*grid"]:
     """Only a WIMP whose fit the limits leave as it is needs a look."""
 
-    def is_unseen(profile: Profile) -> bool:
-        return all(is_blind(detector, profile.minimum()) for detector in limits.detectors)
+    def is_unseen(point: OverWimps) -> list[float]:
+        profile = profile_of(with_wimp(found.likelihood, point.points))
+        if (sigma := point.cross_section) is None:
+            halo = profile.minimum().halo
+        else:
+            halo = at_index(halo_at(profile, CrossSection(), sigma), 0)
+        best = profile.minimum()._replace(halo=halo)
+        return [all(is_blind(detector, best) for detector in limits.detectors)]
 
     is_free = explains_signal(found) & (np.asarray(found.delta_l) < _UNCHANGED)
-    return _at_points(found, is_free, is_unseen, False, monitor, "blindness")
+    return _at_points(found, is_free, is_unseen, 1, monitor, "blindness")[0] > 0
 
 
 def _at_points(
     found: ParameterMap,
     chosen: Bool[np.ndarray, "*grid"],
-    ask: Callable[[Profile], Any],
-    otherwise: Any,
+    ask: Callable[[OverWimps], list[float]],
+    count: int,
     monitor: Monitor,
     label: str,
-) -> np.ndarray:
-    """What `ask` says of each of the `chosen` WIMPs of a map, without any limits."""
-    lik, answers = found.likelihood, np.full(chosen.shape, otherwise)
-    points = at_index(_points(dict(zip(found.names, found.axes, strict=True))), chosen.ravel())
+) -> Float[np.ndarray, "numbers *grid"]:
+    """The `count` numbers that `ask` gives for each `chosen` point of a map; elsewhere zeros."""
+    answers, total = np.zeros((*chosen.shape, count)), int(chosen.sum())
+    points = at_index(_points_of(found), chosen.ravel())
 
-    def task(part: slice) -> list[list[Any]]:
-        indices = range(chosen.sum())[part]
-        return [[ask(profile_of(with_wimp(lik, at_index(points, i)))) for i in indices]]
+    def task(part: slice) -> list[np.ndarray]:
+        return [np.array([ask(at_index(points, i)) for i in range(total)[part]], float)]
 
-    if chosen.any():
-        inputs = lik, points, found.against
-        (answers[chosen],) = run_on_host(task, inputs, int(chosen.sum()), 16, monitor, label)
-    return answers
+    if total:
+        inputs = found.likelihood, points, found.against, found.cl, found.method
+        (answers[chosen],) = run_on_host(task, inputs, total, 16, monitor, label)
+    return np.moveaxis(answers, -1, 0)
 
 
-def _points(axes: Mapping[str, Values]) -> dict[str, Values]:
-    """Each parameter's value at all points of the grid."""
+def _points(axes: Mapping[str, Values], cross_section: Scalar | None) -> OverWimps:
+    """All points of a grid, in flat order."""
     index = np.indices(tuple(map(len, axes.values()))).reshape(len(axes), -1)
-    return {name: axis[i] for (name, axis), i in zip(axes.items(), index, strict=True)}
+    points = {name: axis[i] for (name, axis), i in zip(axes.items(), index, strict=True)}
+    fixed = None if cross_section is None else cross_section * np.ones(index.shape[1])
+    return OverWimps(points, points.pop("cross_section", fixed))
+
+
+def _points_of(found: ParameterMap) -> OverWimps:
+    return _points(dict(zip(found.names, found.axes, strict=True)), found.cross_section)
 
 
 def map_of(

@@ -16,14 +16,14 @@ from ehijax.io.detectors.columns import Columns, Edges
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import TableFile
 from ehijax.io.detectors.values import Wanted, read_column
-from ehijax.io.tables.quantities import Quantity
+from ehijax.io.tables.quantities import Dimension
 from ehijax.io.tables.text import read_text
 from ehijax.io.tables.units import Unit, UnitError
 
 #: Where a template of the XENON collaboration keeps its histogram.
 _TEMPLATE = "templates/template"
 _ENERGY = re.compile(r"(true[ _]|recoil[ _])?(e|e_?r|energy)([ _]*[\[(]?[km]?ev\w*[])]?)?", re.I)
-_PER_BIN = Quantity("density", "keV")
+_PER_BIN = Dimension("density", "keV")
 
 
 class Lines(NamedTuple):
@@ -70,9 +70,9 @@ def _matrix_in(columns: Columns, source: TableFile) -> Lines:
     is_cells = len(rest) > 1 and all(ends)
     axis = Edges(first, rest.pop(0)) if is_cells else Edges(centre=first)
     x = read_axis(
-        columns, axis, Wanted("energy", Quantity("energy", "keV"), source.x_unit, "x_"), False
+        columns, axis, Wanted("energy", Dimension("energy", "keV"), source.x_unit, "x_"), False
     )
-    values = _numbers(columns, rest, Wanted("chance", Quantity("fraction"), source.unit))
+    values = _numbers(columns, rest, Wanted("chance", Dimension("fraction"), source.unit))
     if x.values.ndim == 2:
         cells, order = in_order(columns.table, x.values)
         if np.any(cells[1:, 0] > cells[:-1, 1]):

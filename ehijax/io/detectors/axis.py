@@ -11,13 +11,15 @@ from ehijax.io.detectors.account import Account
 from ehijax.io.detectors.columns import Columns, Edges
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
 from ehijax.io.tables import cells
-from ehijax.io.tables.tables import Table
+from ehijax.io.tables.tables import TextTable
 
 #: Neighbouring bins meet if their ends differ by less than this share of a width.
 _ROUNDED_EDGE = 0.01
 
 
-def filled(table: Table, axis: Edges, y: int, is_continued: bool, account: Account) -> Table:
+def filled(
+    table: TextTable, axis: Edges, y: int, is_continued: bool, account: Account
+) -> TextTable:
     """The table without the rows that have no value: dashes, or the end of a shorter set.
 
     A curve that `is_continued` past its ends is drawn across those rows too.
@@ -106,7 +108,7 @@ def between_centres(columns: Columns, axis: Edges, x: Column) -> Column:
 
 
 def in_order(
-    table: Table, ends: Float[np.ndarray, "bins 2"]
+    table: TextTable, ends: Float[np.ndarray, "bins 2"]
 ) -> tuple[Float[np.ndarray, "bins 2"], np.ndarray]:
     """Bins by rising energy, with ends that meet but for rounding made equal, and their rows."""
     order = np.argsort(ends[:, 0], kind="stable")

@@ -10,7 +10,7 @@ from ehijax.io.detectors.schema import TableFile
 from ehijax.io.detectors.values import Wanted
 from ehijax.io.tables.cells import NUMBER
 from ehijax.io.tables.notation import plain_text
-from ehijax.io.tables.tables import Table
+from ehijax.io.tables.tables import TextTable
 
 
 class Edges(NamedTuple):
@@ -25,7 +25,7 @@ class Edges(NamedTuple):
 class Columns:
     """The columns of one table, by what their names say. Doubtful choices go to the `account`."""
 
-    def __init__(self, table: Table, account: Account) -> None:
+    def __init__(self, table: TextTable, account: Account) -> None:
         self.table = table
         self.account = account
         self.names = names.with_plain_errors(list(map(plain_text, table.header.cells)))

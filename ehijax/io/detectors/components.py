@@ -73,12 +73,12 @@ def _read(
             raise InputError("recoils give the whole background; remove its other tables and total")
         with reader.account.about("background.recoils"):
             part, template = _from_recoils(_recoils(given.recoils, reader), detector)
-            if not detector.resolution.tabulated:
+            if not detector.resolution.is_matrix:
                 reader.account.note("were folded once, and follow no energy scale or quenching")
         return altered(part, scale=given.scale), template
     files: Any = source if isinstance(source, list) else [source]
     if names_tables(source) and (
-        detector.resolution.tabulated or any(x.row or shapes_in(x, document) for x in files)
+        detector.resolution.is_matrix or any(x.row or shapes_in(x, document) for x in files)
     ):
         if detector.bins is None or detector.bins.kind != "poisson":
             raise InputError("such a per_bin needs bins of counts; give at_events or a spectrum")
@@ -90,7 +90,7 @@ def _read(
             template = Template("", shapes, values)
             values = template.at(detector.shapes, dict.fromkeys(shapes, 0.0))
         changes["per_bin"] = values.tolist()
-    elif detector.resolution.tabulated and given.spectrum is not None and not document.verbatim:
+    elif detector.resolution.is_matrix and given.spectrum is not None and not document.verbatim:
         raise InputError("the columns of a matrix take per_bin, at_events or recoils; give one")
     part = read_background(given.model_copy(update=changes), detector, reader, listed)
     if document.backgrounds:
@@ -176,7 +176,7 @@ def _from_recoils(spectrum: Curve, detector: Detector) -> Part:
     rates = flat_rates(seeing, data.energies, data.edges)
     if detector.bins is None:
         x, curve = np.linspace(float(data.edges[0]), float(data.edges[1]), _POINTS), None
-        if not detector.resolution.tabulated:
+        if not detector.resolution.is_matrix:
             curve = Curve(x, flat_rates(seeing, x, detector.window)[:-1])
         return Background(rates[-1], rates[:-1] if data.unbinned else None, curve), None
     part = Background(rates.sum(), per_bin=rates / data.events_per_value)

@@ -59,7 +59,7 @@ def to_document(detector: Detector) -> dict[str, Any]:
         document["templates"] = [
             _given(vars(x) | {"values": np.ravel(x.values)}) for x in detector.templates
         ]
-    if detector.resolution.tabulated:
+    if detector.resolution.is_matrix:
         true = {x.name: {"efficiency": {"true": _points(x.true_efficiency)}} for x in elements}
         document |= {"response": document.pop("resolution"), "elements": true}
         document |= {"events": None, "verbatim": True}

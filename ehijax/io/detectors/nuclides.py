@@ -7,7 +7,7 @@ from ehijax.errors import InputError, blaming, unknown
 from ehijax.io.detectors.schema import Document, Nuclide
 from ehijax.physics.nuclei import Nuclei, SpinData, isotopes, target_fractions
 from ehijax.physics.nuclei.abundances import nucleons
-from ehijax.physics.nuclei.tables import Table, own_table
+from ehijax.physics.nuclei.tables import NuclearTable, own_table
 
 
 def read_nuclei(document: Document) -> dict[str, Nuclei]:
@@ -55,7 +55,7 @@ def _spin_data(name: str, given: Nuclide) -> SpinData | None:
     return SpinData(**values)
 
 
-def _table(name: str, given: Nuclide) -> Table | None:
+def _table(name: str, given: Nuclide) -> NuclearTable | None:
     with blaming(f"nuclides.{name}"):
         if given.responses:
             (protons, _), length = nucleons(name), given.oscillator_length

@@ -18,8 +18,8 @@ from ehijax.io.detectors.columns import Columns, Edges
 from ehijax.io.detectors.schema import BinsFile, TableFile
 from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
 from ehijax.io.tables.prose import other_normalisation
-from ehijax.io.tables.quantities import PERCENT, Quantity
-from ehijax.io.tables.tables import Table, read_tables
+from ehijax.io.tables.quantities import PERCENT, Dimension
+from ehijax.io.tables.tables import TextTable, read_tables
 
 #: Errors that differ from their mean by more than this share are hardly Gaussian.
 _UNEQUAL = 0.2
@@ -75,7 +75,7 @@ class Reader:
             raise InputError("events take column and unit, not x_column and x_unit; rename them")
         columns = self.columns(source)
         table = columns.table
-        wanted = self._wanted("energy", Quantity("energy", self.unit), source.unit)
+        wanted = self._wanted("energy", Dimension("energy", self.unit), source.unit)
         x, backgrounds = columns.of_events(source, wanted)
         energies = read_energies(columns, x, wanted, self.is_quenched)
         self.account.fact(f"{source.file}, {energies.origin}")
@@ -98,7 +98,7 @@ class Reader:
             return energies.values, None
         if len(backgrounds) > 1:
             raise columns.error(f"{columns.listing(backgrounds)} are all backgrounds; keep one")
-        density = Wanted("background", Quantity("density", self.unit), takes_options=False)
+        density = Wanted("background", Dimension("density", self.unit), takes_options=False)
         return energies.values, self._densities(table, backgrounds[0], density, energies)
 
     def curve(
@@ -261,25 +261,27 @@ class Reader:
         columns.table = series.rows_where(columns, source.where)
         return columns
 
-    def _wanted(self, name: str, quantity: Quantity, unit: str | None, prefix: str = "") -> Wanted:
+    def _wanted(self, name: str, quantity: Dimension, unit: str | None, prefix: str = "") -> Wanted:
         return Wanted(name, quantity, unit, prefix, self.takes_options)
 
     def _curve_wanted(self, source: TableFile, kind: str) -> tuple[Wanted, Wanted, re.Pattern[str]]:
         if source.row is not None:
             raise InputError("row is for the per_bin of counts; remove it, or choose rows by where")
         recoil = "keVnr" if self.is_quenched else "keV"
-        against = Quantity("energy", recoil if kind in ("mean", "quenching", "true") else self.unit)
+        against = Dimension(
+            "energy", recoil if kind in ("mean", "quenching", "true") else self.unit
+        )
         name, pattern, quantity = {
-            "mean": ("mean", names.MEAN, Quantity("energy", self.unit)),
-            "quenching": ("quenching", names.YIELD, Quantity("fraction")),
-            "spectrum": ("background", names.BACKGROUND, Quantity("density", self.unit)),
-        }.get(kind, ("efficiency", names.EFFICIENCY, Quantity("fraction")))
+            "mean": ("mean", names.MEAN, Dimension("energy", self.unit)),
+            "quenching": ("quenching", names.YIELD, Dimension("fraction")),
+            "spectrum": ("background", names.BACKGROUND, Dimension("density", self.unit)),
+        }.get(kind, ("efficiency", names.EFFICIENCY, Dimension("fraction")))
         energy = self._wanted("energy", against, source.x_unit, "x_")
         return energy, self._wanted(name, quantity, source.unit), pattern
 
     def _densities(
         self,
-        table: Table,
+        table: TextTable,
         column: int,
         wanted: Wanted,
         x: Column | None = None,
@@ -343,7 +345,7 @@ class Reader:
             or columns.matching(PERCENT, [column])
             or any(row.cell(column).endswith("%") for row in table.rows)
         ]
-        share = wanted._replace(quantity=Quantity("fraction"))
+        share = wanted._replace(quantity=Dimension("fraction"))
         found = [read_column(table, c, share if c in shares else wanted) for c in among]
         errors, sides = None, columns.matching(names.SIDE, among)
         kinds = {(x.unit, c in shares) for x, c in zip(found, among, strict=True)}
@@ -373,7 +375,7 @@ class Reader:
             return values._replace(values=errors.values * np.abs(values.values))
         return errors if errors.unit else errors.in_unit_of(values)
 
-    def _require_unit(self, table: Table, wanted: Wanted, found: Column, x: Column) -> None:
+    def _require_unit(self, table: TextTable, wanted: Wanted, found: Column, x: Column) -> None:
         if found.unit is None and x.is_converted and wanted.quantity.kind != "fraction":
             raise table.error(
                 table.header.line,

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from ehijax.errors import unknown
 from ehijax.io.detectors import names
 from ehijax.io.detectors.columns import Columns, Edges
-from ehijax.io.tables.tables import Table
+from ehijax.io.tables.tables import TextTable
 
 
-def rows_where(columns: Columns, where: Mapping[str, str | int]) -> Table:
+def rows_where(columns: Columns, where: Mapping[str, str | int]) -> TextTable:
     """The table with only the rows that have these labels in these columns."""
     rows = columns.table.rows
     for name, label in where.items():

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.io.tables.prose import mention
-from ehijax.io.tables.quantities import Quantity, Stated
-from ehijax.io.tables.tables import Table
+from ehijax.io.tables.quantities import Dimension, Stated
+from ehijax.io.tables.tables import TextTable
 from ehijax.io.tables.units import Unit, UnitError
 
 #: How far a traced curve may stray below zero, relative to its peak, or an efficiency above 1.
@@ -23,7 +23,7 @@ class Wanted(NamedTuple):
     """
 
     name: str
-    quantity: Quantity
+    quantity: Dimension
     unit: str | None = None
     prefix: str = ""
     takes_options: bool = True
@@ -68,7 +68,7 @@ class Column(NamedTuple):
         return self.unit is not None and (self.unit.power, self.unit.factor) != (0, 1.0)
 
 
-def read_column(table: Table, column: int, wanted: Wanted) -> Column:
+def read_column(table: TextTable, column: int, wanted: Wanted) -> Column:
     """A column, converted from the unit on which the options, header, cells and comments agree."""
     numbers = [table.number(row, column) for row in table.rows]
     stated, source = _stated(table, column, wanted, [unit for *_, unit in numbers])
@@ -89,7 +89,7 @@ def read_column(table: Table, column: int, wanted: Wanted) -> Column:
 
 
 def in_range(
-    table: Table, column: int, wanted: Wanted, found: Column, *, traced: bool = False
+    table: TextTable, column: int, wanted: Wanted, found: Column, *, traced: bool = False
 ) -> Column:
     """`found`, refused if negative or a fraction above 1. If `traced`, slight excess is clipped."""
     values, noise = found.values, _TRACING_NOISE * traced
@@ -105,7 +105,7 @@ def in_range(
     return found
 
 
-def _refuse(table: Table, column: int, wanted: Wanted, is_bad: np.ndarray, fault: str) -> None:
+def _refuse(table: TextTable, column: int, wanted: Wanted, is_bad: np.ndarray, fault: str) -> None:
     if is_bad.any():
         row = table.rows[np.argmax(is_bad)]
         raise table.error(row.line, f"the {wanted.name} {row.cell(column)} {fault}")
@@ -117,7 +117,9 @@ class _Claim(NamedTuple):
     unit: Unit
 
 
-def _stated(table: Table, column: int, wanted: Wanted, suffixes: list[str]) -> tuple[Stated, str]:
+def _stated(
+    table: TextTable, column: int, wanted: Wanted, suffixes: list[str]
+) -> tuple[Stated, str]:
     """The unit, and where it came from unless that is the header."""
     quantity, name, top = wanted.quantity, table.header.cells[column], table.header.line
     claims: list[_Claim] = []

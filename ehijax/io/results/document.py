@@ -8,8 +8,8 @@ import ehijax.inference
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
 from ehijax.inference.halo.crosses import Crosses
-from ehijax.io.results.earlier_tables import name_earlier_tables
 from ehijax.io.results.inputs import read_input, write_input
+from ehijax.io.results.migration.documents import upgrade_inputs
 from ehijax.io.results.reader import read_result
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.io.results.values import Section, damaged, strict
@@ -73,7 +73,7 @@ def require_readable(document: Any) -> None:
 def read_document(document: Any) -> Record:
     """The record in a parsed file."""
     require_readable(document)
-    name_earlier_tables(document)
+    upgrade_inputs(document)
     top = Section(document)
     name = top.get("kind", str)
     for module in pkgutil.walk_packages(ehijax.inference.__path__, "ehijax.inference."):

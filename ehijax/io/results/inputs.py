@@ -15,12 +15,12 @@ from ehijax.errors import InputError
 from ehijax.io.detectors import schema
 from ehijax.io.detectors.document import to_document
 from ehijax.io.detectors.loader import restore_detector
-from ehijax.io.results.earlier_tables import EDITION
+from ehijax.io.results.migration.documents import EDITION
 from ehijax.io.results.values import Section, damaged, strict
-from ehijax.likelihood.model import Likelihood, halo_cut, unchecked
-from ehijax.physics.electrons.table import Table
+from ehijax.likelihood.model import Likelihood, effort_of, halo_cut, unchecked
+from ehijax.physics.electrons.table import ElectronTable
 from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, Tables, kinds_of
-from ehijax.physics.halo_family import HaloFamily
+from ehijax.physics.halo_family import Family, HaloFamily
 from ehijax.physics.halos import Halo, StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp, built_in
 from ehijax.physics.interactions.base import Declaration, Function, Grid, called
@@ -111,6 +111,7 @@ def _write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
     if not likelihood.compress:
         options["compress"] = False
     options["cuts_halos"] = halo_cut(likelihood) is not None
+    options["asked"] = list(effort_of(likelihood).asked)
     if (basis := likelihood.basis).modulates:
         options["basis"] = {"kind": f"{basis.noun}s"} | _write_declared(basis)
     if likelihood.family is not None:
@@ -127,15 +128,20 @@ def _read_likelihood(inputs: Section) -> Likelihood:
         basis=_read_basis(options.section("basis")) if options.has("basis") else StepBasis(),
         family=_read_halo(options.section("family")) if options.has("family") else None,
         compress=options.get("compress", bool) if options.has("compress") else True,
-        cuts_halos=options.get("cuts_halos", bool) if options.has("cuts_halos") else True,
+        cuts_halos=options.get("cuts_halos", bool),
+        asked=tuple(
+            x for x in ("nodes", "slots") if x in options.texts("asked", "asked", empty=True)
+        ),
         **{key: checks.scalar(key, options.array(key)) for key in ("v_min", "v_max")},
         **{key: checks.count(key, options.get(key, int), 1, 16384) for key in ("nodes", "slots")},
     )
 
 
-def _write_halo(halo: Halo | HaloFamily) -> dict[str, Any]:
+def _write_halo(halo: Halo | Family) -> dict[str, Any]:
     if isinstance(halo, HaloFamily):
         return {"kind": "family"} | vars(halo) | {"halos": list(map(_write_halo, halo.halos))}
+    if isinstance(halo, Family):
+        raise InputError(f"no file can hold a {type(halo).__name__}; save the result's arrays")
     return (
         {"kind": "table"} | vars(halo) if isinstance(halo, TabulatedHalo) else _write_declared(halo)
     )
@@ -212,7 +218,7 @@ def _read_declared(owner: type[T], record: Section) -> T:
             case Tables():
                 given = record.section(name)
                 values[name] = {
-                    x: own if isinstance(own, Table) else _read_table(given.section(x))
+                    x: own if isinstance(own, ElectronTable) else _read_table(given.section(x))
                     for x, own in given.table.items()
                 }
             case Inner():
@@ -220,14 +226,14 @@ def _read_declared(owner: type[T], record: Section) -> T:
     return owner(**values)
 
 
-def _read_table(record: Section) -> Table | str:
+def _read_table(record: Section) -> ElectronTable | str:
     """A table as the file describes it. Only one that ehijax computes comes with its numbers."""
     words = [record.get(key, str) for key in _TABLE[:3]]
     if words[0] in ("coulomb", "coulomb-partial", "lindhard"):
         return words[0]
     ends = (tuple(record.array(key, "shells").tolist()) for key in _TABLE[4:7])
     momenta = tuple(record.array("momenta", "ends", empty=True).tolist())
-    return Table(*words, record.texts("shells", "shells"), *ends, momenta)  # type: ignore[call-arg]
+    return ElectronTable(*words, record.texts("shells", "shells"), *ends, momenta)  # type: ignore[call-arg]
 
 
 def _fields(node: Any) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any, TypeVar, get_type_hints
 
 from ehijax.io.results.forms import GRID, Form, Key, keys_of
 from ehijax.io.results.inputs import read_input
+from ehijax.io.results.migration.results import kind_for, upgraded
 from ehijax.io.results.values import Section, damaged
 from ehijax.results.result import Result, axes_of, restore
 
@@ -13,6 +14,7 @@ Kind = TypeVar("Kind", bound=Result)
 
 def read_result(kind: type[Kind], own: Section, inputs: Section) -> Kind:
     """A result of this `kind`, from its `own` keys and its `inputs`."""
+    kind = kind_for(kind, own.table)
     fields: dict[str, Any] = {}
     lacks = []
     for key in keys_of(kind):
@@ -31,7 +33,7 @@ def read_result(kind: type[Kind], own: Section, inputs: Section) -> Kind:
         else:
             fields[entry.name] = _value(key, section, fields)
     try:
-        result = restore(kind, fields, lacks)
+        result = upgraded(restore(kind, fields, lacks), own.table)
     except ValueError as error:
         raise damaged(str(error)) from None
     for axis, size in axes_of(result).items():

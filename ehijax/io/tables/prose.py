@@ -14,7 +14,7 @@ from ehijax.io.tables.quantities import (
     FACTOR,
     OPENING,
     PERCENT,
-    Quantity,
+    Dimension,
     words,
 )
 from ehijax.io.tables.units import Unit, UnitError, parse_unit
@@ -47,11 +47,11 @@ class Mention(NamedTuple):
     unit: Unit | None = None
 
 
-def mention(prose: str, column: int, quantity: Quantity) -> Mention | None:
+def mention(prose: str, column: int, quantity: Dimension) -> Mention | None:
     """What `prose` says that would change the values of a `column`, counted from 0.
 
     >>> said = "The first column is the energy in eV, and the second is the efficiency."
-    >>> mention(said, 0, Quantity("energy", "keV")).unit.power
+    >>> mention(said, 0, Dimension("energy", "keV")).unit.power
     -3
     """
     text = plain_text(prose)
@@ -100,7 +100,7 @@ def _clause(text: str, column: int) -> str:
     return text[starts[column] : [*starts, len(text)][column + 1]]
 
 
-def _mention(text: str, quantity: Quantity) -> Mention | None:
+def _mention(text: str, quantity: Dimension) -> Mention | None:
     if quantity.kind == "fraction":
         return Mention("%") if PERCENT.search(text) else None
     if quantity.kind == "density" and (found := _rate(text, quantity)):
@@ -111,7 +111,7 @@ def _mention(text: str, quantity: Quantity) -> Mention | None:
     return Mention(others[0]) if others else None
 
 
-def _rate(text: str, quantity: Quantity) -> Mention | None:
+def _rate(text: str, quantity: Dimension) -> Mention | None:
     """A rate is taken only if it is the one rate in the text, and is given as a unit."""
     if match := _UNSPECIFIED.search(text):
         return Mention(match[0])

@@ -44,7 +44,7 @@ class Stated(NamedTuple):
     logarithm: str = ""
 
 
-class Quantity(NamedTuple):
+class Dimension(NamedTuple):
     """What a column should hold: an energy in `unit`, a density per `unit`, or a fraction.
 
     A density may also be given per bin, and per kg and day.
@@ -64,7 +64,7 @@ class Quantity(NamedTuple):
         Raises:
             UnitError: if that unit is unknown, or not one of this quantity.
 
-        >>> Quantity("energy", "keV").stated_in("log10(E/eV)").unit.power
+        >>> Dimension("energy", "keV").stated_in("log10(E/eV)").unit.power
         -3
         """
         text = plain_text(name)

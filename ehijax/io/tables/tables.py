@@ -37,7 +37,7 @@ class Row(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class TextTable:
     """One block of rows.
 
     Attributes:
@@ -87,7 +87,7 @@ class Table:
         return self.separator == ";" or any(certain)
 
 
-def read_tables(path: Path) -> list[Table]:
+def read_tables(path: Path) -> list[TextTable]:
     """The blocks of a file. A line of text between rows begins a new one."""
     lines, comments = _lines(path)
     separator = _separator(lines)
@@ -99,7 +99,7 @@ def read_tables(path: Path) -> list[Table]:
             return cells.is_value(row.cell(key))
         return any(map(cells.NUMBER.fullmatch, row.cells))
 
-    tables: list[Table] = []
+    tables: list[TextTable] = []
     above: list[Row] = []
     for data, group in itertools.groupby(rows, is_data):
         run = list(group)
@@ -117,7 +117,7 @@ def read_tables(path: Path) -> list[Table]:
         return tables
     if not above or _LOOSE_NUMBER.search(lines[above[-1].line]):
         raise InputError(f"{path}: no rows of numbers found; give a header, then one row a line")
-    return [Table(path, separator, above[-1], [], "")]
+    return [TextTable(path, separator, above[-1], [], "")]
 
 
 def _error(path: Path, line: int, message: str) -> InputError:
@@ -189,7 +189,7 @@ def _table(
     rows: list[Row],
     lines: dict[int, str],
     comments: dict[int, str],
-) -> Table:
+) -> TextTable:
     """The table of `rows`, headed by the last line `above` them, or else by the last comment."""
     width = len(rows[0].cells)
     has_units = len(above) > 1 and headers.joined(above[-2].cells, above[-1].cells)
@@ -218,7 +218,7 @@ def _table(
             )
     prose = {row.line: lines[row.line] for row in above} | comments
     notes = "\n".join(text for line, text in prose.items() if line not in used)
-    return Table(path, separator, header, rows, notes)
+    return TextTable(path, separator, header, rows, notes)
 
 
 def _headers(

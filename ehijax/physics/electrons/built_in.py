@@ -13,7 +13,7 @@ from ehijax.physics.constants import ELECTRON_MASS, FINE_STRUCTURE
 from ehijax.physics.electrons import coulomb
 from ehijax.physics.electrons.files import read_migdal
 from ehijax.physics.electrons.materials import CRYSTALS, MIGDAL_SHELLS, atomic_mass
-from ehijax.physics.electrons.table import Table, atom, crystal, from_dielectric
+from ehijax.physics.electrons.table import ElectronTable, atom, crystal, from_dielectric
 
 _ESSIG = "44d4a9d934e2f445189697bc2083d7eb89cb198d254ebc9e0d2ed3d2294ed4e5"
 #: The shells of that file in its order, with the binding [eV] of those that are used.
@@ -22,7 +22,7 @@ _ESSIG_SHELLS = {"4p": 163.5, "4d": 75.6, "3p": 0, "3d": 0, "5s": 25.7, "4s": 21
 _PARTIAL_N = {"Xe": "34", "Ar": "23", "Ge": "3"}
 
 
-def coulomb_table(element: str, partial: bool = False) -> Table:
+def coulomb_table(element: str, partial: bool = False) -> ElectronTable:
     """The atom by the Coulomb formula. A `partial` one has its two outer n and narrower ranges."""
     orbitals, energy, q = coulomb.orbitals()[element], coulomb.ENERGIES, coulomb.MOMENTA
     remark = "Coulomb waves, computed by ehijax"
@@ -44,13 +44,13 @@ def coulomb_table(element: str, partial: bool = False) -> Table:
     return atom(remark, atomic_mass(element), shells, from_zero=True)
 
 
-def ibe_table(element: str, partial: bool = False) -> Table:
+def ibe_table(element: str, partial: bool = False) -> ElectronTable:
     """The Migdal effect as in arXiv:1707.07258. A `partial` one has only some of the shells."""
     shells = [x for x in MIGDAL_SHELLS[element] if not partial or x[0] in _PARTIAL_N[element]]
     return read_migdal(wimprates_file(f"migdal/migdal_transition_{element}.csv"), element, shells)
 
 
-def lindhard_table(element: str) -> Table:
+def lindhard_table(element: str) -> ElectronTable:
     """The crystal as a free electron gas of its own plasma frequency (arXiv:2101.08275)."""
     own, energy = CRYSTALS[element], 1e-3 * np.append(np.arange(0.5, 30, 0.1), range(30, 101))
     fermi = np.cbrt(3 * np.pi * ELECTRON_MASS * own.plasma**2 / (4 * FINE_STRUCTURE))
@@ -69,7 +69,7 @@ def lindhard_table(element: str) -> Table:
     return crystal(remark, energy, np.array([0.1, 15.0]), per_kg)
 
 
-def essig_table(element: str) -> Table:
+def essig_table(element: str) -> ElectronTable:
     """Xenon as in arXiv:1703.00910. The file is a pickle, which is walked and never run."""
     data = wimprates_file("dme/dme_ionization_ff.pkl").read_bytes()
     if hashlib.sha256(data).hexdigest() != _ESSIG:

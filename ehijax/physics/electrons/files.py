@@ -16,8 +16,8 @@ from ehijax.physics.electrons import coulomb
 from ehijax.physics.electrons.materials import CRYSTALS, MIGDAL_SHELLS, atomic_mass
 from ehijax.physics.electrons.table import (
     Axis,
+    ElectronTable,
     Surface,
-    Table,
     atom,
     bilinear,
     crystal,
@@ -33,7 +33,7 @@ _SHELL_FILE = re.compile(r"([A-Z][a-z]?)_(\d[spd])_(\d)(?:_(Table|List))?\.txt(\
 _QEDARK = 274
 
 
-def read_table(path: Path, element: str, screened: bool) -> Table:
+def read_table(path: Path, element: str, screened: bool) -> ElectronTable:
     """The table of `element` in a file, or in a folder with a file for each shell."""
     if (other := re.match(r"(Si|Ge|Xe|Ar)[_.]", path.name)) and other[1] != element:
         raise InputError(f"{path.name} is named after {other[1]}, not {element}; give its own")
@@ -57,7 +57,7 @@ def read_table(path: Path, element: str, screened: bool) -> Table:
     return _dielectric("DarkELF's", energy, q, epsilon, CRYSTALS[element].density)
 
 
-def read_migdal(path: Path, element: str, wanted: Iterable[str]) -> Table:
+def read_migdal(path: Path, element: str, wanted: Iterable[str]) -> ElectronTable:
     """The chances of arXiv:1707.07258 for the `wanted` shells, in the layout of wimprates."""
     data, shells = _bytes(path), {x: MIGDAL_SHELLS[element][x] for x in wanted}
     header = data.decode("utf-8-sig", "replace").partition("\n")[0].strip().split(",")
@@ -72,7 +72,7 @@ def read_migdal(path: Path, element: str, wanted: Iterable[str]) -> Table:
     ends = {name: (1e-3 * binding, energy[0], energy[-1]) for name, binding in shells.items()}
     values = rows[:, :-1].T * 1e9 / (2 * np.pi)
     remark = with_shells("for free atoms, as in arXiv:1707.07258", shells)
-    return Table.of(remark, ends, energy, np.zeros(0), values)
+    return ElectronTable.of(remark, ends, energy, np.zeros(0), values)
 
 
 def _bytes(path: Path) -> bytes:
@@ -117,7 +117,7 @@ def _checked(form: np.ndarray, name: object) -> np.ndarray:
     return form
 
 
-def _darkart(paths: list[Path], element: str) -> Table:
+def _darkart(paths: list[Path], element: str) -> ElectronTable:
     shells, known = {}, coulomb.orbitals().get(element, {})
     for path in paths:
         if not (name := _SHELL_FILE.fullmatch(path.name)) or (name[1], name[3]) != (element, "1"):
@@ -140,7 +140,7 @@ def _darkart(paths: list[Path], element: str) -> Table:
     return atom("DarkART's", atomic_mass(element), shells)
 
 
-def _qedark(numbers: Surface, element: str, screened: bool) -> Table:
+def _qedark(numbers: Surface, element: str, screened: bool) -> ElectronTable:
     index, own = np.arange(1.0, 901), CRYSTALS[element]
     energy, q, cell = (
         1e-4 * index[:500],
@@ -158,7 +158,7 @@ def _qedark(numbers: Surface, element: str, screened: bool) -> Table:
     )
 
 
-def _qcdark(path: Path, data: bytes, element: str, screened: bool) -> Table:
+def _qcdark(path: Path, data: bytes, element: str, screened: bool) -> ElectronTable:
     with hdf5.opened(path, io.BytesIO(data)) as file:
         if "epsilon" in file:
             energy, q = 1e-3 * hdf5.dataset(file, "E"), _BOHR * hdf5.dataset(file, "q")
@@ -178,7 +178,7 @@ def _qcdark(path: Path, data: bytes, element: str, screened: bool) -> Table:
 
 def _form_factor(
     remark: str, energy: Axis, q: Axis, per_kg: Surface, element: str, screened: bool
-) -> Table:
+) -> ElectronTable:
     def at(momenta: Axis) -> Surface:
         found = bilinear(energy, q, per_kg, energy, momenta)
         return found * CRYSTALS[element].screening(energy, momenta) if screened else found
@@ -187,7 +187,9 @@ def _form_factor(
     return crystal(remark, energy, q, at, 4)
 
 
-def _dielectric(owner: str, energy: Axis, q: Axis, epsilon: Surface, density: float) -> Table:
+def _dielectric(
+    owner: str, energy: Axis, q: Axis, epsilon: Surface, density: float
+) -> ElectronTable:
     # The loss is not linear in ε, so the energies are made finer first.
     fine = np.interp(np.linspace(0, 1, 2 * len(energy) - 1), np.linspace(0, 1, len(energy)), energy)
     fine = fine if len(energy) < 600 else energy

@@ -9,7 +9,7 @@ from pathlib import Path
 from ehijax.errors import InputError, unknown
 from ehijax.physics.electrons import built_in, files
 from ehijax.physics.electrons.materials import CRYSTALS, MIGDAL_SHELLS
-from ehijax.physics.electrons.table import Table
+from ehijax.physics.electrons.table import ElectronTable
 
 #: For each element, the tables that have a name. The first is its default, except for a crystal's
 #: electrons: no table that could come with ehijax is good enough for that.
@@ -21,7 +21,7 @@ ELECTRON_TABLES = {
 }
 MIGDAL_TABLES = dict.fromkeys(MIGDAL_SHELLS, ("ibe", "ibe-partial"))
 
-_MAKERS: dict[str, Callable[[str], Table]] = {
+_MAKERS: dict[str, Callable[[str], ElectronTable]] = {
     "coulomb": built_in.coulomb_table,
     "coulomb-partial": functools.partial(built_in.coulomb_table, partial=True),
     "essig": built_in.essig_table,
@@ -31,7 +31,7 @@ _MAKERS: dict[str, Callable[[str], Table]] = {
 }
 
 
-def default_table(element: str, is_migdal: bool) -> Table:
+def default_table(element: str, is_migdal: bool) -> ElectronTable:
     """The table of an `element` for which none is named."""
     known = MIGDAL_TABLES if is_migdal else ELECTRON_TABLES
     if element not in known:
@@ -52,7 +52,7 @@ def default_table(element: str, is_migdal: bool) -> Table:
 
 def load_table(
     element: str, source: str | os.PathLike[str], is_migdal: bool, screened: bool
-) -> Table:
+) -> ElectronTable:
     """The table of `element` that `source` names."""
     known = MIGDAL_TABLES if is_migdal else ELECTRON_TABLES
     if element not in known:
@@ -72,5 +72,5 @@ def load_table(
 
 
 @functools.cache
-def _named(element: str, name: str) -> Table:
+def _named(element: str, name: str) -> ElectronTable:
     return dataclasses.replace(_MAKERS[name](element), source=name)

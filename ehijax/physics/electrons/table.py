@@ -25,7 +25,7 @@ _STEP = 0.016
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class ElectronTable:
     """All that a result must know of a table; and its numbers, unless it came from a result file.
 
     Attributes:
@@ -56,7 +56,7 @@ class Table:
         energies: Axis,
         q: Axis,
         values: np.ndarray,
-    ) -> "Table":
+    ) -> "ElectronTable":
         """The table with these `values`, and the binding and the ends of each of its `shells`."""
         digest = hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
         binding, first, last = (tuple(map(float, x)) for x in zip(*shells.values(), strict=True))
@@ -74,7 +74,7 @@ def atom(
     mass: float,
     shells: Mapping[str, tuple[float, Axis, Axis, Surface]],
     from_zero: bool = False,
-) -> Table:
+) -> ElectronTable:
     """An atom of this `mass` [GeV]. Each shell has its binding, and f² on two axes.
 
     ln f² is linear in the logarithms of both. The rate at the first energy may hold `from_zero`.
@@ -89,7 +89,7 @@ def atom(
         inside = (q > y[0] * (1 - 1e-9)) & (q < y[-1] * (1 + 1e-9))
         values.append(np.exp(logs) * inside * q**2 / (8 * energy[:, None] * mass * KG_PER_GEV))
     ends = {name: (own, x[0] * (not from_zero), x[-1]) for name, (own, x, *_) in shells.items()}
-    return Table.of(with_shells(remark, shells), ends, energy, q, np.array(values))
+    return ElectronTable.of(with_shells(remark, shells), ends, energy, q, np.array(values))
 
 
 def with_shells(remark: str, shells: Iterable[str]) -> str:
@@ -100,7 +100,7 @@ def with_shells(remark: str, shells: Iterable[str]) -> str:
 
 def crystal(
     remark: str, energy: Axis, q: Axis, per_kg: Callable[[Axis], Surface], samples: int = 1
-) -> Table:
+) -> ElectronTable:
     """A crystal, whose f²_c over the mass of a cell [kg] is `per_kg` at momenta within `q`.
 
     A jagged one needs several `samples` between two nodes, to keep its area.
@@ -110,7 +110,9 @@ def crystal(
     hat = (samples - abs(np.arange(1 - samples, samples))) / samples**2
     means = np.lib.stride_tricks.sliding_window_view(found, len(hat), 1)[:, ::samples] @ hat
     q, values = fine[::samples], FINE_STRUCTURE * ELECTRON_MASS**2 * means
-    return Table.of(remark, {"valence": (0.0, energy[0], energy[-1])}, energy, q, values[None])
+    return ElectronTable.of(
+        remark, {"valence": (0.0, energy[0], energy[-1])}, energy, q, values[None]
+    )
 
 
 def from_dielectric(epsilon: Surface, q: Axis, density: float) -> Surface:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from ehijax.errors import InputError
 from ehijax.physics.electrons.sources import default_table, load_table
-from ehijax.physics.electrons.table import Table
+from ehijax.physics.electrons.table import ElectronTable
 from ehijax.physics.interactions.base import Interaction
 from ehijax.physics.nuclei import Nuclei
 
@@ -21,8 +21,8 @@ class Electronic(Interaction, abc.ABC):
         given: Any = vars(self)["tables"]
         screened = vars(self).get("screening", "none") != "none"
 
-        def loaded(element: str, source: Any) -> Table:
-            if isinstance(source, Table):
+        def loaded(element: str, source: Any) -> ElectronTable:
+            if isinstance(source, ElectronTable):
                 if source.remark.endswith(", unscreened" if screened else ", screened"):
                     return loaded(element, source.source)
                 return source
@@ -32,7 +32,7 @@ class Electronic(Interaction, abc.ABC):
         if screened and not any(x.remark.endswith(", screened") for _, x in vars(self)["tables"]):
             raise InputError("screening is for the form factors of QEdark and QCDark; remove it")
 
-    def table_for(self, nuclei: Nuclei) -> Table:
+    def table_for(self, nuclei: Nuclei) -> ElectronTable:
         """The table of the element of these `nuclei`."""
         element = nuclei.names[0].partition("-")[0]
         return dict(vars(self)["tables"]).get(element) or default_table(element, self.is_migdal)

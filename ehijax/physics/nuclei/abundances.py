@@ -9,7 +9,7 @@ from ehijax.errors import InputError, unknown
 from ehijax.physics.constants import ATOMIC_MASS_UNIT
 from ehijax.physics.nuclei.model import Nuclei
 from ehijax.physics.nuclei.spins import SPIN_DATA, SpinData
-from ehijax.physics.nuclei.tables import Table
+from ehijax.physics.nuclei.tables import NuclearTable
 
 ELEMENTS = {element.symbol: element for element in periodictable.elements if element.number}
 #: An isotope that is rarer than this in nature, in percent of the atoms, is a trace.
@@ -17,7 +17,7 @@ _TRACE = 1.0
 
 
 def isotopes(
-    name: str, fraction: float, extra: Mapping[str, SpinData], tables: Iterable[Table] = ()
+    name: str, fraction: float, extra: Mapping[str, SpinData], tables: Iterable[NuclearTable] = ()
 ) -> Nuclei:
     """The natural isotopes of an element ("Ge"), or one isotope ("Ge-73").
 

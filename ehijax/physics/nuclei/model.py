@@ -14,7 +14,7 @@ from ehijax.errors import InputError
 from ehijax.physics.constants import GEV_PER_KEV, HBAR_C
 from ehijax.physics.kinematics import momentum_transfer
 from ehijax.physics.nuclei.spins import SpinData
-from ehijax.physics.nuclei.tables import Table
+from ehijax.physics.nuclei.tables import NuclearTable
 
 _SKIN = 0.9  # fm; Helm's s
 _FIRST_ROOT = 4.4934  # of j₁
@@ -59,7 +59,7 @@ class Nuclei(Pytree):
     spin_data_or_zero: SpinData
     names: tuple[str, ...] = static()
     missing: tuple[str, ...] = static()
-    tables: tuple[Table, ...] = static(default=())
+    tables: tuple[NuclearTable, ...] = static(default=())
     trust: dict[str, Trust | None] = dataclasses.field(default_factory=dict, repr=False)
 
     @property

@@ -16,7 +16,13 @@ from ehijax.core.numerics import safe_divide
 from ehijax.physics.constants import GEV_PER_KEV, HBAR_C, PROTON_MASS
 from ehijax.physics.nuclei.abundances import has_spin, is_trace, nucleons
 from ehijax.physics.nuclei.model import Nuclei
-from ehijax.physics.nuclei.tables import RESPONSES, SPIN_RESPONSES, Table, built_in_table, vanishing
+from ehijax.physics.nuclei.tables import (
+    RESPONSES,
+    SPIN_RESPONSES,
+    NuclearTable,
+    built_in_table,
+    vanishing,
+)
 
 #: Where each model looks for a table, in turn. None stands for the detector's own tables.
 _SETS = {"anand": (None, "anand"), "gcn": (None, "gcn", "anand"), "klos": ("klos", None, "anand")}
@@ -24,11 +30,11 @@ _SETS = {"anand": (None, "anand"), "gcn": (None, "gcn", "anand"), "klos": ("klos
 _LARGEST_EXPONENT = 300.0
 
 
-def tables_of(nuclei: Nuclei, model: str) -> dict[str, Table | None]:
+def tables_of(nuclei: Nuclei, model: str) -> dict[str, NuclearTable | None]:
     """The table that the `model` has for each isotope."""
     own = {table.nuclide: table for table in nuclei.tables}
 
-    def first(name: str) -> Table | None:
+    def first(name: str) -> NuclearTable | None:
         found = (built_in_table(name, x) if x else own.get(name) for x in _SETS[model])
         return next(filter(None, found), None)
 
@@ -38,7 +44,7 @@ def tables_of(nuclei: Nuclei, model: str) -> dict[str, Table | None]:
 def lacking(nuclei: Nuclei, model: str, needed: Sequence[str], *, traces: bool) -> list[str]:
     """The isotopes for which a `needed` response is not known: the `traces`, or the others."""
 
-    def known(name: str, table: Table | None) -> set[str]:
+    def known(name: str, table: NuclearTable | None) -> set[str]:
         if table is not None:
             return set(dict(table.terms)) | vanishing(table.spin)
         if not has_spin(name):
@@ -107,7 +113,7 @@ def weighted_responses(
 
 @functools.cache
 def _in_powers_of_x(
-    tables: tuple[tuple[str, Table | None], ...], names: tuple[str, ...]
+    tables: tuple[tuple[str, NuclearTable | None], ...], names: tuple[str, ...]
 ) -> tuple[Float[np.ndarray, "isotopes responses 2 2 degrees"], Float[np.ndarray, " isotopes"]]:
     """The coefficients of 4πW/(2J + 1) as a polynomial in x, and y/x. Without a table, M(0)."""
     rows = [dict(table.terms) if table else {} for _, table in tables]

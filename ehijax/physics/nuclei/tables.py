@@ -24,7 +24,7 @@ _NORM_TOLERANCE = 0.02
 Polynomials: TypeAlias = Mapping[str, Mapping[str, Sequence[float]]]
 
 
-class Table(NamedTuple):
+class NuclearTable(NamedTuple):
     """One nuclide's responses W(y) = exp(−2y) Σ aᵢ yⁱ, with y = (qb/2)². It can be hashed.
 
     Attributes:
@@ -50,7 +50,7 @@ def vanishing(spin: float) -> set[str]:
 
 
 @functools.cache
-def built_in_table(nuclide: str, model: str) -> Table | None:
+def built_in_table(nuclide: str, model: str) -> NuclearTable | None:
     """The table of `nuclide` in the set "anand", "gcn" or "klos", if that has one.
 
     >>> from ehijax.physics.nuclei.tables import built_in_table
@@ -65,7 +65,7 @@ def built_in_table(nuclide: str, model: str) -> Table | None:
 
 def own_table(
     nuclide: str, protons: int, spin: float, length: float | None, given: Polynomials, source: str
-) -> Table:
+) -> NuclearTable:
     """A user's table, refused if it cannot be that of `nuclide` in these conventions."""
     a = _mass_number(nuclide)
     if (2 * spin - a) % 2:
@@ -111,14 +111,14 @@ def _check_counts(rows: Mapping[str, Sequence[float]], spin: float, a: int, exce
 
 def _table(
     nuclide: str, spin: float, length: float | None, given: Polynomials, source: str
-) -> Table:
+) -> NuclearTable:
     def rows(own: Mapping[str, Sequence[float]]) -> tuple[tuple[float, ...], ...]:
         mixed = own.get("01", own.get("10", ()))
         return tuple(tuple(own.get(key, mixed if key[0] != key[1] else ())) for key in ISOSPINS)
 
     terms = tuple((name, rows(given[name])) for name in RESPONSES if name in given)
     length = _oscillator_length(_mass_number(nuclide)) if length is None else length
-    return Table(nuclide, spin, length, terms, source)
+    return NuclearTable(nuclide, spin, length, terms, source)
 
 
 def _from_klos(entry: Mapping[str, Any]) -> Polynomials:

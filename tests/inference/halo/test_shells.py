@@ -365,7 +365,7 @@ def test_the_command_names_its_remedy(words, message, capsys):
         (lambda: ehi.GalacticShells(v_orbit=300), "below v_earth"),
         (lambda: ehi.confidence_band(dama(), [1.0], quantity="amplitude"), "modulation"),
         (lambda: ehi.best_fit(dama(), method="multistart"), "steps of the paper"),
-        (lambda: dama().for_halo(lambda v: 0 * v), "one given halo"),
+        (lambda: dama().for_halo(lambda v: 0 * v), "give a StandardHalo"),
         (lambda: ehi.unmodulated_signal(ehi.Likelihood(cdms(), ehi.Wimp(9.0))), "GalacticShells"),
         (lambda: ehi.unmodulated_signal(dama(), [0.1, 6]), "outside the window"),
     ],

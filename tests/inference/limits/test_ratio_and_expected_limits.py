@@ -117,11 +117,8 @@ def test_the_limit_has_a_gradient():
 
 
 def test_the_ratio_is_refused_where_it_does_not_apply():
-    lik, null = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), WIMP), counter(5, total=1)
     with pytest.raises(ehi.InputError, match="needs a background model"):
         ehi.upper_limit(ehi.load_detector("supercdms-2014"), WIMP, SPEEDS, method=RATIO)
-    with pytest.raises(ehi.InputError, match="toys cannot draw"):
-        ehi.confidence_band(lik, [500.0], against=null, method=RATIO, calibrate=100)
 
 
 @pytest.mark.parametrize("kind", ["eta", "cross section"])

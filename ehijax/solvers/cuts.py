@@ -23,10 +23,10 @@ from ehijax.core.arrays import Values
 from ehijax.core.numerics import root, safe_divide
 from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
-from ehijax.solvers.active_set import Solution, fill, initial, minimum, move_to, on_columns
-from ehijax.solvers.pin import pin_on
-from ehijax.solvers.problem import Columns, Problem, Rows
-from ehijax.solvers.refinement import table_error
+from ehijax.solvers.active_set import Solution
+from ehijax.solvers.columns.base import ColumnSet
+from ehijax.solvers.pins import PinKind
+from ehijax.solvers.problem import Columns, Rows
 
 T = TypeVar("T")
 
@@ -39,6 +39,8 @@ _TOLERANCE = 2e-6
 #: Where the limits alone stop a pin, the multipliers diverge, and the loads fall as their inverse.
 #: While the penalty stays above `_STALLED` they grow by `_GROWTH` a round, until loads are `_MET`.
 _STALLED, _GROWTH, _MET = 0.01, 5.0, 5e-5
+#: Multipliers of this much for each event show that the limits forbid the pin's value altogether.
+_FORBIDDEN = 1e8
 
 
 class Constraint(NamedTuple):
@@ -104,24 +106,22 @@ class Cuts(NamedTuple):
 class Limited(NamedTuple):
     """A problem, and the limits on it."""
 
-    problem: Problem
+    columns: ColumnSet
     constraints: tuple[Constraint, ...]
+    #: Those of any column that the pin brings follow the table's, as its indices do.
     signals: Signals
-    #: For a pin on steps, the column at v*. Its signals follow the table's twice, as in `Pin.jump`.
-    jump: Columns | None = None
-
-    def with_jump(self, jump: Columns, signals: Signals) -> "Limited":
-        """This problem for a pin, in one lane, whose own column gives these `signals`."""
-        both = (jnp.concatenate([x, y, y]) for x, y in zip(self.signals, signals, strict=True))
-        return self._replace(signals=tuple(both), jump=jump)
 
     @property
     def _events(self) -> Array:
         """At a minimum, the multipliers add up to less than this."""
-        return 1 + lax.stop_gradient(self.problem.rows.events).sum()
+        return 1 + lax.stop_gradient(self.columns.problem.rows.events).sum()
 
     def _stiffness(self, cuts: Cuts) -> Array:
         return _STIFFNESS * jnp.maximum(self._events, cuts.multiplier.sum())
+
+    def forbids(self, cuts: Cuts) -> Array:
+        """Whether these `cuts` have shown that no weights meet both the limits and the pin."""
+        return cuts.multiplier.sum() > _FORBIDDEN * self._events
 
     def no_cuts(self, count: int) -> Cuts:
         """Room for `count` cuts."""
@@ -129,9 +129,10 @@ class Limited(NamedTuple):
         zeros = jnp.zeros(count)
         return Cuts(jnp.zeros((count, intervals)), zeros, jnp.ones(count, int), zeros.sum())
 
-    def relaxed(self, cuts: Cuts) -> Problem:
+    def relaxed(self, cuts: Cuts) -> ColumnSet:
         """The problem with `cuts` as rows, whose L is nowhere above the true one where allowed."""
-        (rows, table, constant, *_), steep = self.problem, jnp.sqrt(self._stiffness(cuts))
+        problem = self.columns.problem
+        (rows, table, constant, *_), steep = problem, jnp.sqrt(self._stiffness(cuts))
         count = len(cuts.multiplier)
         rows = Rows(
             jnp.pad(rows.events, (0, count)),
@@ -141,12 +142,13 @@ class Limited(NamedTuple):
         )
         table = self._with_cuts(table, slice(len(table.cost)), cuts)
         added = _REGULARISER * len(self.constraints) + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
-        return self.problem._replace(rows=rows, columns=table, constant=constant - added)
+        return self.columns.on(
+            problem._replace(rows=rows, columns=table, constant=constant - added)
+        )
 
-    def relaxed_jump(self, cuts: Cuts) -> Columns:
-        """The `jump` as a column of the `relaxed` problem."""
-        assert self.jump is not None
-        return self._with_cuts(self.jump, slice(-1, None), cuts)
+    def relaxed_pin(self, kind: PinKind, cuts: Cuts) -> PinKind:
+        """A `kind` of pin, in one lane, for the `relaxed` problem."""
+        return kind.with_own(lambda own: self._with_cuts(own, slice(-1, None), cuts))
 
     def _with_cuts(self, columns: Columns, own: slice, cuts: Cuts) -> Columns:
         signals = [signal[own] for signal in self.signals]
@@ -158,16 +160,15 @@ class Limited(NamedTuple):
 
     def amounts(self, solution: Solution) -> list[Float[Array, " intervals"]]:
         """The signal of `solution` in each limit's intervals."""
-        index, weight = (x[:, 0] for x in on_columns(solution))
-        return [weight @ jnp.asarray(signal)[index] for signal in self.signals]
+        index, weight = (x[:, 0] for x in self.columns.on_table(solution))
+        return [jnp.matmul(weight, jnp.asarray(signal)[index]) for signal in self.signals]
 
     def allowed(self, solution: Solution) -> tuple[Solution, Float[Array, " limits"]]:
         """`solution` with its signal scaled down as far as needed, and each limit's headroom."""
         pairs = zip(self.constraints, self.amounts(solution), strict=True)
         room = jnp.stack([constraint.headroom(amount) for constraint, amount in pairs])
         factor = jnp.minimum(room.min(), 1.0)
-        index = solution.column if solution.column.ndim == 2 else solution.column.argmax(axis=1)
-        scale = jnp.where(index < self.problem.nuisances, 1.0, factor)
+        scale = jnp.where(self.columns.is_signal(solution.column), factor, 1.0)
         return solution._replace(weight=solution.weight * scale), room / factor
 
     def renewed(self, cuts: Cuts, solution: Solution) -> tuple[Cuts, Float[Array, ""]]:
@@ -214,7 +215,8 @@ class Limited(NamedTuple):
             return cuts, renewed, memory, unsettled, rounds + 1
 
         def unfinished(state: Any) -> Array:
-            return (state[3] > _TOLERANCE) & (state[4] < 40 + 6 * len(cuts.age))
+            is_open = (state[3] > _TOLERANCE) & ~fixed.forbids(state[0])
+            return is_open & (state[4] < 40 + 6 * len(cuts.age))
 
         state = lax.stop_gradient((cuts, cuts, memory, jnp.full((), jnp.inf, float), 0))
         cuts, _, memory, *_ = lax.while_loop(unfinished, one_round, state)
@@ -223,15 +225,16 @@ class Limited(NamedTuple):
     def minimise(
         self, cuts: Cuts, start: Solution, tolerance: float, pinned: tuple[Any, Any] | None = None
     ) -> tuple[Cuts, tuple[Solution, Array]]:
-        """`settle` for a minimum and its gap. Any `pinned` is a quantity and its value."""
-        fixed, pinned = lax.stop_gradient((self, pinned))
+        """`settle` for a minimum and its gap. Any `pinned` is a kind of pin and its value."""
+        fixed, fixed_pin = lax.stop_gradient((self, pinned))
 
         def solve(cuts: Cuts, last: tuple[Solution, Array]) -> tuple[Solution, Any]:
-            problem = fixed.relaxed(cuts)
-            pin = None if pinned is None else pin_on(problem, *pinned)
-            active = fill(problem, pin, last[0])
-            active = active if pin is None else move_to(problem, pin, active)
-            found, certificate = exchange.solve(problem, pin, active, tolerance)
+            columns, pin = fixed.relaxed(cuts), None
+            if fixed_pin is not None:
+                pin = columns.pin(fixed.relaxed_pin(fixed_pin[0], cuts), fixed_pin[1])
+            active = columns.fill(pin, last[0])
+            active = active if pin is None else pin.met_by(active)
+            found, certificate = exchange.solve(columns, pin, active, tolerance)
             return found.solution, (found.solution, certificate.gap)
 
         return self.settle(cuts, solve, (start, jnp.zeros(1)))
@@ -252,14 +255,15 @@ class LimitedOptimum(NamedTuple):
 @program(static=("slots",))
 def limited_optimum(limited: Limited, slots: int) -> LimitedOptimum:
     """The minimum that all limits allow, with as many cuts as `slots`."""
-    fixed, start = lax.stop_gradient(limited), initial(limited.problem, slots)
+    fixed = lax.stop_gradient(limited)
+    start = fixed.columns.start(slots)
     cuts, (solution, gap) = limited.minimise(limited.no_cuts(slots), start, _TOLERANCE)
     relaxed = limited.relaxed(cuts)
-    active = fill(relaxed, None, solution)
-    lower = minimum(relaxed, None, active, jnp.zeros(1))[0]
+    active = relaxed.fill(None, solution)
+    lower = relaxed.minimum(None, active, jnp.zeros(1))[0]
     allowed, headroom = fixed.allowed(solution)
-    upper = fill(fixed.problem, None, allowed).objective(fixed.problem)[0]
+    upper = fixed.columns.fill(None, allowed).objective(fixed.columns.problem)[0]
     distance = lax.stop_gradient(upper - lower)
-    error = table_error(*lax.stop_gradient((relaxed, None, active)))[0]
+    error = lax.stop_gradient(relaxed).error(None, lax.stop_gradient(active))[0]
     gap = jnp.maximum(distance + gap[0], 0.0)
     return LimitedOptimum(allowed, lower + distance, gap, error, headroom, cuts, solution)

@@ -1,7 +1,7 @@
-"""The tables of electrons that a result file means, if it is older than today's defaults.
+"""The inputs in a file of an earlier release, completed with what it left unsaid.
 
-A file lists only the tables that were named. So it also says which edition of the defaults it has,
-and one that does not say so has the first.
+A file lists only the tables of electrons that were named. So it also says which edition of the
+defaults it has, and one that does not say so has the first.
 """
 
 import contextlib
@@ -20,9 +20,17 @@ _FIRST = {
 }
 
 
-def name_earlier_tables(document: Any) -> None:
-    """Give each interaction of the first edition in a parsed file the tables of its targets."""
+def upgrade_inputs(document: Any) -> None:
+    """Complete a parsed file in place."""
     records = list(_records(document))
+    for options in (x for x in records if {"nodes", "slots", "v_max"} <= x.keys()):
+        options.setdefault("cuts_halos", True)
+        options.setdefault("asked", [])
+    _name_tables(records)
+
+
+def _name_tables(records: list[dict[str, Any]]) -> None:
+    """Give each interaction of the first edition the tables of its targets."""
     targets = (x["target"] for x in records if isinstance(x.get("target"), dict))
     elements = {name.partition("-")[0] for target in targets for name in target}
     for record in records:

@@ -11,15 +11,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide, safe_sqrt
 from ehijax.solvers import lanes
-from ehijax.solvers.active_set import ActiveSet, Held, nodes
+from ehijax.solvers.active_set import ActiveSet, Held
 from ehijax.solvers.certificate import Duals
-from ehijax.solvers.pin import Pin
-from ehijax.solvers.problem import Problem
-from ehijax.solvers.spline import UNEVEN
+from ehijax.solvers.pins import Pin, pin_kind
+from ehijax.solvers.places import UNEVEN
+from ehijax.solvers.problem import Columns, Problem
+
+
+class Shifted(NamedTuple):
+    """The label of a column between the nodes."""
+
+    node: Int[Array, "n lanes"]
+    shift: Float[Array, "n lanes"]
 
 
 class Stencil(NamedTuple):
@@ -46,7 +54,7 @@ class Stencil(NamedTuple):
 
     def reduced(self, duals: Duals, gain: Array) -> Float[Array, "nodes slots lanes"]:
         """q/2, less the constant that a step pin adds on one side."""
-        if duals.pin is None or duals.pin.jump is not None:
+        if not pin_kind(duals.pin).is_smooth:
             return self.cost - gain
         return self.cost - gain + duals.pinned(self.coefficient)
 
@@ -65,28 +73,25 @@ class Stencil(NamedTuple):
         last = safe_divide(move * (move + back), ahead * (back + ahead))
         return jnp.stack([first, 1 - first - last, last]) * jnp.exp(self.growth * move)
 
-    def columns(self, problem: Problem, pin: Pin | None, node: Array, shift: Array) -> Held:
-        """The columns at `shift` from the middle of three nodes."""
-        share = self.weights(shift)
+    def columns(self, problem: Problem, pin: Pin | None, column: Shifted) -> Held:
+        """The columns round the middle of three nodes. An index beyond them is the pin's own."""
+        share = self.weights(column.shift)
         response = lanes.total(share[:, :, None] * self.response)
         response = jnp.where(
             problem.rows.in_lanes().events > 0, jnp.maximum(response, 0.0), response
         )
-        coefficient = self.pinned(pin, share, shift)
-        return Held(node, shift, lanes.total(share * self.cost), response, coefficient)
+        coefficient = self.pinned(pin, share, column.shift)
+        held = Held(column, lanes.total(share * self.cost), response, coefficient)
+        return pin_kind(pin).put_own(held, column.node - len(problem.columns.cost))
 
     def pinned(self, pin: Pin | None, share: Array, shift: Array) -> Array:
-        """The pin's coefficient in the columns at `shift`."""
-        if pin is not None and pin.formula is not None:
-            position = self.centre + self.move(shift)
-            return jnp.where(position > 0, pin.formula(jnp.where(position > 0, position, 1.0)), 0.0)
-        if pin is None or pin.jump is None:
-            return lanes.total(share * self.coefficient)
-        return (self.centre + self.move(shift) > pin.jump.position) * 1.0
+        """The pin's coefficient in the columns at `shift`, whose Lagrange weights are `share`."""
+        interpolated = lanes.total(share * self.coefficient)
+        return pin_kind(pin).between(self.centre + self.move(shift), interpolated)
 
 
 class Trials(NamedTuple):
-    """Columns within a spacing of each slot's node, for a pin that has a `Formula`."""
+    """Columns within a spacing of each slot's node, for a `FormulaPin`."""
 
     shift: Float[Array, "trials slots lanes"]
     share: Float[Array, "3 trials slots lanes"]
@@ -98,7 +103,7 @@ class Trials(NamedTuple):
         move = jnp.clip(move, near.distance[0], near.distance[2])
         shift = safe_divide(move, near.spacing(move))
         share = near.weights(shift)
-        return cls(shift, share, jax.vmap(lambda x: near.pinned(pin, share, x))(shift))
+        return cls(shift, share, jax.vmap(lambda *x: near.pinned(pin, *x), (1, 0))(share, shift))
 
     def reduced(self, duals: Duals, unpinned: Array) -> Float[Array, "trials slots lanes"]:
         """q/2, from its `unpinned` part at the three nodes."""
@@ -123,15 +128,21 @@ def lowest_shift(near: Stencil, y: Float[Array, "3 slots lanes"]) -> Float[Array
     return jnp.clip(safe_divide(move, jnp.where(move > 0, x[2], -x[0])), -1.0, 1.0)
 
 
-def nearest_node(problem: Problem, pin: Pin | None, index: Array) -> Array:
-    """`index`, with the nearest node in place of the pin's own column."""
-    index = index if problem.runs is None else jnp.round(index).astype(int)
-    if pin is None or pin.jump is None:
-        return index
-    position = jnp.asarray(problem.columns.position)
-    above = jnp.searchsorted(position, pin.jump.position)
-    closer = pin.jump.position - position[above - 1] < position[above] - pin.jump.position
-    return jnp.where(index < len(position), index, jnp.minimum(above - closer, len(position) - 1))
+def at_nodes(table: Columns, index: Int[Array, "n lanes"]) -> Held:
+    """The table's columns at `index`, with coefficients of zero."""
+    lane = lax.broadcasted_iota(index.dtype, index.shape, 1)
+    where = (index, slice(None), lane) if table.has_lanes else (index,)
+    response = _pick(table.response, *where).swapaxes(1, 2)
+    return Held(index, _pick(table.cost, index), response, jnp.zeros(index.shape))
+
+
+def coefficients_at(a: Float[Array, "columns lanes"], index: Int[Array, "n lanes"]) -> Array:
+    """Each lane's `a` at its own `index`."""
+    return _pick(a, index, lax.broadcasted_iota(index.dtype, index.shape, 1))
+
+
+def _pick(x: Values, *index: Array | slice) -> Array:
+    return jnp.asarray(x).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def stencil_at(problem: Problem, pin: Pin | None, node: Array, reach: int) -> Stencil:
@@ -139,9 +150,10 @@ def stencil_at(problem: Problem, pin: Pin | None, node: Array, reach: int) -> St
     index = jnp.clip(
         np.arange(-reach, reach + 1)[:, None, None] + node[None], 0, len(problem.columns.cost) - 1
     )
-    linear = None if pin is None or pin.jump is not None else pin
-    near = nodes(problem, linear, lax.collapse(index, 0, 2))
-    cost, response, a = (x.reshape(*index.shape[:2], *x.shape[1:]) for x in near[2:])
+    near = at_nodes(problem.columns, lax.collapse(index, 0, 2))
+    if pin is not None and pin.kind.is_smooth:
+        near = near._replace(coefficient=coefficients_at(pin.coefficients, near.column))
+    cost, response, a = (x.reshape(*index.shape[:2], *x.shape[1:]) for x in near[1:])
     position = jnp.asarray(problem.columns.position)[index]
     distance = position - position[reach]
     before, after = lax.stop_gradient((cost[reach - 1], cost[reach + 1]))
@@ -181,7 +193,7 @@ def is_smooth(near: Stencil, curvature: Array | None) -> Array:
     return regular & within(curvature, jnp.maximum(curvature[1], 0.0))
 
 
-def dip_beside(pin: Pin | None, optimum: ActiveSet, near: Stencil, duals: Duals) -> Array:
+def dip_beside(problem: Problem, optimum: ActiveSet, near: Stencil, duals: Duals) -> Array:
     """How far q/2 can fall below its value at each slot, on the way to a neighbouring node.
 
     Each interval takes the lesser curvature of its two ends, so a kink is not taken for a dip.
@@ -192,13 +204,10 @@ def dip_beside(pin: Pin | None, optimum: ActiveSet, near: Stencil, duals: Duals)
     bend = jnp.maximum(jnp.minimum(curvature[::2], curvature[1:2]), 0.0)
     end = jnp.stack([x[1], x[3]])
     slope = safe_divide((jnp.stack([y[1], y[3]]) - y[2]) * jnp.sign(end), jnp.abs(end)) - bend * end
-    low, high, here = jnp.minimum(end, 0.0), jnp.maximum(end, 0.0), jnp.zeros_like(end)
+    low, high, here = pin_kind(duals.pin).room_to_move(
+        optimum.held, len(problem.columns.cost), near.centre, end.clip(max=0.0), end.clip(min=0.0)
+    )
     open_ = near.centre + x[0] > 0
-    if pin is not None and pin.jump is not None:  # a slot stays on its side of the jump
-        jump, above = pin.jump.position - near.centre, optimum.held.coefficient > 0
-        low = jnp.where(above, jnp.maximum(low, jump), low)
-        high = jnp.where(above, high, jnp.minimum(high, jump))
-        here += jnp.where(optimum.held.column >= len(pin.coefficients), jump, 0.0)
     lowest = jnp.clip(-safe_divide(slope, 2 * bend), low, high)
     fall = (here - lowest) * (slope + bend * (here + lowest))
     return jnp.where(open_ & (low < high) & (bend > 0), jnp.maximum(fall, 0.0), 0.0).max(axis=0)

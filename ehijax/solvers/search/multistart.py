@@ -19,11 +19,12 @@ from jaxtyping import Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide
-from ehijax.solvers.active_set import ActiveSet, hold
+from ehijax.solvers.active_set import ActiveSet
 from ehijax.solvers.certificate import certify
-from ehijax.solvers.descent import descend
-from ehijax.solvers.pin import Pin
+from ehijax.solvers.columns.nodes import Nodes
+from ehijax.solvers.pins import Pin, pin_kind
 from ehijax.solvers.problem import Problem
+from ehijax.solvers.search.descent import descend
 
 _ROUNDS = 3
 #: The fractional parts of its multiples spread evenly.
@@ -61,9 +62,9 @@ def solve(
     problem, pin = lax.stop_gradient((problem, pin))
     steps, start = settings.steps + (pin is not None), start[:, None]
     right = jnp.zeros((len(start), steps), bool)
-    if pin is not None and pin.jump is not None:
+    if (own := pin_kind(pin).own) is not None:
         # The first start shares the steps as the pin does the nodes; the others go on from there.
-        below = jnp.mean(problem.columns.position <= pin.jump.position[0])
+        below = jnp.mean(problem.columns.position <= own.position[0])
         first = jnp.clip(jnp.round(steps * below), 1, steps - 2) + 2 * start
         right = first % steps <= np.arange(steps)[None]
     # Within each side, the steps start spread out: one in each of equal shares of the nodes.
@@ -102,7 +103,7 @@ class _Search(NamedTuple):
     def reseed(self, parameters: _Parameters, right: Array) -> tuple[_Parameters, Array]:
         """Move the least useful step to the column with the most negative reduced cost."""
         size = len(self.problem.columns.cost)
-        wanted = certify(self.problem, self.pin, self.solution(parameters, right)).best
+        wanted = certify(Nodes(self.problem), self.pin, self.solution(parameters, right)).best
         best, side = wanted.column[0, 0], wanted.coefficient[0, 0] > 0
         low, high = self.bounds(side)
         target = jnp.where(best < size, best, jnp.where(side, low, high))
@@ -123,9 +124,9 @@ class _Search(NamedTuple):
     def bounds(self, right: Array) -> tuple[Array, Array]:
         """The first and last node of each side, where the pin's column ends both."""
         position, first = self.problem.columns.position, self.settings.nuisances
-        if self.pin is None or self.pin.jump is None:
+        if (own := pin_kind(self.pin).own) is None:
             return jnp.full(right.shape, first), jnp.full(right.shape, len(position) - 1)
-        split = jnp.sum(position <= self.pin.jump.position[0])
+        split = jnp.sum(position <= own.position[0])
         return jnp.where(right, split - 1, first), jnp.where(right, len(position) - 1, split)
 
     def place(self, parameters: _Parameters, right: Array) -> Array:
@@ -145,12 +146,12 @@ class _Search(NamedTuple):
             own = len(self.problem.columns.cost) + right
             index = jnp.where(index == jnp.where(right, low, high), own, index)
         index = jnp.concatenate([jnp.arange(self.settings.nuisances), index])
-        held = hold(self.problem, self.pin, index[:, None])
+        held = Nodes(self.problem).held(self.pin, index[:, None])
         cost = held.cost[self.settings.nuisances :, 0]
         if self.pin is None:
             weight = safe_divide(amount, cost)
         else:
-            value, _, floor, room = (x[0] for x in self.pin.target)
+            value, _, floor, room = (x[0] for x in self.pin.aim)
             weight = safe_divide(amount, jnp.where(right, cost - floor + room, cost))
             total = jnp.sum(jnp.where(right, weight, 0.0))
             weight = jnp.where(right, weight / total * value, weight)
@@ -162,7 +163,7 @@ class _Search(NamedTuple):
         """L, less the constant that the pin's floor adds, in which the rest could round away."""
         held, weight = self.solution(parameters, right)
         if self.pin is not None:
-            held = held._replace(cost=held.cost - held.coefficient * self.pin.target.floor)
+            held = held._replace(cost=held.cost - held.coefficient * self.pin.aim.floor)
         return ActiveSet(held, weight).objective(self.problem)[0]
 
 

@@ -1,0 +1,61 @@
+"""An upper limit that is yet to be computed: for the data, or for toys without a signal."""
+
+import abc
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ehijax.core.arrays import Values
+from ehijax.core.host import tracing
+from ehijax.profile.accuracy import Accuracy
+
+#: For so many toys and their random numbers: the limits, and each toy's gap and table's error.
+ToyLimits = Callable[[int, np.random.Generator], Sequence[Float[np.ndarray, "toys *points"]]]
+
+
+class Limit(abc.ABC):
+    """One detector's limit by one method, for one WIMP: on η̃c² at some speeds, or on σ."""
+
+    @abc.abstractmethod
+    def observed(self) -> tuple[Float[Values, "*speeds"], Accuracy]:
+        """The limit from the data, and the worst accuracy of any fit behind it."""
+
+    @abc.abstractmethod
+    def toys(self) -> ToyLimits:
+        """The limits of toys that have the nominal background."""
+
+    def value(self) -> Float[Array, "*speeds"]:
+        """The observed limit. It is a bare number, so it warns of what a result would note."""
+        limit, accuracy = self.observed()
+        if not tracing():
+            accuracy.warn()
+        return jax.device_put(limit)
+
+    @classmethod
+    def toys_of(cls, limits: Sequence[Any]) -> ToyLimits:
+        """The `toys` of several `limits` side by side. All see the same data."""
+        each = [limit.toys() for limit in limits]
+
+        def together(size: int, rng: np.random.Generator) -> Sequence[np.ndarray]:
+            found, gap, error = zip(*(x(size, copy.deepcopy(rng)) for x in each), strict=True)
+            return np.column_stack(found), np.max(gap, axis=0), np.max(error, axis=0)
+
+        return together
+
+
+class Blind(Limit):
+    """The limit of a detector that sees no signal: inf, in an array of this `shape`."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+
+    def observed(self) -> tuple[Values, Accuracy]:
+        return np.full(self._shape, np.inf), Accuracy()
+
+    def toys(self) -> ToyLimits:
+        return lambda size, _: (np.full((size, *self._shape), np.inf), *np.zeros((2, size)))

@@ -1,0 +1,45 @@
+"""The signal that a table's halos give in another detector."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ehijax.core.arrays import Values
+from ehijax.core.host import namespace, to_host
+from ehijax.detectors.data import Binned, Bins
+from ehijax.detectors.model import Detector
+from ehijax.likelihood.table import Candidates, Table
+from ehijax.response.basis import Signals, Source
+from ehijax.response.kernel import kernel_of
+from ehijax.response.nodes import Features, features_of
+
+
+class Target(NamedTuple):
+    """A detector whose signal is asked about, in bins between `edges`. Its data play no part."""
+
+    detector: Detector
+    edges: Float[Values, " bins+1"]
+
+    def features(self) -> tuple[Features, ...]:
+        """Where the signal in any of the bins sets in."""
+        edges, d = to_host(self.edges), self.detector
+        bins = Bins("poisson", edges, np.zeros(len(edges) - 1))
+        return features_of(d, Binned(d.name, d.unit, None, edges, bins, d.exposure))
+
+    def source(self, candidates: Candidates) -> Source:
+        """The signal events in each bin, for candidates at any positions."""
+        kernel = kernel_of(self.detector, np.zeros(0), to_host(self.edges))
+        return candidates.source_for(kernel, self.features(), len(self.edges) - 1)
+
+    def exposures(self) -> Float[Values, " bins"]:
+        """The events in each bin for a rate of one per kg, day and unit of the observable."""
+        return self.detector.exposure * (self.edges[1:] - self.edges[:-1])
+
+
+def on_table(table: Table, source: Source) -> Signals:
+    """The signals of each column of `table` in another detector. A background gives none."""
+    backgrounds = table.backgrounds
+    signals = source(table.problem.columns.position[backgrounds:])
+    return jax.tree.map(lambda x: namespace(x).pad(x, ((backgrounds, 0), (0, 0))), signals)

@@ -1,0 +1,1 @@
+"""Searches over parameters in which the problem is not convex."""

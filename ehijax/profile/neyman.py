@@ -160,6 +160,8 @@ class Calibrated(Wrapper):
             entry = edge % len(quantity)
             found = self.edges(quantity, Lanes(entry, least + level, edge >= len(quantity)))
             rises = np.where(found.rise == least + level, level, found.rise - least)
+            # A ratio that has reached its most extreme halo has no hypothesis left to test.
+            rises[(found.slope == 0) & np.isfinite(found.edge) & (found.edge != 0)] = 0.0
             reached = zip(edge, level, rises, found.edge, strict=True)
             new = np.flatnonzero([searches[i].is_new(*x) for i, *x in reached])
             if len(new):

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ehijax.core.numerics import safe_divide
 from ehijax.likelihood.model import setup_of
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import (
@@ -125,14 +126,14 @@ class Outer(Profile):
             at_zero = (found.edge == 0) & can_vanish[some]
             score = np.where(at_zero, found.rise - own.level, -outwards[some] * found.edge)
             with np.errstate(divide="ignore"):
-                allowed = (_ANSWER + _noise(found.accuracy)) / np.where(at_zero, 1.0, found.slope)
+                allowed = (_ANSWER + _noise(found.accuracy)) / _steepness(found, at_zero)
             return found, _or_inf(score), allowed
 
         self.minimum()
         options: dict[str, Any] = {"spare": self._minima[True][1], "interpolate": not attained}
         found, lowest = self._best(ask, len(outwards), **options)
         at_zero, edge = (found.edge == 0) & can_vanish, found.edge + outwards * lowest.gain
-        outer = np.maximum(lowest.error * np.where(at_zero, 1.0, found.slope), best.accuracy.outer)
+        outer = np.maximum(lowest.error * _steepness(found, at_zero), best.accuracy.outer)
         return found._replace(
             edge=edge if is_signed else np.maximum(edge, 0.0),
             rise=np.where(found.slope > 0, lanes.level, found.rise - at_zero * lowest.gain),
@@ -249,6 +250,15 @@ class Outer(Profile):
 
 def _penalty(distance: Any) -> Any:
     return np.sum(np.square(distance), axis=-1)
+
+
+def _steepness(found: Range, at_zero: Any) -> Any:
+    """What turns an error in each score into one in −2 ln L.
+
+    A ratio may end at its most extreme halo, below the level. Its error is then relative.
+    """
+    slope = np.where(found.slope > 0, found.slope, safe_divide(1.0, np.abs(found.edge)))
+    return np.where(at_zero, 1.0, slope)
 
 
 def _noise(accuracy: Accuracy) -> Any:

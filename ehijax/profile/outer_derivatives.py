@@ -66,7 +66,7 @@ class OuterDerivatives(Wrapper):
     def edges(self, quantity: Quantity, lanes: Lanes) -> Range:
         known, lowest = self._known((quantity, lanes)), self.minimum(limited=False).value
         with untransformed():
-            found = self.inner.edges(*known, attained=True)
+            found = self.inner.edges(known[0], known[1], attained=True)
 
         # One lane at a time, so that one program serves however the lanes share their parameters.
         def moving(lane: int) -> Any:

@@ -47,8 +47,7 @@ def ratio_edges(
     """
     xp = namespace(solver, x, y, highest)
     top, bottom = constant((xp.asarray(x), xp.asarray(y)))
-    each = safe_divide(top, bottom)
-    ends = xp.stack([xp.where(bottom > 0, s * each, -np.inf).max(axis=1) * s for s in (-1, 1)])
+    ends = constant(solver.columns).ratio_range(top, bottom)
     varies = ends[1] > ends[0]
     ends = xp.where(xp.isfinite(ends), ends, 0.0)
     index, weight = constant(solver.columns.on_table(solver.best.solution))

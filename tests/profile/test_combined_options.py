@@ -83,7 +83,7 @@ FUNCTIONS = {
     "fit by the deviation": (in_family, 0.5),
     "fit with a scale": (
         lambda x: ehi.best_fit(ehi.Likelihood(SCALED, ehi.Wimp(15.0, x))).neg2_log_l,
-        10.0,
+        25.0,
     ),
     "interval with a scale": (
         lambda x: (

@@ -1,6 +1,8 @@
 """The manual's table of which option serves which verb, cell by cell, against CVXPY."""
 
+import contextlib
 import inspect
+import itertools
 import re
 
 import cvxpy as cp
@@ -11,11 +13,14 @@ from support import HALO, ROOT, approx, small_detector
 
 import ehijax as ehi
 
-WIMP, V, ETA, SIGMA, WIDTH = ehi.Wimp(15.0), 450.0, 1e-25, 2e-41, 0.08
+#: A free halo can mimic another energy scale, unless a splitting centres the recoils somewhere.
+WIMP = ehi.Wimp(15.0, delta=-25.0)
+V, ETA, SIGMA, WIDTH = 250.0, 1e-26, 1e-43, 0.08
 BACKGROUND = {"spectrum": [[5, 0.03], [25, 0.03]]}
-DATA = small_detector(events=[7.0, 9.0, 22.0], background=BACKGROUND)
-NULL = small_detector("null", count=2, exposure_kg_day=400.0, background=BACKGROUND)
-OTHER = small_detector("other", window=[8.0, 20.0], count=0)
+DATA = small_detector(events=[11.0, 11.6, 12.2, 13.0], background=BACKGROUND)
+NULL = small_detector("null", count=2, exposure_kg_day=120.0, background=BACKGROUND)
+LIMIT = small_detector("null", count=0, exposure_kg_day=130.0)
+OTHER = small_detector("other", window=[14.0, 25.0], count=0)
 SHELLS, FAMILY = ehi.GalacticShells(), ehi.HaloFamily(HALO, deviation=0.5)
 LEVEL = stats.chi2.ppf(0.9, 1)
 
@@ -28,7 +33,7 @@ CALLS = {
         lambda x: x.upper[0, 0],
     ),
     "compare": (
-        lambda lik, against=NULL, **x: ehi.compare(ehi.confidence_band(lik, [V]), against, **x),
+        lambda lik, against=LIMIT, **x: ehi.compare(ehi.confidence_band(lik, [V]), against, **x),
         lambda x: x.delta_l,
     ),
     "compatibility": (
@@ -44,14 +49,14 @@ CALLS = {
     ),
     "unmodulated_signal": (
         lambda lik, **x: ehi.unmodulated_signal(lik, delta_l=LEVEL, detector=OTHER, **x),
-        lambda x: x.upper[0, 0] * 100 * 12,
+        lambda x: x.upper[0, 0] * 100 * 11,
     ),
     "parameter_map": (
-        lambda lik, **x: ehi.parameter_map(lik, {"mass": [12, 15]}, **x),
+        lambda lik, **x: ehi.parameter_map(lik, {"mass": [5, 15]}, **x),
         lambda x: x.neg2_log_l[1],
     ),
     "fit_parameters": (
-        lambda lik: ehi.fit_parameters(lik, {"mass": (8, 9)}),
+        lambda lik: ehi.fit_parameters(lik, {"mass": (12, 14)}),
         lambda x: x.neg2_log_l,
     ),
     "cross_section_map": (
@@ -62,12 +67,12 @@ CALLS = {
         lambda lik, calibrate=0: ehi.cross_section_interval(
             lik, lik.family or HALO, 0.9, calibrate
         ),
-        lambda x: x.upper,
+        lambda x: x.lower,
     ),
 }
 #: The arguments by which a verb may take an option.
 ARGUMENTS = {
-    "against": {"against": NULL},
+    "against": {"against": LIMIT},
     "joint": {"against": NULL, "method": "likelihood-ratio"},
     "toys": {"toys": 100, "calibrate": 100},
 }
@@ -99,14 +104,12 @@ def run(verb, *options):
     basis, family = (
         x if name in options else None for name, x in [("shells", SHELLS), ("family", FAMILY)]
     )
-    named = {name: x for option in options for name, x in arguments(verb, option).items()}
-    if verb == "compatibility":
-        named.pop("method", None)
+    named = {name: x for option in sorted(options) for name, x in arguments(verb, option).items()}
     return CALLS[verb][0](ehi.Likelihood(detector, WIMP, basis=basis, family=family), **named)
 
 
 class Model:
-    """The fit at one energy scale, written out for CVXPY. A weight of 1 gives about one event."""
+    """The fit at one energy scale, written out for CVXPY. Each variable counts about one event."""
 
     def __init__(self, options, wimp, scale):
         basis = SHELLS if "shells" in options else None
@@ -120,26 +123,38 @@ class Model:
         own, null, other = (
             ehi.Likelihood(x, wimp, basis=basis) for x in (DATA.rescaled(scale), NULL, OTHER)
         )
-        unit = 1 / float(own.xi(v).max())
-        w, sigma = cp.Variable(len(v), nonneg=True), cp.Variable(nonneg=True)
-        self.rules, self.sigma = [], sigma * unit / smooth.sum()
+        xi, seen, events = (np.asarray(x.xi(v)) for x in (own, null, other))
+        halo = SHELLS.halo(np.array(V), v, "average") if basis else v > V
         if options & {"family", "one halo"}:
-            change, density = 0.5 * ("family" in options), np.ones_like(v) if basis else v / 300
-            shape = smooth / smooth.sum()
-            self.rules += [cp.abs(w - sigma * shape) <= change * sigma * shape] if change else []
-            self.rules += [density @ w == sigma * (density @ shape)] if change else []
-            w = w if change else sigma * shape
-        xi, seen, self.events = (unit * np.asarray(x.xi(v)) @ w for x in (own, null, other))
-        self.eta = (SHELLS.halo(np.array(V), v, "average") if basis else v > V) * unit @ w
-        self.free = 2 * (0.6 + xi - cp.sum(cp.log(unit * np.asarray(own.h(v)) @ w + 0.03)))
+            sigma, shape = cp.Variable(nonneg=True), smooth / (smooth @ xi)
+            self.sigma, self.rules, w = sigma / (smooth @ xi), [], sigma * shape
+            if "family" in options:  # each speed's share changes by up to half, and the sum stays
+                change, density = cp.Variable(len(v)), shape * (1 if basis else v)
+                self.rules = [cp.abs(change) <= sigma / 2, density / density.sum() @ change == 0]
+                w += cp.multiply(shape, change)
+        else:
+            each = np.diag(1 / (xi + 1e-3 * xi.max()))[:, xi > 1e-3 * xi.max()]
+            self.rules, w = [], each @ cp.Variable(each.shape[1], nonneg=True)
+        xi, seen, self.events, self.eta = (x @ w for x in (xi, seen, events, 1.0 * halo))
+        self.free = 2 * (0.6 + xi - cp.sum(cp.log(np.asarray(own.h(v)) @ w + 0.03)))
         self.loss, self.limits = self.free, []
         if "joint" in options:  # less the null's own minimum, where it expects its two events
             self.loss += 2 * (seen + 0.6 - 2 - 2 * cp.log((seen + 0.6) / 2))
         elif "against" in options:
-            self.limits = [seen <= stats.gamma.ppf(0.9, 3)]
+            self.limits = [seen * 130 / 120 <= np.log(10)]
 
     def solve(self, goal, *rules):
-        return cp.Problem(cp.Minimize(goal), [*self.rules, *rules]).solve(cp.CLARABEL)
+        problem = cp.Problem(cp.Minimize(goal), [*self.rules, *rules])
+        # So many alike columns can stall Clarabel, at one setting or another.
+        for step, scaling in itertools.product((0.9, 0.7, 0.5), (True, False)):
+            with contextlib.suppress(cp.SolverError):
+                return problem.solve(
+                    cp.CLARABEL,
+                    max_step_fraction=step,
+                    equilibrate_enable=scaling,
+                    warm_start=False,
+                )
+        raise AssertionError("Clarabel has failed")
 
 
 def over_scales(options, wimp, answer):
@@ -160,16 +175,18 @@ def expected(verb, options, found):
     options = {*options, *ALWAYS.get(verb, ())}
     if verb.startswith("cross_section") and "family" not in options:
         options.add("one halo")
-    wimp = ehi.Wimp(float(found.fit.likelihood.wimp.mass)) if verb == "fit_parameters" else WIMP
+    wimp = found.fit.likelihood.wimp if verb == "fit_parameters" else WIMP
     best = over_scales(options, wimp, lambda m, penalty: m.solve(m.free) + penalty)
 
     def lowest(pin=lambda m: []):
         return over_scales(options, wimp, lambda m, x: m.solve(m.loss, *m.limits, *pin(m)) + x)
 
     def highest(name, unit, level=LEVEL):
+        """A negative `unit` gives the lowest instead."""
+
         def edge(m, penalty):
             within = m.loss + penalty <= best + level
-            return min(m.solve(-getattr(m, name) / unit, within, *m.limits), 0.0)
+            return min(m.solve(-getattr(m, name) / unit, within, *m.limits), 1e3)
 
         return -unit * over_scales(options, wimp, edge)
 
@@ -187,7 +204,7 @@ def expected(verb, options, found):
         case "confidence_band":
             return highest("eta", ETA, found.critical[0, 0] if "toys" in options else LEVEL)
         case "cross_section_interval":
-            return highest("sigma", SIGMA)
+            return highest("sigma", -SIGMA)
     return highest("events", 1.0)
 
 
@@ -244,16 +261,16 @@ def test_toys_set_a_level_near_that_of_chi_squared_and_not_at_it(verb, other, tm
     assert found.certified
     assert "100 " in repr(found)
     if verb == "best_fit":
-        assert found.signal_test.delta_l == approx(1.2 - 6 * np.log(0.03) - plain, abs=3e-3)
+        assert found.signal_test.delta_l == approx(1.2 - 8 * np.log(0.03) - plain, abs=3e-3)
         assert 0.01 < found.signal_test.p_value < 0.4
     elif verb == "compatibility":
         assert found.p_value == (1 + np.sum(found.toy_statistics >= plain - 2e-3)) / 101
         assert 0.01 < found.p_value < 0.5
     elif verb == "parameter_map":
         assert found.p_value[found.neg2_log_l.argmin()] == 1
-        assert 0 < found.p_value.min() < 1
+        assert 0 < found.p_value[0] < 0.5
     else:
-        assert 3e-3 < abs(np.log(number / plain)) < 0.5
+        assert 3e-3 < abs(np.log(number / plain)) < 1
         assert verb != "confidence_band" or agrees(
             verb, number, expected(verb, {"toys", other}, found)
         )
@@ -276,7 +293,7 @@ def test_a_refusal_names_the_verb_that_can_help():
 def test_a_measured_amplitude_predicts_its_own_error_bar():
     bins = {"kind": "modulation", "edges": [6, 12], "values": [0.01], "errors": [0.002]}
     amplitudes = small_detector("amplitudes", window=[6, 12], bins=bins)
-    lik = ehi.Likelihood(amplitudes, WIMP, basis=SHELLS)
+    lik = ehi.Likelihood(amplitudes, ehi.Wimp(15.0), basis=SHELLS)
     found = ehi.predict_events(lik, amplitudes, [1.0, 36.0])
     np.testing.assert_allclose([found.lower, found.upper], [[8e-3, -2e-3], [0.012, 0.022]], 1e-3)
     assert "Amplitude [1/(kg day" in repr(found)

@@ -93,6 +93,13 @@ class ColumnSet(Pytree, abc.ABC):
         index, weight = self.on_table(Solution(mover.column, jnp.ones_like(mover.cost)))
         return lanes.total(weight * jnp.asarray(effect)[index, 0]) / jnp.abs(mover.coefficient[0])
 
+    def ratio_range(
+        self, x: Float[Values, "lanes columns"], y: Float[Values, "lanes columns"]
+    ) -> Float[Values, "2 lanes"]:
+        """The least and the largest x·w / y·w among its columns; ±inf if no y·w is positive."""
+        xp, each = namespace(x, y), safe_divide(x, y)
+        return xp.stack([xp.where(y > 0, s * each, -np.inf).max(axis=1) * s for s in (-1, 1)])
+
     def on(self, problem: Problem) -> Self:
         """This set for a `problem` with other rows."""
         return altered(self, problem=problem)

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import broadcasting, namespace
+from ehijax.core.host import broadcasting, namespace, to_host
 from ehijax.core.numerics import safe_divide
+from ehijax.runtime.programs import program
 from ehijax.solvers import lanes
 from ehijax.solvers.active_set import ActiveSet, Held, Solution
 from ehijax.solvers.certificate import Duals, Offer, duals_of
@@ -116,6 +117,16 @@ class Mixtures(ColumnSet):
         fixed = lax.stop_gradient((self, pin, optimum, slope))
         return _with_moving_members(super().minimum(pin, optimum, slope), self.members, fixed)
 
+    def ratio_range(
+        self, x: Float[Values, "lanes columns"], y: Float[Values, "lanes columns"]
+    ) -> Float[Values, "2 lanes"]:
+        # Measured from the far end of the table's own range, each ratio is positive.
+        ends = super().ratio_range(x, y)
+        low, high = namespace(ends).where(abs(ends) < np.inf, ends, 0.0)[..., None]
+        weights = to_host(_highest_ratios(self, (high * y - x, x - low * y), y))
+        sums = ((weights * z[None]).sum(axis=2).T for z in (x, y))
+        return super().ratio_range(*sums)
+
     def reduced_costs(self, pin: Pin | None, optimum: ActiveSet, slope: Array) -> PerShare:
         """The paper's q for a unit share."""
         table, (duals, _) = self.problem.columns, duals_of(self.problem, pin, optimum)
@@ -131,6 +142,20 @@ class Mixtures(ColumnSet):
 
     def _form(self, kind: PinKind, a: Float[Array, "columns lanes"]) -> PerShare:
         return self.members._replace(density=self._pinned_density(kind)).per_share(a)
+
+
+@program
+def _highest_ratios(
+    columns: Mixtures, tops: tuple[Array, ...], bottom: Array
+) -> Float[Array, "tops lanes columns"]:
+    """For each of the `tops`, the weights of the member with the largest ratio to the `bottom`."""
+    members = columns.members
+
+    def highest(top: Array) -> Array:
+        member = members.best_ratio(members.per_share(top.T), members.per_share(bottom.T))
+        return jnp.asarray(columns.weights(member))[0].T
+
+    return lax.map(highest, jnp.stack(tops))
 
 
 @jax.custom_jvp

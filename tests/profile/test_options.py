@@ -65,9 +65,9 @@ CALLS = {
     ),
     "cross_section_interval": (
         lambda lik, calibrate=0: ehi.cross_section_interval(
-            lik, lik.family or HALO, 0.9, calibrate
+            lik, lik.family or HALO, 0.9, calibrate, axes={"mass": [6.0]}
         ),
-        lambda x: x.lower,
+        lambda x: x.upper[0],
     ),
 }
 #: The arguments by which a verb may take an option.
@@ -176,17 +176,16 @@ def expected(verb, options, found):
     if verb.startswith("cross_section") and "family" not in options:
         options.add("one halo")
     wimp = found.fit.likelihood.wimp if verb == "fit_parameters" else WIMP
+    wimp = ehi.Wimp(6.0, WIMP.delta) if verb == "cross_section_interval" else wimp
     best = over_scales(options, wimp, lambda m, penalty: m.solve(m.free) + penalty)
 
     def lowest(pin=lambda m: []):
         return over_scales(options, wimp, lambda m, x: m.solve(m.loss, *m.limits, *pin(m)) + x)
 
     def highest(name, unit, level=LEVEL):
-        """A negative `unit` gives the lowest instead."""
-
         def edge(m, penalty):
             within = m.loss + penalty <= best + level
-            return min(m.solve(-getattr(m, name) / unit, within, *m.limits), 1e3)
+            return min(m.solve(-getattr(m, name) / unit, within, *m.limits), 0.0)
 
         return -unit * over_scales(options, wimp, edge)
 
@@ -204,7 +203,7 @@ def expected(verb, options, found):
         case "confidence_band":
             return highest("eta", ETA, found.critical[0, 0] if "toys" in options else LEVEL)
         case "cross_section_interval":
-            return highest("sigma", -SIGMA)
+            return highest("sigma", SIGMA)
     return highest("events", 1.0)
 
 

@@ -23,7 +23,7 @@ from ehijax.errors import InputError
 from ehijax.likelihood import validation
 from ehijax.likelihood.compression import compressed
 from ehijax.likelihood.family_table import check_family
-from ehijax.likelihood.setup import Setup, default_nodes, padding_rows, set_up
+from ehijax.likelihood.setup import Setup, can_slide, default_nodes, padding_rows, set_up
 from ehijax.likelihood.table import Candidates, Table, halo_column, tabulate
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.halo_family import Family, HaloFamily
@@ -41,6 +41,7 @@ from ehijax.solvers.active_set import slots_for
 from ehijax.solvers.nuisance import profiled
 from ehijax.solvers.problem import Columns, Problem
 
+MOST_NODES = 16384
 #: The logarithm of a height may rise by so much.
 _ROUNDING = 1e-9
 
@@ -155,7 +156,7 @@ class Likelihood(Pytree):
         data, (_, spare) = _data(self, exact=False), dimensions(self.detectors)
         usual, enough = _defaults(self, data)
         self._set(
-            nodes=usual if nodes is None else checks.count("nodes", nodes, 16, 16384),
+            nodes=usual if nodes is None else checks.count("nodes", nodes, 16, MOST_NODES),
             slots=enough if slots is None else checks.count("slots", slots, spare + 2, 1024),
             _asked=tuple(x for x, n in (("nodes", nodes), ("slots", slots)) if n is not None),
         )
@@ -455,7 +456,10 @@ def _data(likelihood: Likelihood, exact: bool) -> list[Data]:
 
 def _set_up(likelihood: Likelihood, data: list[Data]) -> Setup:
     detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
-    return set_up(detectors, data, speeds, likelihood.nodes, likelihood.basis)
+    setup = set_up(detectors, data, speeds, likelihood.nodes, likelihood.basis)
+    return altered(
+        setup, slides=likelihood.family is None and can_slide(detectors, data, setup.basis)
+    )
 
 
 def _asked_values(likelihood: Likelihood) -> dict[str, int]:

@@ -21,6 +21,7 @@ from ehijax.likelihood.terms import Term, factors_of, terms_of
 from ehijax.response.basis import Basis
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of
+from ehijax.solvers.lanes import FEW_ROWS
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, Rows
 
 
@@ -36,6 +37,7 @@ class Setup(Pytree):
         owner: the index of each row's detector, and −1 for the padding.
         speeds: the lowest and highest speed of a step [km/s].
         nodes: about how many speeds the table has.
+        slides: whether the steps move between them, on a spline.
     """
 
     kernel: Kernel
@@ -48,6 +50,7 @@ class Setup(Pytree):
     speeds: tuple[Scalar, Scalar]
     nodes: int = static()
     basis: Basis
+    slides: bool = static(default=False)
 
     @property
     def real_rows(self) -> int:
@@ -132,10 +135,16 @@ def default_nodes(detectors: Sequence[Detector], data: Sequence[Data], basis: Ba
     marks = [size_class(len(own.landmarks)) if len(own.landmarks) else 0 for own in data]
     features = sum(count * len(d.elements) for count, d in zip(marks, detectors, strict=True))
     nuclides = max(sum(len(element.nuclei.mass) for element in d.elements) for d in detectors)
-    if sum(marks) > 2048:
+    if sum(marks) > 2048 or can_slide(detectors, data, basis):  # a spline needs few
         return 488
     if features <= 8 and basis.modulates:  # shells smooth the kinks of all nuclides
         return 248
     if features <= 8:
         return 488 if nuclides <= 3 else 1000
     return 1000 if nuclides <= 5 else 1960
+
+
+def can_slide(detectors: Sequence[Detector], data: Sequence[Data], basis: Basis) -> bool:
+    """Whether it pays to move steps between the nodes, as it does for many smooth rows."""
+    is_rough = any(d.resolution.sharp or d.resolution.is_matrix for d in detectors)
+    return not (basis.modulates or is_rough) and sum(map(len, data)) + padding_rows(data) > FEW_ROWS

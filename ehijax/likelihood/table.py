@@ -21,6 +21,7 @@ from ehijax.response.sampling import SampledHalo
 from ehijax.response.steps import BLOCK, Speeds
 from ehijax.solvers.columns.base import ColumnSet
 from ehijax.solvers.columns.nodes import Nodes
+from ehijax.solvers.columns.sliding import Sliding
 from ehijax.solvers.places import place_of, position_at
 from ehijax.solvers.problem import REGULARISER, Columns, Problem
 
@@ -124,7 +125,7 @@ def table_on(setup: Setup, wimp: Wimp, v: Speeds, starts: Onsets) -> Table:
         if regulariser is not None:
             regulariser = namespace(regulariser).pad(regulariser, (nuisances, 0))
     problem = setup.background._replace(columns=columns, regulariser=regulariser)
-    return Table(Nodes(problem), starts, candidates)
+    return Table(Sliding.of(problem) if setup.slides else Nodes(problem), starts, candidates)
 
 
 def carried(setup: Setup, wimp: Wimp, v: Speeds) -> Speeds:
@@ -142,9 +143,11 @@ def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:
 def laid_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Speeds, Onsets]:
     """The nodes, and where the signal sets in."""
     starts = onsets(setup.features, wimp)
-    v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes)
+    v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes, setup.slides)
     if more:
-        others = place_nodes(more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2)
+        others = place_nodes(
+            more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2, setup.slides
+        )
         xp = namespace(v, others)
         v = xp.sort(xp.concatenate([v, setup.basis.positions(others)]))
     columns = len(setup.background.columns.cost) + len(v)

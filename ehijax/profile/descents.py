@@ -103,7 +103,7 @@ def optimized(
         starts: the places, and for each the parameters that stay where they are.
     """
     leaf = profile.leaf
-    setup = setup_of(leaf.likelihood)
+    setup = setup_of(leaf.layout.likelihood)
     shared, batch = (leaf.halos, setup, wimp_of(leaf.likelihood), box), wimps.point_bytes(setup, ())
     options: dict[str, Any] = {"slots": leaf.slots, "optimizer": optimizer}
     options["iterations"] = iterations

@@ -16,7 +16,7 @@ from ehijax.errors import InputError
 from ehijax.likelihood.model import Likelihood, effort_of, seen_by
 from ehijax.profile.base import Profile
 from ehijax.profile.halo_sets import family  # noqa: F401 (it registers itself)
-from ehijax.profile.halo_sets.any_halo import AnyHalo
+from ehijax.profile.halo_sets.any_halo import AnyHalo, AnyHaloOnNodes
 from ehijax.profile.halo_sets.base import HaloSet, halo_set
 from ehijax.profile.joint import Joint
 from ehijax.profile.leaf import Leaf
@@ -55,12 +55,15 @@ def profile_of(
     """
     others = (*(against.detectors if against else ()), *([target.detector] if target else ()))
     likelihood = seen_by(likelihood, *others) if others else likelihood
-    if halos is None:
-        pinned = np.zeros(0) if speeds is None else speeds
-        halos = AnyHalo() if likelihood.family is None else halo_set(likelihood.family, pinned)
     if against and against.joint:
-        build = functools.partial(profile_of, target=target, halos=halos, monitor=monitor)
+        build = functools.partial(
+            profile_of, target=target, halos=halos, monitor=monitor, speeds=speeds
+        )
         return Joint(likelihood, against, build)
+    if halos is None and likelihood.family is not None:
+        halos = halo_set(likelihood.family, np.zeros(0) if speeds is None else speeds)
+    elif halos is None:
+        halos = AnyHaloOnNodes() if against else AnyHalo()
     inputs, at = (likelihood, target, halos), functools.partial(_at_scales, against, monitor)
     scaled = (*likelihood.detectors, *([target.detector] if target else ()))
     if not (parameters := scale_parameters(scaled)):

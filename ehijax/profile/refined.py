@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from ehijax.core.host import tracing
 from ehijax.likelihood import fitted
-from ehijax.likelihood.model import setup_of, with_finer_cells
+from ehijax.likelihood.model import MOST_NODES, setup_of, with_finer_cells
 from ehijax.profile.accuracy import ALLOWED, Accuracy
 from ehijax.profile.answers import Curve, Lanes, Optimum, Range, at_index, updated
 from ehijax.profile.base import Hypotheses, Question, Wrapper
@@ -21,7 +21,7 @@ from ehijax.solvers.ensemble import SetEdges, SetFits
 
 #: The table's error is an estimate, so a finer table is made at this share of what is allowed.
 _MARGIN = 0.3
-_MOST_SLOTS, _MOST_NODES = 128, 16384
+_MOST_SLOTS = 128
 #: The most numbers in a table that nobody asked for.
 _LARGEST_TABLE = 20_000_000
 #: Once twice the slots leave more than this share of a gap, it has another cause.
@@ -145,7 +145,10 @@ def _with_more_slots(leaf: Leaf) -> Leaf | None:
 def _with_more_nodes(leaf: Leaf) -> Leaf | None:
     if "nodes" not in leaf.halos.improves_with or "nodes" in leaf.effort.asked:
         return None
-    nodes = min(4 * leaf.effort.nodes, _MOST_NODES, _LARGEST_TABLE // _rows(leaf))
+    # A spline's error falls so fast that doubling is enough, after the first time.
+    slides = setup_of(leaf.layout.likelihood).slides
+    factor = 2 if slides and leaf.effort.nodes > leaf.likelihood.nodes else 4
+    nodes = min(factor * leaf.effort.nodes, MOST_NODES, _LARGEST_TABLE // _rows(leaf))
     return leaf.with_effort(nodes=nodes) if nodes > 1.5 * leaf.effort.nodes else None
 
 

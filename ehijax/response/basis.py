@@ -108,8 +108,9 @@ class Basis(Pytree, abc.ABC):
         starts: Onsets,
         speeds: Range,
         count: int,
+        graded: bool,
     ) -> Speeds:
-        """About `count` positions to try, in rising order."""
+        """About `count` positions to try, in rising order; `graded` ones if a spline joins them."""
 
     def reach(self, positions: Speeds) -> Speeds:
         """The speed on Earth of each candidate's fastest WIMPs."""

@@ -30,6 +30,8 @@ SLOWEST_NODE = 0.01
 #: Nodes gather from so many standard deviations before an event to so many after it.
 _BEFORE, _AFTER = 1.0, 4.0
 
+#: Graded nodes are smoothed so often.
+_GRADINGS = 16
 #: Their density at the window's ends, relative to that round a single event.
 _TAIL_DENSITY = 0.1
 # The shares of the nodes that are spread evenly, through the rise of the first signal, and through
@@ -100,8 +102,12 @@ def place_nodes(
     starts: Onsets,
     speeds: tuple[Scalar, Scalar],
     count: int,
+    graded: bool = False,
 ) -> Float[Values, " nodes"]:
-    """Sorted nodes [km/s] within `speeds`: `count` by density, and one on each kink."""
+    """Sorted nodes [km/s] within `speeds`: `count` by density, and one on each kink.
+
+    `graded` ones suit a spline: they resolve every event alike, and their spacing changes gently.
+    """
     xp, (v_min, v_max) = namespace(starts, speeds), speeds
     earliest = jax.tree.map(lambda x: x[xp.argmin(starts.visible)], starts)
     first = xp.maximum(xp.maximum(v_min, SLOWEST_NODE), earliest.visible * (1 + 1e-8))
@@ -118,7 +124,7 @@ def place_nodes(
     for nuclei, scales in elements:
         process = process_for(wimp.interaction, wimp, nuclei)
         if scales.smearing is not None:
-            measures.append(_measure(scales, process))
+            measures.append(_measure(scales, process, graded))
 
     # Nodes are quantiles of a distribution, whose cumulative `share` is nearly linear between `v`.
     threshold = starts.threshold[:, None]
@@ -153,6 +159,8 @@ def place_nodes(
         near = excess(xp.log(xp.clip(v, beside[0], beside[-1]) - first))
         share += _CUT_SHARE * (is_cut & (v_min < earliest.visible)) * (even + near - share)
     v = xp.interp(np.arange(count) / (count - 1), share, v)
+    for _ in range(_GRADINGS * graded):
+        v = xp.concatenate([v[:1], (v[:-2] + 2 * v[1:-1] + v[2:]) / 4, v[-1:]])
     return within(v[1:-1], *kinks)
 
 
@@ -175,7 +183,7 @@ class _Measure(NamedTuple):
         return xp.stack(passed).sum(axis=0).mean(axis=0)
 
 
-def _measure(scales: Scales, process: Process) -> _Measure:
+def _measure(scales: Scales, process: Process, graded: bool) -> _Measure:
     assert scales.smearing is not None
     xp, ends = namespace(scales, process), slice(None, None, len(scales.sigma.x) - 1)
     centre, slope = process.above_threshold(xp.append(scales.sigma.x[ends], scales.energy)[None])
@@ -186,6 +194,9 @@ def _measure(scales: Scales, process: Process) -> _Measure:
         low = xp.maximum(at - before * step, 0.0)
         return each(cover, low, at + after * step, safe_divide(density, step))
 
-    events = round_marks(slice(2, None), _BEFORE, _AFTER, scales.smearing[1][None])
+    before, density = (
+        (_AFTER, 1.0 * (scales.smearing[1] > 0)) if graded else (_BEFORE, scales.smearing[1])
+    )
+    events = round_marks(slice(2, None), before, _AFTER, density[None])
     tails = round_marks(slice(2), TAIL_CUT, 1.0, _TAIL_DENSITY)
     return _Measure(process.threshold_squared(), (events, tails))

@@ -116,6 +116,7 @@ class GalacticShells(Basis):
         starts: Onsets,
         speeds: Range,
         count: int,
+        graded: bool,
     ) -> Speeds:
         """Nearly even, as a shell smooths each feature of the response over hundreds of km/s.
 

@@ -34,8 +34,9 @@ class StepBasis(Basis):
         starts: Onsets,
         speeds: Range,
         count: int,
+        graded: bool,
     ) -> Speeds:
-        return place_nodes(features, wimp, starts, speeds, count)
+        return place_nodes(features, wimp, starts, speeds, count, graded)
 
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         return steps

@@ -104,8 +104,13 @@ def duals_of(problem: Problem, pin: Pin | None, active: ActiveSet) -> tuple[Dual
 
 def certify(columns: Priced, pin: Pin | None, active: ActiveSet) -> Certificate:
     """The certificate of `active` among these `columns`."""
-    rows, (duals, slack) = columns.problem.rows.in_lanes(), duals_of(columns.problem, pin, active)
-    excess, best, noise, estimate = columns.price(duals)
+    duals, slack = duals_of(columns.problem, pin, active)
+    return certificate_of(columns.problem, duals, slack, columns.price(duals))
+
+
+def certificate_of(problem: Problem, duals: Duals, slack: Array, offer: Offer) -> Certificate:
+    """The certificate that an `offer` gives for a solution with these `duals` and this `slack`."""
+    rows, pin, (excess, best, noise, estimate) = problem.rows.in_lanes(), duals.pin, offer
     dual, shrink = duals.dual, excess / (1 + excess)
     # L/2 less its lower bound. Large terms are cancelled analytically, to avoid rounding errors.
     terms = rows.events * jnp.log1p(excess) - shrink * dual * rows.offset

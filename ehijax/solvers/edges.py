@@ -23,8 +23,8 @@ from ehijax.solvers.problem import Problem
 
 #: An edge is at zero if no column could give more events than this at the value reached.
 _NO_EVENTS = 1e-15
-#: The most that a step may change ln x, and the most that the last one may change the edge by.
-_LONGEST_STEP, _LAST_STEP = 2.0, 0.1
+#: The most that the last step may change the edge by.
+_LAST_STEP = 0.1
 #: A step across more of the bracket than this becomes a bisection, as Newton's method could cycle.
 _WIDEST = 0.75
 #: Below this share of the level, ΔL counts as flat.
@@ -199,7 +199,7 @@ def search(
         high = jnp.where(sure, state.log_x, state.bracket[1])
         # Beside a step of the best fit ΔL is flat, and no power law. Take the longest step.
         step = jnp.where(rise < _FLAT * level, jnp.inf, -miss / jnp.maximum(power, 1e-9))
-        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        step = jnp.clip(step, -columns.longest_step, columns.longest_step)
         log_x = jnp.minimum(state.log_x + step, farthest)
         safe = (low < log_x) & (log_x < high) & (jnp.abs(step) < _WIDEST * (high - low))
         log_x = jnp.where(safe, log_x, (low + high) / 2)

@@ -8,7 +8,7 @@ replaces the non-negative least squares, and the step's length has a closed form
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,38 @@ from ehijax.solvers.pins import Aim, Pin
 
 #: A full active set can take in no column, so each of its iterations counts as so many.
 _FULL = 10
+
+
+class Stepper(Protocol):
+    """What improves an active set, with all that it remembers between iterations, as a pytree."""
+
+    def step(
+        self, columns: Any, pin: Pin | None, active: ActiveSet, in_use: Bool[Array, "slots lanes"]
+    ) -> tuple[Self, ActiveSet, Bool[Array, " lanes"], Certificate]:
+        """Itself and the active set after one step, whether that was blocked, and a certificate."""
+
+    def renewed(self, solved: Bool[Array, " lanes"]) -> Self:
+        """For the next value of the pin, in the lanes that have `solved` one."""
+
+
+class Solvable(Priced, Protocol):
+    """Columns that also say how to step."""
+
+    def stepper(self, start: ActiveSet) -> Stepper: ...
+
+
+class OnWeights(NamedTuple):
+    """The usual `Stepper`: Newton's method on the weights alone, which remembers nothing."""
+
+    def step(
+        self, columns: Priced, pin: Pin | None, active: ActiveSet, in_use: Array
+    ) -> tuple[Self, ActiveSet, Array, Certificate]:
+        weight, blocked = newton.step(columns.problem, pin, active, in_use)
+        active = active._replace(weight=weight)
+        return self, active, blocked, certify(columns, pin, active)
+
+    def renewed(self, solved: Array) -> Self:
+        return self
 
 
 class Next(NamedTuple):
@@ -38,7 +70,7 @@ Route = Callable[[Next, Bool[Array, " lanes"], ActiveSet, Certificate], Next]
 
 
 def solve(
-    columns: Priced, pin: Pin | None, start: ActiveSet, tolerance: Float[Array, " lanes"] | float
+    columns: Solvable, pin: Pin | None, start: ActiveSet, tolerance: Float[Array, " lanes"] | float
 ) -> tuple[ActiveSet, Certificate]:
     """Iterate from a `start` that meets the pin until the gap is within `tolerance`.
 
@@ -50,7 +82,7 @@ def solve(
 
 
 def follow(
-    columns: Priced, pin: Pin, start: ActiveSet, task: Next, route: Route
+    columns: Solvable, pin: Pin, start: ActiveSet, task: Next, route: Route
 ) -> tuple[ActiveSet, Certificate, Next]:
     """Solve each lane for one value of its pin after another, as `route` gives them.
 
@@ -67,10 +99,11 @@ class _State(NamedTuple):
     iterations: Array
     task: Next
     aim: Aim | None
+    stepper: Stepper
 
 
 def _iterate(
-    columns: Priced, pin: Pin | None, start: ActiveSet, task: Next, route: Route | None
+    columns: Solvable, pin: Pin | None, start: ActiveSet, task: Next, route: Route | None
 ) -> tuple[ActiveSet, Certificate, Next]:
     columns, pin, start, task = lax.stop_gradient((columns, pin, start, task))
     limit = 400 + 20 * len(start.weight)
@@ -78,8 +111,7 @@ def _iterate(
     def iterate(state: _State) -> _State:
         task, (active, in_use) = state.task, _entered(state)
         here = pin._replace(aim=state.aim) if pin and state.aim else None
-        weight, blocked = newton.step(columns.problem, here, active, in_use)
-        found = certify(columns, here, active := active._replace(weight=weight))
+        stepper, active, blocked, found = state.stepper.step(columns, here, active, in_use)
         open_ = (found.gap > task.tolerance + found.noise) & (state.iterations < limit)
         solved = ~open_ & ~task.done
         if route is None or pin is None:
@@ -90,12 +122,14 @@ def _iterate(
             active = lanes.choose(solved & ~task.done, here.met_by(active), active)
         spent = state.iterations + jnp.where(jnp.all(active.weight > 0, axis=0), _FULL, 1)
         spent = jnp.where(solved, 0, spent)
-        return _State(active, found, blocked | solved, spent, task, here and here.aim)
+        aim, stepper = here and here.aim, stepper.renewed(solved)
+        return _State(active, found, blocked | solved, spent, task, aim, stepper)
 
     # A start is taken as blocked, so its first step needs no pass over the columns.
     zeros = jnp.zeros_like(task.value)
     unknown = Certificate(zeros, zeros, zeros, zeros, jax.tree.map(lambda x: x[:1], start.held))
-    state = _State(start, unknown, zeros == 0, zeros.astype(int), task, pin and pin.aim)
+    aim, stepper = pin and pin.aim, columns.stepper(start)
+    state = _State(start, unknown, zeros == 0, zeros.astype(int), task, aim, stepper)
     state = lax.while_loop(lambda state: ~state.task.done.all(), iterate, state)
     return state.active, state.certificate, state.task
 

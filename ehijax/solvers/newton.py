@@ -15,9 +15,16 @@ _DEEPEST_FALL = 1e-6
 
 
 def step(
-    problem: Problem, pin: Pin | None, active: ActiveSet, in_use: Bool[Array, "slots lanes"]
+    problem: Problem,
+    pin: Pin | None,
+    active: ActiveSet,
+    in_use: Bool[Array, "slots lanes"],
+    stiffness: Float[Array, "slots lanes"] | None = None,
 ) -> tuple[Float[Array, "slots lanes"], Bool[Array, " lanes"]]:
-    """The next weights, and whether the step was *blocked* by a zero weight or an inequality."""
+    """The next weights, and whether the step was *blocked* by a zero weight or an inequality.
+
+    A slot with a `stiffness` has that much more curvature, and its weight may have either sign.
+    """
     rows, (held, weight) = problem.rows.in_lanes(), active
     gamma = active.expectation(rows)
     dual, curvature = rows.derivatives(gamma)
@@ -37,6 +44,9 @@ def step(
     # its null direction, which the ratio test below turns into a pivot of the simplex method.
     smallest = _RIDGE * scale / (1 + lanes.total(weight * held.cost))
     ridge = _RIDGE * lanes.inner(response**2, curvature) + smallest**2
+    bounded = in_use
+    if stiffness is not None:
+        ridge, bounded = ridge + stiffness, in_use & (stiffness == 0)
     size = jnp.max(jnp.where(free, lax.broadcasted_iota(jnp.int64, free.shape, 0) + 1, 0))
     move = lanes.solve_normal(response, curvature, jnp.where(free, ridge, 1.0), descent, size)
     change = lanes.combine(move, response)
@@ -46,12 +56,12 @@ def step(
     # This length minimises an upper bound on the objective, so no line search is needed.
     fall = jnp.max(jnp.where(rows.events > 0, -change / gamma, 0.0), axis=0, initial=0.0)
     length = 1 / (1 + fall / (1 - _DEEPEST_FALL))
-    reach = jnp.where(in_use & (move < 0), -weight / move, jnp.inf)
+    reach = jnp.where(bounded & (move < 0), -weight / move, jnp.inf)
     longest = reach.min(axis=0)
     if rows.inequality is not None:
         nearing = rows.inequality & ~rows.touches(gamma) & (change > 0)
         longest = jnp.minimum(longest, jnp.where(nearing, -gamma / change, jnp.inf).min(axis=0))
     length = jnp.minimum(length, longest)
     after = weight + length * move
-    after = jnp.where((reach <= length) | (after < 0), 0.0, after)
+    after = jnp.where(bounded & ((reach <= length) | (after < 0)), 0.0, after)
     return jnp.where(in_use, after, weight), longest <= length

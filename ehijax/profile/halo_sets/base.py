@@ -29,6 +29,7 @@ from ehijax.solvers.batches import Solver, TableOptimum, Unlimited, table_optimu
 from ehijax.solvers.ensemble import Draws, Pins, SetEdges
 from ehijax.solvers.line import backgrounds_at
 from ehijax.solvers.pins import PinKind
+from ehijax.solvers.places import position_at
 from ehijax.solvers.problem import Columns, expectation, objective
 
 
@@ -93,9 +94,9 @@ class HaloSet(Pytree, abc.ABC):
     def halos_of(self, table: Table, solution: Solution, pins: PinKind) -> Halos:
         """The halos of a `solution` with these `pins`. Its lanes come first."""
         last, own = len(table.problem.columns.cost) - 1, constant(pins.own)
-        index, weight = indices_of(table, solution)
+        index, weight = (x.T for x in constant(table.columns).places(_transposed(solution)))
         xp, is_signal = namespace(table, index, own), index >= table.backgrounds
-        position = xp.asarray(constant(table.problem.columns.position))[xp.minimum(index, last)]
+        position = position_at(constant(table.problem.columns.position), xp.minimum(index, last))
         if own is not None:
             position = xp.where(index > last, own.position[:, None], position)
         is_background = index[..., None] == np.arange(table.backgrounds)[None, None]
@@ -148,8 +149,12 @@ def halo_set(family: object, speeds: Float[Values, " speeds"]) -> HaloSet:
 
 def indices_of(table: Table, solution: Solution) -> tuple[Int[Values, "lanes n"], Values]:
     """A `solution` whose lanes come first, as indices into the `table` and their weights."""
-    index, weight = constant(table.columns).on_table(jax.tree.map(lambda x: x.T, solution))
+    index, weight = constant(table.columns).on_table(_transposed(solution))
     return index.T, weight.T
+
+
+def _transposed(solution: Solution) -> Solution:
+    return jax.tree.map(lambda x: x.T, solution)
 
 
 def background_fit(setup: Setup) -> tuple[Float[Values, " backgrounds"], Scalar]:

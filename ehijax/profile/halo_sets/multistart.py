@@ -14,7 +14,7 @@ from ehijax.likelihood import terms
 from ehijax.likelihood.model import Likelihood, require_likelihood
 from ehijax.likelihood.table import Table
 from ehijax.profile.answers import Halos, Optimum
-from ehijax.profile.halo_sets.any_halo import AnyHalo
+from ehijax.profile.halo_sets.any_halo import AnyHaloOnNodes
 from ehijax.profile.halo_sets.base import optimum_at
 from ehijax.solvers.batches import Solver, table_optimum
 from ehijax.solvers.polish import merged, nudged
@@ -57,7 +57,7 @@ def multistart_settings(
     )
 
 
-class Multistart(AnyHalo):
+class Multistart(AnyHaloOnNodes):
     """Pinned fits by descent. The best fit is the exchange method's, unless this one `fits` too."""
 
     #: Neither more slots nor more nodes would help a descent.

@@ -1,7 +1,7 @@
 """What the solvers need to know of a set of columns."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ehijax.runtime.devices import Batch
 from ehijax.solvers import lanes
 from ehijax.solvers.active_set import ActiveSet, Held, Label, Solution
 from ehijax.solvers.certificate import Duals, Offer, certify
+from ehijax.solvers.exchange import OnWeights, Stepper
 from ehijax.solvers.pins import Aim, Pin, PinKind
 from ehijax.solvers.problem import REGULARISER, Problem
 
@@ -37,6 +38,9 @@ class ColumnSet(Pytree, abc.ABC):
 
     A set may be too large to list, since a solver asks only for the column that would help most.
     """
+
+    #: The most that one step of an edge's search may change the logarithm of its distance.
+    longest_step: ClassVar[float] = 2.0
 
     problem: Problem
 
@@ -71,6 +75,14 @@ class ColumnSet(Pytree, abc.ABC):
     @abc.abstractmethod
     def error(self, pin: Pin | None, optimum: ActiveSet) -> Float[Array, " lanes"]:
         """An estimate of how much lower than at this `optimum` a finer table would take L."""
+
+    def places(self, solution: Solution) -> tuple[Float[Values, "n lanes"], Values]:
+        """As `on_table`, but with fractional indices for any columns between the nodes."""
+        return self.on_table(solution)
+
+    def stepper(self, start: ActiveSet) -> Stepper:
+        """What improves an active set of these columns."""
+        return OnWeights()
 
     def refine(self, pin: Pin | None, optimum: ActiveSet, tolerance: Array | float) -> Minimum:
         """The minimum at an `optimum`. A set may improve on it between the table's nodes."""

@@ -122,7 +122,8 @@ class Mixtures(ColumnSet):
     ) -> Float[Values, "2 lanes"]:
         # Measured from the far end of the table's own range, each ratio is positive.
         ends = super().ratio_range(x, y)
-        low, high = namespace(ends).where(abs(ends) < np.inf, ends, 0.0)[..., None]
+        xp = namespace(ends)
+        low, high = xp.where(xp.isfinite(ends), ends, 0.0)[..., None]
         weights = to_host(_highest_ratios(self, (high * y - x, x - low * y), y))
         sums = ((weights * z[None]).sum(axis=2).T for z in (x, y))
         return super().ratio_range(*sums)
@@ -146,7 +147,7 @@ class Mixtures(ColumnSet):
 
 @program
 def _highest_ratios(
-    columns: Mixtures, tops: tuple[Array, ...], bottom: Array
+    columns: Mixtures, tops: tuple[Array, ...], bottom: Values
 ) -> Float[Array, "tops lanes columns"]:
     """For each of the `tops`, the weights of the member with the largest ratio to the `bottom`."""
     members = columns.members

@@ -60,7 +60,7 @@ class Nodes(ColumnSet):
         return column >= self.problem.nuisances
 
     def error(self, pin: Pin | None, optimum: ActiveSet) -> Float[Array, " lanes"]:
-        return refinement.table_error(self.problem, pin, optimum)
+        return lanes.total(refinement.dips(self.problem, pin, optimum))
 
     def refine(self, pin: Pin | None, optimum: ActiveSet, tolerance: Array | float) -> Minimum:
         return refinement.refine(self.problem, pin, optimum, tolerance)

@@ -79,11 +79,11 @@ def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, jax.jvp(at_optimum, (problem, pin), tangents[1:3])[1]
 
 
-def table_error(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> Float[Array, " lanes"]:
-    """An estimate of how much lower than at the table's `optimum` L gets between the nodes."""
+def dips(problem: Problem, pin: Pin | None, optimum: ActiveSet) -> Float[Array, "slots lanes"]:
+    """An estimate of what L gains if each slot of the table's `optimum` leaves its node."""
     near = stencil_at(problem, pin, _nearest_nodes(problem, pin, optimum), 2)
     duals, _ = duals_of(problem, pin, optimum)
-    return lanes.total(2 * optimum.weight * dip_beside(problem, optimum, near, duals))
+    return 2 * optimum.weight * dip_beside(problem, optimum, near, duals)
 
 
 class _Nearby(NamedTuple):
@@ -95,6 +95,9 @@ class _Nearby(NamedTuple):
     node: Int[Array, "slots lanes"]
     smooth: Bool[Array, "slots lanes"]
     trials: Trials | None = None
+
+    def stepper(self, start: ActiveSet) -> exchange.Stepper:
+        return exchange.OnWeights()
 
     def price(self, duals: Duals) -> Offer:
         problem, optimum, near, node, smooth, trials = self

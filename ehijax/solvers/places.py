@@ -1,5 +1,7 @@
 """Positions between the nodes of a table. A *place* is a fractional index of a node."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -8,8 +10,18 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
 from ehijax.core.numerics import safe_divide
 
-#: Nodes come in close pairs at a kink, so spacings in this ratio mark one.
-UNEVEN = 1e-3
+#: Nodes come in pairs at a kink, which are closer than this share of their position.
+_PAIR = 2e-8
+#: Neighbouring spacings in this ratio are no better for interpolation.
+_UNEVEN = 1e-3
+
+
+def is_regular(spacing: Values, beside: Values, position: Values) -> Any:
+    """Whether one may interpolate across a cell of this `spacing`, given the widest `beside` it.
+
+    A fine table crowds round a kink, so that the ratio of the two alone would not show the pair.
+    """
+    return (position > 0) & (spacing > _PAIR * position) & (spacing > _UNEVEN * beside)
 
 
 def position_at(position: Float[Values, " columns"], place: Values) -> Values:

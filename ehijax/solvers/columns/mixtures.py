@@ -18,7 +18,7 @@ from ehijax.solvers.certificate import Duals, Offer, duals_of
 from ehijax.solvers.columns.base import ColumnSet
 from ehijax.solvers.columns.oracle import Member, Members, PerShare
 from ehijax.solvers.pins import Pin, PinKind, SharePin
-from ehijax.solvers.places import UNEVEN
+from ehijax.solvers.places import is_regular
 from ehijax.solvers.problem import NUISANCE
 
 
@@ -108,8 +108,9 @@ class Mixtures(ColumnSet):
         spacing, weight = jnp.diff(table.position)[:, None], self.on_table(optimum.solution)[1]
         before, after = spacing[:-1], spacing[1:]
         sag = safe_divide(after * q[:-2] + before * q[2:], before + after) - q[1:-1]
-        is_even = jnp.minimum(before, after) > UNEVEN * (before + after)
-        is_smooth = (table.position[:-2, None] > 0) & is_even
+        is_smooth = is_regular(
+            jnp.minimum(before, after), before + after, table.position[:-2, None]
+        )
         return jnp.abs(lanes.total(jnp.where(is_smooth, weight[1:-1] * sag, 0.0))) / 2
 
     def minimum(self, pin: Pin | None, optimum: ActiveSet, slope: Array) -> Float[Array, " lanes"]:

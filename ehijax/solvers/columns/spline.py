@@ -16,7 +16,7 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
 from ehijax.core.numerics import safe_divide
 from ehijax.solvers import lanes
-from ehijax.solvers.places import UNEVEN
+from ehijax.solvers.places import is_regular
 from ehijax.solvers.problem import Columns, Problem
 
 _NODES, _FEWEST = 6, 4
@@ -29,7 +29,7 @@ def smooth_runs(table: Columns) -> Int[Values, "2 columns"]:
     xp, cost = namespace(table), table.cost
     spacing = xp.diff(table.position)
     beside = xp.maximum(xp.append(spacing[1:], 0.0), xp.append(0.0, spacing[:-1]))
-    smooth = (table.position[:-1] > 0) & (spacing > UNEVEN * beside)
+    smooth = is_regular(spacing, beside, table.position[:-1])
     run = xp.append(0, xp.cumsum(~(smooth & (cost[1:] < _STEEPEST * cost[:-1]))))
     ends = xp.stack([xp.searchsorted(run, run), xp.searchsorted(run, run, side="right") - 1])
     return xp.where(ends[1:] - ends[:1] + 1 < _FEWEST, np.arange(len(cost))[None], ends).astype(int)

@@ -19,7 +19,7 @@ from ehijax.solvers import lanes
 from ehijax.solvers.active_set import ActiveSet, Held
 from ehijax.solvers.certificate import Duals
 from ehijax.solvers.pins import Pin, pin_kind
-from ehijax.solvers.places import UNEVEN
+from ehijax.solvers.places import is_regular
 from ehijax.solvers.problem import Columns, Problem
 
 
@@ -183,11 +183,8 @@ def is_smooth(near: Stencil, curvature: Array | None) -> Array:
     def within(y: Array, scale: Array) -> Array:
         return jnp.maximum(jnp.abs(y[0] - y[1]), jnp.abs(y[2] - y[1])) < scale
 
-    regular = (
-        (near.centre + near.distance[0] > 0)
-        & (spacing.min(axis=0) > UNEVEN * spacing.max(axis=0))
-        & within(cost[1:4], cost[2] / 2)
-    )
+    regular = is_regular(spacing.min(axis=0), spacing.max(axis=0), near.centre + near.distance[0])
+    regular &= within(cost[1:4], cost[2] / 2)
     if curvature is None:
         return regular
     return regular & within(curvature, jnp.maximum(curvature[1], 0.0))

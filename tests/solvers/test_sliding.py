@@ -1,4 +1,4 @@
-"""Fits to many events, against exact columns and against a fine table."""
+"""Steps that slide on the table's spline, against exact columns and against a fine table."""
 
 import functools
 
@@ -8,8 +8,12 @@ import pytest
 from support import approx, compilations, small_detector, wimp
 
 import ehijax as ehi
+from ehijax.core.pytree import altered
 from ehijax.likelihood import compression
-from ehijax.likelihood.model import setup_of
+from ehijax.likelihood.model import setup_of, table_of, with_setup
+from ehijax.solvers.columns.spline import Spline, smooth_runs
+from ehijax.solvers.places import position_at
+from ehijax.solvers.problem import Columns
 
 V = np.array([420.0, 520.0, 640.0])
 
@@ -22,12 +26,31 @@ def many(count=120, sigma=0.4):
     return small_detector(events=events.tolist(), background=background, resolution=resolution)
 
 
+def on_nodes(lik):
+    return with_setup(lik, altered(setup_of(lik), slides=False))
+
+
+def test_the_spline_has_the_values_and_derivatives_of_a_function_with_a_kink():
+    x = np.sort(np.append(np.linspace(1, 3, 60) ** 1.2, [2.0, 2 + 1e-8]))
+    exact = np.vectorize(lambda x: np.exp(x) + abs(x - 2))
+    table = Columns(x, exact(x), exact(x)[:, None])
+    place = np.linspace(0.3, len(x) - 1.2, 41)
+    place = place[np.diff(x)[place.astype(int)] > 1e-6][:, None]
+    spline = Spline.at(table, smooth_runs(table), place)
+    value, slope, bend = (spline.of_each(w, table.cost[:, None]) for w in spline.weights())
+    at = position_at(x, place)
+    assert value == approx(exact(at), rel=1e-8)
+    assert slope / spline.spacing == approx(np.exp(at) + np.sign(at - 2), rel=1e-6)
+    assert bend / spline.spacing**2 == approx(np.exp(at), rel=1e-4)
+
+
 @pytest.mark.parametrize(
     "particle", [(12.0,), pytest.param((40.0, 25.0), marks=pytest.mark.slow), (5.0, -30.0)]
 )
 def test_a_band_agrees_with_that_on_a_fine_table(particle):
     lik = ehi.Likelihood(many(), wimp(*particle))
-    fine = ehi.Likelihood(many(), wimp(*particle), nodes=8000)
+    fine = on_nodes(ehi.Likelihood(many(), wimp(*particle), nodes=8000))
+    assert setup_of(lik).slides
     found, wanted = ehi.confidence_band(lik, V), ehi.confidence_band(fine, V)
     assert found.certified
     assert found.fit.neg2_log_l == approx(wanted.fit.neg2_log_l, abs=1e-4)
@@ -39,7 +62,7 @@ def test_a_band_agrees_with_that_on_a_fine_table(particle):
 @pytest.mark.slow
 def test_a_scan_and_a_prediction_agree_with_those_on_a_fine_table():
     lik = ehi.Likelihood(many(), wimp(12.0))
-    fine = ehi.Likelihood(many(), wimp(12.0), nodes=8000)
+    fine = on_nodes(ehi.Likelihood(many(), wimp(12.0), nodes=8000))
     heights = ehi.best_fit(lik).eta_at(520.0) * np.geomspace(1e-3, 30, 9)
     found, wanted = (ehi.profile_scan(x, V, heights) for x in (lik, fine))
     assert found.certified
@@ -52,7 +75,7 @@ def test_a_scan_and_a_prediction_agree_with_those_on_a_fine_table():
 
 
 @pytest.mark.slow
-def test_derivatives_with_many_events():
+def test_derivatives_with_sliding_steps():
     def results(mass):
         band = ehi.confidence_band(ehi.Likelihood(many(), wimp(mass)), V[:1], 2.7)
         return jax.numpy.log(jax.numpy.append(band.lower, band.upper))
@@ -88,9 +111,13 @@ def test_a_step_on_a_cut_of_the_true_efficiency_can_leave_it(count, start):
 
 @pytest.mark.slow
 def test_more_nodes_never_make_a_fit_worse():
-    events = np.sort(np.random.default_rng(1).gamma(4.0, 6.0, 110) % 60 + 8)
-    keys = {"target": "Xe", "window": [5, 70], "resolution": {"kind": "gaussian", "sigma": 1.5}}
-    xenon = small_detector(events=events, background={"spectrum": [[5, 0.1], [70, 0.1]]}, **keys)
+    """A fine table crowds round each isotope's threshold, and no polynomial may cross one."""
+    events = np.round(np.random.default_rng(1).uniform(8, 49, 110), 1)
+    keys = {"target": "Xe", "window": [3, 50], "resolution": {"kind": "gaussian", "sigma": 3.0}}
+    xenon = small_detector(events=events, background={"spectrum": [[3, 0.02], [50, 0.02]]}, **keys)
+    table = table_of(ehi.Likelihood(xenon, wimp(200.0, 80.0), nodes=2000))
+    first, last = table.problem.columns.position[table.columns.runs][..., None]
+    assert not np.any((first < table.onsets.threshold) & (table.onsets.threshold < last))
     usual, finer = (
         ehi.confidence_band(ehi.Likelihood(xenon, wimp(200.0, 80.0), nodes=x), [450.0, 520.0])
         for x in (None, 2000)

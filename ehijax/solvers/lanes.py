@@ -58,7 +58,7 @@ def peak(x: Float[Values, "n lanes"]) -> tuple[Float[Array, " lanes"], Int[Array
     return lax.bitcast_convert_type(top & ~mask, jnp.float64), top & mask
 
 
-def at(index: Int[Array, " lanes"], length: int) -> Bool[Array, "length lanes"]:
+def at(index: Int[Array, "*lanes"], length: int) -> Bool[Array, "length *lanes"]:
     """A mask that is true at each lane's `index`."""
     return lax.broadcasted_iota(index.dtype, (length, *index.shape), 0) == index[None]
 
@@ -67,6 +67,14 @@ def first(mask: Bool[Array, "n lanes"]) -> Bool[Array, "n lanes"]:
     """`mask` with only the first true entry of each lane kept."""
     place = lax.broadcasted_iota(jnp.int64, mask.shape, 0)
     return at(jnp.min(jnp.where(mask, place, len(mask)), axis=0), len(mask))
+
+
+def lowest(x: Float[Array, "n *rest"]) -> Bool[Array, "n *rest"]:
+    """A mask of the first minimum along the first axis.
+
+    A test for equality with the minimum can miss it, as XLA may compute `x` twice.
+    """
+    return at(jnp.argmin(x, axis=0), len(x))
 
 
 def choose(mask: Bool[Array, "*n lanes"], a: T, b: T) -> T:

@@ -10,6 +10,7 @@ from ehijax.solvers import exchange, lanes
 from ehijax.solvers.batches import Unlimited, table_optimum
 from ehijax.solvers.certificate import certify
 from ehijax.solvers.columns.nodes import Nodes
+from ehijax.solvers.columns.oracle import Members
 from ehijax.solvers.pins import FormulaPin, ProductPin, StepPin
 from ehijax.solvers.problem import NUISANCE, REGULARISER, Columns, Problem, Rows
 from ehijax.solvers.search.descent import settle
@@ -133,6 +134,13 @@ def test_the_packed_maximum_finds_the_largest_entry_over_any_range_of_sizes():
     top, index = jax.jit(lanes.peak)(x)
     np.testing.assert_allclose(top, np.maximum(x.max(axis=0), 0), rtol=1e-10)
     np.testing.assert_array_equal(index[1:], x.argmax(axis=0)[1:])
+
+
+def test_a_member_shares_its_spare_density_evenly_among_ties():
+    room, unit = np.array([[0.1, 0.2, 0.3, 0.1, 0.5]]), np.ones(5)
+    members = Members(0 * room, room, np.array([0.5]), np.zeros(()), np.ones(1), unit, room)
+    share = members.highest(jnp.array([1.0, 3.0, 1.0, 2.0, -1.0]).reshape(1, 5, 1))
+    np.testing.assert_allclose(share.ravel(), [0.05, 0.2, 0.15, 0.1, 0.0], atol=1e-15)
 
 
 def smooth_problem(v, shift):

@@ -88,10 +88,17 @@ class Members(NamedTuple):
 
 
 def _filled(value: Float[Array, " columns"], room: Array, spare: Array) -> Array:
-    """The `spare` share, put into the `room` with the highest `value`. Ties fill evenly."""
-    ordered, sizes = lax.sort((-value, lax.stop_gradient(room)), num_keys=1)
-    last = -ordered[jnp.minimum(jnp.sum(jnp.cumsum(sizes) < spare), len(room) - 1)]
-    full, tied = room * (value > last), room * (value == last)
+    """The `spare` share, put into the `room` with the highest `value`. Ties fill evenly.
+
+    Only the sorted values are compared. XLA may compute `value` twice and round it differently, so
+    that a tie with it would hold in one place and not in another.
+    """
+    ordered, order = lax.sort((-value, jnp.arange(len(value), dtype=jnp.int32)), num_keys=1)
+    sizes = lax.stop_gradient(room)[order]
+    last = ordered[jnp.minimum(jnp.sum(jnp.cumsum(sizes) < spare), len(room) - 1)]
+    rank = (ordered > last) * 1.0 - (ordered < last)
+    rank = jnp.zeros_like(rank).at[order].set(rank, unique_indices=True, mode="promise_in_bounds")
+    full, tied = room * (rank < 0), room * (rank == 0)
     part = safe_divide(spare - full.sum(), tied.sum())
     # The clip only guards against rounding, so the derivative passes it.
     return full + tied * (part + lax.stop_gradient(jnp.clip(part, 0.0, 1.0) - part))

@@ -108,7 +108,7 @@ class _Nearby(NamedTuple):
             a = near.pinned(pin, share, shift)
         else:
             q = trials.reduced(duals, near.cost - gain)
-            lowest = lanes.first(q == q.min(axis=0))
+            lowest = lanes.lowest(q)
             shift, share, a = (jnp.sum(jnp.where(lowest, x, 0.0), axis=-3) for x in trials)
         excess = duals.excess(lanes.total(share * near.cost), lanes.total(share * gain), a)
         if kind.own is not None:  # where a jumps, the pin's own exact column serves
@@ -188,7 +188,7 @@ def _next_terms(
 def _nearest_kink(kind: FormulaPin, near: Stencil) -> Float[Array, "slots lanes"]:
     """The signed distance from each slot's node to the nearest kink."""
     kinks = kind.kinks()[:, None] - near.centre[None]
-    return lanes.total(lanes.first(abs(kinks) == abs(kinks).min(axis=0)) * kinks)
+    return lanes.total(lanes.lowest(abs(kinks)) * kinks)
 
 
 def _close_in(
@@ -208,7 +208,7 @@ def _close_in(
         active, certificate = exchange.solve(nearby._replace(trials=trials), pin, active, _TRIED)
         duals = duals_of(problem, pin, active)[0]
         q = trials.reduced(duals, near.cost - near.gain(duals))
-        best = lanes.total(lanes.first(q == q.min(axis=0)) * root)
+        best = lanes.total(lanes.lowest(q) * root)
         closer = active, best - _CLOSER * step, 2 * _CLOSER * step / _TRIALS
         return closer, (certificate, 2 * optimum.weight * trials.dip(q))
 

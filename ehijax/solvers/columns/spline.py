@@ -89,8 +89,8 @@ class Spline(NamedTuple):
     def coarser(self) -> "Spline":
         """These polynomials without their farthest node."""
         far = jnp.nan_to_num(jnp.abs(self.distance))
-        dropped = lanes.first(lax.collapse((far == far.max(axis=0)) & (far > 0), 1, 3))
-        return self._replace(distance=jnp.where(dropped.reshape(far.shape), jnp.nan, self.distance))
+        dropped = lanes.lowest(-far) & (far > 0)
+        return self._replace(distance=jnp.where(dropped, jnp.nan, self.distance))
 
     def of_each(self, weight: Array, values: Float[Values, "columns #lanes"]) -> Array:
         """The `values` at the nodes, summed with one of the `weights`."""

@@ -18,7 +18,7 @@ from ehijax.core.pytree import constant, is_traced
 from ehijax.core.sizes import padded
 from ehijax.errors import InputError
 from ehijax.likelihood.setup import Setup
-from ehijax.likelihood.table import Table, laid_out, table_on
+from ehijax.likelihood.table import Table, laid_out, moving_with, table_on
 from ehijax.physics.halo_family import Family, HaloFamily
 from ehijax.physics.halos import Halo, StandardHalo, flux
 from ehijax.physics.interactions import Wimp
@@ -32,6 +32,7 @@ from ehijax.solvers.problem import Columns
 _UNSEEN = 1e-9
 #: Up to so many speeds are made edges of cells. The columns are padded to a multiple of `_CLASS`.
 _MOST_EDGES, _CLASS = 500, 256
+_LEAST_DEVIATION = 1e-8
 _ANY_WIMP = Wimp(1.0)
 
 Speeds = Float[Values, " nodes"]
@@ -67,7 +68,9 @@ def family_table(
         edges[: len(edges) * (len(edges) <= _MOST_EDGES)],
         len(setup.background.columns.cost),
     )
-    parts: list[Any] = [own, xp.linspace(SLOWEST_NODE, own[-1], setup.nodes // 2)]
+    # These move with their neighbours, or the table's error would ripple in every derivative.
+    even = moving_with(own, xp.linspace(SLOWEST_NODE, own[-1], setup.nodes // 2))
+    parts: list[Any] = [own, even]
     parts += [_last_position(x, basis) * np.ones(1) for x in family.halos]
     parts += [edges * (1 - 1e-9), edges * (1 + 1e-9)]
     if not basis.modulates:
@@ -83,6 +86,8 @@ def family_table(
 
     shares = xp.stack([_shares(x, v, basis) for x in family.halos] or [np.zeros(len(v))])
     smooth, deviation = (1 - family.substructure) * on_columns(shares), family.deviation
+    if is_traced(deviation):  # without any room, no member would show which way to move
+        deviation += constant(xp.maximum(_LEAST_DEVIATION - deviation, 0.0))
     least = xp.where(deviation < 1, 1 - deviation, 0.0) * smooth
     members = Members(
         least,

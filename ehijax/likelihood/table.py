@@ -130,9 +130,15 @@ def table_on(setup: Setup, wimp: Wimp, v: Speeds, starts: Onsets) -> Table:
 
 def carried(setup: Setup, wimp: Wimp, v: Speeds) -> Speeds:
     """The positions `v`, with the derivatives that the nodes round them have."""
-    nodes = laid_out(setup, wimp, ())[0]
+    return moving_with(laid_out(setup, wimp, ())[0], v)
+
+
+def moving_with(nodes: Speeds, v: Speeds) -> Speeds:
+    """The same for any `nodes`."""
+    if not is_traced(nodes):
+        return v
     moved = position_at(nodes, place_of(*constant((nodes, v))))
-    return with_derivative_of(constant(v), moved) if is_traced(moved) else v
+    return with_derivative_of(constant(v), moved)
 
 
 def _roles(setup: Setup) -> tuple[Values, Values, Values | None]:

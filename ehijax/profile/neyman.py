@@ -87,7 +87,8 @@ class Calibrated(Wrapper):
         found, *others = (self.at_levels(quantity, level) for level in critical)
         ends = np.nan_to_num([x.edge for x in others], posinf=0.0, neginf=0.0)
         accuracy = found.accuracy.joined(Accuracy(gap))
-        return found._replace(spread=np.ptp(ends, axis=0) / 2, accuracy=accuracy)
+        spread = np.where(np.isnan(found.edge), 0.0, np.ptp(ends, axis=0) / 2)
+        return found._replace(spread=spread, accuracy=accuracy)
 
     def tested(
         self, quantity: Quantity, entry: np.ndarray, found: Range
@@ -136,10 +137,10 @@ class Calibrated(Wrapper):
         searches, gap = self._searches(quantity, delta_l, alpha, least)
         found = np.array([x.critical(alpha) if x.tests else delta_l + 0 * alpha for x in searches])
         found, shape = found + least, (2, len(quantity), *alpha.shape)
-        if least > TIE:  # even the best allowed halo may be rejected, and then no halo is left
-            best_p = np.array([x.tests[min(x.tests)] if x.tests else np.nan for x in searches])
-            best_p = np.fmax(*best_p.reshape(2, -1, 1, 1))
-            found = np.where(best_p <= alpha, 0.0, found.reshape(shape))
+        # Even the best allowed halo may be rejected. No halo is left if all its tests say so.
+        best_p = [x.tests[min(x.tests)] for x in searches if x.tests]
+        if least > TIE and best_p:
+            found = np.where(max(best_p) <= alpha, 0.0, found)
         return found.reshape(shape).transpose(2, 0, 3, 1), gap
 
     def _searches(

@@ -44,6 +44,11 @@ def limit_notes(result: Any, edges: Any, halo: str, where: str = "") -> Iterator
             f"nan: no {halo} at {names[empty.any(axis=1)][-1]} or below escapes the limits{where}."
             f" The best allowed {halo} has Delta L = {least[empty].min():.2f}{more}."
         )
+    if result.toys and np.any(least > np.min(result.delta_l)):
+        yield (
+            f"The toys test the best allowed {halo} too, at Delta L = {least.max():.2f}. Where they"
+            " all but reject it, a range is narrow or empty by chance; use more toys."
+        )
     undecided = ~empty & (least > np.asarray(result.delta_l)[:, None])
     if undecided.any() and not result.toys:
         levels = " and ".join(names[undecided.any(axis=1)])

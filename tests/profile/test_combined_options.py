@@ -106,6 +106,10 @@ def test_a_plain_gradient_is_that_of_differences(name):
     assert slope == approx((function(1.01 * x) - function(0.99 * x)) / (0.02 * x), rel=0.02)
 
 
+def test_the_gradient_by_a_deviation_of_zero_is_the_one_sided_one():
+    assert jax.grad(in_family)(0.0) == approx((in_family(2e-4) - in_family(1e-4)) / 1e-4, rel=0.01)
+
+
 def test_a_height_without_a_known_derivative_has_nan_and_not_zero():
     def height(mass):
         return ehi.best_fit(ehi.Likelihood(SCALED, ehi.Wimp(mass))).eta_at(400.0)
@@ -119,6 +123,19 @@ def test_toys_empty_a_band_whose_null_experiment_rejects_every_halo():
     lik = ehi.Likelihood(small_detector(count=30, background=BACKGROUND), WIMP)
     band = ehi.confidence_band(lik, [600.0], cl=0.9, against=NULL, method=RATIO, calibrate=200)
     assert np.isnan([band.lower[0, 0], band.upper[0, 0], band.v_zero[0]]).all()
+
+
+def test_toys_decide_for_all_speeds_together_whether_any_halo_is_left():
+    lik, outcomes = ehi.Likelihood(small_detector(count=9, background=BACKGROUND), WIMP), set()
+    for exposure in (100.0, 130.0, 150.0, 170.0, 300.0):
+        null = dataclasses.replace(NULL, exposure=exposure)
+        options = {"cl": 0.9, "against": null, "method": RATIO, "limit_cl": 0.9, "calibrate": 60}
+        band = ehi.confidence_band(lik, [350.0, 450.0, 550.0, 650.0], **options)
+        (is_empty,) = set(np.isnan([band.lower, band.upper]).flat)
+        found = ehi.predict_events(lik, DATA, **options)
+        assert found.allowed[0] == np.isfinite(found.lower[0])
+        outcomes.add(is_empty)
+    assert outcomes == {True, False}
 
 
 def test_toys_with_a_likelihood_as_the_null_have_the_level_of_chi_squared_for_two_counts():
@@ -150,6 +167,8 @@ def test_a_known_cross_section_is_tested_against_a_limit_and_by_toys():
     limited = ehi.parameter_map(lik, axes, against=null)
     assert limited.delta_l == approx([0, 0, 0, 0, np.inf], abs=1e-3)
     assert limited.free_neg2_log_l - limited.free_neg2_log_l[2] == approx(rise, abs=5e-3)
+    with pytest.raises(ehi.InputError, match="null experiments exclude every point"):
+        ehi.parameter_map(lik, {"cross_section": axes["cross_section"][-1:]}, against=null)
     joint = ehi.parameter_map(lik, axes, against=null, method=RATIO)
     assert joint.delta_l == approx(2 * (mean - 45 + 45 * np.log(45 / mean)), abs=5e-3)
     n = np.arange(200)[:, None]
@@ -182,6 +201,7 @@ def test_an_expected_limit_profiles_the_energy_scale(where):
         for x in (counted, counted.with_energy_scale(0.1, points=7))
     )
     assert free.certified
+    assert "energy scale of small" in repr(free)
     assert free.observed > 1.02 * fixed.observed
     assert free.median == approx(free.observed, rel=0.15)
     assert free.upper[0] / free.lower[0] > 1.01 * fixed.upper[0] / fixed.lower[0]

@@ -145,7 +145,7 @@ class Prediction(Certified, kind="prediction"):
     @property
     def allowed(self) -> Bool[Values, "levels *entries"]:
         """Whether a halo within the level was found that escapes the null experiments."""
-        least = 0.0 if self.least_delta_l is None else self.least_delta_l[None]
+        least = 0.0 if self.least_delta_l is None or self.toys else self.least_delta_l[None]
         return self._shaped((least <= self.delta_l[:, None]) & (self._least == self._least))
 
     @property

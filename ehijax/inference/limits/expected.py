@@ -11,6 +11,7 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
+from ehijax.inference.energy_scale import scale_note
 from ehijax.inference.limits.ratio import Rule
 from ehijax.inference.limits.upper import on_cross_section, on_eta
 from ehijax.inference.varied import Varied
@@ -20,6 +21,7 @@ from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.frozen import thawed
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.limit_methods import RATIOS, limit_method
+from ehijax.profile.scales import scale_parameters
 from ehijax.profile.toys import MAX_TOYS, checked_seed, checked_toys, require_concrete
 from ehijax.response.arguments import frozen_for
 from ehijax.response.basis import Basis
@@ -36,6 +38,10 @@ from ehijax.runtime.runs import Monitor
 _QUANTILES = [statistics.NormalDist().cdf(z) for z in (0, -1, -2, 1, 2)]
 _LEVELS = "1 sigma", "2 sigma"
 _TOYS_PER_SEED = 250
+_CUT_OFF = (
+    "Each toy has its own measurement of that. The range cuts off those that lie far out, and so"
+    " can narrow the outer band; a larger reach shows by how much."
+)
 
 
 class ExpectedLimit(Certified):
@@ -71,6 +77,8 @@ class ExpectedLimit(Certified):
         columns |= {"median": found["median"], "+1 sigma": high, "+2 sigma": highest}
         source = f"By {self.method}, with {self.toys} toys of the nominal background."
         method = [Rule(self.cl, self.method).note()] if self.method in RATIOS else []
+        if scales := scale_parameters([self.detector]):
+            method += [*(scale_note(x.name, x.width, x.grid()) for x in scales), _CUT_OFF]
         return Summary(
             f"{self._title()} on {about}",
             axis | columns,

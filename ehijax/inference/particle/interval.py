@@ -153,6 +153,8 @@ class Interval(Certified, kind="cross-section-interval"):
             return f"From {self.toys} toys at each cross section tested; +- is their own error."
         source = f"The edges are at {self._delta_l()}, and the significance is the root of Delta L"
         source += " of no signal."
+        if self.covers and all(x.is_modulation for x in self.likelihood.detectors):
+            return source
         if self.covers:
             return (
                 f"{source} With few events both are approximate; calibrate=1000 sets them by toys."
@@ -211,6 +213,7 @@ def cross_section_interval(
 
     The statistic is ΔL above the best cross section that is not negative, with the backgrounds
     profiled out (t̃ of arXiv:1007.1727). Without toys, all four numbers have first derivatives.
+    That of `best` is NaN for a family, or with a free energy scale.
 
     Args:
         halo: as for `cross_section_limit`. For a `HaloFamily`, the halo is profiled out too.

@@ -197,22 +197,22 @@ class ParameterMap(Certified, kind="parameter-map"):
         return note, "The ranges above are measured from the best point under the limits."
 
     def _charts(self) -> list[Chart]:
-        """ΔL with the best point, or with null experiments each WIMP's verdict."""
+        """ΔL with the best point, or with null experiments each WIMP's verdict. Toys give both."""
         lik, axes, toys = self.likelihood, self._varied(), self._levels() if self.toys else None
         levels = TWO_PARAMETERS if self.halo is not None and len(axes) > 1 else PAPER_LEVELS
-        if self.free_neg2_log_l is None:
-            chart = map_chart(axes, self.delta_l, best_mark(self.best, lik.wimp), levels, toys)
-        else:
+        charts = []
+        if self.free_neg2_log_l is not None:
             poor = self.free_neg2_log_l - self.free_neg2_log_l.min() - levels[-1]
-            chart = survivors_chart(axes, self.delta_l, poor, levels)
-        chart = chart._replace(
-            title=detector_names(lik),
-            wimp=without(lik.wimp, self.names[2:]),
-            remark=f"any {halo_name(lik)}" if self.halo is None else self.halo.noun[2:],
-        )
+            charts.append(survivors_chart(axes, self.delta_l, poor, levels))
+        if self.toys or not charts:
+            mark = best_mark(self.best, lik.wimp)
+            charts.insert(0, map_chart(axes, self._height(), mark, levels, toys))
+        remark = f"any {halo_name(lik)}" if self.halo is None else self.halo.noun[2:]
+        title, wimp = detector_names(lik), without(lik.wimp, self.names[2:])
+        charts = [chart._replace(title=title, wimp=wimp, remark=remark) for chart in charts]
         if self.needed_speed is None:
-            return [chart]
-        return [chart, speed_chart(chart, self.axes, self.needed_speed)]
+            return charts
+        return [*charts, speed_chart(charts[-1], self.axes, self.needed_speed)]
 
     def _height(self) -> Float[Values, "*grid"]:
         return self.neg2_log_l - self.neg2_log_l.min()

@@ -148,6 +148,11 @@ def profiled_map(
             result = profiled_map(finer, axes, monitor, limits, cross_section)
             return altered(result, likelihood=likelihood)
         accuracy = accuracy._replace(compression=best.accuracy.compression)
+    if limits and not tracing() and np.isfinite(found.value).any(axis=0).tolist() == [False, True]:
+        raise InputError(
+            "the null experiments exclude every point of the map, for every halo; lower the cross"
+            " section, or choose other ranges"
+        )
     value, accuracy = reshaped((value, accuracy), shape)
     result = map_of(likelihood, grid, found._replace(value=value, accuracy=accuracy))
     if limits:

@@ -80,9 +80,7 @@ def test_a_break_of_the_interface_is_noticed(new, old):
 )
 def test_the_core_of_the_solvers_names_no_feature(name):
     text = (PACKAGE / "solvers" / f"{name}.py").read_text(encoding="utf-8")
-    features = (
-        r"famil|shell|\bmember|slid|spline|stencil|toy|modulat|multistart"
-    )
+    features = r"famil|shell|\bmember|slid|spline|stencil|toy|modulat|multistart"
     assert re.findall(features, text, re.I) == []
     assert not re.search(r"solvers\.(columns|search|cuts|limited|ensemble|line)", text)
 

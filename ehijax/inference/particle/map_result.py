@@ -260,7 +260,12 @@ class ParameterMap(Certified, kind="parameter-map"):
                 if tested < np.size(self.neg2_log_l)
                 else f"The levels are from {self.toys} toys at each WIMP."
             )
-            yield "In tests on two targets, such a 90% region held the truth in 86% or more."
+            if (
+                not self.against
+                and self.cross_section is None
+                and "cross_section" not in self.names
+            ):
+                yield "In tests on two targets, such a 90% region held the truth in 86% or more."
         elif self.halo is not None:
             yield "Levels of Delta L are no confidence levels; with few events they can cover less."
         elif not self.against and self.likelihood.family is None:

@@ -107,11 +107,11 @@ def optimized(
     shared, batch = (leaf.halos, setup, wimp_of(leaf.likelihood), box), wimps.point_bytes(setup, ())
     options: dict[str, Any] = {"slots": leaf.slots, "optimizer": optimizer}
     options["iterations"] = iterations
-    return run_blocks(_descend, shared, starts, Batch(4 * batch, 1, at_most=8), **options)
+    return run_blocks(_optimize, shared, starts, Batch(4 * batch, 1, at_most=8), **options)
 
 
 @program(static=("slots", "optimizer", "iterations"))
-def _descend(
+def _optimize(
     shared: tuple[HaloSet, Setup, Wimp, Box],
     starts: tuple[Float[Array, "starts parameters"], Bool[Array, "starts parameters"]],
     slots: int,

@@ -74,7 +74,7 @@ class OverWimps(Question):
         setup = setup_of(likelihood)
         shared, batch = (leaf.halos, setup, wimp_of(likelihood), nulls), point_bytes(setup, nulls)
         options = {"monitor": leaf.monitor, "label": "map", "slots": leaf.slots}
-        found = run_blocks(_minima, shared, self.points, Batch(batch, 1, 1024), **options)  # type: ignore[arg-type]
+        found = run_blocks(_profile, shared, self.points, Batch(batch, 1, 1024), **options)  # type: ignore[arg-type]
         return at_index(found, (slice(None), np.where(self.limited, 0, -1)))
 
     def _one_by_one(self, leaf: Leaf) -> Minima:
@@ -144,7 +144,7 @@ def _possible(found: Minima) -> Minima:
 
 
 @program(static=("slots",))
-def _minima(
+def _profile(
     shared: tuple[HaloSet, Setup, Wimp, tuple[Null, ...]], points: dict[str, Array], slots: int
 ) -> Minima:
     halos, setup, wimp, nulls = shared

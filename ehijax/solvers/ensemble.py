@@ -128,7 +128,7 @@ def edges(
     columns: ColumnSet, draws: Draws, pins: Pins, level: Values, upper: Values, room: int = 1
 ) -> SetEdges:
     """The `upper` or lower edge of each data set's pin, at a `level` above its own minimum."""
-    return _by_width(_edges, columns, draws, pins, (level, upper), room)
+    return _by_width(_set_edges, columns, draws, pins, (level, upper), room)
 
 
 def _by_width(
@@ -188,7 +188,7 @@ def _fits(by_row: ColumnSet, block: tuple[Array, Rows, PinKind | None, Any], slo
 
 
 @program(static=("slots",))
-def _edges(by_row: ColumnSet, block: tuple[Array, Rows, PinKind, Any], slots: int) -> SetEdges:
+def _set_edges(by_row: ColumnSet, block: tuple[Array, Rows, PinKind, Any], slots: int) -> SetEdges:
     row, rows, kind, (level, upper) = block
     columns, best, gap = _fitted(by_row, row, rows, slots, _EXACT)
     lowest = columns.refine(None, best, _EXACT)

@@ -127,7 +127,7 @@ def test_toys_empty_a_band_whose_null_experiment_rejects_every_halo():
 
 def test_toys_decide_for_all_speeds_together_whether_any_halo_is_left():
     lik, outcomes = ehi.Likelihood(small_detector(count=9, background=BACKGROUND), WIMP), set()
-    for exposure in (100.0, 130.0, 150.0, 170.0, 300.0):
+    for exposure in (30.0, 60.0, 75.0, 90.0, 300.0):
         null = dataclasses.replace(NULL, exposure=exposure)
         options = {"cl": 0.9, "against": null, "method": RATIO, "limit_cl": 0.9, "calibrate": 60}
         band = ehi.confidence_band(lik, [350.0, 450.0, 550.0, 650.0], **options)

@@ -20,7 +20,7 @@ WORK = {
         ehi.Likelihood(cdms(), wimp(), nodes=256), V, against=counter(5, total=0)
     ),
     "descend_pinned": lambda lik: ehi.profile_scan(lik, V, ETA, method="multistart"),
-    "solve_block": lambda lik: ehi.confidence_band(lik, V[:1], calibrate=50),
+    "fits": lambda lik: ehi.confidence_band(lik, V[:1], calibrate=50),
 }
 
 
@@ -48,8 +48,8 @@ def test_batches_are_wide_and_within_memory(name, monkeypatch):
     # What an earlier test has compiled would not come by here, and this must not stay behind.
     monkeypatch.setattr(jax, "jit", analysed)
     monkeypatch.setattr(Program, "_jitted", property(lambda x: x._jit), raising=False)
-    if name == "solve_block":  # only the toys, and not the band before them
-        monkeypatch.setattr("ehijax.solvers.sweeps.lanes_for", lambda *_: Batch.of(8))
+    if name == "fits":  # only the toys, and not the band before them
+        monkeypatch.setattr("ehijax.solvers.columns.nodes.Nodes.batch", lambda *_: Batch.of(8))
     with mimic_accelerator(MEMORY), pytest.raises(CompiledError):
         WORK[name](lik)
     used = found[-1]

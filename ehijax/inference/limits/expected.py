@@ -156,7 +156,8 @@ class ExpectedCrossSection(ExpectedLimit, kind="expected-cross-section-limit"):
         return self._summary(about, {"mass [GeV]": self.mass}, *notes)
 
     def _charts(self) -> list[Chart]:
-        return self._chart(Axis("mass", log=True), Axis("cross_section", log=True), self.mass)
+        (chart,) = self._chart(Axis("mass", log=True), Axis("cross_section", log=True), self.mass)
+        return [chart._replace(remark=describe_halo(self.halo)) if self._has_table() else chart]
 
 
 def expected_limit(

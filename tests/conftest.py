@@ -1,10 +1,14 @@
 """Nearly all of the tests' time goes into compiling, so they ask XLA to optimise less."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
 from pathlib import Path
+
+import jax
+import pytest
 
 from ehijax.runtime.programs import has_older_code_generator
 
@@ -19,3 +23,13 @@ os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="ehijax-tests-")
 Path(os.environ["XDG_CACHE_HOME"], "ehijax").touch()
 atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def _free_programs():
+    """Each compiled program maps memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

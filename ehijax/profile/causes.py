@@ -22,10 +22,8 @@ def causes_of(
     xp = namespace(layout.table, solution, found)
     if not layout.halos.holds_each_candidate:  # only a whole halo that is unseen leaves it open
         return (lanes.upper & xp.isinf(found.edge)) * CAUSES.index("unseen")
-    (table, halo), (column, _) = (
-        constant((layout.table, found.halo)),
-        indices_of(layout.table, solution),
-    )
+    table, halo = constant((layout.table, found.halo))
+    column = indices_of(layout.table, solution)
     events = halo.weight * xp.append(table.problem.columns.cost, 0.0).take(column, mode="clip")
     carries = events > _CARRYING * events.sum(axis=1, keepdims=True)
     places = table.setup.basis.boundaries(halo.position.ravel(), table.onsets, table.setup.speeds)

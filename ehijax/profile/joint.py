@@ -79,7 +79,8 @@ class Joint(Wrapper):
         return found._replace(accuracy=found.accuracy.joined(*others))
 
     def refit(self, toys: Toys, hypotheses: Hypotheses | None = None) -> SetFits:
-        found, (own, *apart) = self.inner.refit(toys, hypotheses), self._refit_apart(toys)
+        found = self.inner.refit(toys, hypotheses)
+        own, *apart = refit_apart(self.inner, [self._own, *self._apart], toys)
         gap = np.max([x.gap for x in (found, own, *apart)], axis=0)
         with np.errstate(invalid="ignore"):  # a WIMP may be unable to produce a toy's events
             return SetFits(own.free, found.pinned - sum(x.free for x in apart), gap)
@@ -88,9 +89,6 @@ class Joint(Wrapper):
         fits = self.refit(toys)
         found = self.inner.toy_edges_above(fits.delta_l, toys, quantity, lanes)
         return found._replace(gap=np.maximum(found.gap, fits.gap))
-
-    def _refit_apart(self, toys: Toys) -> list[SetFits]:
-        return refit_apart(self.inner, [self._own, *self._apart], toys)
 
     @functools.cached_property
     def _separate(self) -> tuple[Any, Accuracy]:

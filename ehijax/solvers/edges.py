@@ -22,7 +22,7 @@ from ehijax.solvers.pins import Pin
 from ehijax.solvers.problem import Problem
 
 #: An edge is at zero if no column could give more events than this at the value reached.
-_NO_EVENTS = 1e-15
+NO_EVENTS = 1e-15
 #: The most that the last step may change the edge by.
 _LAST_STEP = 0.1
 #: A step across more of the bracket than this becomes a bisection, as Newton's method could cycle.
@@ -170,7 +170,7 @@ def search(
         price = columns.least_effect(pin, upper, effect)
     # At ln x = `farthest`, a shrinking value counts as zero.
     strongest = safe_divide(effect, size).max(axis=0)
-    deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * strongest / _NO_EVENTS), 1.0))
+    deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * strongest / NO_EVENTS), 1.0))
     farthest = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
     is_open = jnp.where(shrinks, centre, price) == 0
 

@@ -24,7 +24,7 @@ from ehijax.runtime.runs import UNMONITORED, Monitor
 from ehijax.solvers.active_set import Solution
 from ehijax.solvers.batches import Minima, TableOptimum
 from ehijax.solvers.columns.base import ColumnSet
-from ehijax.solvers.edges import Edges
+from ehijax.solvers.edges import NO_EVENTS, Edges
 from ehijax.solvers.ensemble import Draws, SetEdges
 from ehijax.solvers.nuisance import best_weights, profiled
 from ehijax.solvers.pins import PinKind
@@ -34,8 +34,6 @@ from ehijax.solvers.problem import Columns, Problem, Rows
 _TRIAL_COSTS = 16.0 ** np.arange(-1, 15)
 #: Where a free background can stand in for the signal L is flat. This slope picks the least signal.
 _TILT = 1e-9
-#: Stands for no signal, at which nothing can be pinned [events].
-_NO_EVENTS = 1e-15
 
 
 class Line(NamedTuple):
@@ -53,7 +51,7 @@ class Line(NamedTuple):
         edge = xp.where(upper, self.upper, self.lower)
         found, best, level, cost = constant((edge, self.best, level, cost))
         is_closed = (found > 0) & (found < np.inf)
-        value = xp.where(is_closed, found, safe_divide(_NO_EVENTS, cost))
+        value = xp.where(is_closed, found, safe_divide(NO_EVENTS, cost))
         # ΔL is about a parabola in the weight, or for a few events linear in its logarithm.
         slope = 2 * xp.maximum(safe_divide(level, abs(value - best)), safe_divide(1.0, value))
         return edge, value, is_closed * slope

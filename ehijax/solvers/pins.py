@@ -253,7 +253,7 @@ class Pin(NamedTuple):
         wanted = jnp.abs(self.aim.value) - against
         weight = jnp.where(part > 0, safe_divide(weight, towards) * wanted, weight)
         mover = self.mover(self.aim.sign > 0)
-        lightest = lanes.first((towards == 0) & (weight == weight.min(axis=0)))
+        lightest = (towards == 0) & lanes.lowest(weight)
         needed = safe_divide(wanted, jnp.abs(mover.coefficient))
         return lanes.choose(lightest, ActiveSet(mover, needed), ActiveSet(held, weight))
 

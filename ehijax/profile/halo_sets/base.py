@@ -147,10 +147,10 @@ def halo_set(family: object, speeds: Float[Values, " speeds"]) -> HaloSet:
     raise InputError(f"no set of halos is registered for a {type(family).__name__}")
 
 
-def indices_of(table: Table, solution: Solution) -> tuple[Int[Values, "lanes n"], Values]:
-    """A `solution` whose lanes come first, as indices into the `table` and their weights."""
-    index, weight = constant(table.columns).on_table(_transposed(solution))
-    return index.T, weight.T
+def indices_of(table: Table, solution: Solution) -> Int[Values, "lanes n"]:
+    """The columns of a `solution` whose lanes come first, as indices into the `table`."""
+    index, _ = constant(table.columns).on_table(_transposed(solution))
+    return index.T
 
 
 def _transposed(solution: Solution) -> Solution:

@@ -1,6 +1,7 @@
 """The one question, and the three ways in which a verb asks it."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -83,19 +84,12 @@ class Profile(abc.ABC):
     def edges_above(self, rise: Scalar, quantity: Quantity, lanes: Lanes) -> Range:
         """The `edges` for levels that are measured from `rise` below its own minimum."""
         left = lanes._replace(level=lanes.level - rise)
-        is_empty = ~(to_host(constant(left.level)) >= LEAST_LEVEL)
-        if is_traced(is_empty):
-            level = namespace(is_empty).where(is_empty, 1.0, left.level)
-            found = self.edges(quantity, left._replace(level=level))
-        elif is_empty.all():
-            return Range.empty(len(is_empty))
-        else:
-            found = self.edges(quantity, at_index(left, np.flatnonzero(~is_empty)))
-            found = at_index(found, np.maximum(np.cumsum(~is_empty) - 1, 0))
+        is_reached = to_host(constant(left.level)) >= LEAST_LEVEL
+        found = where_reached(is_reached, 1.0, left, lambda x: self.edges(quantity, x))
         found, xp = found._replace(rise=found.rise + constant(rise)), namespace(found, rise)
         level = constant(lanes.level)
         rise = xp.where(found.rise >= (1 - 1e-12) * level, level, found.rise)
-        return found._replace(rise=rise).emptied(is_empty)
+        return found._replace(rise=rise).emptied(~is_reached)
 
     def toy_edges_above(
         self, rise: Values, toys: Toys, quantity: Quantity, lanes: Lanes
@@ -145,6 +139,25 @@ class Profile(abc.ABC):
     @abc.abstractmethod
     def leaf(self) -> "Leaf":
         """The leaf for the nominal detectors, which is for this package alone."""
+
+
+def where_reached(
+    is_reached: Bool[Values, " lanes"], safe: Scalar, lanes: Lanes, edges: Callable[[Lanes], Range]
+) -> Range:
+    """The `edges` in the `lanes` whose level some halo has reached; the others are empty.
+
+    If that is not known, all are searched, and those others at a `safe` level.
+    """
+    if is_traced(is_reached):
+        found = edges(
+            lanes._replace(level=namespace(is_reached).where(is_reached, lanes.level, safe))
+        )
+    elif not is_reached.any():
+        return Range.empty(len(is_reached))
+    else:
+        found = edges(at_index(lanes, np.flatnonzero(is_reached)))
+        found = at_index(found, np.maximum(np.cumsum(is_reached) - 1, 0))
+    return found.emptied(~is_reached)
 
 
 class Wrapper(Profile):

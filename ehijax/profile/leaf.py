@@ -14,7 +14,7 @@ from ehijax.core.pytree import constant
 from ehijax.likelihood.model import Effort, Likelihood, with_effort
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Curve, Halos, Lanes, Optimum, Range
-from ehijax.profile.base import Hypotheses, Profile, Question
+from ehijax.profile.base import Hypotheses, Profile, Question, where_reached
 from ehijax.profile.causes import causes_of
 from ehijax.profile.halo_sets.base import HaloSet
 from ehijax.profile.layout import Layout
@@ -122,12 +122,9 @@ class Leaf(Profile):
             return found._replace(accuracy=found.accuracy.joined(accuracy))
         best = self._under_limits.best
         least = to_host(constant(best.value - self._best.value))
-        xp, is_empty = namespace(least, lanes), least - best.gap > lanes.level
-        found = Range.empty(len(lanes.entry))
-        if tracing() or not np.all(is_empty):
-            # A level that no halo reaches is searched just above the best allowed one, and dropped.
-            level = xp.where(is_empty, least + 1, lanes.level)
-            found = self._edges(quantity, lanes._replace(level=level)).emptied(is_empty)
+        found = where_reached(
+            least - best.gap <= lanes.level, least + 1, lanes, lambda x: self._edges(quantity, x)
+        )
         accuracy = found.accuracy.joined(accuracy, Accuracy(best.gap, best.error))
         return found._replace(accuracy=accuracy)
 

@@ -33,7 +33,8 @@ from ehijax.profile.target import on_table
 from ehijax.response.basis import Source
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of
-from ehijax.solvers.cuts import Constraint, Limited, Signals
+from ehijax.solvers.constraint import Constraint
+from ehijax.solvers.cuts import Limited, Signals
 from ehijax.statistics.critical_curves import critical_curves
 
 

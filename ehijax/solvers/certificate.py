@@ -115,12 +115,14 @@ def certificate_of(problem: Problem, duals: Duals, slack: Array, offer: Offer) -
     # L/2 less its lower bound. Large terms are cancelled analytically, to avoid rounding errors.
     terms = rows.events * jnp.log1p(excess) - shrink * dual * rows.offset
     size = rows.events
-    for mask, linear in ((rows.quadratic, 1.0), (rows.inequality, 0.0)):
+    for mask in (rows.quadratic, rows.inequality):
         if mask is not None:
-            terms += jnp.where(mask, shrink * dual * (linear - dual * (1 - shrink / 2)), 0.0)
+            terms += jnp.where(mask, shrink * dual * (rows.linear - dual * (1 - shrink / 2)), 0.0)
             size += jnp.where(mask, dual**2 + jnp.abs(dual * rows.offset), 0.0)
     if rows.inequality is not None:  # its γ is a small difference of numbers as large as its offset
-        size += jnp.where(rows.inequality, 3e-3 * jnp.abs(dual * rows.offset**3), 0.0)
+        size += jnp.where(
+            rows.inequality, 3e-3 * jnp.abs((dual - rows.linear) * rows.offset**3), 0.0
+        )
     gap, slope = slack + lanes.total(terms), duals.multiplier
     size = jnp.broadcast_to(size.sum(axis=0), gap.shape)
     if pin is not None:

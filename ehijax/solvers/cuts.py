@@ -1,30 +1,32 @@
 """The minimum over the weights that some upper limits allow.
 
 A limit caps linear signals x·w, each by a concave function of their total. Every tangent of that
-function is a linear constraint, a *cut*, and its *load* is its relative violation. After each solve
-the most violated cut is added: the cutting-plane method (Kelley 1960, J. SIAM 8, 703). It replaces
-an inactive one, as compiled code needs fixed shapes. The cuts enter as `inequality` rows of an
-augmented Lagrangian (Nocedal and Wright, Numerical Optimization, chapter 17), so that the same
-solver serves with and without them.
+function is a linear constraint, a *cut*, and its *load* is its relative violation. The cuts enter
+as `inequality` rows of an augmented Lagrangian (Nocedal and Wright, Numerical Optimization, chapter
+17), so that the same solver serves with and without them. One more row gives the curvature that the
+tangents lack, as in sequential quadratic programming (chapter 18). After each solve the tangents
+move to the new total, and the most loaded cuts take the rows, of which there is a fixed number.
 
 Leaving constraints out can only lower the minimum, so every round gives a lower bound. Scaling the
 weights down until every limit allows them gives an upper bound.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.core.numerics import root, safe_divide
+from ehijax.core.numerics import safe_divide
 from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
 from ehijax.solvers.active_set import Solution
 from ehijax.solvers.columns.base import ColumnSet
+from ehijax.solvers.constraint import Constraint, Tangents
 from ehijax.solvers.pins import PinKind
 from ehijax.solvers.problem import Columns, Rows
 
@@ -36,58 +38,14 @@ _STIFFNESS = 300.0
 #: largest total that a limit allows gets this cost, which is subtracted from the lower bound.
 _REGULARISER = 2e-6
 _TOLERANCE = 2e-6
-#: Where the limits alone stop a pin, the multipliers diverge, and the loads fall as their inverse.
-#: While the penalty stays above `_STALLED` they grow by `_GROWTH` a round, until loads are `_MET`.
-_STALLED, _GROWTH, _MET = 0.01, 5.0, 5e-5
+#: Near the value at which the limits stop a pin, L curves as the square of the multipliers.
+#: So the penalty's curvature gains `_WALL` times that square, up to `_STIFFEST`.
+_WALL, _STIFFEST = 10.0, 1e9
+#: Where the limits alone stop it, the multipliers diverge, and the rounds end at loads this small.
+_MET = 5e-5
 #: Multipliers of this much for each event show that the limits forbid the pin's value altogether.
 _FORBIDDEN = 1e8
-
-
-class Constraint(NamedTuple):
-    """One limit: any `width` adjacent intervals may hold at most `cap` times `curve`(total)."""
-
-    cap: Float[Values, " intervals"]
-    width: Int[Values, " orders"]
-    total: Float[Values, " points"]  #: rising from zero; no larger total is allowed
-    curve: Float[Values, "orders points"]
-    hull: Float[Values, "orders points"]  #: the least concave function that is nowhere below it
-
-    def sums(self, signal: Float[Array, " intervals"]) -> Float[Array, "orders intervals"]:
-        """The signal in the run of intervals that starts at each, in units of its `cap`."""
-        below = jnp.concatenate([jnp.zeros(1), jnp.cumsum(signal)])
-        stop = jnp.minimum(jnp.arange(len(signal))[None] + self.width[:, None], len(signal))
-        return (below[stop] - below[None, :-1]) / self.cap[None]
-
-    def headroom(self, signal: Float[Array, " intervals"]) -> Float[Array, ""]:
-        """The largest factor up to 2 by which `signal` may be multiplied."""
-        total, fullest = signal.sum(), self.sums(signal).max(axis=1)
-
-        def excess(factor: Array) -> Array:
-            allowed = jax.vmap(lambda y: jnp.interp(factor * total, self.total, y))(self.curve)
-            return jnp.max(factor * fullest - allowed * (1 + 1e-12))
-
-        return root(
-            excess, jnp.zeros(()), self.total[-1] / jnp.maximum(total, self.total[-1] / 2), 44
-        )
-
-    def worst_cut(self, signal: Float[Array, " intervals"]) -> tuple[Array, Array]:
-        """The cut c·x ≤ 1 that `signal` breaks most, and by how much."""
-        total, sums = signal.sum(), self.sums(signal)
-        piece = jnp.clip(jnp.sum(self.total <= total), 1, len(self.total) - 1)
-        left, right = jnp.asarray(self.hull)[:, piece - 1], jnp.asarray(self.hull)[:, piece]
-        start, stop = jnp.asarray(self.total)[piece - 1], jnp.asarray(self.total)[piece]
-        slope = (right - left) / (stop - start)
-        intercept = left - slope * start
-        # Where a run may hold the whole signal, its tangent passes through zero and cuts nothing.
-        scale = jnp.where(intercept > 1e-9 * right, safe_divide(1.0, intercept), 0.0)
-        load = (sums - (slope * total)[:, None]) * scale[:, None]
-        order, first = jnp.unravel_index(jnp.argmax(load), load.shape)
-        place = jnp.arange(len(signal))
-        inside = (place >= first) & (place < first + jnp.asarray(self.width)[order])
-        cut = (inside / jnp.asarray(self.cap)[first] - slope[order]) * scale[order]
-        whole = total / self.total[-1]
-        cut = jnp.where(whole > load[order, first], 1 / self.total[-1], cut)
-        return cut, jnp.maximum(whole, load[order, first]) - 1
+_MOST_ROUNDS = 100
 
 
 #: Each column's signal in the intervals of each limit.
@@ -95,12 +53,22 @@ Signals = tuple[Float[Values, "columns intervals"], ...]
 
 
 class Cuts(NamedTuple):
-    """The cuts in use, over the intervals of all limits in turn."""
+    """The rows of one round: the cuts, then each limit's largest total, and then its curvature."""
 
-    coefficients: Float[Array, "cuts intervals"]
-    multiplier: Float[Array, " cuts"]
-    age: Int[Array, " cuts"]  #: rounds since it was last active
-    penalty: Float[Array, ""]  #: Σ multiplier · load in the last round: 0 once they are met
+    lines: tuple[Tangents, ...]
+    run: Int[Array, " cuts"]  #: of each cut, among those of all limits in turn
+    multiplier: Float[Array, " cuts+limits"]
+    #: For each row but the curvatures, c·signal − 1 is its load. Those are c·signal − `centre`.
+    coefficients: Float[Array, "rows intervals"]
+    centre: Float[Array, " limits"]
+
+
+class Renewal(NamedTuple):
+    """What a round's solution shows."""
+
+    cuts: Cuts  #: for the next round
+    unsettled: Float[Array, ""]  #: about how far its L is from converged
+    overreach: Float[Array, ""]  #: what the curvature's rows add to its gap
 
 
 class Limited(NamedTuple):
@@ -117,45 +85,57 @@ class Limited(NamedTuple):
         return 1 + lax.stop_gradient(self.columns.problem.rows.events).sum()
 
     def _stiffness(self, cuts: Cuts) -> Array:
-        return _STIFFNESS * jnp.maximum(self._events, cuts.multiplier.sum())
+        total = cuts.multiplier.sum()
+        beyond = jnp.minimum(_WALL * jnp.maximum(total - self._events, 0.0) ** 2, _STIFFEST)
+        return _STIFFNESS * jnp.maximum(self._events, total) + beyond
 
     def forbids(self, cuts: Cuts) -> Array:
         """Whether these `cuts` have shown that no weights meet both the limits and the pin."""
         return cuts.multiplier.sum() > _FORBIDDEN * self._events
 
     def no_cuts(self, count: int) -> Cuts:
-        """Room for `count` cuts."""
-        intervals = sum(signal.shape[1] for signal in self.signals)
-        zeros = jnp.zeros(count)
-        return Cuts(jnp.zeros((count, intervals)), zeros, jnp.ones(count, int), zeros.sum())
+        """Room for `count` cuts. So far only the largest totals hold."""
+        runs = sum(len(x.width) * len(x.cap) for x in self.constraints)
+        lines = tuple(Tangents(*jnp.zeros((4, len(x.width)))) for x in self.constraints)
+        return self._cuts(
+            lines, jnp.arange(min(count, runs)), jnp.zeros(runs), jnp.zeros(len(lines))
+        )
 
     def relaxed(self, cuts: Cuts) -> ColumnSet:
         """The problem with `cuts` as rows, whose L is nowhere above the true one where allowed."""
-        problem = self.columns.problem
+        problem, limits = self.columns.problem, len(self.constraints)
         (rows, table, constant, *_), steep = problem, jnp.sqrt(self._stiffness(cuts))
-        count = len(cuts.multiplier)
+        offset = jnp.append(cuts.multiplier / steep - steep, -cuts.centre)
+        kind = np.repeat(np.arange(4), [len(rows.events), len(cuts.run), limits, limits])
+        measured = jnp.pad(
+            rows.events < 0 if rows.quadratic is None else rows.quadratic, (0, len(offset))
+        )
         rows = Rows(
-            jnp.pad(rows.events, (0, count)),
-            jnp.concatenate([rows.offset, cuts.multiplier / steep - steep]),
-            None if rows.quadratic is None else jnp.pad(rows.quadratic, (0, count)),
-            jnp.arange(len(rows.events) + count) >= len(rows.events),
+            jnp.pad(rows.events, (0, len(offset))),
+            jnp.append(rows.offset, offset),
+            measured | (kind == 3),
+            (kind == 1) | (kind == 2),
+            measured | (kind == 2),
         )
         table = self._with_cuts(table, slice(len(table.cost)), cuts)
-        added = _REGULARISER * len(self.constraints) + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
-        return self.columns.on(
-            problem._replace(rows=rows, columns=table, constant=constant - added)
-        )
+        constant -= _REGULARISER * limits + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
+        constant += jnp.sum(offset[len(cuts.run) : -limits])
+        return self.columns.on(problem._replace(rows=rows, columns=table, constant=constant))
 
     def relaxed_pin(self, kind: PinKind, cuts: Cuts) -> PinKind:
         """A `kind` of pin, in one lane, for the `relaxed` problem."""
         return kind.with_own(lambda own: self._with_cuts(own, slice(-1, None), cuts))
 
     def _with_cuts(self, columns: Columns, own: slice, cuts: Cuts) -> Columns:
-        signals = [signal[own] for signal in self.signals]
-        pairs = zip(signals, self.constraints, strict=True)
-        cost = _REGULARISER * sum(x.sum(axis=1) / constraint.total[-1] for x, constraint in pairs)
-        loads = jnp.concatenate(signals, axis=1) @ cuts.coefficients.T
-        response = jnp.concatenate([columns.response, jnp.sqrt(self._stiffness(cuts)) * loads], 1)
+        """The largest totals are counted in the costs. That gives the certificate a scale on which
+        the multipliers are moderate, also for a column that only the limits see."""
+        steep, held = jnp.sqrt(self._stiffness(cuts)), len(cuts.multiplier)
+        factor = jnp.where(jnp.arange(len(cuts.coefficients)) < held, steep, 1.0)
+        signals = jnp.concatenate([signal[own] for signal in self.signals], axis=1)
+        cost = (
+            (steep + _REGULARISER) * signals @ cuts.coefficients[len(cuts.run) : held].sum(axis=0)
+        )
+        response = jnp.concatenate([columns.response, signals @ (cuts.coefficients.T * factor)], 1)
         return columns._replace(cost=columns.cost + cost, response=response)
 
     def amounts(self, solution: Solution) -> list[Float[Array, " intervals"]]:
@@ -171,56 +151,103 @@ class Limited(NamedTuple):
         scale = jnp.where(self.columns.is_signal(solution.column), factor, 1.0)
         return solution._replace(weight=solution.weight * scale), room / factor
 
-    def renewed(self, cuts: Cuts, solution: Solution) -> tuple[Cuts, Float[Array, ""]]:
-        """The cuts for the round after `solution`, and about how far its L is from converged."""
-        amounts = self.amounts(solution)
-        load = cuts.coefficients @ jnp.concatenate(amounts) - 1
+    def renewed(self, cuts: Cuts, solution: Solution) -> Renewal:
+        """The end of a round whose minimum is `solution`."""
+        amounts, count, held = self.amounts(solution), len(cuts.run), len(cuts.multiplier)
+        rows = cuts.coefficients @ jnp.concatenate(amounts)
+        load, off_centre = rows[:held] - 1, rows[held:] - cuts.centre
         multiplier = jnp.maximum(cuts.multiplier + self._stiffness(cuts) * load, 0.0)
-        unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
         total, penalty = multiplier.sum(), multiplier @ load
+        unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
+        weights = jnp.zeros(self._starts[-1]).at[cuts.run].set(multiplier[:count])
+
+        lines, loads, worst, overreach = [], [], jnp.max(load[count:], initial=0.0), 0.0
+        for index, (limit, weight) in enumerate(
+            zip(self.constraints, self._split(weights), strict=True)
+        ):
+            before, amount, weight = cuts.lines[index], amounts[index], weight.sum(axis=1)
+            steep = cuts.coefficients[held + index].max()
+            tilt, centre = steep * off_centre[index], safe_divide(cuts.centre[index], steep)
+            overreach += limit.overreach(before, weight, tilt, centre)
+            after, allowed = limit.followed(before, amount.sum(), weight > 0)
+            worst = jnp.maximum(
+                worst, jnp.max((limit.sums(amount) - allowed[:, None]) * after.scale[:, None])
+            )
+            lines.append(after)
+            loads.append(limit.loads(after, amount).ravel())
+
         # Multipliers this large occur only if the pin's value is one that the limits forbid.
         diverging = total > 2 * self._events
-        stalls = diverging & (cuts.penalty > _STALLED) & (penalty > 0.7 * cuts.penalty)
-        multiplier *= jnp.where(stalls & (penalty > _MET * total / 2), _GROWTH, 1.0)
-        age = jnp.where(multiplier > 0, 0, cuts.age + 1)
-        cuts = Cuts(cuts.coefficients, multiplier, age, penalty)
-        start, worst = 0, jnp.zeros(())
-        for constraint, amount in zip(self.constraints, amounts, strict=True):
-            cut, excess = constraint.worst_cut(amount)
-            cut = jnp.zeros(cuts.coefficients.shape[1]).at[start : start + len(cut)].set(cut)
-            known = jnp.any(jnp.all(cuts.coefficients == cut[None], axis=1))
-            taken = jnp.arange(len(load)) == jnp.argmax(cuts.age)
-            taken &= (excess > 0) & ~known & (cuts.age > 0)
-            coefficients = jnp.where(taken[:, None], cut[None], cuts.coefficients)
-            cuts = cuts._replace(coefficients=coefficients, age=jnp.where(taken, 0, cuts.age))
-            start, worst = start + len(amount), jnp.maximum(worst, excess)
+        rank = jnp.where(weights > 0, jnp.inf, jnp.concatenate(loads))
+        run = lax.top_k(rank.astype(jnp.float32), count)[1].astype(int)
+        renewed = self._cuts(tuple(lines), run, weights, multiplier[count:])
+        unsettled += overreach
         # L includes twice the penalty, which must exceed what scaling the weights down can add.
         met = diverging & (unsettled < _MET * total) & (worst < _MET)
-        met &= penalty > self._events * worst
-        return cuts, jnp.where(met, 0.0, 2 * (unsettled + worst * (1 + total)))
+        met &= penalty > self._events * worst + overreach
+        unsettled = jnp.where(met, 0.0, 2 * (unsettled + worst * (1 + total)))
+        return Renewal(renewed, unsettled, 2 * overreach)
+
+    @property
+    def _starts(self) -> list[int]:
+        """Where the runs of each limit start among those of all, and where the last one's end."""
+        return [0, *itertools.accumulate(len(x.width) * len(x.cap) for x in self.constraints)]
+
+    def _split(self, x: Float[Array, " runs"]) -> Iterator[Float[Array, "orders intervals"]]:
+        for limit, part in zip(self.constraints, jnp.split(x, self._starts[1:-1]), strict=True):
+            yield part.reshape(-1, len(limit.cap))
+
+    def _cuts(
+        self,
+        lines: tuple[Tangents, ...],
+        run: Int[Array, " cuts"],
+        weights: Float[Array, " runs"],
+        totals: Float[Array, " limits"],
+    ) -> Cuts:
+        """The cuts of some runs, given the multipliers of all runs and of the largest `totals`."""
+        blocks, centres, own = [], [], np.eye(len(lines))
+        for index, (limit, weight) in enumerate(
+            zip(self.constraints, self._split(weights), strict=True)
+        ):
+            line, (start, stop) = lines[index], self._starts[index : index + 2]
+            cut = limit.coefficients(line, jnp.clip(run, start, stop - 1) - start)
+            bend = weight.sum(axis=1) * line.scale * line.bend
+            steep = jnp.sqrt(bend.sum())
+            whole = jnp.append(own[index] / limit.total[-1], own[index] * steep)
+            blocks.append(
+                jnp.vstack(
+                    [
+                        cut * ((start <= run) & (run < stop))[:, None],
+                        jnp.outer(whole, jnp.ones(len(limit.cap))),
+                    ]
+                )
+            )
+            centres.append(safe_divide(bend @ line.total, steep))
+        multiplier = jnp.append(weights[run], totals)
+        return Cuts(lines, run, multiplier, jnp.hstack(blocks), jnp.stack(centres))
 
     def settle(
         self, cuts: Cuts, solve: Callable[[Cuts, T], tuple[Solution, T]], memory: T
-    ) -> tuple[Cuts, T]:
+    ) -> tuple[Cuts, T, Array]:
         """Alternate `solve`, for the problem with given cuts in one lane, with renewing the cuts.
 
-        Returns the cuts of the last solve, and what that left in `memory`.
+        Returns the cuts of the last solve, what that left in `memory`, and their `overreach`.
         """
         fixed = lax.stop_gradient(self)
 
         def one_round(state: Any) -> Any:
-            _, cuts, memory, _, rounds = state
+            _, (cuts, *_), memory, rounds = state
             solution, memory = solve(cuts, memory)
-            renewed, unsettled = fixed.renewed(cuts, solution)
-            return cuts, renewed, memory, unsettled, rounds + 1
+            return cuts, fixed.renewed(cuts, solution), memory, rounds + 1
 
         def unfinished(state: Any) -> Array:
-            is_open = (state[3] > _TOLERANCE) & ~fixed.forbids(state[0])
-            return is_open & (state[4] < 40 + 6 * len(cuts.age))
+            is_open = (state[1].unsettled > _TOLERANCE) & ~fixed.forbids(state[0])
+            return is_open & (state[3] < _MOST_ROUNDS)
 
-        state = lax.stop_gradient((cuts, cuts, memory, jnp.full((), jnp.inf, float), 0))
-        cuts, _, memory, *_ = lax.while_loop(unfinished, one_round, state)
-        return cuts, memory
+        first = Renewal(cuts, jnp.full((), jnp.inf, float), jnp.zeros(()))
+        state = lax.stop_gradient((cuts, first, memory, 0))
+        cuts, last, memory, _ = lax.while_loop(unfinished, one_round, state)
+        return cuts, memory, last.overreach
 
     def minimise(
         self, cuts: Cuts, start: Solution, tolerance: float, pinned: tuple[Any, Any] | None = None
@@ -237,7 +264,8 @@ class Limited(NamedTuple):
             found, certificate = exchange.solve(columns, pin, active, tolerance)
             return found.solution, (found.solution, certificate.gap)
 
-        return self.settle(cuts, solve, (start, jnp.zeros(1)))
+        cuts, (solution, gap), overreach = self.settle(cuts, solve, (start, jnp.zeros(1)))
+        return cuts, (solution, gap + overreach)
 
 
 class LimitedOptimum(NamedTuple):

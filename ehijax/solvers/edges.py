@@ -95,8 +95,8 @@ def edges_at(
     """
     state, pin = reached.state, pin.at(reached.value)
     active = columns.fill(pin, reached.solution)
-    refined = columns.refine(pin, active, _TOLERANCE)
     searched, closed = state.solves > 0, ~state.open
+    refined = columns.refine(pin, active, jnp.where(searched, _TOLERANCE, jnp.inf))
     rise = jnp.where(searched, refined.value - lowest, 0.0)
     miss = jnp.where(closed, rise - level, 0.0)
 
@@ -222,7 +222,10 @@ def search(
         following = exchange.Next(after, jnp.where(done, value, value_at(log_x)), tolerance, done)
         return lanes.choose(solved, following, task)
 
-    log_x, far = jnp.minimum(last.state.log_x, farthest), jnp.full_like(level, jnp.inf)
+    # A search goes on from any value that the last one found, whose x changes with the price.
+    log_x = jnp.where(shrinks, last.state.log_x, jnp.log(jnp.abs(last.value - centre) * price))
+    log_x = jnp.where(last.state.found, log_x, (last.state.solves == 0) * last.state.log_x)
+    log_x, far = jnp.minimum(log_x, farthest), jnp.full_like(level, jnp.inf)
     state = _Search(log_x, (-far, far), is_open, is_open, jnp.zeros(level.shape, int))
     task = exchange.Next(state, value_at(log_x), _ROUGH * jnp.minimum(level, 10.0), is_open)
     start = columns.fill(pin, last.solution)

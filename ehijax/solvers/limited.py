@@ -142,7 +142,8 @@ def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: Any) -> Edges:
         searched = reached.state.solves > 0
         return lanes.choose(searched, reached.solution, best.relaxed), reached
 
-    cuts, reached = fixed.settle(best.cuts, solve, outset(pin, start, further, upper))
+    cuts, reached, overreach = fixed.settle(best.cuts, solve, outset(pin, start, further, upper))
+    reached = reached._replace(gap=reached.gap + overreach)
     found = edges_at(*relaxed(limited, kind, cuts), start, reached, lowest, level, upper)
 
     inside = fixed.columns.fill(fixed.columns.pin(fixed_kind), fixed.allowed(found.solution)[0])

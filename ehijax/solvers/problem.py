@@ -36,22 +36,31 @@ class Rows(NamedTuple):
       deviations, χ²/2 is γ²/2; the other +γ is counted in the costs, which makes them positive;
     - an `inequality` has φ = max(γ, 0)²/2: a penalty for breaking the constraint γ ≤ 0.
 
-    A mask is None if there is no row of its kind.
+    A mask is None if there is no row of its kind. If `counted` is given, it says which rows of the
+    last two kinds have the term −γ, in place of just the quadratic ones.
     """
 
     events: Float[Values, "rows *lanes"]
     offset: Float[Values, "rows *lanes"]
     quadratic: Bool[Values, "rows *lanes"] | None
     inequality: Bool[Values, "rows *lanes"] | None = None
+    counted: Bool[Values, "rows *lanes"] | None = None
+
+    @property
+    def linear(self) -> Float[Values, "rows *lanes"] | float:
+        """1 for the rows whose φ has the term −γ, and 0 for the others."""
+        mask = self.quadratic if self.counted is None else self.counted
+        return 0.0 if mask is None else 1.0 * mask
 
     def loss(self, gamma: Float[Values, "rows *lanes"]) -> Float[Values, "*lanes"]:
         """Σ φ(γ)."""
         xp = namespace(self, gamma)
         terms = -self.events * xp.log(self._positive(gamma))
         if self.quadratic is not None:
-            terms = xp.where(self.quadratic, gamma**2 / 2 - gamma, terms)
+            terms = xp.where(self.quadratic, gamma**2 / 2 - self.linear * gamma, terms)
         if self.inequality is not None:
-            terms = xp.where(self.inequality, xp.maximum(gamma, 0.0) ** 2 / 2, terms)
+            penalty = xp.maximum(gamma, 0.0) ** 2 / 2 - self.linear * gamma
+            terms = xp.where(self.inequality, penalty, terms)
         return terms.sum(axis=0)
 
     def derivatives(self, gamma: Float[Values, "rows *lanes"]) -> tuple[Values, Values]:
@@ -59,10 +68,10 @@ class Rows(NamedTuple):
         xp, inverse = namespace(self, gamma), 1 / self._positive(gamma)
         dual, curvature = self.events * inverse, self.events * inverse**2
         if self.quadratic is not None:
-            dual = xp.where(self.quadratic, 1 - gamma, dual)
+            dual = xp.where(self.quadratic, self.linear - gamma, dual)
             curvature = xp.where(self.quadratic, 1.0, curvature)
         if self.inequality is not None:
-            dual = xp.where(self.inequality, -xp.maximum(gamma, 0.0), dual)
+            dual = xp.where(self.inequality, self.linear - xp.maximum(gamma, 0.0), dual)
             curvature = xp.where(self.inequality, self.touches(gamma), curvature)
         return dual, curvature
 

@@ -52,12 +52,17 @@ class Question(Pytree, abc.ABC):
 
 
 class Hypotheses(NamedTuple):
-    """For each toy, the entry of a `quantity` that is pinned and its value, by way of a `point`."""
+    """For each toy, the entry of a `quantity` that is pinned and its value, by way of a `point`.
+
+    Attributes:
+        level: if given, a toy's fits need only show whether its ΔL reaches that of its point.
+    """
 
     quantity: Quantity
     entry: Int[np.ndarray, " points"]
     value: Float[Values, " points"]
     point: Int[np.ndarray, " toys"]
+    level: Float[Values, " points"] | None = None
 
 
 class Profile(abc.ABC):

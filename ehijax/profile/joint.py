@@ -79,7 +79,7 @@ class Joint(Wrapper):
         return found._replace(accuracy=found.accuracy.joined(*others))
 
     def refit(self, toys: Toys, hypotheses: Hypotheses | None = None) -> SetFits:
-        found = self.inner.refit(toys, hypotheses)
+        found = self.inner.refit(toys, hypotheses and hypotheses._replace(level=None))
         own, *apart = refit_apart(self.inner, [self._own, *self._apart], toys)
         gap = np.max([x.gap for x in (found, own, *apart)], axis=0)
         with np.errstate(invalid="ignore"):  # a WIMP may be unable to produce a toy's events

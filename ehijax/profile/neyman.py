@@ -114,9 +114,8 @@ class Calibrated(Wrapper):
                 rng = np.random.default_rng([int(own.seed), start])
                 parts.append(drawn(self, own.gamma, own.outer, size, rng))
             point = np.arange(len(parts)).repeat(size)
-            found = self.refit(
-                Toys.joined(parts), Hypotheses(quantity, points.entry, points.value, point)
-            )
+            asked = Hypotheses(quantity, points.entry, points.value, point, points.delta_l - TIE)
+            found = self.refit(Toys.joined(parts), asked)
             return [np.reshape(x, (-1, size)) for x in (found.delta_l, found.gap)]
 
         def tested(chosen: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -160,7 +160,7 @@ class Outer(Profile):
             own, place = np.unique(some % count, return_inverse=True)
             distance = self._distance(point, self._toy_shape)
             pinned = (
-                hypotheses._replace(point=hypotheses.point[own])
+                hypotheses._replace(point=hypotheses.point[own], level=None)
                 if hypotheses and some.max() >= count
                 else None
             )

@@ -61,12 +61,15 @@ class ToyTable:
 
     def refit(self, toys: Toys, hypotheses: Hypotheses | None = None) -> SetFits:
         """As for a `Profile`."""
-        pinned = None
-        if hypotheses is not None:
-            quantity, entry, value, point = hypotheses
-            pins, value = quantity.take(entry).held(self._layout, value)
-            pinned = ensemble.Pins(pins, point), np.asarray(value)[point]
-        return ensemble.minima(self._layout.table.columns, toys.draws, pinned, self._room)
+        columns = self._layout.table.columns
+        if hypotheses is None:
+            return ensemble.minima(columns, toys.draws, None, self._room)
+        quantity, entry, value, point, level = hypotheses
+        pins, value = quantity.take(entry).held(self._layout, value)
+        pinned = ensemble.Pins(pins, point), np.asarray(value)[point]
+        if level is None:
+            return ensemble.minima(columns, toys.draws, pinned, self._room)
+        return ensemble.sides(columns, toys.draws, pinned, level[point], self._room)
 
     def refit_without_signal(self, toys: Toys) -> SetFits:
         """The minimum of the backgrounds alone for each of the `toys`."""

@@ -40,7 +40,7 @@ class Duals(NamedTuple):
     def gain(self, table: Columns) -> Float[Values, "columns lanes"]:
         """u·response of each column."""
         if table.has_lanes:
-            return lanes.inner(table.response, self.dual)
+            return jnp.einsum("lrc,rl->cl", table.response, self.dual)
         return table.response @ self.dual
 
     def pinned(self, coefficient: Array | float) -> Array | float:

@@ -16,10 +16,10 @@ from jaxtyping import Bool, Float, Int
 from ehijax.core.arrays import Values
 from ehijax.core.host import to_host
 from ehijax.core.sizes import padded, size_class
-from ehijax.runtime.blocks import run_blocks
-from ehijax.runtime.devices import Batch
+from ehijax.runtime.blocks import map_blocks, run_blocks
+from ehijax.runtime.devices import Batch, on_cpu
 from ehijax.runtime.programs import Program, program
-from ehijax.solvers import exchange
+from ehijax.solvers import exchange, lanes
 from ehijax.solvers.active_set import ActiveSet, slots_for
 from ehijax.solvers.columns.base import ColumnSet
 from ehijax.solvers.edges import edges_from
@@ -28,6 +28,8 @@ from ehijax.solvers.problem import Problem, Rows
 
 #: The gap to which a data set is fitted. Only the distribution of its ΔL matters.
 _TOLERANCE = 5e-5
+#: The same in a first pass, if it matters only whether its ΔL reaches some level.
+_ROUGH = 0.3
 #: The same where an edge is measured from that fit.
 _EXACT = 1e-9
 #: Tables with fewer rows are padded to this, so that most detectors share their programs.
@@ -121,7 +123,26 @@ def minima(
         pinned: a pin for each data set, and its value there.
     """
     pins, values = pinned or (None, None)
-    return _by_width(_fits, columns, draws, pins, values, room)
+    return _by_width(_fits, columns, draws, pins, (values, np.full(len(draws.row), _TOLERANCE)), room)
+
+
+def sides(
+    columns: ColumnSet, draws: Draws, pinned: tuple[Pins, Values], level: Values, room: int = 1
+) -> SetFits:
+    """The `minima`, only as exact as it takes to tell whether each ΔL reaches its `level`.
+
+    Most rough fits prove that by their gap, which then counts as zero. The others are repeated.
+    """
+    pins, values = pinned
+    found = _by_width(_fits, columns, draws, pins, (values, np.full(len(level), _ROUGH)), room)
+    again = np.flatnonzero(~(abs(found.delta_l - level) > found.gap))
+    found.gap[:] = 0.0
+    if len(again):
+        own = pins._replace(point=pins.point[again]), values[again]
+        exact = minima(columns, jax.tree.map(lambda x: x[again], draws), own, room)
+        for whole, part in zip(found, exact, strict=True):
+            whole[again] = part
+    return found
 
 
 def edges(
@@ -156,17 +177,18 @@ def _by_width(
         kind = pins and pins.kind.in_rows(pins.point[chosen], row)
         items = row, own, kind, jax.tree.map(lambda x, chosen=chosen: x[chosen], more)
         numbers, slots = size * len(table.cost), slots_for(size, int(nuisances)) * room
-        batch = Batch(32 * numbers, 32 if numbers < 8000 else 16, at_most=8192)
+        # On a CPU, a call takes several blocks in turn, each of which fits in its cache.
+        batch = Batch(32 * numbers, 128 if size <= lanes.FEW_ROWS else 16, at_most=8192)
         found.append(run_blocks(solve, columns.on(problem), items, batch, slots=slots))
     return jax.tree.map(lambda *x: np.concatenate(x)[np.argsort(order)], *found)
 
 
 def _fitted(
-    by_row: ColumnSet, row: Array, rows: Rows, slots: int, tolerance: float
+    by_row: ColumnSet, row: Array, rows: Rows, slots: int, tolerance: Array | float
 ) -> tuple[ColumnSet, ActiveSet, Array]:
     """The columns for a block of data sets, their best fits, and the gaps of those."""
     table = by_row.problem.columns
-    table = table._replace(response=jnp.asarray(table.response)[row].transpose(2, 1, 0))
+    table = table._replace(response=jnp.asarray(table.response)[row])
     rows = jax.tree.map(jnp.transpose, rows)
     columns = by_row.on(by_row.problem._replace(rows=rows, columns=table))
     start = columns.fill(None, columns.start(slots))
@@ -175,20 +197,35 @@ def _fitted(
 
 
 @program(static=("slots",))
-def _fits(by_row: ColumnSet, block: tuple[Array, Rows, PinKind | None, Any], slots: int) -> SetFits:
-    row, rows, kind, value = block
-    columns, best, gap = _fitted(by_row, row, rows, slots, _TOLERANCE)
+def _fits(by_row: ColumnSet, block: Any, slots: int) -> SetFits:
+    return map_blocks(lambda x: _fits_of(by_row, x, slots), block, _lanes(block[0]))
+
+
+@program(static=("slots",))
+def _set_edges(by_row: ColumnSet, block: Any, slots: int) -> SetEdges:
+    return map_blocks(lambda x: _edges_of(by_row, x, slots), block, _lanes(block[0]))
+
+
+def _lanes(row: Int[Array, "sets rows"]) -> int:
+    """Many rows vectorise well by themselves, and a single lane never waits for a slower one."""
+    if not on_cpu():
+        return len(row)
+    return 16 if row.shape[1] <= lanes.FEW_ROWS else 1
+
+
+def _fits_of(by_row: ColumnSet, block: tuple[Array, Rows, PinKind | None, Any], slots: int) -> SetFits:
+    row, rows, kind, (value, tolerance) = block
+    columns, best, gap = _fitted(by_row, row, rows, slots, tolerance)
     free = best.objective(columns.problem)
     if kind is None:
         return SetFits(free, free, gap)
     pin = columns.pin(kind, value)
     start = pin.met_by(columns.fill(pin, best.solution))
-    found, second = exchange.solve(columns, pin, start, _TOLERANCE)
+    found, second = exchange.solve(columns, pin, start, tolerance)
     return SetFits(free, found.objective(columns.problem), jnp.maximum(gap, second.gap))
 
 
-@program(static=("slots",))
-def _set_edges(by_row: ColumnSet, block: tuple[Array, Rows, PinKind, Any], slots: int) -> SetEdges:
+def _edges_of(by_row: ColumnSet, block: tuple[Array, Rows, PinKind, Any], slots: int) -> SetEdges:
     row, rows, kind, (level, upper) = block
     columns, best, gap = _fitted(by_row, row, rows, slots, _EXACT)
     lowest = columns.refine(None, best, _EXACT)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
+from ehijax.runtime.devices import on_cpu
 
 T = TypeVar("T")
 
@@ -96,9 +97,11 @@ def solve_normal(
 ) -> Float[Array, "n lanes"]:
     """Solve (a·weight·aᵀ + ridge) x = vector, where `a` and `vector` are zero beyond `size`.
 
-    The loops end there, so slots that no lane uses cost little. Gauss–Jordan elimination
-    vectorises over the lanes on any back end, which LAPACK does not.
+    On a CPU the loops end there, so slots that no lane uses cost little. An accelerator runs them
+    to the end, as it would have to ask the host at each turn whether to go on. Gauss–Jordan
+    elimination vectorises over the lanes on any back end, which LAPACK does not.
     """
+    turns = size if on_cpu() else len(a)
     # The vector is the system's last row, so the elimination works on columns.
     row, column = (lax.broadcasted_iota(size.dtype, (len(a) + 1, len(a), 1), k) for k in (0, 1))
     system = jnp.where(row == column, ridge[None], jnp.where(row == len(a), vector[None], 0.0))
@@ -120,5 +123,5 @@ def solve_normal(
     elif len(weight) > FEW_ROWS:
         system = system.at[:-1].add(jnp.einsum("mrl,nrl->mnl", a * weight[None], a))
     else:
-        system = lax.fori_loop(0, size, multiply, system)
-    return lax.fori_loop(0, size, eliminate, system)[-1]
+        system = lax.fori_loop(0, turns, multiply, system)
+    return lax.fori_loop(0, turns, eliminate, system)[-1]

@@ -92,8 +92,9 @@ class Columns(NamedTuple):
 
     position: Float[Values, " columns"]
     cost: Float[Values, " columns"]
-    #: Lanes that have rows of their own have responses of their own too.
-    response: Float[Values, "columns rows *lanes"]
+    #: Lanes that have rows of their own have responses of their own too. Those are the one array
+    #: with the lanes first, as a library's matrix products price them several times faster so.
+    response: Float[Values, "columns rows"] | Float[Values, "lanes rows columns"]
 
     @property
     def has_lanes(self) -> bool:

@@ -36,7 +36,7 @@ class Mixtures(ColumnSet):
     def hold(self, column: Member) -> Held:
         (_, cost, response), weights = self.problem.columns, self.weights(column)
         cost = jnp.einsum("ncl,c->nl", weights, cost)
-        indices = "ncl,crl->nrl" if self.problem.columns.has_lanes else "ncl,cr->nrl"
+        indices = "ncl,lrc->nrl" if self.problem.columns.has_lanes else "ncl,cr->nrl"
         return Held(column, cost, jnp.einsum(indices, weights, response), 0 * cost)
 
     def coefficients(self, kind: PinKind) -> Float[Array, "columns lanes"]:

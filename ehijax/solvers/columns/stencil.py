@@ -131,7 +131,7 @@ def lowest_shift(near: Stencil, y: Float[Array, "3 slots lanes"]) -> Float[Array
 def at_nodes(table: Columns, index: Int[Array, "n lanes"]) -> Held:
     """The table's columns at `index`, with coefficients of zero."""
     lane = lax.broadcasted_iota(index.dtype, index.shape, 1)
-    where = (index, slice(None), lane) if table.has_lanes else (index,)
+    where = (lane, slice(None), index) if table.has_lanes else (index,)
     response = _pick(table.response, *where).swapaxes(1, 2)
     return Held(index, _pick(table.cost, index), response, jnp.zeros(index.shape))
 

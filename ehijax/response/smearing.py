@@ -34,8 +34,9 @@ _SPACING = 0.75
 _WIDEST_SPACING = 3.5
 #: Results for more points than this are too large to keep.
 _REMEMBERED_POINTS = 4096
-#: The cells and rows of a tile: for a detector with that few rows, and for any other.
-_TALL, _WIDE = (384, 10), (128, 32)
+#: The cells and rows of a tile: for a detector with that few rows, and for any other. XLA
+#: vectorises no loop over fewer than 16 rows.
+_TALL, _WIDE = (384, 16), (128, 32)
 #: A line costs far less than a row of a tile, so with many events a piece holds this many.
 _MANY_LINES = 256
 #: A cell is narrow if its means span at most this many standard deviations.

@@ -23,7 +23,7 @@ from ehijax.response.kernel import Kernel, Rates, kernel_of, traced_sum
 from ehijax.response.pieces import ORDER, SAMPLES, Lines, Piece, Tile, along, total
 from ehijax.response.process import Process
 from ehijax.runtime.blocks import map_blocks
-from ehijax.runtime.devices import Batch
+from ehijax.runtime.devices import Batch, on_cpu
 from ehijax.runtime.programs import program
 
 #: Speeds in one block on a CPU: few enough that the arrays fit in its cache.
@@ -32,6 +32,8 @@ BLOCK = 64
 _WIDEST_BLOCK = 1024
 #: Calls that are started before the first is read, so that the device never waits for the host.
 _AHEAD = 16
+#: On a CPU, cells are taken in runs of so many, and those that a block does not reach are skipped.
+_RUN = 32
 
 Speeds = Float[Values, " speeds"]
 
@@ -146,9 +148,22 @@ def _whole_cells(
     cells = jnp.asarray(tile.cells)
     energy, weight = gauss_legendre(cells[:-1], cells[1:], ORDER)
     weight *= along(tile.efficiency, SAMPLES[1:-1, None])
-    kernel = (weight[..., None] * tile.kernel(SAMPLES[1:-1, None])).reshape(energy.size, -1)
-    # With speeds innermost and the few nuclides unrolled, this is one vectorised loop.
-    grid = energy.reshape(1, -1, 1)
-    inside = (grid > start[:, None]) & (grid < stop[:, None])
-    values = jnp.where(inside, process.spectrum(grid, v[None, None]), 0.0)
-    return jnp.einsum("ev,er->vr", total(values), kernel)
+    kernel = weight[..., None] * tile.kernel(SAMPLES[1:-1, None])
+
+    def add(rates: Array, energy: Array, kernel: Array) -> Array:
+        # With speeds innermost and the few nuclides unrolled, this is one vectorised loop.
+        grid = energy.reshape(1, -1, 1)
+        inside = (grid > start[:, None]) & (grid < stop[:, None])
+        values = jnp.where(inside, process.spectrum(grid, v[None, None]), 0.0)
+        return rates + kernel @ total(values)
+
+    def add_if_reached(rates: Array, run: tuple[Array, ...]) -> tuple[Array, None]:
+        is_reached = jnp.any(jnp.maximum(start, run[0]) < jnp.minimum(stop, run[1]))
+        return lax.cond(is_reached, add, lambda rates, *_: rates, rates, *run[2:]), None
+
+    length = _RUN if on_cpu() else len(cells) - 1
+    whole = length * math.ceil((len(cells) - 1) / length)
+    energy = padded(energy.T, whole, "edge").reshape(-1, length * ORDER)
+    kernel = padded(kernel.swapaxes(0, 1), whole).reshape(*energy.shape, -1).swapaxes(1, 2)
+    runs = energy[:, 0], energy[:, -1], energy, kernel
+    return lax.scan(add_if_reached, jnp.zeros((len(tile.row), len(v))), runs)[0].T

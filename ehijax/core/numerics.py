@@ -1,12 +1,11 @@
 """Small differentiable building blocks. The elementwise ones use NumPy on known numbers."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Scalar, Values
@@ -76,27 +75,6 @@ def gauss_legendre(low: Values, high: Values, order: int) -> tuple[Values, Value
     points, weights = (part.reshape(shape) for part in np.polynomial.legendre.leggauss(order))
     half = ((high - low) / 2)[None]
     return low[None] + half * (1 + points), half * weights
-
-
-def root(function: Callable[[Array], Array], low: Array, high: Array, steps: int = 60) -> Array:
-    """Where an elementwise, increasing `function` crosses zero in [low, high], by bisection.
-
-    Gradients come from the implicit function theorem, not from the loop.
-    """
-
-    def bisect(f: Callable[[Array], Array], start: Array) -> Array:
-        def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            below, width = state
-            middle = below + width / 2
-            return jnp.where(f(middle) < 0, middle, below), width / 2
-
-        below, width = lax.fori_loop(0, steps, halve, (start, lax.stop_gradient(high - low)))
-        return below + width / 2
-
-    def divide(slope: Callable[[Array], Array], y: Array) -> Array:
-        return y * safe_divide(1.0, slope(jnp.ones_like(y)))
-
-    return lax.custom_root(function, lax.stop_gradient(low), bisect, divide)
 
 
 def first_order(value: V) -> V:

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import erfc, log_factorial, namespace
-from ehijax.core.numerics import root, safe_sqrt
+from ehijax.core.numerics import safe_sqrt
 from ehijax.core.pytree import Pytree, altered, is_traced, static
+from ehijax.core.roots import root
 from ehijax.core.sizes import padded
 from ehijax.detectors.curve import Curve, Pieces
 from ehijax.errors import InputError
@@ -148,7 +149,7 @@ class Gaussian(Resolution):
 
         below, above = ends * np.array([[0.0], [1.0]]), ends * np.array([[1.0], [20.0]])
         if is_traced(self, ends):
-            return root(overshoot, below, above, steps=50)
+            return root(overshoot, below, above)
         for _ in range(50):
             middle = (below + above) / 2
             short = overshoot(middle) < 0

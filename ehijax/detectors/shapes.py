@@ -69,6 +69,8 @@ class Template(Pytree):
         found, knots = self.values, {x.name: np.array(x.values) for x in shapes}
         for name in self.shapes:
             xp, own = namespace(found, values[name]), knots[name]
-            weights = xp.stack([xp.interp(values[name], own, hat) for hat in np.eye(len(own))])
-            found = xp.tensordot(weights, found, 1)
+            place = xp.interp(values[name], own, np.arange(len(own), dtype=float))
+            below = xp.minimum(xp.asarray(place).astype(int), len(own) - 2)
+            low, high = (xp.asarray(found)[below + k] for k in (0, 1))
+            found = low * (below + 1 - place) + high * (place - below)
         return found

@@ -29,6 +29,7 @@ from ehijax.profile.refined import Refined
 from ehijax.profile.scales import at_scales, rescaled, scale_parameters
 from ehijax.profile.simultaneous import Simultaneous
 from ehijax.profile.target import Target
+from ehijax.profile.templates import BetweenTemplates
 from ehijax.profile.toys import MAX_TOYS, checked_seed, checked_toys, finely_binned
 from ehijax.runtime.runs import UNMONITORED, Monitor
 
@@ -69,7 +70,8 @@ def profile_of(
     if not (parameters := scale_parameters(scaled)):
         return at(*inputs, {})
     known = _known(scaled, inputs)
-    outer = Outer(parameters, functools.partial(at, *known), known)
+    between = BetweenTemplates.of(known[0], known[2])
+    outer = Outer(parameters, functools.partial(at, *known, halos_at=between), known)
     if not tracing():
         return outer
     return OuterDerivatives(
@@ -131,8 +133,9 @@ def _at_scales(
     target: Target | None,
     halos: HaloSet,
     scales: Mapping[str, float],
+    halos_at: BetweenTemplates | None = None,
 ) -> Profile:
-    fixed = at_scales(likelihood, scales)
+    fixed, halos = at_scales(likelihood, scales), halos_at(scales) if halos_at else halos
     target = target and target._replace(detector=rescaled(target.detector, scales))
     return Refined(Leaf(fixed, halos, against, effort_of(fixed), target, monitor))
 

@@ -61,7 +61,7 @@ class Outer(Profile):
         self._toy_shape = tuple(min(n, _TOY_POINTS) for n in self._shape)
         self._minima: dict[bool, tuple[Optimum, Point]] = {}
 
-    @property
+    @functools.cached_property
     def leaf(self) -> Leaf:
         return self._fixed((0.0,) * len(self.names)).leaf
 
@@ -75,6 +75,7 @@ class Outer(Profile):
         return {x.name: x.centre + x.width * z for x, z in pairs}
 
     def minimum(self, limited: bool = True) -> Optimum:
+        limited = limited and self.leaf.limits is not None
         if limited not in self._minima:
 
             def evaluate(point: Point, _: np.ndarray) -> Any:
@@ -130,7 +131,8 @@ class Outer(Profile):
             return found, _or_inf(score), allowed
 
         self.minimum()
-        options: dict[str, Any] = {"spare": self._minima[True][1], "interpolate": not attained}
+        spare = self._minima[self.leaf.limits is not None][1]
+        options: dict[str, Any] = {"spare": spare, "interpolate": not attained}
         found, lowest = self._best(ask, len(outwards), **options)
         at_zero, edge = (found.edge == 0) & can_vanish, found.edge + outwards * lowest.gain
         outer = np.maximum(lowest.error * _steepness(found, at_zero), best.accuracy.outer)
@@ -191,7 +193,7 @@ class Outer(Profile):
         return found._replace(edge=edge, gap=gap)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "_fixed"}
+        return {name: x for name, x in vars(self).items() if name not in ("_fixed", "leaf")}
 
     def _best(
         self, ask: Callable[..., Any], count: int, shape: Sequence[int] = (), **options: Any

@@ -22,7 +22,7 @@ from ehijax.physics.interactions import Wimp
 from ehijax.response.detection import BinEdges, Points
 from ehijax.response.dispatch import process_for
 from ehijax.response.kernel import Kernel, Rates, kernel_of, traced_sum
-from ehijax.response.pieces import ORDER, Lines, Piece
+from ehijax.response.pieces import ORDER, Lines, Piece, total
 from ehijax.response.process import Process
 from ehijax.response.sampling import SAMPLES, TOP_SPEED, SampledHalo
 from ehijax.response.steps import step_rows
@@ -100,10 +100,10 @@ def _rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float[np.
         for piece in part.each():
             if known.slowest_speed(*piece.energies()) < halo.v_max:
                 started.append((piece.row, part.exposure, _halo(process, piece, on_device)))
-    total = np.zeros(rows + 1)  # padding has the row −1, and lands in the extra one
+    found = np.zeros(rows + 1)  # padding has the row −1, and lands in the extra one
     for row, exposure, rates in started:
-        total[row] += exposure * np.asarray(rates)
-    return total[:-1]
+        found[row] += exposure * np.asarray(rates)
+    return found[:-1]
 
 
 @functools.partial(jax.jit, static_argnames="rows")
@@ -147,10 +147,10 @@ def _spectrum(
     # Up to the next break each energy has its own Gauss points; beyond it, all share them.
     stop = speeds[jnp.minimum(locate(speeds, start), len(speeds) - 1)]
     v, weight = (x.swapaxes(0, 1) for x in gauss_legendre(start, stop, _SPEED_ORDER))
-    values += jnp.sum(weight * eta(v) * slope(v), axis=1)
+    values += total((weight * eta(v) * slope(v)).swapaxes(0, 1))
+    own = total(jnp.where(lowest < speeds[-1], values, 0.0))
     v, weight = (x.reshape(1, -1, 1) for x in gauss_legendre(speeds[:-1], speeds[1:], _SPEED_ORDER))
-    values += jnp.sum(jnp.where(v > stop[:, None], weight * eta(v) * slope(v), 0.0), axis=1)
-    return jnp.sum(jnp.where(lowest < speeds[-1], values, 0.0), axis=0)
+    return own + (weight * eta(v)).ravel() @ total(jnp.where(v > stop[:, None], slope(v), 0.0))
 
 
 def _breaks(halo: SampledHalo, low: Float[Array, ""]) -> Float[Array, " breaks"]:

@@ -13,7 +13,7 @@ from ehijax.detectors.curve import Curve
 from ehijax.detectors.matrix import Matrix
 from ehijax.errors import InputError
 from ehijax.response.detection import BinEdges, Points, Response, Scales
-from ehijax.response.pieces import SAMPLES, Interpolant, Piece, Tile
+from ehijax.response.pieces import Interpolant, Piece, Tile
 from ehijax.response.smearing import LOWEST_ENERGY
 
 #: The cells of a tile, and its rows if there are few or many.
@@ -48,7 +48,7 @@ class MatrixResponse(Response):
         below = xp.clip(locate(knots, middle) - 1, 0, len(knots) - 2)
         slope = safe_divide(xp.diff(kernel, axis=0), xp.diff(knots)[:, None])[below]
         value = kernel[below] + slope * (middle - xp.asarray(knots)[below])[:, None]
-        lines = padded(xp.stack([value, slope * size[:, None]]), len(SAMPLES))
+        lines = xp.stack([value, slope * size[:, None]])
         centre, rise = self.efficiency.line(middle)
         ends = xp.maximum(xp.stack([centre - rise * size / 2, centre + rise * size / 2]), 0.0)
         tiles = [
@@ -87,10 +87,20 @@ class MatrixResponse(Response):
         xp, own, chances = namespace(self, edges), self.matrix.edges, self.matrix.chances
         if self.matrix.total is not None:
             own, chances = own[:: len(own) - 1], self.matrix.total[:, None]
-        if not is_traced(own, edges) and not np.isclose(edges[:, None], own).any(axis=1).all():
-            raise InputError(
-                "a response matrix cannot split its bins, nor give the gaps between events; choose"
-                ' among its edges, and for a limit use method="two-sided" or "poisson"'
-            )
-        middle = (own[:-1, None] + own[1:, None]) / 2
-        return xp.matmul(chances, 1.0 * ((edges[None, :-1] < middle) & (middle < edges[None, 1:])))
+        if not is_traced(own, edges):
+            nearest = own[np.searchsorted((own[:-1] + own[1:]) / 2, edges)]
+            if not np.isclose(edges, nearest).all():
+                raise InputError(
+                    "a response matrix cannot split its bins, nor give the gaps between events;"
+                    ' choose among its edges, and for a limit use method="two-sided" or "poisson"'
+                )
+        # The first and the last sum take the bins that lie outside the edges.
+        interval, sums = (
+            locate(edges, (own[:-1] + own[1:]) / 2),
+            xp.zeros((len(edges) + 1, len(chances))),
+        )
+        if xp is np:
+            np.add.at(sums, interval, chances.T)
+        else:
+            sums = sums.at[interval].add(chances.T)
+        return sums[1:-1].T

@@ -64,7 +64,7 @@ class Interpolant(NamedTuple):
     ) -> Float[Values, "points *cells rows"]:
         xp, x = namespace(self, share), (share - 0.5)[..., None]
         value = self.coefficients[-1][None]
-        for k in reversed(range(len(SAMPLES) - 1)):
+        for k in reversed(range(len(self.coefficients) - 1)):
             value = value * x + self.coefficients[k][None]
         logarithmic = self.logarithmic[None]
         # A straight line may be large enough to overflow the exponential, and so its derivative.

@@ -8,7 +8,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.core.numerics import root, safe_divide
+from ehijax.core.numerics import safe_divide
+from ehijax.core.roots import root
 
 #: Over less than this share of the total, a change of slope shows the table and not the curve.
 _GRAIN = 0.005
@@ -54,9 +55,7 @@ class Constraint(NamedTuple):
             allowed = jax.vmap(lambda y: jnp.interp(factor * total, self.total, y))(self.curve)
             return jnp.max(factor * fullest - allowed * (1 + 1e-12))
 
-        return root(
-            excess, jnp.zeros(()), self.total[-1] / jnp.maximum(total, self.total[-1] / 2), 44
-        )
+        return root(excess, jnp.zeros(()), self.total[-1] / jnp.maximum(total, self.total[-1] / 2))
 
     def loads(
         self, lines: Tangents, signal: Float[Array, " intervals"]

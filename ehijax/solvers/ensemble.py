@@ -123,7 +123,9 @@ def minima(
         pinned: a pin for each data set, and its value there.
     """
     pins, values = pinned or (None, None)
-    return _by_width(_fits, columns, draws, pins, (values, np.full(len(draws.row), _TOLERANCE)), room)
+    return _by_width(
+        _fits, columns, draws, pins, (values, np.full(len(draws.row), _TOLERANCE)), room
+    )
 
 
 def sides(
@@ -213,7 +215,9 @@ def _lanes(row: Int[Array, "sets rows"]) -> int:
     return 16 if row.shape[1] <= lanes.FEW_ROWS else 1
 
 
-def _fits_of(by_row: ColumnSet, block: tuple[Array, Rows, PinKind | None, Any], slots: int) -> SetFits:
+def _fits_of(
+    by_row: ColumnSet, block: tuple[Array, Rows, PinKind | None, Any], slots: int
+) -> SetFits:
     row, rows, kind, (value, tolerance) = block
     columns, best, gap = _fitted(by_row, row, rows, slots, tolerance)
     free = best.objective(columns.problem)

@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host
-from ehijax.core.numerics import first_order, root, safe_divide
+from ehijax.core.numerics import first_order, safe_divide
 from ehijax.core.pytree import constant, is_traced
+from ehijax.core.roots import root
 from ehijax.core.sizes import padded, size_class
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.devices import Batch

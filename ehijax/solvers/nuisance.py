@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ehijax.core.numerics import root, safe_divide
+from ehijax.core.numerics import safe_divide
+from ehijax.core.roots import root
 from ehijax.solvers.problem import Columns, Problem, Rows, expectation, objective
 
 #: Newton's method ends once it could gain no more than this share of L.

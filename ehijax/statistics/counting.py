@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace, tracing
-from ehijax.core.numerics import root
+from ehijax.core.roots import root
 from ehijax.runtime.programs import program
 from ehijax.statistics.elementwise import elementwise
 

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import tracing
-from ehijax.core.numerics import largest, root
+from ehijax.core.numerics import largest
+from ehijax.core.roots import root
 from ehijax.runtime.programs import program
 from ehijax.statistics.elementwise import elementwise
 

@@ -29,21 +29,29 @@ from ehijax.solvers.problem import Columns
 
 
 class OneHalo(Normalised):
-    """Any multiple of a `halo`. Its answers are bisections on every event, and exact to rounding.
+    """Any multiple of a `halo`. Its answers are roots on every event, and exact to rounding.
 
     One solve gives the minimum and both edges, so the minimum is taken with those at a `level`.
+
+    Attributes:
+        signal: the halo's `column`, if that is already known.
     """
 
     improves_with: ClassVar[tuple[str, ...]] = ()
 
     halo: SampledHalo
     level: Scalar
+    signal: Columns | None = None
+
+    def column(self, setup: Setup, wimp: Wimp) -> Columns:
+        """The signal of 1 cm²."""
+        return self.signal or to_host(halo_column(setup, wimp, self.halo))
 
     def rows_for(self, likelihood: Likelihood) -> Likelihood:
         return with_setup(likelihood, setup_of(likelihood, exact=True))
 
     def table(self, setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> Table:
-        only = _OnlyCandidate(setup, wimp, to_host(halo_column(setup, wimp, self.halo)))
+        only = _OnlyCandidate(setup, wimp, self.column(setup, wimp))
         columns = setup.background.columns.join(only.source)
         columns = jax.tree.map(lambda x: padded(x, size_class(len(x)), "edge"), columns)
         problem = setup.background._replace(columns=columns)

@@ -52,7 +52,7 @@ def minimise(
         interpolate: if false, there is no gain, and the search goes on until none is needed.
         spare: where to start a function that is inf on the whole grid.
     """
-    known, end = _Known(evaluate), (np.array(shape) - 1) * FINEST
+    known, end = _Known(evaluate, count, len(shape)), (np.array(shape) - 1) * FINEST
     grid = np.indices(shape).reshape(len(shape), -1).T * FINEST
     on_grid = np.array([known.at(tuple(x), np.arange(count))[0] for x in grid.tolist()])
     place, function = np.nonzero(_hollows(on_grid.reshape(*shape, count)).reshape(-1, count))
@@ -75,11 +75,13 @@ def minimise(
         rise -= value[live, None]
         near = rise[:, : 3 ** len(shape) - 1]  # a longer move might leave this hollow for another
         moves = near.min(axis=1) < 0
-        gain[live], error[live], _ = _left_to_gain(offsets, rise, interpolate)
+        gain[live], error[live], leap = _left_to_gain(offsets, rise)
+        if not interpolate:
+            gain[live], error[live] = 0.0, np.minimum(error[live] + gain[live], _steepest(near))
         centre[live[moves]] = points[moves, near[moves].argmin(axis=1)]
         halves = ~moves & (error[live] > allowed) & (step[live] > 1)
-        if count == 1 and not interpolate:  # no other search shares its points, so it may leap
-            leap = _left_to_gain(offsets, rise, True)[2] * (halves & (step[live] >= 16))[:, None]
+        if count == 1:  # no other search shares its points, so it may leap
+            leap *= (halves & (step[live] >= 16))[:, None]
             centre[live] += np.round(leap * step[live, None]).astype(int)
             step[live[leap.any(axis=1)]] //= 8
         step[live[halves]] //= 2
@@ -92,22 +94,27 @@ def minimise(
     lowest = np.full(count, np.inf)
     np.minimum.at(lowest, function, value - gain)
     with np.errstate(invalid="ignore"):
-        gain = np.nan_to_num(value[best] - lowest)
-    return Lowest(centre[best], gain, error[best], on_grid.reshape(*shape, count))
+        gain = np.maximum(np.nan_to_num(known.least - lowest), 0.0)
+    point = np.where(np.isfinite(known.least)[:, None], known.best, centre[best])
+    return Lowest(point, gain, error[best], on_grid.reshape(*shape, count))
 
 
 class _Known:
-    """The values so far, so that none is evaluated twice."""
+    """The values so far, so that none is evaluated twice, and each function's least and its point."""
 
-    def __init__(self, evaluate: Evaluate) -> None:
+    def __init__(self, evaluate: Evaluate, count: int, parameters: int) -> None:
         self._evaluate = evaluate
+        self.least, self.best = np.full(count, np.inf), np.zeros((count, parameters), int)
         self._at: dict[Point, tuple[np.ndarray, np.ndarray]] = {}
 
     def at(self, point: Point, functions: np.ndarray) -> Float[np.ndarray, "2 functions"]:
         have, values = self._at.get(point, (np.zeros(0, int), np.zeros((2, 0))))
         if len(new := np.setdiff1d(functions, have)):
             order = np.argsort(have := np.append(have, new))
-            have, values = have[order], np.hstack([values, self._evaluate(point, new)])[:, order]
+            found = np.array(self._evaluate(point, new))
+            is_lower = found[0] < self.least[new]
+            self.least[new[is_lower]], self.best[new[is_lower]] = found[0, is_lower], point
+            have, values = have[order], np.hstack([values, found])[:, order]
             self._at[point] = have, values
         return values[:, np.searchsorted(have, functions)]
 
@@ -139,18 +146,21 @@ def _stencil(parameters: int) -> Int[np.ndarray, "points parameters"]:
     return np.vstack([near, 2 * near[np.abs(near).sum(axis=1) == 1]])
 
 
+def _steepest(rise: Float[np.ndarray, "searches neighbours"]) -> Float[np.ndarray, " searches"]:
+    """A convex function falls on one side of a point by no more than it rises on the other."""
+    most = np.where(np.isfinite(rise), rise, -np.inf).max(axis=1)
+    return np.where(most < 0, np.inf, most)
+
+
 def _left_to_gain(
     offsets: Int[np.ndarray, "points parameters"],
     rise: Float[np.ndarray, "searches points"],
-    interpolate: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The gain, the error and the parabola's move, given the `rise` at these `offsets`."""
     is_near, size = np.abs(offsets).max(axis=1) == 1, offsets.shape[1]
-    # A convex function falls on one side of a point by no more than it rises on the other.
-    near = np.where(np.isfinite(rise), rise, -np.inf)[:, is_near].max(axis=1)
-    gain, error = np.zeros(len(rise)), np.where(near < 0, np.inf, near)
+    gain, error = np.zeros(len(rise)), _steepest(rise[:, is_near])
     moves = np.zeros((len(rise), size))
-    if not interpolate or not len(smooth := np.flatnonzero(np.isfinite(rise).all(axis=1))):
+    if not len(smooth := np.flatnonzero(np.isfinite(rise).all(axis=1))):
         return gain, error, moves
     terms = np.hstack(
         [offsets, (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1) / 2]

@@ -1,13 +1,15 @@
 """The root of an increasing function, elementwise and differentiable."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ehijax.core.numerics import safe_divide
+
+T = TypeVar("T")
 
 #: A root is found to this share of itself, or else to this share of its first bracket.
 _RELATIVE, _ABSOLUTE = 1e-14, 1e-18
@@ -34,27 +36,38 @@ def root(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
     return lax.custom_root(function, low, lambda f, low: _search(f, low, high), divide)
 
 
-def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    def step(state: tuple[_Point, _Point, Array, Array]) -> tuple[_Point, _Point, Array, Array]:
-        """The root lies between the `last` point and the `other` one."""
-        last, other, share, steps = state
-        new = _Point(x := last.x + share * (other.x - last.x), function(x))
-        is_beside = ((new.y < 0) == (last.y < 0)) | ((share == 0) & (steps > 0))
-        dropped, other = jax.tree.map(
-            lambda a, b: jnp.where(is_beside, a, b), (last, other), (other, last)
-        )
-        least = (_RELATIVE * abs(x) + _ABSOLUTE * (high - low)) / abs(other.x - x)
-        share = jnp.clip(_interpolated(new, other, dropped), least, 1 - least)
-        return new, other, jnp.where(least < 0.5, share, 0.0), steps + 1
+class _State(NamedTuple):
+    """The root lies between the `last` point and the `other` one, and so does the `new` one."""
 
-    def is_open(state: tuple[_Point, _Point, Array, Array]) -> Array:
-        return (state[3] == 0) | (jnp.any(state[2] > 0) & (state[3] < _MOST_STEPS))
+    last: _Point
+    other: _Point
+    new: _Point
+    is_found: Array
+    steps: Array
+
+
+def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    # A value's sign is read only in the next turn. XLA could else compute it twice, with two signs.
+    def step(state: _State) -> _State:
+        last, other, new, is_found, steps = state
+        is_beside = ((new.y < 0) == (last.y < 0)) | is_found
+        dropped, other = _either(is_beside, (last, other), (other, last))
+        last = _either(is_found, last, new)
+        least = (_RELATIVE * abs(last.x) + _ABSOLUTE * (high - low)) / abs(other.x - last.x)
+        share = jnp.clip(_interpolated(last, other, dropped), least, 1 - least)
+        x = last.x + jnp.where((steps > 0) & (least < 0.5), share, 0.0) * (other.x - last.x)
+        return _State(last, other, _Point(x, function(x)), ~(least < 0.5), steps + 1)
 
     # The ends are not evaluated beforehand, which would compile the function three times.
     zeros = jnp.zeros_like(low)
-    start = _Point(low, zeros - jnp.inf), _Point(zeros + high, zeros + jnp.inf), zeros, jnp.array(0)
-    last, other, *_ = lax.while_loop(is_open, step, start)
-    return jnp.where(abs(other.y) < abs(last.y), other.x, last.x)
+    below, above = _Point(low, zeros - jnp.inf), _Point(zeros + high, zeros + jnp.inf)
+    start = _State(below, above, below, zeros > 0, jnp.array(0))
+    found = lax.while_loop(lambda x: ~x.is_found.all() & (x.steps < _MOST_STEPS), step, start)
+    return jnp.where(abs(found.other.y) < abs(found.last.y), found.other.x, found.last.x)
+
+
+def _either(mask: Array, a: T, b: T) -> T:
+    return jax.tree.map(lambda x, y: jnp.where(mask, x, y), a, b)
 
 
 def _interpolated(a: _Point, b: _Point, c: _Point) -> Array:

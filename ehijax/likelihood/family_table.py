@@ -31,7 +31,7 @@ from ehijax.solvers.problem import Columns
 #: A speed with less than this share of the reference's signal, for the same density, is unseen.
 _UNSEEN = 1e-9
 #: Up to so many speeds are made edges of cells. The columns are padded to a multiple of `_CLASS`.
-_MOST_EDGES, _CLASS = 500, 256
+_MOST_EDGES, _CLASS = 500, 192
 _LEAST_DEVIATION = 1e-8
 _ANY_WIMP = Wimp(1.0)
 

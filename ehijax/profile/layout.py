@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 
+import numpy as np
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
 from ehijax.core.pytree import altered
-from ehijax.likelihood.model import Likelihood, wimp_of
-from ehijax.likelihood.table import Candidates, Table
+from ehijax.likelihood.focus import crowded
+from ehijax.likelihood.model import Likelihood, setup_of, wimp_of
+from ehijax.likelihood.table import Candidates, Table, laid_out, table_on
 from ehijax.profile.halo_sets.base import HaloSet, Normalised
 from ehijax.profile.nulls import Null, null_features, null_signals
 from ehijax.profile.target import Target, on_table
@@ -23,12 +25,14 @@ class Layout:
     Attributes:
         nulls: the experiments that cap their signal.
         target: another detector, about whose signal a quantity may ask.
+        focus: positions round which the nodes are to crowd, if any.
     """
 
     likelihood: Likelihood
     halos: HaloSet
     nulls: tuple[Null, ...] = ()
     target: Target | None = None
+    focus: Float[np.ndarray, " positions"] | None = None
 
     @functools.cached_property
     def table(self) -> Table:
@@ -38,7 +42,11 @@ class Layout:
             # Shells smooth all but the onset of a signal, which the data's own table already has.
             is_own = self.target.detector.name in (x.name for x in self.likelihood.detectors)
             more += () if is_own and self.likelihood.basis.modulates else self.target.features()
-        return self.halos.table_for(self.likelihood, more)
+        if self.focus is None:
+            return self.halos.table_for(self.likelihood, more)
+        given = setup_of(self.likelihood), wimp_of(self.likelihood)
+        v, starts = laid_out(*given, more)
+        return table_on(*given, crowded(v, self.focus), starts)
 
     @property
     def candidates(self) -> Candidates:

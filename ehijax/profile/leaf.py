@@ -49,6 +49,7 @@ class Leaf(Profile):
     Attributes:
         limits: null experiments that each cap their signal.
         target: another detector, about whose signal a quantity may ask.
+        focus: positions round which the table's nodes crowd, if any.
     """
 
     likelihood: Likelihood
@@ -57,6 +58,7 @@ class Leaf(Profile):
     effort: Effort
     target: Target | None = None
     monitor: Monitor = UNMONITORED
+    focus: Float[np.ndarray, " positions"] | None = None
 
     @property
     def leaf(self) -> Self:
@@ -70,7 +72,13 @@ class Leaf(Profile):
     def layout(self) -> Layout:
         """The table that this effort gives."""
         likelihood = self.halos.rows_for(with_effort(self.likelihood, self.effort))
-        return Layout(likelihood, self.halos, self.limits.nulls if self.limits else (), self.target)
+        return Layout(
+            likelihood,
+            self.halos,
+            self.limits.nulls if self.limits else (),
+            self.target,
+            self.focus,
+        )
 
     @functools.cached_property
     def toy_table(self) -> ToyTable:
@@ -85,6 +93,12 @@ class Leaf(Profile):
     def with_effort(self, **changes: int) -> Self:
         """This leaf with other parts of its `effort`."""
         return dataclasses.replace(self, effort=self.effort._replace(**changes))  # type: ignore[arg-type]
+
+    def focused_on(self, halos: Halos) -> Self:
+        """This leaf with its nodes crowded round the members of some `halos` and of its best fits."""
+        each = halos, self.minimum().halo, self.minimum(limited=False).halo
+        focus = np.concatenate([x.position[x.weight > 0] for x in each])
+        return dataclasses.replace(self, focus=focus, monitor=UNMONITORED)
 
     def solver(self, limited: bool = True) -> Solver:
         """That for the allowed halos, or unless they are `limited` for all."""

@@ -26,6 +26,8 @@ _MOST_SLOTS = 128
 _LARGEST_TABLE = 20_000_000
 #: Once twice the slots leave more than this share of a gap, it has another cause.
 _STALLED = 0.9
+#: The most edges that get tables of their own, and how many of them share one.
+_MOST_FOCUSED, _TOGETHER = 24, 3
 #: How often a toy is solved again.
 _TOY_RETRIES = 2
 
@@ -68,10 +70,28 @@ class Refined(Wrapper):
         self.minimum(limited=False)
         self.minimum()
         attempt, found = _Attempt(self.inner), self.inner.edges(quantity, lanes)
+        if not tracing():
+            found = self._focused(quantity, lanes, found)
         while not tracing() and (better := _better(attempt, found.accuracy)):
             attempt, index = better[0], np.nonzero(better[1])
             again = attempt.leaf.edges(quantity, at_index(lanes, index))
             found = updated(found, lanes.entry.shape, index, again)
+        return found
+
+    def _focused(self, quantity: Quantity, lanes: Lanes, found: Range) -> Range:
+        """If a few edges need finer nodes, those crowd round their members. That compiles nothing."""
+        leaf, short = self.inner, np.flatnonzero(_table_share(found.accuracy) > _MARGIN)
+        can_focus = leaf.halos.holds_each_candidate and not setup_of(leaf.layout.likelihood).slides
+        if not can_focus or "nodes" in leaf.effort.asked or len(short) > _MOST_FOCUSED:
+            return found
+        for index in (short[at : at + _TOGETHER] for at in range(0, len(short), _TOGETHER)):
+            before = at_index(found, index)
+            if not np.all(before.halo.weight.any(axis=1)):
+                continue
+            again = leaf.focused_on(before.halo).edges(quantity, at_index(lanes, index))
+            is_good = (_table_share(again.accuracy) <= _MARGIN) & (again.accuracy.gap <= CERTIFIED)
+            if len(good := np.flatnonzero(is_good)):
+                found = updated(found, lanes.entry.shape, (index[good],), at_index(again, good))
         return found
 
     def refit(self, toys: Toys, hypotheses: Hypotheses | None = None) -> SetFits:
@@ -111,6 +131,10 @@ def _above_least(found: Curve) -> Any:
         return found.value - found.value.min()
 
 
+def _table_share(accuracy: Accuracy, delta_l: Any = 0.0) -> Any:
+    return np.maximum(accuracy.shares(delta_l)["table"], accuracy.edge / ALLOWED)
+
+
 def _better(
     attempt: _Attempt, accuracy: Accuracy, delta_l: Any = 0.0
 ) -> tuple[_Attempt, Bool[np.ndarray, "*answers"]] | None:
@@ -123,7 +147,7 @@ def _better(
     stalled_at = attempt.gap_before if is_stalled else np.inf
     if _MARGIN < np.max(shares["compression"]) < np.inf and (more := _with_finer_cells(leaf)):
         return _Attempt(more, stalled_at), np.ones(np.shape(accuracy.gap), bool)
-    short = np.maximum(shares["table"], accuracy.edge / ALLOWED) > _MARGIN
+    short = _table_share(accuracy, delta_l) > _MARGIN
     if short.any() and (more := _with_more_nodes(leaf)):
         return _Attempt(more, stalled_at), short
     return None

@@ -21,6 +21,10 @@ from ehijax.solvers.pins import Pin, PinKind, SharePin
 from ehijax.solvers.places import is_regular
 from ehijax.solvers.problem import NUISANCE
 
+#: Pricing may overstate the excess by this share. That costs less than to find it exactly.
+
+_SLACK = 2.0
+
 
 class Mixtures(ColumnSet):
     """The `members`, and the backgrounds."""
@@ -54,7 +58,7 @@ class Mixtures(ColumnSet):
     def cheapest(self, kind: PinKind, a: Float[Array, "columns lanes"]) -> tuple[Array, Member]:
         form, signs = self._form(kind, a), jnp.array([1.0, -1.0])
         cost = self.members.per_share(self.problem.columns.cost[:, None])
-        movers = lax.map(lambda sign: self.members.best_ratio(sign * form, cost), signs)
+        movers = lax.map(lambda sign: self.members.best_ratio(sign * form, cost)[0], signs)
         held = self.pinned(kind, a, self.hold(jax.tree.map(lambda x: x[:, 0], movers)))
         moved = held.coefficient * signs[:, None]
         return jnp.where(moved > 0, held.cost / moved, jnp.inf), held.column
@@ -69,11 +73,12 @@ class Mixtures(ColumnSet):
         if problem.regulariser is not None:  # the column that enters is ranked as in `Nodes`
             sizes = members.per_share(problem.column_sizes()[:, None])
             scales.append(sizes + jnp.abs(duals.pinned(a)) + jnp.abs(room * a))
-        found = [members.best_ratio(fall, scale) for scale in scales]
+        found, factors = zip(*(members.best_ratio(fall, x, _SLACK) for x in scales), strict=True)
         held = self.held(pin, found[0])
         (excess,) = duals.excess(
             held.cost, lanes.inner(held.response, duals.dual), held.coefficient
         )
+        excess *= factors[0]
         is_background = problem.columns.position[:, None] == NUISANCE
         own, index = lanes.peak(jnp.where(is_background, duals.excess(cost, gain, 0.0), 0.0))
         background = Member(lanes.at(index, len(cost))[None] * 1.0, 0 * found[0].reference)
@@ -154,7 +159,7 @@ def _highest_ratios(
     members = columns.members
 
     def highest(top: Array) -> Array:
-        member = members.best_ratio(members.per_share(top.T), members.per_share(bottom.T))
+        member, _ = members.best_ratio(members.per_share(top.T), members.per_share(bottom.T))
         return jnp.asarray(columns.weights(member))[0].T
 
     return lax.map(highest, jnp.stack(tops))

@@ -1,7 +1,7 @@
 """The best member of a family of mixtures, which is too large to list.
 
-A linear form is highest for the member that fills its room in order of falling value: one sort. A
-ratio of two forms takes a few of those, by Dinkelbach's iteration.
+A linear form is highest for the member that fills its room in order of falling value. A ratio of
+two forms takes a few of those, by Dinkelbach's iteration.
 """
 
 from typing import Any, NamedTuple
@@ -55,8 +55,7 @@ class Members(NamedTuple):
         share = jnp.asarray(self.least[..., None] + self.substructure * peak)
         if self.room is None:
             return share
-        filled = jax.vmap(jax.vmap(_filled, (1, None, None), 1))
-        return share + filled(value, jnp.asarray(self.room), jnp.asarray(self.spare))
+        return share + _filled(value, jnp.asarray(self.room), jnp.asarray(self.spare))
 
     def best(self, value: PerShare) -> Member:
         """The member with the highest `value`."""
@@ -64,41 +63,82 @@ class Members(NamedTuple):
         own = lanes.at(jnp.argmax(jnp.sum(share * value, axis=1), axis=0), len(share)) * 1.0
         return Member(jnp.sum(share * own[:, None], axis=0)[None], own[None])
 
-    def best_ratio(self, top: PerShare, bottom: PerShare) -> Member:
+    def best_ratio(
+        self, top: PerShare, bottom: PerShare, slack: float = 0.0
+    ) -> tuple[Member, Float[Array, " lanes"]]:
         """The member with the largest positive `top` over `bottom`, or else with the largest `top`.
 
-        No member may have a negative `bottom`.
+        No member may have a negative `bottom`. With some `slack`, the search ends once it has proven
+        that no ratio is higher by more than that share. The second result is the factor that is left.
         """
         top, bottom = jnp.broadcast_arrays(top, bottom)
+        least = self._at_least(bottom) if slack else 0.0
 
         def improve(state: Any) -> Any:
             ratio, member, _, rounds = state
-            better = self.best(top - jnp.maximum(ratio, 0.0) * bottom)
+            better = self.best(top - (known := jnp.maximum(ratio, 0.0)) * bottom)
             share = better.share * better.reference.swapaxes(0, 1)
             above, below = (jnp.sum(share * x, axis=(0, 1)) for x in (top, bottom))
             found = above / (jnp.maximum(below, 0.0) + TINY)
             rises = found > ratio + 1e-9 * jnp.abs(ratio)
-            going = jnp.any(rises & (found > 0))
-            return *lanes.choose(rises, (found, better), (ratio, member)), going, rounds + 1
+            # No member exceeds the known ratio by more than this one's surplus over the least bottom.
+            bound = jnp.where(least > 0, known + (above - known * below) / least, jnp.inf)
+            factor = jnp.where(rises & (found > 0), bound / found, 1.0)
+            return *lanes.choose(rises, (found, better), (ratio, member)), factor, rounds + 1
+
+        def is_open(state: Any) -> Array:
+            return jnp.any(state[2] > 1 + slack) & (state[3] < _MOST_ROUNDS)
 
         references, columns, width = top.shape
         none = Member(jnp.zeros((1, columns, width)), jnp.zeros((1, references, width)))
-        start = jnp.full(width, -1e300), none, jnp.array(True), 0
-        return lax.while_loop(lambda x: x[2] & (x[3] < _MOST_ROUNDS), improve, start)[1]
+        start = jnp.full(width, -1e300), none, jnp.full(width, jnp.inf, float), 0
+        _, member, factor, _ = lax.while_loop(is_open, improve, start)
+        return member, jnp.clip(factor, 1.0, 1 + slack)
+
+    def _at_least(self, value: PerShare) -> Float[Array, " lanes"]:
+        """A lower bound on every member's `value`."""
+        lowest = jnp.min(jnp.where(self.unit[None, :, None] > 0, value, jnp.inf), axis=1)
+        movable = (self.spare + self.substructure)[:, None]
+        return jnp.min(_weighed(jnp.asarray(self.least), value) + movable * lowest, axis=0)
 
 
-def _filled(value: Float[Array, " columns"], room: Array, spare: Array) -> Array:
-    """The `spare` share, put into the `room` with the highest `value`. Ties fill evenly.
-
-    Only the sorted values are compared. XLA may compute `value` twice and round it differently, so
-    that a tie with it would hold in one place and not in another.
-    """
-    ordered, order = lax.sort((-value, jnp.arange(len(value), dtype=jnp.int32)), num_keys=1)
-    sizes = lax.stop_gradient(room)[order]
-    last = ordered[jnp.minimum(jnp.sum(jnp.cumsum(sizes) < spare), len(room) - 1)]
-    rank = (ordered > last) * 1.0 - (ordered < last)
-    rank = jnp.zeros_like(rank).at[order].set(rank, unique_indices=True, mode="promise_in_bounds")
-    full, tied = room * (rank < 0), room * (rank == 0)
-    part = safe_divide(spare - full.sum(), tied.sum())
+def _filled(
+    value: PerShare, room: Float[Array, "references columns"], spare: Float[Array, " references"]
+) -> PerShare:
+    """The `spare` share, put into the `room` with the highest `value`. Ties fill evenly."""
+    rank = _ranks(*lax.stop_gradient((value, room, spare)))
+    full, tied = (room[..., None] * x for x in (rank > 0, rank == 0))
+    left = spare[:, None] - _weighed(room, rank > 0)
+    part = safe_divide(left, _weighed(room, rank == 0))[:, None]
     # The clip only guards against rounding, so the derivative passes it.
     return full + tied * (part + lax.stop_gradient(jnp.clip(part, 0.0, 1.0) - part))
+
+
+def _ranks(value: PerShare, room: Array, spare: Array) -> PerShare:
+    """1 for each column that the `spare` share fills, 0 where it ends, and −1 for the rest.
+
+    This is quickselect, with the mean of the values in a bracket as the pivot: several times faster
+    than XLA's sort. Values are compared only inside the loop. Outside it XLA may compute them again
+    and round them differently, so that a tie would hold in one place and not in another.
+    """
+
+    def narrow(state: Any) -> Any:
+        bracket, pivot, *_ = state  # each end has a value, and the room above that
+        new = pivot, _weighed(room, value > pivot[:, None])
+        fits = new[1] <= spare[:, None]
+        (low, most), (high, least) = bracket = jax.tree.map(
+            lambda a, b: jnp.where(fits, a, b), (bracket[0], new), (new, bracket[1])
+        )
+        rank = 1.0 * (value > high[:, None]) - (value <= low[:, None])
+        mean = safe_divide(_weighed(room, jnp.where(rank == 0, value, 0.0)), most - least)
+        mean = jnp.clip(mean, low, high)
+        return bracket, mean, rank, jnp.any(abs(mean - pivot) > 0)
+
+    zeros = jnp.zeros_like(value[:, 0])
+    bracket = (zeros - jnp.inf, zeros + room.sum(axis=1)[:, None]), (zeros + jnp.inf, zeros)
+    start = bracket, zeros + jnp.inf, jnp.zeros_like(value), jnp.array(True)
+    return lax.while_loop(lambda state: state[3], narrow, start)[2]
+
+
+def _weighed(room: Array, x: Array) -> Float[Array, "references lanes"]:
+    return jnp.stack([own @ each for own, each in zip(room, x.astype(float), strict=True)])

@@ -1,26 +1,35 @@
 """Measure ehijax against its peers and targets: python -m benchmarks [--quick] [--out DIR]."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import platform
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jax
 
-from benchmarks.speed import Contender, Run
+from benchmarks import calls, device
 from benchmarks.timing import Target
 from ehijax.runtime.cores import cores
+from ehijax.runtime.gpus import share_memory
+
+if TYPE_CHECKING:
+    from benchmarks.speed import Contender
 
 PARTS = ("scans", "new_mass", "first_calls", "edits", "many_events", "long_curves", "toys", "maps")
 PARTS += ("cluster", "new_physics", "gradients")
+#: These need neither the peers nor their packages.
+TABLES = ("calls", "device")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="smaller samples and sizes")
     parser.add_argument("--out", type=Path, default=Path("results"), help="for table and plot")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="+", choices=PARTS + TABLES, default=PARTS + TABLES)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     lines = []
@@ -29,27 +38,42 @@ def main() -> None:
         print(*texts, sep="\n", flush=True)
         lines.extend(texts)
 
+    share_memory()
     say(hardware(), "")
-    run = Run(arguments.quick)
+    if parts := [x for x in arguments.only if x in PARTS]:
+        against_targets(parts, arguments.quick, say, arguments.out)
+    for name, table in (("calls", calls.table(arguments.quick)), ("device", device.table())):
+        if name in arguments.only:
+            for line in table:
+                say(line)
+            say("")
+    (arguments.out / "benchmark.md").write_text("\n".join(lines), encoding="utf-8")
+
+
+def against_targets(parts: list[str], quick: bool, say: Callable[..., None], out: Path) -> None:
+    from benchmarks.speed import Run
+
+    run = Run(quick)
     say("| contender | points | per point | compile | right |", "|---|---|---|---|---|")
     say(*map(contender_row, run.contenders.values()), "")
     say("| work | time | ratio | target | check |", "|---|---|---|---|---|")
-    for part in arguments.only:
+    for part in parts:
         for target in getattr(run, part)():
             say(target_row(target))
-    (arguments.out / "benchmark.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    plot(list(run.contenders.values()), arguments.out / "benchmark.png")
+    say("")
+    plot(list(run.contenders.values()), out / "benchmark.png")
 
 
 def hardware() -> str:
-    info = Path("/proc/cpuinfo")
+    info, versions = Path("/proc/cpuinfo"), []
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
-    packages = ("jax", "optax", "cvxpy", "clarabel", "scipy")
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    for name in ("jax", "optax", "cvxpy", "clarabel", "scipy"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(f"{name} {importlib.metadata.version(name)}")
     return (
         f"{names[0] if names else platform.processor()}, {cores()} cores; JAX devices:"
         f" {jax.device_count()} × {jax.devices()[0].device_kind}; Python"
-        f" {platform.python_version()}, {versions}"
+        f" {platform.python_version()}, {', '.join(versions)}"
     )
 
 
@@ -58,7 +82,7 @@ def duration(seconds: float) -> str:
     return f"{seconds * factor:.3g} {unit}"
 
 
-def contender_row(row: Contender) -> str:
+def contender_row(row: "Contender") -> str:
     right = "" if row.right is None else f"{row.right:.1%}"
     times = f"{duration(row.seconds_per_point)} | {row.compile_seconds:.1f} s"
     return f"| {row.name} | {row.points:,} | {times} | {right} |"
@@ -71,7 +95,7 @@ def target_row(row: Target) -> str:
     return f"| {row.work} | {duration(row.seconds)} | {ratio} {row.unit} | {bound} | {row.check} |"
 
 
-def plot(contenders: list[Contender], path: Path) -> None:
+def plot(contenders: list["Contender"], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((6.4, 2.4), layout="constrained")

@@ -8,6 +8,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import optimize, sparse
 
+import ehijax as ehi
+
 
 class Tables(NamedTuple):
     """ξ and MT·H at the speeds `v`, and the background at the events and in total."""
@@ -123,3 +125,17 @@ def _solve(problem: cp.Problem, steps: tuple[float, ...] = (0.99, 0.8, 0.5)) -> 
             warnings.simplefilter("ignore")  # inaccurate answers are counted by the caller
             return problem.solve(solver=cp.CLARABEL, max_step_fraction=step)
     return np.nan
+
+
+def tables(likelihood: ehi.Likelihood) -> Tables:
+    """The response on a 1 km/s grid, for the peers."""
+    (detector,) = likelihood.detectors
+    v, model = np.arange(1.0, 1001.0), detector.background
+    at_events = model.spectrum(detector.events) if model.at_events is None else model.at_events
+    return Tables(
+        v,
+        np.asarray(likelihood.xi(v)),
+        np.asarray(likelihood.h(v)),
+        np.asarray(at_events * model.scale),
+        model.total * model.scale,
+    )

@@ -4,14 +4,13 @@ It prints the verdict on each WIMP of arXiv:1507.03902, and draws the manual's f
 """
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 import ehijax as ehi
+from benchmarks import workloads
 from benchmarks.timing import Target, timed
-from ehijax.detectors.shapes import Shape, Template
 
 #: Mass [GeV], δ [keV] and f_n/f_p.
 WIMPS = (9, 0, 1), (9, 0, -0.7), (9, 0, -0.8), (3.5, -50, -0.8), (1.3, -200, -0.8)
@@ -19,26 +18,10 @@ WIMPS = (9, 0, 1), (9, 0, -0.7), (9, 0, -0.8), (3.5, -50, -0.8), (1.3, -200, -0.
 
 def yields() -> Target:
     """A limit at a new mass with two yields profiled, on an invented release of 81 bins."""
-    energy, t = np.linspace(0.5, 5, 46), np.arange(-3.0, 4.0)
-    light, charge = (energy[:, None] * (1 + 0.1 * t[:, None, None]),) * 2
-    each = [np.exp(-((x - np.linspace(1, 5, 9)) ** 2) / 2) / 9 for x in (light, charge)]
-    chances = np.einsum("aei,bej->abeij", *each).reshape(7, 7, 46, 81)
-    counts = np.random.default_rng(0).poisson(0.5, 81)
-    keys = {"format": 1, "name": "invented", "target": "Xe", "exposure_kg_day": 1e6}
-    keys |= {"response": {"energies": energy, "matrix": chances[3, 3]}}
-    keys |= {"bins": {"kind": "poisson", "values": counts}}
-    shapes = {"flat": np.full(81, 0.3), "steep": np.geomspace(1, 0.01, 81)}
-    keys |= {"backgrounds": {k: {"per_bin": x, "uncertainty": 0.2} for k, x in shapes.items()}}
-    nominal, names = ehi.detector_from_dict(keys), ("light", "charge")
-    free = dataclasses.replace(
-        nominal,
-        shapes=tuple(Shape(name, tuple(t)) for name in names),
-        templates=(Template(None, names, chances),),
-    )
-    masses = iter(np.linspace(6, 7, 50))
+    free, masses = workloads.release(2, 1), iter(np.linspace(6, 7, 50))
     plain, profiled = (
         timed(lambda x=x: ehi.cross_section_limit(x, ehi.Wimp(next(masses)), ehi.StandardHalo()), 1)
-        for x in (nominal, free)
+        for x in (free.at_shapes(), free)
     )
     name = "a limit with two yields profiled"
     return Target(name, profiled.run, profiled.run / plain.run, "× one without", 30, False)

@@ -72,7 +72,7 @@ class Run:
             each = seconds / len(points)
             return Contender(name, len(points), each, max(first - each, 0), right(np.array(values)))
 
-        tables = workloads.tables(lik)
+        tables = peers.tables(lik)
         yield peer("the paper's recipe", lambda *point: peers.basin_hopping(tables, *point))
         yield peer("CVXPY + Clarabel", peers.ClarabelPinned(tables))
         scan, run, first = timed(
@@ -161,7 +161,7 @@ class Run:
     def many_events(self) -> Iterator[Target]:
         v, few = workloads.grid(50)[0], workloads.with_events(300)
         fit, seconds, _ = timed(lambda: ehi.best_fit(ehi.Likelihood(few, WIMP)))
-        theirs, peer = once(functools.partial(peers.clarabel_fit, workloads.tables(fit.likelihood)))
+        theirs, peer = once(functools.partial(peers.clarabel_fit, peers.tables(fit.likelihood)))
         check = f"gap {fit.gap:.1g}, Clarabel's minimum {theirs - fit.neg2_log_l:+.1g}"
         name = "tables and fit of 300 events"
         yield Target(name, seconds, peer / seconds, "× Clarabel", 30, True, check)

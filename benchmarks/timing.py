@@ -52,6 +52,18 @@ def timed(work: Callable[[], Any], repeats: int = 7) -> Timed:
     return Timed(result, run, max(first - run, 0.0))
 
 
+def compilations() -> list[str]:
+    """A list that gains an entry for each program that is compiled from now on."""
+    compiled: list[str] = []
+
+    def listen(event: str, _: float, **details: Any) -> None:
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return compiled
+
+
 def in_own_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result of `work` in a new process, and that process's peak memory in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

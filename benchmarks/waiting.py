@@ -12,7 +12,7 @@ import numpy as np
 
 import ehijax as ehi
 from benchmarks import workloads
-from benchmarks.timing import Target, once
+from benchmarks.timing import Target, compilations, once
 from benchmarks.workloads import WIMP
 
 _LOAD = "import numpy as np, ehijax as ehi; d = ehi.load_detector('cdms-ii-si'); w = ehi.Wimp(9.0)"
@@ -68,12 +68,7 @@ def first_calls(quick: bool) -> Iterator[Target]:
 
 def edits(quick: bool) -> Iterator[Target]:
     """Changes after a first run, and the programs that each compiles."""
-    compiled: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, _, **details: (
-            compiled.append(event) if event.endswith("jaxpr_to_mlir_module_duration") else None
-        )
-    )
+    compiled = compilations()
     silicon = ehi.load_detector("cdms-ii-si")
 
     def work(detector: ehi.Detector, speeds: int = 100, levels: int = 2, more: int = 3) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import ehijax as ehi
-from benchmarks.peers import Tables
+from ehijax.detectors.shapes import Shape, Template
 
 WIMP, HEAVY = ehi.Wimp(mass=9.0), ehi.Wimp(mass=50.0)
 FORECASTS = "CDMS-II-Si", "germanium, 0.15 keV", "xenon, 1.5 keV", "xenon and argon"
@@ -15,20 +15,6 @@ FORECASTS = "CDMS-II-Si", "germanium, 0.15 keV", "xenon, 1.5 keV", "xenon and ar
 def grid(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Speeds and heights that cover the band of CDMS-II-Si at 9 GeV."""
     return np.linspace(300, 1000, size), np.geomspace(1e-28, 1e-23, size)
-
-
-def tables(likelihood: ehi.Likelihood) -> Tables:
-    """The response on a 1 km/s grid, for the peers."""
-    (detector,) = likelihood.detectors
-    v, model = np.arange(1.0, 1001.0), detector.background
-    at_events = model.spectrum(detector.events) if model.at_events is None else model.at_events
-    return Tables(
-        v,
-        np.asarray(likelihood.xi(v)),
-        np.asarray(likelihood.h(v)),
-        np.asarray(at_events * model.scale),
-        model.total * model.scale,
-    )
 
 
 def scaled(factor: float) -> ehi.Detector:
@@ -90,3 +76,34 @@ def forecast(name: str, count: int) -> tuple[list[ehi.Detector], ehi.Wimp, np.nd
         return [observed(ideal("Xe", (5.0, 50.0), 1.5), HEAVY, count)], HEAVY, wide
     light = ehi.Wimp(20.0)
     return [observed(ideal("Ge", (2.0, 40.0), 0.15), light, count)], light, wide
+
+
+def release(yields: int, runs: int) -> ehi.Detector:
+    """An invented release with the shape of XENONnT's, whose data are not ours to ship.
+
+    With one free yield each of the `runs` has 7 full bins, as in the S2-only search. With two it
+    has 81 sparse ones, as in the search for CEvNS. Each run has backgrounds of its own.
+    """
+    energy, t = np.linspace(0.5, 5, 46), np.arange(-3.0, 4.0)
+    seen = energy[:, None] * (1 + 0.1 * t[:, None, None])
+    each = np.exp(-((seen - np.linspace(1, 5, 9 if yields == 2 else 7)) ** 2) / 2) / 9
+    chances = np.einsum("aei,bej->abeij", each, each).reshape(7, 7, 46, 81) if yields == 2 else each
+    bins, mean = chances.shape[-1], 1.0 if yields == 2 else 200.0
+    shapes = {"flat": np.full(bins, 0.3), "steep": np.geomspace(1, 0.01, bins)}
+    shapes["rising"] = np.linspace(0.0, 0.1, bins)
+    backgrounds = {
+        f"{name} {run}": {"per_bin": mean * np.kron(own, x), "uncertainty": 0.2}
+        for run, own in enumerate(np.eye(runs))
+        for name, x in shapes.items()
+    }
+    counts = np.random.default_rng(0).poisson(sum(x["per_bin"] for x in backgrounds.values()))
+    chances = np.tile(chances / runs, runs)
+    keys = {"format": 1, "name": "invented", "target": "Xe", "exposure_kg_day": 1e6}
+    keys |= {"response": {"energies": energy, "matrix": chances[(3,) * yields]}}
+    keys |= {"bins": {"kind": "poisson", "values": counts}, "backgrounds": backgrounds}
+    names = ("charge", "light")[:yields]
+    return dataclasses.replace(
+        ehi.detector_from_dict(keys),
+        shapes=tuple(Shape(name, tuple(t)) for name in names),
+        templates=(Template(None, names, chances),),
+    )

@@ -10,7 +10,10 @@ from pathlib import Path
 import jax
 import pytest
 
+from ehijax.runtime.gpus import share_memory
 from ehijax.runtime.programs import has_older_code_generator
+
+share_memory()
 
 # As flags, these reach the tests' own `jit` and `grad` too. XLA aborts on a flag that it lacks.
 flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]

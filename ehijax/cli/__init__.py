@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from ehijax.cli.arguments import parse, verb_module
 from ehijax.cli.remedies import as_flags
 from ehijax.errors import AccuracyWarning, InputError, InputWarning
+from ehijax.runtime.gpus import share_memory
 
 
 def console() -> NoReturn:
@@ -27,6 +28,7 @@ def console() -> NoReturn:
     # On some Intel processors XLA logs two long, harmless errors for each program that it loads
     # (JAX issue 38445). What matters reaches Python as an exception.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    share_memory()
     finished.append(main(alone=True))
     sys.exit(finished[0])
 

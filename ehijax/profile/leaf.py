@@ -95,7 +95,7 @@ class Leaf(Profile):
         return dataclasses.replace(self, effort=self.effort._replace(**changes))  # type: ignore[arg-type]
 
     def focused_on(self, halos: Halos) -> Self:
-        """This leaf with its nodes crowded round the members of some `halos` and of its best fits."""
+        """This leaf with nodes that crowd round the members of `halos` and of its best fits."""
         each = halos, self.minimum().halo, self.minimum(limited=False).halo
         focus = np.concatenate([x.position[x.weight > 0] for x in each])
         return dataclasses.replace(self, focus=focus, monitor=UNMONITORED)

@@ -79,7 +79,7 @@ class Refined(Wrapper):
         return found
 
     def _focused(self, quantity: Quantity, lanes: Lanes, found: Range) -> Range:
-        """If a few edges need finer nodes, those crowd round their members. That compiles nothing."""
+        """For a few edges, finer nodes crowd round their members. That compiles nothing."""
         leaf, short = self.inner, np.flatnonzero(_table_share(found.accuracy) > _MARGIN)
         can_focus = leaf.halos.holds_each_candidate and not setup_of(leaf.layout.likelihood).slides
         if not can_focus or "nodes" in leaf.effort.asked or len(short) > _MOST_FOCUSED:

@@ -21,7 +21,7 @@ from ehijax.solvers.problem import Columns
 
 
 class BetweenTemplates:
-    """The `halos`, with their signal in the data of a `likelihood` at given values of its shapes."""
+    """The `halos`, with their signal in a `likelihood` at given values of its shapes."""
 
     def __init__(
         self, likelihood: Likelihood, halos: OneHalo, knots: dict[str, np.ndarray]

@@ -99,8 +99,8 @@ class Certified(Result):
         return altered(found, accuracy=accuracy)
 
 
-def warn_unless_certified(result: Kind) -> Kind:
+def warn_unless_certified(result: Kind, is_only_a_bound: bool = False) -> Kind:
     """`result`, after a warning for each part of its error that is too large."""
     has_only_bounds = is_inexact(getattr(result, "against", None), getattr(result, "method", None))
-    result._accuracy.warn(result._height(), has_only_bounds)
+    result._accuracy.warn(result._height(), has_only_bounds or is_only_a_bound)
     return result

@@ -15,6 +15,8 @@ _ACCELERATOR_SHARE = 8
 _UNKNOWN_MEMORY = 1 << 32
 #: As many items as a large GPU has threads. A wider batch would only add padding.
 _WIDEST = 1 << 16
+#: Fewer items than this are not worth a second accelerator.
+_NARROWEST = 256
 
 _mimicked = jax.make_user_context(None)
 
@@ -53,7 +55,7 @@ class Batch(NamedTuple):
         item_bytes: the working memory that one item needs.
         cpu: the size that is fastest on a CPU. It is lowered only if the items are huge.
         at_most: the widest batch that is of use on an accelerator. Short of that, it gets the
-            largest power of two that its memory allows.
+            largest power of two that its memory allows. Several accelerators share that width.
 
     >>> from ehijax.runtime.devices import Batch, mimic_accelerator
     >>> with mimic_accelerator(16 << 30):
@@ -77,7 +79,10 @@ class Batch(NamedTuple):
         room = usable // max(self.item_bytes, 1)
         if memory is None and self.cpu <= room:
             return max(self.cpu, 1)
-        return 1 << max(int(min(room, self.at_most)).bit_length() - 1, 0)
+        widest = self.at_most
+        if memory is not None:
+            widest = max(widest // len(working_devices()), min(widest, _NARROWEST))
+        return 1 << max(int(min(room, widest)).bit_length() - 1, 0)
 
 
 def thread_settings(device: Any) -> Callable[[], contextlib.AbstractContextManager[None]]:

@@ -14,6 +14,7 @@ from ehijax.errors import InputError
 from ehijax.runtime import cache
 from ehijax.runtime.cores import cores
 from ehijax.runtime.devices import thread_settings, working_devices
+from ehijax.runtime.gpus import share_memory
 
 #: Turns the items of one task into their results.
 Work = Callable[[Any], Any]
@@ -104,6 +105,7 @@ def _on_worker(version: str, use_cache: bool, shared: bytes, items: Any) -> Any:
             f"a worker has ehijax {ehijax.__version__}, and this process {version}; install the"
             " same on both"
         )
+    share_memory()
     if use_cache and not cache.is_on():
         cache.switch(True)
     return _as_task(_unpickled(shared), items)

@@ -29,11 +29,16 @@ class Limit(abc.ABC):
     def toys(self) -> ToyLimits:
         """The limits of toys that have the nominal background."""
 
+    @property
+    def is_only_a_bound(self) -> bool:
+        """Whether it may be too weak by a gap that nothing would close."""
+        return False
+
     def value(self) -> Float[Array, "*speeds"]:
         """The observed limit. It is a bare number, so it warns of what a result would note."""
         limit, accuracy = self.observed()
         if not tracing():
-            accuracy.warn()
+            accuracy.warn(has_only_bounds=self.is_only_a_bound)
         return jax.device_put(limit)
 
     @classmethod

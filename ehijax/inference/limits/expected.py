@@ -153,6 +153,8 @@ class ExpectedCrossSection(ExpectedLimit, kind="expected-cross-section-limit"):
             about += ", isotropic in the Galaxy"
         about += f" ({describe_wimp(self.wimp, ('mass',))})"
         notes = cut_note(self.halo, self.v_max) if isinstance(self.halo, Halo) else ()
+        if self.method == "optimum-interval" and not self.certified:
+            notes += ('The optimum interval may leave these too weak; "maximum-gap" is exact.',)
         return self._summary(about, {"mass [GeV]": self.mass}, *notes)
 
     def _charts(self) -> list[Chart]:
@@ -219,5 +221,6 @@ def expected_limit(
     accuracy = Accuracy(gaps.max(), tables.max()).joined(*accuracies)._replace(edge=0.0)
     kind: type[ExpectedLimit] = ExpectedEta if halo is None else ExpectedCrossSection
     return warn_unless_certified(
-        kind(detector, thawed(wimp), method, cl, count, seed, accuracy, **own)
+        kind(detector, thawed(wimp), method, cl, count, seed, accuracy, **own),
+        limits[0].is_only_a_bound,
     )

@@ -39,10 +39,11 @@ class FamilyLimit(Limit):
     def observed(self) -> tuple[Values, Accuracy]:
         upper = Lanes(np.zeros(1, int), np.ones(1), np.ones(1, bool))
         found = self._profile().edges(CrossSection(), upper)
-        accuracy = found.accuracy.worst()
-        if is_inexact([self.detector], self.method):  # the edge is then a bound, on the safe side
-            accuracy = accuracy._replace(gap=0.0)
-        return found.edge[0], accuracy
+        return found.edge[0], found.accuracy.worst()
+
+    @property
+    def is_only_a_bound(self) -> bool:
+        return is_inexact([self.detector], self.method)
 
     def strongest(self) -> Limit:
         """The limit for the member that fills some interval first."""

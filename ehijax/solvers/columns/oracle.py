@@ -68,8 +68,8 @@ class Members(NamedTuple):
     ) -> tuple[Member, Float[Array, " lanes"]]:
         """The member with the largest positive `top` over `bottom`, or else with the largest `top`.
 
-        No member may have a negative `bottom`. With some `slack`, the search ends once it has proven
-        that no ratio is higher by more than that share. The second result is the factor that is left.
+        No member may have a negative `bottom`. The second result is a factor by which the largest
+        ratio may exceed that member's. It is proven, and at most 1 + `slack`.
         """
         top, bottom = jnp.broadcast_arrays(top, bottom)
         least = self._at_least(bottom) if slack else 0.0
@@ -81,7 +81,7 @@ class Members(NamedTuple):
             above, below = (jnp.sum(share * x, axis=(0, 1)) for x in (top, bottom))
             found = above / (jnp.maximum(below, 0.0) + TINY)
             rises = found > ratio + 1e-9 * jnp.abs(ratio)
-            # No member exceeds the known ratio by more than this one's surplus over the least bottom.
+            # No ratio exceeds the known one by more than this surplus over the least bottom.
             bound = jnp.where(least > 0, known + (above - known * below) / least, jnp.inf)
             factor = jnp.where(rises & (found > 0), bound / found, 1.0)
             return *lanes.choose(rises, (found, better), (ratio, member)), factor, rounds + 1

@@ -100,7 +100,7 @@ def minimise(
 
 
 class _Known:
-    """The values so far, so that none is evaluated twice, and each function's least and its point."""
+    """The values so far, so that none is evaluated twice, with each function's least."""
 
     def __init__(self, evaluate: Evaluate, count: int, parameters: int) -> None:
         self._evaluate = evaluate

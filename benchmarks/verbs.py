@@ -24,11 +24,11 @@ def _compare(lik: ehi.Likelihood) -> Any:
     return ehi.compare(ehi.confidence_band(lik, SPEEDS), _nulls())
 
 
-def _compatibility(lik: ehi.Likelihood, toys: int = 0) -> Any:
+def _compatibility(lik: ehi.Likelihood, toys: int = TOYS) -> Any:
     both = ehi.Likelihood(
         [*lik.detectors, load(OTHER)], lik.wimp, basis=lik.basis, family=lik.family
     )
-    return ehi.compatibility(both, toys)
+    return ehi.compatibility(both, toys=toys)
 
 
 def _masses(lik: ehi.Likelihood) -> np.ndarray:
@@ -54,7 +54,7 @@ _VERBS = {
         _RANGE,
     ),
     "compare": (_compare, f"compare --points 60 --against {' '.join(NULLS)}", _FIT),
-    "compatibility": (_compatibility, f"compatibility {OTHER}", (*_FIT, "toys")),
+    "compatibility": (_compatibility, f"compatibility {OTHER} --toys {TOYS}", _FIT),
     "predict_events": (
         lambda lik, **x: ehi.predict_events(lik, load(OTHER), **x),
         f"predict --in {OTHER}",
@@ -116,9 +116,9 @@ def calls() -> Iterator[tuple[str, Call]]:
     for verb, (_, command, options) in _VERBS.items():
         word, *rest = command.split()
         for option in (None, *options):
-            count = "toys" if verb in ("best_fit", "compatibility") else "calibrate"
+            count = "toys" if verb == "best_fit" else "calibrate"
             flags = f"--{count} {TOYS}" if option == "toys" else _FLAGS.get(option, "")
-            if option != "toys" and verb in ("compatibility", "cross_section_interval"):
+            if option != "toys" and verb == "cross_section_interval":
                 flags += f" --{count} 0"
             if "--vary" not in rest or "--fit" in rest:
                 flags += " --mass 9"

@@ -7,6 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ehijax.runtime.gpus import shorten_plugin_errors
+
+shorten_plugin_errors()
+
 #: The most that one batch may take on a CPU, where every core holds a batch of its own.
 _CPU_BYTES = 1 << 28
 #: An accelerator holds two batches at once, their inputs, and more than the callers' estimates.

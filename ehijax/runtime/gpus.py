@@ -20,6 +20,6 @@ def shorten_plugin_errors() -> None:
 def _in_one_line(record: logging.LogRecord) -> bool:
     if record.exc_info and "plugin configuration error" in str(record.msg):
         cause = " ".join(str(record.exc_info[1]).split())
-        record.msg, record.args = "JAX cannot use a GPU, so ehijax uses the CPU: %s", (cause,)
+        record.msg, record.args = "ehijax: JAX's plugin for a GPU did not start: %s", (cause,)
         record.exc_info = None
     return True

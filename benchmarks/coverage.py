@@ -20,6 +20,7 @@ from ehijax.likelihood.model import table_of, with_setup
 from ehijax.profile.neyman import Calibrated, Points
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import HaloAt
+from ehijax.profile.halo_sets.base import HaloSet
 from ehijax.profile.toys import finely_binned, toy_setup
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import Monitor
@@ -85,7 +86,7 @@ def _hypotheses(
 def coverage(detector: ehi.Detector, halo: Halo, experiments: int, count: int) -> np.ndarray:
     """That of the plain and the calibrated band, of shape (levels, 2, speeds)."""
     profile, quantity = profile_of(lik := ehi.Likelihood(detector, WIMP)), HaloAt(SPEEDS)
-    table = table_of(with_setup(lik, toy_setup(lik)))
+    table = table_of(with_setup(lik, toy_setup(lik, HaloSet.toy_nodes)))
     problem, pins = table.problem, table.candidates.columns(SPEEDS)
     eta = np.maximum(halo(SPEEDS), NO_HALO)
     signal = ehi.expected_events(detector, WIMP, halo, edges=finely_binned(detector).edges)

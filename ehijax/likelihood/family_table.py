@@ -32,6 +32,8 @@ from ehijax.solvers.problem import Columns
 _UNSEEN = 1e-9
 #: Up to so many speeds are made edges of cells. The columns are padded to a multiple of `_CLASS`.
 _MOST_EDGES, _CLASS = 500, 192
+#: One in so many of the even nodes lies below the speeds that are seen.
+_SLOW_PART = 8
 _LEAST_DEVIATION = 1e-8
 _ANY_WIMP = Wimp(1.0)
 
@@ -68,10 +70,9 @@ def family_table(
         edges[: len(edges) * (len(edges) <= _MOST_EDGES)],
         len(setup.background.columns.cost),
     )
+    ends = [_last_position(x, basis) * np.ones(1) for x in family.halos]
     # These move with their neighbours, or the table's error would ripple in every derivative.
-    even = moving_with(own, xp.linspace(SLOWEST_NODE, own[-1], setup.nodes // 2))
-    parts: list[Any] = [own, even]
-    parts += [_last_position(x, basis) * np.ones(1) for x in family.halos]
+    parts: list[Any] = [own, moving_with(own, _even_nodes(own, ends, setup.nodes * 7 // 8)), *ends]
     parts += [edges * (1 - 1e-9), edges * (1 + 1e-9)]
     if not basis.modulates:
         parts.append(jumps_of((*setup.features, *more), wimp) * (1 - 1e-9))
@@ -104,6 +105,15 @@ def family_table(
     return to_host(
         table._replace(columns=Mixtures(table.problem._replace(columns=columns), members))
     )
+
+
+def _even_nodes(own: Speeds, ends: list[Values], count: int) -> Speeds:
+    """Most lie between the first speed that is seen and the last of the references' `ends`."""
+    xp, slow = namespace(own, ends), count // _SLOW_PART
+    last = xp.concatenate(ends).max() if ends else own[-1]
+    first = xp.clip(own[0], last * slow / count, 0.9 * last)
+    below = xp.linspace(SLOWEST_NODE, first, slow, endpoint=False)
+    return xp.concatenate([below, xp.linspace(first, last, count - slow)])
 
 
 def is_seen(members: Members, signal: Float[Values, " columns"]) -> Bool[Values, " columns"]:

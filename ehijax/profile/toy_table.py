@@ -28,7 +28,7 @@ class ToyTable:
     @classmethod
     def of(cls, data: Layout) -> Self:
         """That for the halos and the detectors of some `data`."""
-        likelihood = with_setup(data.likelihood, toy_setup(data.likelihood))
+        likelihood = with_setup(data.likelihood, toy_setup(data.likelihood, data.halos.toy_nodes))
         return cls(Layout(likelihood, data.halos, target=data.target))
 
     @property

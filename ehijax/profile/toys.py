@@ -28,8 +28,6 @@ TIE = 2e-3
 _BINS_PER_SIGMA = 2
 _BINS = 128, 2048
 _SHARP_BINS = 512
-#: Unless the likelihood asks for others. Toys need only the distribution of ΔL, not each value.
-_NODES = 360
 
 
 class Toys(NamedTuple):
@@ -96,10 +94,10 @@ def finely_binned(detector: Detector) -> Data:
     return Binned(data.name, data.unit, model, empty.edges, empty, detector.exposure)
 
 
-def toy_setup(likelihood: Likelihood) -> Setup:
-    """The setup of `likelihood` for finely binned data."""
+def toy_setup(likelihood: Likelihood, nodes: int) -> Setup:
+    """The setup of `likelihood` for finely binned data, with `nodes` unless it asks for others."""
     detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
-    nodes = likelihood.nodes if "nodes" in effort_of(likelihood).asked else _NODES
+    nodes = likelihood.nodes if "nodes" in effort_of(likelihood).asked else nodes
     return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes, likelihood.basis)
 
 

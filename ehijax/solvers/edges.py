@@ -120,7 +120,8 @@ def edges_at(
                 jnp.where(closed, level, jnp.maximum(rise, 0.0)),
                 jnp.where(state.found, gap, gap + jnp.abs(miss)),
                 error,
-                jnp.where(closed, error / lever, 0.0),
+                # The refinement's own gap is part of that error, and no finer table would lower it.
+                jnp.where(closed, jnp.maximum(error - _TOLERANCE, 0.0) / lever, 0.0),
                 jnp.where(closed, jnp.abs(refined.slope), 0.0),
                 Solution(*lanes.choose(searched, active.solution, start.solution)),
                 jnp.where(searched, pin.aim.value, start.pinned),

@@ -145,7 +145,7 @@ def test_an_element_that_is_never_counted_adds_nothing(key):
 
 
 def test_toys_take_the_nodes_that_were_asked_for():
-    usual, fine = (toy_setup(ehi.Likelihood(cdms(), wimp(), nodes=n)) for n in (None, 900))
+    usual, fine = (toy_setup(ehi.Likelihood(cdms(), wimp(), nodes=n), 360) for n in (None, 900))
     assert usual.nodes < 900 == fine.nodes
 
 

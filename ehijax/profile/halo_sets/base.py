@@ -43,6 +43,8 @@ class HaloSet(Pytree, abc.ABC):
     holds_each_candidate: ClassVar[bool] = False
     #: The parts of an `Effort` that can make its answers more accurate.
     improves_with: ClassVar[tuple[str, ...]] = "nodes", "slots", "halvings"
+    #: The nodes of its toys, which need only the distribution of ΔL, and not each value.
+    toy_nodes: ClassVar[int] = 360
 
     @abc.abstractmethod
     def table(self, setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> Table:

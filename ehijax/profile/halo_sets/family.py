@@ -1,6 +1,6 @@
 """The halos of a `HaloFamily`. A member is a whole halo, and its weight a cross section."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -30,6 +30,9 @@ from ehijax.solvers.pins import PinKind, ProductPin, SharePin
 
 class FamilyHalos(Normalised):
     """The members of a `family`, on a table with an edge of a cell at each of the `speeds`."""
+
+    #: Its table has nearly as many even nodes besides.
+    toy_nodes: ClassVar[int] = 296
 
     family: HaloFamily
     speeds: Float[Values, " speeds"]

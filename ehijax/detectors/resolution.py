@@ -150,11 +150,12 @@ class Gaussian(Resolution):
         below, above = ends * np.array([[0.0], [1.0]]), ends * np.array([[1.0], [20.0]])
         if is_traced(self, ends):
             return root(overshoot, below, above)
-        for _ in range(50):
-            middle = (below + above) / 2
-            short = overshoot(middle) < 0
-            below, above = np.where(short, middle, below), np.where(short, above, middle)
-        return (below + above) / 2
+        width = above - below
+        for _ in range(10):  # each turn narrows the bracket 32 times
+            width = width / 32
+            trials = below + width * np.arange(1, 32)[:, None, None]
+            below = below + width * np.sum(overshoot(trials) < 0, axis=0)
+        return below + width / 2
 
     def log_density(self, mean: Means, x: Float[Values, " x"]) -> Float[Values, "means x"]:
         return _log_gaussian(mean, self.width(mean), x)

@@ -17,10 +17,10 @@ from benchmarks.intervals import CL, DELTA_L, KINDS, SHAPES, Halo, accepted, tru
 from benchmarks.workloads import WIMP
 from ehijax.core.sizes import padded, size_class
 from ehijax.likelihood.model import table_of, with_setup
+from ehijax.profile.halo_sets.base import HaloSet
 from ehijax.profile.neyman import Calibrated, Points
 from ehijax.profile.options import profile_of
 from ehijax.profile.quantities import HaloAt
-from ehijax.profile.halo_sets.base import HaloSet
 from ehijax.profile.toys import finely_binned, toy_setup
 from ehijax.runtime.programs import program
 from ehijax.runtime.runs import Monitor

@@ -55,10 +55,11 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
         last = _either(is_found, last, new)
         least = (_RELATIVE * abs(last.x) + _ABSOLUTE * (high - low)) / abs(other.x - last.x)
         share = jnp.clip(_interpolated(last, other, dropped), least, 1 - least)
-        x = last.x + jnp.where((steps > 0) & (least < 0.5), share, 0.0) * (other.x - last.x)
+        share = jnp.where(steps == 0, _ABSOLUTE, jnp.where(least < 0.5, share, 0.0))
+        x = last.x + share * (other.x - last.x)
         return _State(last, other, _Point(x, function(x)), ~(least < 0.5), steps + 1)
 
-    # The ends are not evaluated beforehand, which would compile the function three times.
+    # The function need not be defined at the ends. The first point lies just above the lower one.
     zeros = jnp.zeros_like(low)
     below, above = _Point(low, zeros - jnp.inf), _Point(zeros + high, zeros + jnp.inf)
     start = _State(below, above, below, zeros > 0, jnp.array(0))

@@ -46,7 +46,7 @@ class Layout:
             return self.halos.table_for(self.likelihood, more)
         given = setup_of(self.likelihood), wimp_of(self.likelihood)
         v, starts = laid_out(*given, more)
-        return table_on(*given, crowded(v, self.focus), starts)
+        return table_on(*given, crowded(np.asarray(v), self.focus), starts)
 
     @property
     def candidates(self) -> Candidates:

@@ -53,7 +53,7 @@ class Constraint(NamedTuple):
 
         def excess(factor: Array) -> Array:
             allowed = jax.vmap(lambda y: jnp.interp(factor * total, self.total, y))(self.curve)
-            return jnp.max(factor * fullest - allowed * (1 + 1e-12))
+            return jnp.max(factor * fullest - allowed * (1 + 1e-12) - 1e-14)
 
         return root(excess, jnp.zeros(()), self.total[-1] / jnp.maximum(total, self.total[-1] / 2))
 
@@ -74,16 +74,16 @@ class Constraint(NamedTuple):
         return (inside / jnp.asarray(self.cap)[first] - lines.slope[order]) * lines.scale[order]
 
     def followed(
-        self, lines: Tangents, total: Array, is_held: Bool[Array, " orders"]
-    ) -> tuple[Tangents, Float[Array, " orders"]]:
-        """The `lines` moved towards a new `total`, and the hull there.
+        self, lines: Tangents, signal: Float[Array, " intervals"], is_held: Bool[Array, " orders"]
+    ) -> tuple[Tangents, Float[Array, ""]]:
+        """The `lines` moved towards the total of a `signal`, and its largest load on the hull.
 
         Where a curve `is_held`, the solver saw a parabola in its place. The new point is a proximal
-        step from that parabola's slope at the `total`. On a smooth curve this is the secant method,
+        step from that parabola's slope at that total. On a smooth curve this is the secant method,
         and at a corner it finds the slope between those on either side.
         """
         knots, hull = jnp.asarray(self.total), jnp.asarray(self.hull)
-        slopes, total = jnp.diff(hull) / jnp.diff(knots), jnp.minimum(total, knots[-1])
+        slopes, total = jnp.diff(hull) / jnp.diff(knots), jnp.minimum(signal.sum(), knots[-1])
 
         def reached(ends: Array) -> tuple[Array, Array]:
             lengths = jnp.clip(ends - knots[:-1], 0.0, jnp.diff(knots))
@@ -96,7 +96,8 @@ class Constraint(NamedTuple):
         slope = jnp.clip(seen + pull * (point - total), slopes[:, -1], slopes[:, 0])
         grain = _GRAIN * (point + hull[:, -1])
         bend = (abs(slope - lines.slope) + grain * lines.bend) / (abs(point - lines.total) + grain)
-        return Tangents(point, slope, height - slope * point, bend), reached(total)[1]
+        moved = Tangents(point, slope, height - slope * point, bend)
+        return moved, jnp.max((self.sums(signal).max(axis=1) - reached(total)[1]) * moved.scale)
 
     def overreach(
         self, lines: Tangents, weight: Float[Array, " orders"], tilt: Array, centre: Array

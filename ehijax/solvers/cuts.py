@@ -22,6 +22,7 @@ from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.numerics import safe_divide
+from ehijax.core.sizes import padded
 from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
 from ehijax.solvers.active_set import Solution
@@ -34,8 +35,8 @@ T = TypeVar("T")
 
 #: The penalty's curvature for each event. More needs fewer rounds, but loses more digits.
 _STIFFNESS = 300.0
-#: A column that only the limits see has no cost, which the certificate would divide by. So the
-#: largest total that a limit allows gets this cost, which is subtracted from the lower bound.
+#: A column that only the limits see is free, and so would be used for nothing. So the largest total
+#: that a limit allows gets this cost, which is subtracted from the lower bound.
 _REGULARISER = 2e-6
 _TOLERANCE = 2e-6
 #: Near the value at which the limits stop a pin, L curves as the square of the multipliers.
@@ -102,20 +103,19 @@ class Limited(NamedTuple):
         )
 
     def relaxed(self, cuts: Cuts) -> ColumnSet:
-        """The problem with `cuts` as rows, whose L is nowhere above the true one where allowed."""
+        """The problem with `cuts` as rows, whose L is, but for their overreach, a lower bound."""
         problem, limits = self.columns.problem, len(self.constraints)
         (rows, table, constant, *_), steep = problem, jnp.sqrt(self._stiffness(cuts))
         offset = jnp.append(cuts.multiplier / steep - steep, -cuts.centre)
         kind = np.repeat(np.arange(4), [len(rows.events), len(cuts.run), limits, limits])
-        measured = jnp.pad(
-            rows.events < 0 if rows.quadratic is None else rows.quadratic, (0, len(offset))
-        )
+        _, is_cut, is_total, is_bend = np.arange(4)[:, None] == kind
+        is_gaussian = False if rows.quadratic is None else padded(rows.quadratic, len(kind))
         rows = Rows(
-            jnp.pad(rows.events, (0, len(offset))),
+            padded(rows.events, len(kind)),
             jnp.append(rows.offset, offset),
-            measured | (kind == 3),
-            (kind == 1) | (kind == 2),
-            measured | (kind == 2),
+            quadratic=is_gaussian | is_bend,
+            inequality=is_cut | is_total,
+            counted=is_gaussian | is_total,
         )
         table = self._with_cuts(table, slice(len(table.cost)), cuts)
         constant -= _REGULARISER * limits + jnp.sum(cuts.multiplier**2) / (2 * steep**2)
@@ -127,16 +127,17 @@ class Limited(NamedTuple):
         return kind.with_own(lambda own: self._with_cuts(own, slice(-1, None), cuts))
 
     def _with_cuts(self, columns: Columns, own: slice, cuts: Cuts) -> Columns:
-        """The largest totals are counted in the costs. That gives the certificate a scale on which
-        the multipliers are moderate, also for a column that only the limits see."""
+        """These `columns` with the rows of the `cuts`.
+
+        The rows of the largest totals are counted in the costs. That gives the certificate a scale
+        as large as the multipliers are, also for a column that only the limits see.
+        """
         steep, held = jnp.sqrt(self._stiffness(cuts)), len(cuts.multiplier)
         factor = jnp.where(jnp.arange(len(cuts.coefficients)) < held, steep, 1.0)
         signals = jnp.concatenate([signal[own] for signal in self.signals], axis=1)
-        cost = (
-            (steep + _REGULARISER) * signals @ cuts.coefficients[len(cuts.run) : held].sum(axis=0)
-        )
+        share = signals @ cuts.coefficients[len(cuts.run) : held].sum(axis=0)
         response = jnp.concatenate([columns.response, signals @ (cuts.coefficients.T * factor)], 1)
-        return columns._replace(cost=columns.cost + cost, response=response)
+        return Columns(columns.position, columns.cost + (steep + _REGULARISER) * share, response)
 
     def amounts(self, solution: Solution) -> list[Float[Array, " intervals"]]:
         """The signal of `solution` in each limit's intervals."""
@@ -161,26 +162,21 @@ class Limited(NamedTuple):
         unsettled = jnp.sum(jnp.maximum(multiplier, cuts.multiplier) * jnp.abs(load))
         weights = jnp.zeros(self._starts[-1]).at[cuts.run].set(multiplier[:count])
 
-        lines, loads, worst, overreach = [], [], jnp.max(load[count:], initial=0.0), 0.0
-        for index, (limit, weight) in enumerate(
-            zip(self.constraints, self._split(weights), strict=True)
-        ):
-            before, amount, weight = cuts.lines[index], amounts[index], weight.sum(axis=1)
-            steep = cuts.coefficients[held + index].max()
-            tilt, centre = steep * off_centre[index], safe_divide(cuts.centre[index], steep)
-            overreach += limit.overreach(before, weight, tilt, centre)
-            after, allowed = limit.followed(before, amount.sum(), weight > 0)
-            worst = jnp.maximum(
-                worst, jnp.max((limit.sums(amount) - allowed[:, None]) * after.scale[:, None])
-            )
-            lines.append(after)
-            loads.append(limit.loads(after, amount).ravel())
+        steep = cuts.coefficients[held:].max(axis=1)
+        tilt, centre = steep * off_centre, safe_divide(cuts.centre, steep)
+        lines, loads, worst, overreach = [], [], jnp.max(load[count:], initial=0.0), jnp.zeros(())
+        for k, (limit, weight) in enumerate(self._by_limit(weights)):
+            overreach += limit.overreach(cuts.lines[k], weight, tilt[k], centre[k])
+            line, excess = limit.followed(cuts.lines[k], amounts[k], weight > 0)
+            worst = jnp.maximum(worst, excess)
+            lines.append(line)
+            loads.append(limit.loads(line, amounts[k]).ravel())
+        rank = jnp.where(weights > 0, jnp.inf, jnp.concatenate(loads))
+        run = lax.top_k(rank.astype(jnp.float32), count)[1].astype(int)  # XLA sorts 64-bit floats
+        renewed = self._cuts(tuple(lines), run, weights, multiplier[count:])
 
         # Multipliers this large occur only if the pin's value is one that the limits forbid.
         diverging = total > 2 * self._events
-        rank = jnp.where(weights > 0, jnp.inf, jnp.concatenate(loads))
-        run = lax.top_k(rank.astype(jnp.float32), count)[1].astype(int)
-        renewed = self._cuts(tuple(lines), run, weights, multiplier[count:])
         unsettled += overreach
         # L includes twice the penalty, which must exceed what scaling the weights down can add.
         met = diverging & (unsettled < _MET * total) & (worst < _MET)
@@ -193,9 +189,11 @@ class Limited(NamedTuple):
         """Where the runs of each limit start among those of all, and where the last one's end."""
         return [0, *itertools.accumulate(len(x.width) * len(x.cap) for x in self.constraints)]
 
-    def _split(self, x: Float[Array, " runs"]) -> Iterator[Float[Array, "orders intervals"]]:
-        for limit, part in zip(self.constraints, jnp.split(x, self._starts[1:-1]), strict=True):
-            yield part.reshape(-1, len(limit.cap))
+    def _by_limit(self, weights: Float[Array, " runs"]) -> Iterator[tuple[Constraint, Array]]:
+        """Each limit, with the sum of the `weights` of its runs for each order."""
+        parts = jnp.split(weights, self._starts[1:-1])
+        for limit, part in zip(self.constraints, parts, strict=True):
+            yield limit, part.reshape(-1, len(limit.cap)).sum(axis=1)
 
     def _cuts(
         self,
@@ -205,24 +203,16 @@ class Limited(NamedTuple):
         totals: Float[Array, " limits"],
     ) -> Cuts:
         """The cuts of some runs, given the multipliers of all runs and of the largest `totals`."""
-        blocks, centres, own = [], [], np.eye(len(lines))
-        for index, (limit, weight) in enumerate(
-            zip(self.constraints, self._split(weights), strict=True)
-        ):
-            line, (start, stop) = lines[index], self._starts[index : index + 2]
-            cut = limit.coefficients(line, jnp.clip(run, start, stop - 1) - start)
-            bend = weight.sum(axis=1) * line.scale * line.bend
+        blocks, centres = [], []
+        for k, (limit, weight) in enumerate(self._by_limit(weights)):
+            (start, stop), is_own = self._starts[k : k + 2], np.arange(len(lines)) == k
+            cut = limit.coefficients(lines[k], jnp.clip(run, start, stop - 1) - start)
+            cut *= ((start <= run) & (run < stop))[:, None]
+            bend = weight * lines[k].scale * lines[k].bend
             steep = jnp.sqrt(bend.sum())
-            whole = jnp.append(own[index] / limit.total[-1], own[index] * steep)
-            blocks.append(
-                jnp.vstack(
-                    [
-                        cut * ((start <= run) & (run < stop))[:, None],
-                        jnp.outer(whole, jnp.ones(len(limit.cap))),
-                    ]
-                )
-            )
-            centres.append(safe_divide(bend @ line.total, steep))
+            on_total = jnp.append(is_own / limit.total[-1], is_own * steep)
+            blocks.append(jnp.vstack([cut, jnp.outer(on_total, jnp.ones(len(limit.cap)))]))
+            centres.append(safe_divide(bend @ lines[k].total, steep))
         multiplier = jnp.append(weights[run], totals)
         return Cuts(lines, run, multiplier, jnp.hstack(blocks), jnp.stack(centres))
 

@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from support import HALO, WIMP, approx, cdms, likelihood, small_detector
+from support import HALO, WIMP, approx, cdms, compilations, likelihood, small_detector
 
 import ehijax as ehi
 from ehijax.core.pytree import altered
+from ehijax.likelihood.focus import crowded
 from ehijax.likelihood.model import effort_of
 from ehijax.profile import refined
 from ehijax.profile.accuracy import UNKNOWN, Accuracy
@@ -106,9 +107,35 @@ def test_only_the_edges_that_fall_short_are_computed_again(monkeypatch):
     right = ehi.confidence_band(lik, v, 1.0)
     monkeypatch.setattr(Leaf, "edges", edges)
     found = ehi.confidence_band(lik, v, 1.0)
-    assert asked == [(lik.nodes, 10), (4 * lik.nodes, 2)]
+    assert asked == [(lik.nodes, 10), (lik.nodes, 2), (4 * lik.nodes, 2)]  # crowded, and then more
     assert found.certified
     assert found.upper == approx(right.upper, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_few_edges_get_crowded_nodes_which_are_as_good_as_more_and_compile_nothing():
+    nulls = [ehi.load_detector(x) for x in ("supercdms-2014", "lux-2013-zero")]
+
+    def band(nodes):
+        lik = ehi.Likelihood(cdms(), ehi.Wimp(7.2, 0, ehi.SpinIndependent(-0.7)), nodes=nodes)
+        return ehi.confidence_band(lik, np.linspace(300, 900, 60), against=nulls)
+
+    coarse = band(likelihood().nodes)
+    assert (short := coarse.table_error > 3e-4).any()
+    with compilations() as compiled:
+        found = band(None)
+    assert not compiled
+    assert found.table_error.max() < 3e-4
+    assert found.upper[short] == approx(band(4000).upper[short], rel=1e-4)
+
+
+def test_crowded_nodes_keep_their_number_the_ends_and_each_kink():
+    v = np.sort([*np.linspace(1.0, 1000.0, 300), 400.0, 400.0 + 1e-9, 1000.0, 1000.0])
+    found = crowded(v, np.array([700.0, 701.0, 900.0]))
+    assert len(found) == len(v)
+    assert {1.0, 400.0, 400.0 + 1e-9, 1000.0} <= set(found)
+    assert np.diff(found[abs(found - 700) < 8]).max() < 0.26 * (v[1] - v[0])
+    assert np.diff(found).max() < 2.01 * (v[1] - v[0])
 
 
 def test_slots_stop_doubling_where_the_gap_does_not_fall(monkeypatch):
@@ -156,6 +183,17 @@ def test_limits_that_give_only_bounds_silence_the_warning_of_the_gap_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::ehijax.errors.AccuracyWarning")
+def test_a_familys_expected_limit_that_is_only_a_bound_is_not_certified_and_says_why():
+    family = ehi.HaloFamily(HALO, deviation=1.0, substructure=0.2)
+    detector = cdms().with_events(np.linspace(8, 14, 9))
+    found = ehi.expected_limit(detector, WIMP, halo=family, method="optimum-interval", toys=220)
+    assert found.gap > 1e-4
+    assert not found.certified
+    assert "may leave these too weak" in repr(found)
+
+
 def test_under_jit_compressed_events_are_not_certified():
     events = np.random.default_rng(0).uniform(5, 25, 600)
     detector = small_detector(events=events, background={"spectrum": [[5, 30], [25, 30]]})

@@ -12,6 +12,8 @@ from scipy import optimize, stats
 from support import HALO, ROOT, approx, small_detector
 
 import ehijax as ehi
+from benchmarks.verbs import calls
+from ehijax.cli.arguments import parse
 
 #: A free halo can mimic another energy scale, unless a splitting centres the recoils somewhere.
 WIMP = ehi.Wimp(15.0, delta=-25.0)
@@ -225,6 +227,14 @@ def test_the_table_has_every_verb_that_takes_a_likelihood_and_marks_what_it_lack
     for verb, option, cell in cells():
         if option in ARGUMENTS:
             assert (cell == "yes") == bool(arguments(verb, option))
+
+
+def test_the_benchmark_times_every_cell_and_its_command_parses():
+    timed = dict(calls())
+    for verb, option, cell in cells():
+        is_always = option in ALWAYS.get(verb, ()) or (verb, option) == ("compatibility", "toys")
+        assert cell != "yes" or (f"`{verb}`" if is_always else f"`{verb}`, {option}") in timed
+    assert all(parse(call.command.split()) for call in timed.values())
 
 
 SERVED = [x[:2] for x in cells() if x[2] == "yes"]

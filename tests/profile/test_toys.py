@@ -11,6 +11,11 @@ import ehijax as ehi
 from ehijax.cli import main, runtime
 from ehijax.cli.options import detectors
 from ehijax.profile import neyman
+from ehijax.profile.answers import Lanes, at_index
+from ehijax.profile.base import Hypotheses
+from ehijax.profile.nominal import drawn
+from ehijax.profile.options import profile_of
+from ehijax.profile.quantities import HaloAt
 from ehijax.solvers import ensemble
 
 HALO = ehi.StandardHalo()
@@ -207,3 +212,18 @@ def test_gaussian_toys_give_chi_squared():
 def test_one_detector_has_nothing_to_be_compatible_with():
     with pytest.raises(ehi.InputError, match="two or more"):
         ehi.compatibility(likelihood())
+
+
+@pytest.mark.parametrize("family", [None, ehi.HaloFamily(ehi.StandardHalo(), deviation=0.5)])
+def test_rough_fits_put_every_toy_on_the_side_that_exact_ones_do(family):
+    profile = profile_of(ehi.Likelihood(cdms(), ehi.Wimp(9.0), family=family))
+    quantity, one = HaloAt(np.array([500.0])), np.zeros(1, int)
+    edge = profile.edges(quantity, Lanes(one, np.ones(1), one == 0))
+    toys = drawn(profile, profile.expected(edge.halo)[0], None, 300, np.random.default_rng(0))
+    toys = at_index(toys, np.count_nonzero(toys.draws.events, axis=1) <= 8)
+    asked = Hypotheses(quantity, one, edge.value, one.repeat(len(toys.draws.row)))
+    exact, rough = (profile.refit(toys, asked._replace(level=x)) for x in (None, np.ones(1)))
+    assert 20 < np.sum(exact.delta_l >= 1) < 200
+    np.testing.assert_array_equal(rough.delta_l >= 1, exact.delta_l >= 1)
+    assert np.abs(rough.delta_l - exact.delta_l).max() > 1e-3
+    assert rough.gap.max() < 1e-4

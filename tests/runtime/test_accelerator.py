@@ -1,5 +1,8 @@
 """With an accelerator's settings, every batch fits its memory, by XLA's own analysis."""
 
+import logging
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +10,9 @@ from support import cdms, counter, wimp
 
 import ehijax as ehi
 from ehijax.runtime.devices import Batch, mimic_accelerator
+from ehijax.runtime.gpus import share_memory
 from ehijax.runtime.programs import Program
+from ehijax.solvers.lanes import solve_normal
 
 MEMORY = 16 * 2**30
 V, ETA = np.array([450.0, 550.0]), np.array([1e-26, 1e-25])
@@ -54,3 +59,42 @@ def test_batches_are_wide_and_within_memory(name, monkeypatch):
         WORK[name](lik)
     used = found[-1]
     assert MEMORY / 200 < used < MEMORY / 2
+
+
+def test_on_an_accelerator_a_newton_step_has_no_loop_of_traced_length():
+    def loops():
+        a, weight, vector = np.ones((4, 8, 2)), np.ones((8, 2)), np.ones((4, 2))
+        return str(jax.make_jaxpr(lambda *x: solve_normal(*x))(a, weight, vector, vector, 3)).count(
+            "while["
+        )
+
+    assert loops() == 2
+    with mimic_accelerator(MEMORY):
+        assert loops() == 0
+
+
+def test_accelerators_share_the_width_of_a_batch(monkeypatch):
+    monkeypatch.setattr("ehijax.runtime.devices.working_devices", lambda: [0, 1, 2, 3])
+    with mimic_accelerator(MEMORY):
+        assert [Batch(1, 8, at_most=x).size() for x in (4096, 512, 64)] == [1024, 256, 64]
+    assert Batch(1, 8, at_most=4096).size() == 8
+
+
+def test_a_plugin_that_cannot_start_gives_one_line(caplog):
+    try:
+        raise RuntimeError("cuInit(0) failed:\nno device")
+    except RuntimeError:
+        logging.getLogger("jax._src.xla_bridge").exception(
+            "Jax plugin configuration error: %s", "x"
+        )
+    assert len(caplog.text.splitlines()) == 1
+    assert "cuInit(0) failed: no device" in caplog.text
+
+
+@pytest.mark.parametrize(("given", "expected"), [(None, "false"), ("true", "true")])
+def test_memory_is_shared_unless_the_user_has_chosen(monkeypatch, given, expected):
+    monkeypatch.delenv(name := "XLA_PYTHON_CLIENT_PREALLOCATE")
+    if given:
+        monkeypatch.setenv(name, given)
+    share_memory()
+    assert os.environ[name] == expected

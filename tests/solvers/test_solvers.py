@@ -143,6 +143,44 @@ def test_a_member_shares_its_spare_density_evenly_among_ties():
     np.testing.assert_allclose(share.ravel(), [0.05, 0.2, 0.15, 0.1, 0.0], atol=1e-15)
 
 
+def random_members(rng, columns):
+    shares = rng.random((2, columns)) ** 8
+    shares /= shares.sum(axis=1, keepdims=True)
+    numbers = np.full(2, 0.45), np.array(0.1), np.array([1.0, 1.3]), np.ones(columns)
+    return Members(0.45 * shares, 0.9 * shares, *numbers, shares)
+
+
+def test_the_best_member_is_that_of_a_sort_for_values_of_any_size_and_with_ties():
+    rng = np.random.default_rng(0)
+    members, value = random_members(rng, 200), rng.standard_normal((2, 200, 40))
+    value[..., :10] *= np.geomspace(1e-30, 1, 200)[:, None]
+    value[..., 10:20] = np.round(value[..., 10:20]) / 3
+    share = np.asarray(members.highest(jnp.asarray(value)))
+    np.testing.assert_allclose(share.sum(axis=1), 1, rtol=1e-12)
+    for reference, lane in np.ndindex(2, 40):
+        own = value[reference, :, lane]
+        filled = np.minimum(np.cumsum(members.room[reference][np.argsort(-own)]), 0.45)
+        best = np.diff(filled, prepend=0) @ np.sort(own)[::-1] + 0.1 * own.max()
+        best += members.least[reference] @ own
+        assert share[reference, :, lane] @ own == pytest.approx(best, rel=1e-10)
+
+
+def test_the_factor_that_slack_leaves_covers_the_best_ratio():
+    rng = np.random.default_rng(1)
+    members = random_members(rng, 100)
+    top, bottom = rng.standard_normal((2, 100, 30)), rng.random((2, 100, 30)) ** 3
+
+    def ratio(slack):
+        member, factor = members.best_ratio(top, bottom, slack)
+        share = member.share * member.reference.swapaxes(0, 1)
+        return (share * top).sum(axis=(0, 1)) / (share * bottom).sum(axis=(0, 1)), factor
+
+    (exact, one), (rough, factor) = ratio(0.0), ratio(20.0)
+    assert np.all(one == 1)
+    assert np.any(rough < 0.99 * exact)
+    assert np.all(rough * factor >= exact * (1 - 1e-9))
+
+
 def smooth_problem(v, shift):
     """Sharp events on uneven nodes `v`, and the column of a pin."""
     v = jnp.append(v, 0.5)

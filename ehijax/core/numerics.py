@@ -13,6 +13,7 @@ from ehijax.core.host import namespace
 from ehijax.core.pytree import is_traced
 
 Grid = Float[Values, "*#grid"] | float
+T = TypeVar("T")
 V = TypeVar("V", bound=Values | float)
 
 
@@ -26,6 +27,11 @@ def safe_divide(a: Grid, b: Grid) -> Float[Array, "*grid"]:
     """a / b where b > 0, and zero with a zero gradient elsewhere."""
     xp = namespace(a, b)
     return xp.where(b > 0, a / xp.where(b > 0, b, 1.0), 0.0)
+
+
+def either(mask: Array, a: T, b: T) -> T:
+    """The tree `a` where `mask` is true, and else `b`."""
+    return jax.tree.map(lambda x, y: jnp.where(mask, x, y), a, b)
 
 
 def largest(x: Float[Values, "*grid last"]) -> Float[Array, "*grid"]:

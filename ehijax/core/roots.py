@@ -1,15 +1,12 @@
 """The root of an increasing function, elementwise and differentiable."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ehijax.core.numerics import safe_divide
-
-T = TypeVar("T")
+from ehijax.core.numerics import either, safe_divide
 
 #: A root is found to this share of itself, or else to this share of its first bracket.
 _RELATIVE, _ABSOLUTE = 1e-14, 1e-18
@@ -51,8 +48,8 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
     def step(state: _State) -> _State:
         last, other, new, is_found, steps = state
         is_beside = ((new.y < 0) == (last.y < 0)) | is_found
-        dropped, other = _either(is_beside, (last, other), (other, last))
-        last = _either(is_found, last, new)
+        dropped, other = either(is_beside, (last, other), (other, last))
+        last = either(is_found, last, new)
         least = (_RELATIVE * abs(last.x) + _ABSOLUTE * (high - low)) / abs(other.x - last.x)
         share = jnp.clip(_interpolated(last, other, dropped), least, 1 - least)
         share = jnp.where(steps == 0, _ABSOLUTE, jnp.where(least < 0.5, share, 0.0))
@@ -65,10 +62,6 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
     start = _State(below, above, below, zeros > 0, jnp.array(0))
     found = lax.while_loop(lambda x: ~x.is_found.all() & (x.steps < _MOST_STEPS), step, start)
     return jnp.where(abs(found.other.y) < abs(found.last.y), found.other.x, found.last.x)
-
-
-def _either(mask: Array, a: T, b: T) -> T:
-    return jax.tree.map(lambda x, y: jnp.where(mask, x, y), a, b)
 
 
 def _interpolated(a: _Point, b: _Point, c: _Point) -> Array:

@@ -158,8 +158,8 @@ def _whole_cells(
         return rates + kernel @ total(values)
 
     def add_if_reached(rates: Array, run: tuple[Array, ...]) -> tuple[Array, None]:
-        is_reached = jnp.any(jnp.maximum(start, run[0]) < jnp.minimum(stop, run[1]))
-        return lax.cond(is_reached, add, lambda rates, *_: rates, rates, *run[2:]), None
+        is_missed = jnp.all(jnp.maximum(start, run[0]) >= jnp.minimum(stop, run[1]))  # not if NaN
+        return lax.cond(is_missed, lambda rates, *_: rates, add, rates, *run[2:]), None
 
     length = _RUN if on_cpu() else len(cells) - 1
     whole = length * math.ceil((len(cells) - 1) / length)

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.core.numerics import safe_divide
+from ehijax.core.numerics import either, safe_divide
 from ehijax.core.sizes import padded
 from ehijax.runtime.programs import program
 from ehijax.solvers import exchange
@@ -63,6 +63,10 @@ class Cuts(NamedTuple):
     coefficients: Float[Array, "rows intervals"]
     centre: Float[Array, " limits"]
 
+    def without_curvature(self) -> "Cuts":
+        coefficients = self.coefficients.at[len(self.multiplier) :].set(0.0)
+        return self._replace(coefficients=coefficients, centre=0 * self.centre)
+
 
 class Renewal(NamedTuple):
     """What a round's solution shows."""
@@ -70,6 +74,7 @@ class Renewal(NamedTuple):
     cuts: Cuts  #: for the next round
     unsettled: Float[Array, ""]  #: about how far its L is from converged
     overreach: Float[Array, ""]  #: what the curvature's rows add to its gap
+    penalty: Float[Array, ""]  #: Σ multiplier · load: 0 once the cuts are met
 
 
 class Limited(NamedTuple):
@@ -182,7 +187,7 @@ class Limited(NamedTuple):
         met = diverging & (unsettled < _MET * total) & (worst < _MET)
         met &= penalty > self._events * worst + overreach
         unsettled = jnp.where(met, 0.0, 2 * (unsettled + worst * (1 + total)))
-        return Renewal(renewed, unsettled, 2 * overreach)
+        return Renewal(renewed, unsettled, 2 * overreach, penalty)
 
     @property
     def _starts(self) -> list[int]:
@@ -217,27 +222,32 @@ class Limited(NamedTuple):
         return Cuts(lines, run, multiplier, jnp.hstack(blocks), jnp.stack(centres))
 
     def settle(
-        self, cuts: Cuts, solve: Callable[[Cuts, T], tuple[Solution, T]], memory: T
-    ) -> tuple[Cuts, T, Array]:
+        self, cuts: Cuts, solve: Callable[[Cuts, T], tuple[Solution, Any, T]], memory: T
+    ) -> tuple[Cuts, T, Renewal]:
         """Alternate `solve`, for the problem with given cuts in one lane, with renewing the cuts.
 
-        Returns the cuts of the last solve, what that left in `memory`, and their `overreach`.
+        `solve` also says whether it succeeded. Far from their centres, the rows of the curvature can
+        put a level of L out of reach. The round is then repeated without them.
+
+        Returns the cuts of the last solve, what that left in `memory`, and what it showed.
         """
         fixed = lax.stop_gradient(self)
 
         def one_round(state: Any) -> Any:
             _, (cuts, *_), memory, rounds = state
-            solution, memory = solve(cuts, memory)
-            return cuts, fixed.renewed(cuts, solution), memory, rounds + 1
+            solution, succeeded, memory = solve(cuts, memory)
+            found, flat = fixed.renewed(cuts, solution), cuts.without_curvature()
+            again = found._replace(cuts=flat, unsettled=jnp.inf)
+            return cuts, either(succeeded | ~cuts.centre.any(), found, again), memory, rounds + 1
 
         def unfinished(state: Any) -> Array:
             is_open = (state[1].unsettled > _TOLERANCE) & ~fixed.forbids(state[0])
             return is_open & (state[3] < _MOST_ROUNDS)
 
-        first = Renewal(cuts, jnp.full((), jnp.inf, float), jnp.zeros(()))
+        first = Renewal(cuts, jnp.full((), jnp.inf, float), *jnp.zeros(2))
         state = lax.stop_gradient((cuts, first, memory, 0))
         cuts, last, memory, _ = lax.while_loop(unfinished, one_round, state)
-        return cuts, memory, last.overreach
+        return cuts, memory, last
 
     def minimise(
         self, cuts: Cuts, start: Solution, tolerance: float, pinned: tuple[Any, Any] | None = None
@@ -245,17 +255,17 @@ class Limited(NamedTuple):
         """`settle` for a minimum and its gap. Any `pinned` is a kind of pin and its value."""
         fixed, fixed_pin = lax.stop_gradient((self, pinned))
 
-        def solve(cuts: Cuts, last: tuple[Solution, Array]) -> tuple[Solution, Any]:
+        def solve(cuts: Cuts, last: tuple[Solution, Array]) -> tuple[Solution, bool, Any]:
             columns, pin = fixed.relaxed(cuts), None
             if fixed_pin is not None:
                 pin = columns.pin(fixed.relaxed_pin(fixed_pin[0], cuts), fixed_pin[1])
             active = columns.fill(pin, last[0])
             active = active if pin is None else pin.met_by(active)
             found, certificate = exchange.solve(columns, pin, active, tolerance)
-            return found.solution, (found.solution, certificate.gap)
+            return found.solution, True, (found.solution, certificate.gap)
 
-        cuts, (solution, gap), overreach = self.settle(cuts, solve, (start, jnp.zeros(1)))
-        return cuts, (solution, gap + overreach)
+        cuts, (solution, gap), last = self.settle(cuts, solve, (start, jnp.zeros(1)))
+        return cuts, (solution, gap + last.overreach)
 
 
 class LimitedOptimum(NamedTuple):

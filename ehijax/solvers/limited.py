@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host
-from ehijax.core.numerics import first_order
+from ehijax.core.numerics import first_order, safe_divide
 from ehijax.runtime.blocks import each_of, run_blocks
 from ehijax.runtime.devices import Batch
 from ehijax.runtime.programs import program
@@ -136,14 +136,18 @@ def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: Any) -> Edges:
     start, origin = columns.fill(pin, best.relaxed), best.value - best.gap
     further = lax.stop_gradient(jnp.maximum(lowest + level - origin, _CLOSE))
 
-    def solve(cuts: Cuts, last: Reached) -> tuple[Solution, Reached]:
+    def solve(cuts: Cuts, last: Reached) -> tuple[Solution, Array, Reached]:
         columns, pin = relaxed(fixed, fixed_kind, cuts)
         reached = search(columns, pin, start.pinned, origin, further, upper, last, _CLOSE)
         searched = reached.state.solves > 0
-        return lanes.choose(searched, reached.solution, best.relaxed), reached
+        return (
+            lanes.choose(searched, reached.solution, best.relaxed),
+            reached.state.found[0],
+            reached,
+        )
 
-    cuts, reached, overreach = fixed.settle(best.cuts, solve, outset(pin, start, further, upper))
-    reached = reached._replace(gap=reached.gap + overreach)
+    cuts, reached, last = fixed.settle(best.cuts, solve, outset(pin, start, further, upper))
+    reached = reached._replace(gap=reached.gap + last.overreach)
     found = edges_at(*relaxed(limited, kind, cuts), start, reached, lowest, level, upper)
 
     inside = fixed.columns.fill(fixed.columns.pin(fixed_kind), fixed.allowed(found.solution)[0])
@@ -154,8 +158,11 @@ def _edge(shared: tuple[Limited, LimitedOptimum, Array], lane: Any) -> Edges:
     # Where the limits stop the value, L rises by twice the multipliers for each e-fold of it.
     stopped = outward & (excess < -_SLACK)
     gap = found.gap / jnp.where(stopped, jnp.maximum(2 * cuts.multiplier.sum(), 1.0), 1.0)
+    # There the value lies beyond the limits by the mean of the loads, which this takes back.
+    beyond = safe_divide(2 * last.penalty, found.slope * jnp.abs(found.value))
+    beyond = lax.stop_gradient(jnp.where(stopped, jnp.clip(beyond, 0.0, short), 0.0))
     found = found._replace(
-        edge=first_order(found.edge),
+        edge=first_order(found.edge * (1 - beyond)),
         rise=jnp.maximum(found.rise, lax.stop_gradient(jnp.minimum(origin - lowest, level))),
         gap=jnp.maximum(gap, jnp.maximum(excess, short)),
         error=jnp.where(stopped, found.edge_error, found.error),

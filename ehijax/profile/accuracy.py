@@ -22,12 +22,12 @@ _PARTS = {
     "gap": (
         "the gap",
         "-2 ln L may be up to {:.2g} above its minimum",
-        "Likelihood(slots=128), or a v_min that keeps steps out of the tail,",
+        "a v_min that keeps steps out of the tail",
     ),
     "table": (
         "the table's error",
         "more nodes may change -2 ln L by {:.2g}",
-        "Likelihood(nodes=16384)",
+        "leaving the number of nodes free, or a v_min that keeps steps out of the tail,",
     ),
     "compression": (
         "the error of the compressed events",

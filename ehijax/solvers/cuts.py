@@ -90,6 +90,12 @@ class Limited(NamedTuple):
         """At a minimum, the multipliers add up to less than this."""
         return 1 + lax.stop_gradient(self.columns.problem.rows.events).sum()
 
+    @property
+    def _steepest(self) -> Array:
+        """The most that L/2 rises for each e-fold by which the signal is scaled down."""
+        rows = lax.stop_gradient(self.columns.problem.rows)
+        return self._events + jnp.sum(rows.linear * rows.offset**2) / 4
+
     def _stiffness(self, cuts: Cuts) -> Array:
         total = cuts.multiplier.sum()
         beyond = jnp.minimum(_WALL * jnp.maximum(total - self._events, 0.0) ** 2, _STIFFEST)
@@ -185,7 +191,7 @@ class Limited(NamedTuple):
         unsettled += overreach
         # L includes twice the penalty, which must exceed what scaling the weights down can add.
         met = diverging & (unsettled < _MET * total) & (worst < _MET)
-        met &= penalty > self._events * worst + overreach
+        met &= penalty > self._steepest * worst + overreach
         unsettled = jnp.where(met, 0.0, 2 * (unsettled + worst * (1 + total)))
         return Renewal(renewed, unsettled, 2 * overreach, penalty)
 
@@ -226,8 +232,8 @@ class Limited(NamedTuple):
     ) -> tuple[Cuts, T, Renewal]:
         """Alternate `solve`, for the problem with given cuts in one lane, with renewing the cuts.
 
-        `solve` also says whether it succeeded. Far from their centres, the rows of the curvature can
-        put a level of L out of reach. The round is then repeated without them.
+        `solve` also says whether it succeeded. Far from their centres, the rows of the curvature
+        can put a level of L out of reach. The round is then repeated without them.
 
         Returns the cuts of the last solve, what that left in `memory`, and what it showed.
         """

@@ -1,7 +1,7 @@
 """The problem with a single signal column, as for a given halo: all that is free is its weight.
 
 With the backgrounds profiled out, L is convex in that weight. So its minimum and the two weights at
-which it has risen by a given ΔL are each one bisection, exact to rounding, and need no certificate.
+which it has risen by a given ΔL are each one root, exact to rounding, and need no certificate.
 """
 
 from typing import Any, NamedTuple
@@ -58,7 +58,7 @@ class Line(NamedTuple):
         return edge, value, is_closed * slope
 
 
-class Bisection(NamedTuple):
+class AlongLine(NamedTuple):
     """The `Solver` for such a problem. Every pin holds the weight of the `signal`.
 
     Attributes:

@@ -87,7 +87,7 @@ def _newton(rows: Rows, own: Columns, x: Array) -> tuple[Array, Array]:
 
 
 def _apart(rows: Rows, own: Columns) -> Array:
-    """If no two columns touch the same row, each is a root in one dimension, found by bisection."""
+    """If no two columns touch the same row, each is a root in one dimension."""
 
     def optimality(scale: Array) -> Array:
         dual, _ = rows.derivatives(expectation(rows, own, scale))

@@ -186,9 +186,8 @@ def test_limits_that_give_only_bounds_silence_the_warning_of_the_gap_alone():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::ehijax.errors.AccuracyWarning")
 def test_a_familys_expected_limit_that_is_only_a_bound_is_not_certified_and_says_why():
-    family = ehi.HaloFamily(HALO, deviation=1.0, substructure=0.2)
-    detector = cdms().with_events(np.linspace(8, 14, 9))
-    found = ehi.expected_limit(detector, WIMP, halo=family, method="optimum-interval", toys=220)
+    family, heavy = ehi.HaloFamily(HALO, deviation=0.5), ehi.Wimp(20.0)
+    found = ehi.expected_limit(cdms(), heavy, halo=family, method="optimum-interval", toys=220)
     assert found.gap > 1e-4
     assert not found.certified
     assert "may leave these too weak" in repr(found)

@@ -23,7 +23,7 @@ from ehijax.response.steps import Speeds
 from ehijax.solvers.batches import Solver
 from ehijax.solvers.columns.nodes import Nodes
 from ehijax.solvers.ensemble import Draws, Pins, SetEdges
-from ehijax.solvers.line import Bisection, backgrounds_at, line_of, set_edges
+from ehijax.solvers.line import AlongLine, backgrounds_at, line_of, set_edges
 from ehijax.solvers.pins import PinKind, ProductPin
 from ehijax.solvers.problem import Columns
 
@@ -68,10 +68,10 @@ class OneHalo(Normalised):
     def brightest(self, table: Table, signal: Float[Values, "forms columns"]) -> Values:
         return 1.0 * (np.indices(signal.shape)[1] == table.backgrounds)
 
-    def solver(self, table: Table, slots: int) -> Bisection:
+    def solver(self, table: Table, slots: int) -> AlongLine:
         background, signal = table.background, _column(table)
         line = to_host(line_of(background, signal, self.level))
-        return Bisection(table.columns, background, signal, self.level, line)
+        return AlongLine(table.columns, background, signal, self.level, line)
 
     def optimum(self, likelihood: Likelihood, table: Table, solver: Solver) -> Optimum:
         sigma = first_order(solver.best.solution.weight[0, 0])
@@ -90,7 +90,7 @@ class OneHalo(Normalised):
         return halos._replace(background=np.array(scales))
 
     def without_signal(self, table: Table, solver: Solver) -> Any:
-        assert isinstance(solver, Bisection)
+        assert isinstance(solver, AlongLine)
         return solver.line.null
 
 

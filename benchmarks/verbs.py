@@ -120,7 +120,7 @@ def calls() -> Iterator[tuple[str, Call]]:
             flags = f"--{count} {TOYS}" if option == "toys" else _FLAGS.get(option, "")
             if option != "toys" and verb == "cross_section_interval":
                 flags += f" --{count} 0"
-            if "--vary" not in rest or "--fit" in rest:
+            if "--vary" not in rest:
                 flags += " --mass 9"
             line = f"{word} cdms-ii-si {' '.join(rest)} --fn-fp -0.7 {flags}"
             name = f"`{verb}`, {option}" if option else f"`{verb}`"

@@ -243,7 +243,7 @@ class Limited(NamedTuple):
             _, (cuts, *_), memory, rounds = state
             solution, succeeded, memory = solve(cuts, memory)
             found, flat = fixed.renewed(cuts, solution), cuts.without_curvature()
-            again = found._replace(cuts=flat, unsettled=jnp.inf)
+            again = found._replace(cuts=flat, unsettled=jnp.full((), jnp.inf, float))
             return cuts, either(succeeded | ~cuts.centre.any(), found, again), memory, rounds + 1
 
         def unfinished(state: Any) -> Array:

@@ -46,8 +46,10 @@ def test_upper_edges_match_cvxpy_whether_the_data_or_the_limits_stop_them():
     band = ehi.confidence_band(likelihood(8.64, 0, -0.7), speeds, 3.0, against=nulls())
     assert band.certified
     expected = [highest_by_cvxpy(wimp(8.64, 0, -0.7), v, 3.0) for v in speeds]
-    # The grid misses the kinks at the nulls' thresholds. That lowers its edges by 1.6e-3 per km/s.
-    assert band.upper[0] / expected == approx(np.full(4, 1.00015), abs=1.5e-4)
+    # CVXPY's halos are allowed, so no edge lies below its own by more than the gap. Its grid misses
+    # the kinks at the nulls' thresholds, which lowers its edges by 1.6e-3 for each km/s of spacing.
+    assert np.all(band.upper[0] / expected > 1 - band.gap[0])
+    assert band.upper[0] == approx(np.array(expected), rel=3e-4)
 
 
 @pytest.mark.slow

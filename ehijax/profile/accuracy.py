@@ -27,7 +27,7 @@ _PARTS = {
     "table": (
         "the table's error",
         "more nodes may change -2 ln L by {:.2g}",
-        "leaving the number of nodes free, or a v_min that keeps steps out of the tail,",
+        "leaving out any nodes=..., or a v_min that keeps steps out of the tail,",
     ),
     "compression": (
         "the error of the compressed events",

@@ -12,6 +12,7 @@ from benchmarks import workloads
 HALO = ehi.StandardHalo()
 FAMILY = ehi.HaloFamily(HALO, deviation=0.5)
 SPEEDS = np.linspace(300, 900, 60)
+NULLS = "supercdms-2014", "lux-2013-zero"
 
 load = functools.cache(ehi.load_detector)
 release = functools.cache(workloads.release)
@@ -33,7 +34,7 @@ def silicon(factor: float, fn_fp: float = 1.0) -> ehi.Likelihood:
 
 
 def _against(factor: float) -> Any:
-    nulls = [load("supercdms-2014"), load("lux-2013-zero")]
+    nulls = list(map(load, NULLS))
     return ehi.confidence_band(silicon(factor, -0.7), SPEEDS, against=nulls)
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import ehijax as ehi
-from benchmarks.samples import FAMILY, HALO, SPEEDS, Call, load
+from benchmarks.samples import FAMILY, HALO, NULLS, SPEEDS, Call, load
 
-NULLS, OTHER, TOYS = ("supercdms-2014", "lux-2013-zero"), "xenon1t-2018", 200
+OTHER, TOYS = "xenon1t-2018", 200
 #: The options for which each verb is timed, besides the plain call.
 _FIT = "energy scale", "shells", "family"
 _RANGE = *_FIT, "against", "toys"

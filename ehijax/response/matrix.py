@@ -87,18 +87,16 @@ class MatrixResponse(Response):
         xp, own, chances = namespace(self, edges), self.matrix.edges, self.matrix.chances
         if self.matrix.total is not None:
             own, chances = own[:: len(own) - 1], self.matrix.total[:, None]
+        middle = (own[:-1] + own[1:]) / 2
         if not is_traced(own, edges):
-            nearest = own[np.searchsorted((own[:-1] + own[1:]) / 2, edges)]
+            nearest = own[np.searchsorted(middle, edges)]
             if not np.isclose(edges, nearest).all():
                 raise InputError(
                     "a response matrix cannot split its bins, nor give the gaps between events;"
                     ' choose among its edges, and for a limit use method="two-sided" or "poisson"'
                 )
         # The first and the last sum take the bins that lie outside the edges.
-        interval, sums = (
-            locate(edges, (own[:-1] + own[1:]) / 2),
-            xp.zeros((len(edges) + 1, len(chances))),
-        )
+        interval, sums = locate(edges, middle), xp.zeros((len(edges) + 1, len(chances)))
         if xp is np:
             np.add.at(sums, interval, chances.T)
         else:

@@ -61,9 +61,8 @@ class Constraint(NamedTuple):
         self, lines: Tangents, signal: Float[Array, " intervals"]
     ) -> Float[Array, "orders intervals"]:
         """The share by which each run exceeds its order's line; −1 if it is empty."""
-        return (self.sums(signal) - (lines.slope * signal.sum())[:, None]) * lines.scale[
-            :, None
-        ] - 1
+        above = self.sums(signal) - (lines.slope * signal.sum())[:, None]
+        return above * lines.scale[:, None] - 1
 
     def coefficients(
         self, lines: Tangents, run: Int[Array, " cuts"]

@@ -107,7 +107,7 @@ class Limited(NamedTuple):
 
     def no_cuts(self, count: int) -> Cuts:
         """Room for `count` cuts. So far only the largest totals hold."""
-        runs = sum(len(x.width) * len(x.cap) for x in self.constraints)
+        runs = self._starts[-1]
         lines = tuple(Tangents(*jnp.zeros((4, len(x.width)))) for x in self.constraints)
         return self._cuts(
             lines, jnp.arange(min(count, runs)), jnp.zeros(runs), jnp.zeros(len(lines))

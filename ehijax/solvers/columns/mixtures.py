@@ -22,7 +22,6 @@ from ehijax.solvers.places import is_regular
 from ehijax.solvers.problem import NUISANCE
 
 #: Pricing may overstate the excess by this share. That costs less than to find it exactly.
-
 _SLACK = 2.0
 
 

@@ -6,13 +6,12 @@ two forms takes a few of those, by Dinkelbach's iteration.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.numerics import safe_divide
+from ehijax.core.numerics import either, safe_divide
 from ehijax.solvers import lanes
 from ehijax.solvers.certificate import TINY
 
@@ -126,9 +125,7 @@ def _ranks(value: PerShare, room: Array, spare: Array) -> PerShare:
         bracket, pivot, *_ = state  # each end has a value, and the room above that
         new = pivot, _weighed(room, value > pivot[:, None])
         fits = new[1] <= spare[:, None]
-        (low, most), (high, least) = bracket = jax.tree.map(
-            lambda a, b: jnp.where(fits, a, b), (bracket[0], new), (new, bracket[1])
-        )
+        (low, most), (high, least) = bracket = either(fits, (bracket[0], new), (new, bracket[1]))
         rank = 1.0 * (value > high[:, None]) - (value <= low[:, None])
         mean = safe_divide(_weighed(room, jnp.where(rank == 0, value, 0.0)), most - least)
         mean = jnp.clip(mean, low, high)

@@ -57,7 +57,9 @@ def test_names_events_curves_and_speeds_compile_nothing():
 
 
 def test_some_thirty_events_fall_in_three_classes():
-    ehi.simulate(cdms(), wimp(), eta, seed=1), ehi.Likelihood(cdms().with_events([9] * 15), wimp())
+    ehi.simulate(cdms(), wimp(), eta, seed=1)
+    for count in (15, 16):  # the last that fits the tall tile, and the first of the wide one
+        ehi.Likelihood(cdms().with_events([9] * count), wimp())
     with compilations() as compiled:
         detectors = (cdms().with_events(np.linspace(8, 30, count)) for count in range(15, 51, 5))
         tables = [table_of(ehi.Likelihood(detector, wimp())) for detector in detectors]

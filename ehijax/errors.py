@@ -4,8 +4,15 @@ import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
 
+from ehijax.printing import printable
 
-class InputError(ValueError):
+
+class _OneLine(Exception):
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class InputError(_OneLine, ValueError):
     """Input that cannot be used. The message is one line with the cause and the remedy.
 
     >>> ehi.load_detector("cdms-2-si")
@@ -14,7 +21,7 @@ class InputError(ValueError):
     """
 
 
-class InputWarning(UserWarning):
+class InputWarning(_OneLine, UserWarning):
     """An input that was read as documented, but looks like a slip.
 
     >>> import warnings
@@ -27,7 +34,7 @@ class InputWarning(UserWarning):
     """
 
 
-class AccuracyWarning(UserWarning):
+class AccuracyWarning(_OneLine, UserWarning):
     """A result that is not certified to the usual accuracy. The message names the remedy.
 
     To stop at any such result:

@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from ehijax.cli.arguments import parse, verb_module
 from ehijax.cli.remedies import as_flags
 from ehijax.errors import AccuracyWarning, InputError, InputWarning
+from ehijax.printing import printable
 from ehijax.runtime.gpus import share_memory
 
 
@@ -85,7 +86,7 @@ def _leave_at_once(finished: list[int]) -> None:
 
 
 def _say(message: str) -> None:
-    print("ehijax:", *message.split(), file=sys.stderr)
+    print("ehijax:", *printable(message).split(), file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:

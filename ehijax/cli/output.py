@@ -23,10 +23,11 @@ from ehijax.io.results.files import save_record, to_json
 from ehijax.io.results.inputs import write_setup
 from ehijax.io.results.results import Record
 from ehijax.io.results.values import strict
-from ehijax.io.tables.text import read_text
 from ehijax.physics.interactions import Wimp
 from ehijax.results.result import kind_of
 from ehijax.results.summary import Summary
+from ehijax.runtime.checkpoints import rounded
+from ehijax.tables.text import read_text
 
 
 class Names(NamedTuple):
@@ -50,7 +51,7 @@ def reserve(args: Namespace, detectors: Iterable[Detector], wimp: Wimp) -> Names
     if args.out is None:
         return None
     files.require_writable(args.out)
-    setup = strict(write_setup(detectors, wimp))
+    setup = strict(rounded(write_setup(detectors, wimp)))
     halos = [read_text(Path(x)) for x in getattr(args, "halo", None) or ()]
     inputs = ehijax.__version__, setup, command_of(args), *halos
     digest = hashlib.sha256(json.dumps(strict(inputs), sort_keys=True).encode()).hexdigest()

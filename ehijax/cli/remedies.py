@@ -40,4 +40,5 @@ def as_flags(message: str, options: Collection[str]) -> str:
         return flag_of(name[0]) if name[0] in options else name[0]
 
     message = keywords_as_flags(message, options).replace(" .gap ", ' "gap" in --json ')
+    message = message.replace("checkpoint=...", "--out")
     return re.sub(r"(?<!\S)[a-z]+(?:_[a-z]+)+(?=[,;]?(?:\s|$))", flag, message)

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import logging
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
@@ -50,6 +51,8 @@ def _cluster(address: str) -> Iterator[Executor]:
         import distributed
     except ImportError:
         raise InputError('--scheduler needs Dask; pip install "ehijax[cluster]"') from None
+    for name in ("distributed", "distributed.client", "tornado"):  # a failure gets one line here
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError):

@@ -50,12 +50,8 @@ class Matrix(Resolution):
             return
         if len(np.unique(self.energies)) < 2 or np.any(np.diff(self.energies) < 0):
             raise InputError("the matrix needs two or more energies, in rising order")
-        if (most := self.efficiency.max()) > _CERTAIN:
-            raise InputError(
-                f"the chances at {self.energies[self.efficiency.argmax()]:g} keV add up to"
-                f" {most:.4g}; give each as a fraction of all recoils, not per keV or in percent"
-            )
-        if not most:
+        require_chances(self.energies, self.efficiency)
+        if not self.efficiency.any():
             raise InputError("the matrix is zero everywhere; give the chance of each bin")
 
     @property
@@ -67,3 +63,12 @@ class Matrix(Resolution):
         """The section [response] of a detector file."""
         keys = {"energies": self.energies, "matrix": self.chances, "edges": self.edges}
         return keys if self.total is None else keys | {"total": np.c_[self.energies, self.total]}
+
+
+def require_chances(energies: Float[Values, " knots"], sums: Float[Values, " knots"]) -> None:
+    """Refuse lines whose chances have `sums` above 1."""
+    if (most := sums.max()) > _CERTAIN:
+        raise InputError(
+            f"the chances at {energies[sums.argmax()]:g} keV add up to {most:.4g}; give each as a"
+            " fraction of all recoils, not per keV or in percent, and under a header of words"
+        )

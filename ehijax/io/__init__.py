@@ -1,1 +1,1 @@
-"""All reading and writing: tables, detector files and result files."""
+"""Reading and writing detectors, halos and results."""

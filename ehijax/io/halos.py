@@ -2,35 +2,34 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ehijax.core.arrays import Scalar
-from ehijax.errors import InputError
-from ehijax.io.tables.notation import plain_text
-from ehijax.io.tables.quantities import words
-from ehijax.io.tables.tables import TextTable, read_tables
-from ehijax.physics.constants import LIGHT_SPEED
+from ehijax.errors import InputError, InputWarning, blaming
 from ehijax.physics.tabulated_halo import TabulatedHalo
+from ehijax.tables import names, series
+from ehijax.tables.account import Account
+from ehijax.tables.axis import filled, in_order, read_axis
+from ehijax.tables.columns import Columns, Edges
+from ehijax.tables.quantities import Dimension, words
+from ehijax.tables.text import read_text
+from ehijax.tables.values import NUMBER, Wanted, read_column, read_columns
 
-_SPEED = re.compile(
-    r"(?i)^\W*(log\w*\W*)?(\|?[vu]\|?|v_?min|speed|velocity)(?![a-z(])(?! ?(distr|pdf))"
-)
-_KINDS = {
-    "f": re.compile(r"(?i)(?<![a-z])f(?![a-z])|pdf|distribution|probability"),
-    "eta": re.compile(r"(?i)(?<![a-z])(eta|g|h)(?![a-z])|η|inverse speed|halo (integral|function)"),
-}
+_SPEED = Wanted("speed", Dimension("speed", "km/s"), takes_options=False)
+_VALUE = Wanted("halo", Dimension("inverse speed", "s/km"), takes_options=False)
+_KINDS = {"f": names.DISTRIBUTION, "eta": names.INVERSE_SPEED}
+#: Neither kind, though it is named after one or tabulated beside it.
+_OTHER_KIND = re.compile(r"(?i)^h(?![a-z])|^v[ *×]*f|f ?(\(v\))? ?/ ?v|cumul|cdf")
 _FRAMES = {
     "earth": words(r"earth|lab|laboratory|geocentric|detector"),
     "galactic": words(r"galactic|galactocentric|galaxy"),
 }
-#: In km/s.
-_UNITS = {"km/s": 1.0, "m/s": 1e-3, "cm/s": 1e-5, "c": LIGHT_SPEED}
-_UNIT = re.compile(
-    r"(?<![a-z])([kc]?m)[ _]*(?:/ ?s|s ?\^? ?\(?-1|per[ _]s|s(?![a-z]))|[/\[(] ?(c) ?[])]?$"
-)
-_SCALED = re.compile(r"10 ?\^|\d ?e[-+]?\d|100|kpc|pc ?/|/ ?h|/ ?v")
+_FORMER_FRAME = re.compile(r"(?i)\b(from|not in) (the )?\S+( rest)?[ -]frame")
+#: A distribution in s/km whose area is further from 1 than this has lost or gained WIMPs.
+_AREA = 0.05
 
 
 def load_halo(
@@ -54,102 +53,98 @@ def load_halo(
     >>> ehi.load_halo("halo.csv")
     TabulatedHalo(3 points up to 700 km/s, rho=0.3)
     """
-    table, *others = read_tables(Path(path))
-    if others:
-        raise table.error(others[0].header.line, "a second table begins; give one halo in a file")
-    names, numeric = list(map(plain_text, table.header.cells)), table.numeric_columns()
-    if len(table.rows) < 3 or len(numeric) < 2:
-        raise InputError(f"{path}: a halo needs three or more rows, each of a speed and a value")
-    speeds = [
-        i for i in numeric if _SPEED.search(names[i]) and not _KINDS["f"].search(names[i])
-    ] or numeric[:1]
-    v = np.array([_speeds(table, i, names[i]) for i in speeds[:2]])
-    following = [i for i in numeric if i > speeds[0]][:1]
-    if len(v) == 1 and len(numeric) > 2 and following:  # bins whose names do not say so
-        upper = _values(table, following[0], "")
-        if np.allclose(upper[:-1], _values(table, speeds[0], "")[1:]):
-            speeds += following
-            v = np.vstack([v, _speeds(table, following[0], names[speeds[0]])])
-    chosen = _chosen(table, names, [i for i in numeric if i not in speeds], column)
-    values = _values(table, chosen, names[chosen])
-    kind = _stated(path, "kind", kind, _KINDS, names[chosen], table.notes)
-    frame = _stated(
-        path,
-        "frame",
-        frame,
-        _FRAMES,
-        " ".join(names),
-        "\n".join(re.findall(r"(?im)^.*(?:frame|centric).*$", table.notes)),
+    columns = Columns.of(Path(path), read_text(Path(path)), account := Account())
+    axis = _speeds(columns)
+    y = _values(columns, axis, column)
+    kind, frame = kind or _kind(columns, y), _frame(columns, [*axis, y], frame)
+    columns.table = table = filled(columns.table, axis, y, False, account)
+    v, found = read_axis(columns, axis, _SPEED, False).values, read_column(table, y, _VALUE)
+    series.require_one_series(columns, v, axis, y, takes_options=False)
+    values = found.values
+    if v.ndim == 2:
+        ends, order = in_order(table, v)
+        if kind == "eta" or np.any(ends[1:, 0] > ends[:-1, 1]):
+            raise columns.error("these must be the ends of adjoining bins of f(v); keep one column")
+        is_density = found.unit or names.DISTRIBUTION.search(columns.names[y])
+        if np.ptp(width := np.diff(ends)) > 1e-3 * width.max() and not is_density:
+            raise columns.error("the bins differ in width; give the density per speed, as f(v)")
+        v, values = ends.mean(axis=1), values[order]
+    with blaming(path):
+        halo = TabulatedHalo(v, values, rho, kind=kind, frame=frame, v_earth=v_earth)
+    if found.unit and abs((area := _area(v, values)) - 1) > _AREA:
+        account.doubt(
+            f"has the area {area:.3g} in s/km, and is normalised to 1; if it has lost or gained"
+            f" WIMPs, multiply rho by {area:.3g}"
+        )
+    for note in account.notes:
+        warnings.warn(f"{path}: the halo {note.text}", InputWarning, stacklevel=2)
+    return halo
+
+
+def _speeds(columns: Columns) -> Edges:
+    table, numbers = columns.table, columns.unindexed()
+    is_bare = len(numbers) > 2 and not any(columns.names)
+    if is_bare and len(table.rows) > 1:
+        top = read_columns(table.with_rows(table.rows[:20]), numbers, NUMBER)
+        if np.all(np.diff(top[0]) > 0) and top[0, -1] > 10 > top[1:, 0].max():
+            raise columns.error("the speeds fill the first row; transpose them into a column")
+        if np.allclose(top[1:, 0], top[:-1, 1]):
+            return Edges(*numbers[:2])
+    if len(table.rows) < 3 or len(numbers) < 2:
+        raise columns.error("a halo needs three or more rows, each of a speed and a value")
+    return columns.axis(
+        _SPEED, columns.matching(names.SPEED, numbers) or numbers[:1], numbers, None
     )
-    if (
-        len(v) > 1
-        and np.ptp(width := v[1] - v[0]) > 1e-3 * width.max()
-        and not _KINDS["f"].search(names[chosen])
-    ):
-        raise InputError(
-            f"{path}: the bins differ in width; give the density per unit speed, as f(v)"
-        )
-    if len(v) > 1 and (kind == "eta" or not np.allclose(v[0, 1:], v[1, :-1], rtol=1e-3)):
-        raise InputError(
-            f"{path}: two columns of speeds must be the ends of adjoining bins of f(v); keep one"
-        )
-    try:
-        return TabulatedHalo(v.mean(axis=0), values, rho, kind=kind, frame=frame, v_earth=v_earth)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
-def _chosen(table: TextTable, names: list[str], rest: list[int], column: str | int | None) -> int:
-    if column is not None:
-        wanted = str(column).lower()
-        found = [i for i in rest if wanted in (str(i + 1), table.header.cells[i].lower())]
-    else:  # a row number, as pandas and R write one, is no halo
-        found = [i for i in rest if names[i] or not np.all(np.diff(_values(table, i, "")) == 1)]
+def _values(columns: Columns, axis: Edges, chosen: str | int | None) -> int:
+    rest = [c for c in columns.unindexed() if c not in axis]
+    rest = [c for c in rest if not names.SPEED.search(columns.names[c])]
+    found = [c for c in rest if c in columns.candidates()] or rest
+    if chosen is not None:
+        found = [c for c in rest if c == columns.chosen(chosen)]
     if len(found) != 1:
-        choices = ", ".join(table.header.cells[i] or str(i + 1) for i in rest)
-        raise table.error(
-            table.header.line, f"choose the halo's values by column=..., from {choices}"
-        )
+        choices = ", ".join(columns.table.header.cells[c] or str(c + 1) for c in rest[:12])
+        raise columns.error(f"choose the halo's values by column=..., from {choices or 'none'}")
     return found[0]
 
 
-def _values(table: TextTable, column: int, name: str) -> np.ndarray:
-    numbers = [table.number(row, column) for row in table.rows]
-    values = np.array([float(f"{digits}e{power}") for digits, power, _ in numbers])
-    if match := re.search(r"(?i)(?<![a-z])(log_?10|lg|ln|log)(?![a-z])", name):
-        if match[0].lower() == "log":
-            raise table.error(
-                table.header.line, f"the base in {name!r} is unclear; write log10 or ln"
-            )
-        return np.exp(values) if match[0].lower() == "ln" else 10**values
-    return values
-
-
-def _speeds(table: TextTable, column: int, name: str) -> np.ndarray:
-    if _SCALED.search(name.lower()):
-        raise table.error(
-            table.header.line, f"the unit of {name!r} is not read; give speeds in km/s"
+def _kind(columns: Columns, y: int) -> str:
+    """What the name says, or else the comments. The numbers refuse a wrong `kind` themselves."""
+    name = columns.names[y]
+    if _OTHER_KIND.search(name) or not (kind := _stated(_KINDS, name, columns.table.notes)):
+        raise InputError(
+            f"{columns.table.path} does not say whether it is f(v) or the mean inverse speed; give"
+            ' kind="f" or kind="eta"'
         )
-    match = _UNIT.search(name.lower())
-    unit = "km/s" if match is None else match[2] or f"{match[1]}/s"
-    return _values(table, column, name) * _UNITS[unit]
+    return kind
 
 
-def _stated(
-    path: object, what: str, given: str | None, patterns: dict[str, re.Pattern[str]], *texts: str
-) -> str:
-    """What is `given`, or else what the first of the `texts` to speak of it clearly says."""
-    if given is not None:
-        return given
-    for text in texts:
-        if len(found := [word for word, x in patterns.items() if x.search(text)]) == 1:
-            return found[0]
-        if found:
-            break
-    ask = (
-        "f(v) or the mean inverse speed"
-        if what == "kind"
-        else "in the Earth's or the Galaxy's frame"
-    )
-    choices = " or ".join(f'{what}="{word}"' for word in patterns)
-    raise InputError(f"{path} does not say whether it is {ask}; give {choices}")
+def _frame(columns: Columns, used: list[int | None], given: str | None) -> str:
+    path, notes = columns.table.path, _FORMER_FRAME.sub("", columns.table.notes)
+    header = " ".join(columns.names[c] for c in used if c is not None)
+    stated = _stated(_FRAMES, header, "\n".join(re.findall(r"(?im)^.*(?:frame|centric).*$", notes)))
+    if stated and given in _FRAMES and given != stated:
+        raise InputError(
+            f'{path} says that it is in the {stated.title()} frame; remove frame="{given}", or'
+            " correct the file"
+        )
+    if (frame := given or stated) is None:
+        raise InputError(
+            f"{path} does not say whether it is in the Earth's or the Galaxy's frame; give"
+            ' frame="earth" or frame="galactic"'
+        )
+    return frame
+
+
+def _stated(patterns: dict[str, re.Pattern[str]], *texts: str) -> str | None:
+    """What the first of the `texts` to speak of it says, if that is clear."""
+    said = ([word for word, x in patterns.items() if x.search(text)] for text in texts)
+    found = next(filter(None, said), [])
+    return found[0] if len(found) == 1 else None
+
+
+def _area(v: np.ndarray, values: np.ndarray) -> float:
+    """The share of WIMPs, which is ∫ f dv and also ∫ η dv."""
+    order = np.argsort(v)
+    return float(np.trapezoid(values[order], v[order]) + v.min() * values[order[0]])

@@ -11,12 +11,15 @@ from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood.table import Table
+from ehijax.likelihood.terms import dimensions
 from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import USE_SHELLS, Basis
 from ehijax.response.detection import TAIL_CUT
 
 #: With perfect resolution every event and nuclide adds a node, so the table grows as the square.
 _MAX_LINE_TABLE = 200_000_000
+#: Each fitted background is one more unknown in every Newton step, which costs their cube.
+_MAX_BACKGROUNDS = 500
 #: A signal this much narrower than an event's energy is a line that sits on the event.
 _LINE = 1e7
 #: A smaller share of a signal lies beyond the cut of the resolution's tail, and counts as none.
@@ -68,6 +71,12 @@ def check_detectors(detectors: tuple[Detector, ...], basis: Basis) -> None:
                     f"{detector.name} has too many events for perfect resolution; give it a"
                     " Gaussian resolution, or bin them"
                 )
+    if (count := dimensions(detectors)[1]) > _MAX_BACKGROUNDS:
+        raise InputError(
+            f"{count:,} backgrounds would be fitted, one for each bin without a model, and the"
+            f" limit is {_MAX_BACKGROUNDS}; give a [background], merge the bins, or set an upper"
+            " limit"
+        )
     if all(d.background is None and not d.is_modulation for d in detectors):
         for detector in detectors:
             if len(detector.data.energies):

@@ -8,6 +8,7 @@ from ehijax.likelihood.model import Likelihood
 from ehijax.physics.fields import Choice, Parameter, Tables, kinds_of, spelling
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.parameters import declared, parameters_of, without
+from ehijax.printing import printable
 from ehijax.results.charts import Math, detector_names, symbol
 
 #: The characters of a title that fit over a panel.
@@ -18,6 +19,7 @@ def literal(name: str) -> str:
     """`name` so that matplotlib neither reads it as mathematics nor hides it. `Math` is kept."""
     if isinstance(name, Math):
         return str(name)
+    name = printable(name)
     return ("\N{ZERO WIDTH SPACE}" if name.startswith("_") else "") + name.replace("$", r"\$")
 
 

@@ -80,7 +80,9 @@ class OverCrossSections(Question):
         batch = Batch((nuclides << 21) + 4096 * len(setup.unit), 1, at_most=256)
         shared = setup, wimp_of(leaf.likelihood), self.sampled, self.halo, self.end, self.v_orbit
         items = self.masses[which], rows[row]
-        value = run_blocks(_standard, shared, items, batch, monitor=leaf.monitor, label="map")
+        value = run_blocks(
+            _standard, shared, items, batch, monitor=leaf.monitor_for(self), label="map"
+        )
         return Curve(value.reshape(masses, -1)[:, :count], Accuracy(np.zeros(self.shape)))
 
 

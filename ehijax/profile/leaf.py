@@ -66,7 +66,12 @@ class Leaf(Profile):
 
     @property
     def inputs(self) -> Any:
-        return self.likelihood, self.halos, self.layout.nulls, self.effort, self.target
+        limits = self.limits and self.limits.given
+        return self.likelihood, self.halos, limits, self.effort, self.target
+
+    def monitor_for(self, *asked: Any) -> Monitor:
+        """Its monitor, for a run of blocks that answers what is `asked`."""
+        return self.monitor._replace(given=(self.inputs, asked))
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -114,9 +119,8 @@ class Leaf(Profile):
         self, quantity: Quantity, values: Float[Values, " values"], limited: bool = True
     ) -> Curve:
         """The minimum with each entry of the `quantity` at each of the `values`."""
-        found = self.solver(limited).minima(
-            quantity.pins(self.layout), values, self.monitor, "scan"
-        )
+        monitor = self.monitor_for(quantity, values)
+        found = self.solver(limited).minima(quantity.pins(self.layout), values, monitor, "scan")
         return Curve(found.value, Accuracy(found.gap, found.error))
 
     def halos_at(self, quantity: Quantity, values: Float[Values, " entries"]) -> Halos:
@@ -209,7 +213,12 @@ class Leaf(Profile):
                 lambda x: namespace(x, is_open).where(is_open[:, None], 0.0, x), pins
             )
         found = self.solver().edges(
-            self._best.value, pins, lanes.level, lanes.upper, self.monitor, quantity.label
+            self._best.value,
+            pins,
+            lanes.level,
+            lanes.upper,
+            self.monitor_for(quantity, lanes),
+            quantity.label,
         )
         edge = found.edge
         if is_open is not None:

@@ -124,7 +124,9 @@ class Calibrated(Wrapper):
             rises, gaps = (np.hstack(x) for x in zip(*found, strict=True))
             return p_value(rises, own.delta_l), gaps.max(axis=1)
 
-        size, inputs = max(_CHUNK // count, 1), (self.inputs, quantity, points, count)
+        # The small numbers among these are mostly rounding, which differs between processors.
+        marks = points._replace(gamma=points.gamma.sum(axis=1), delta_l=1 + points.delta_l)
+        size, inputs = max(_CHUNK // count, 1), (self.inputs, quantity, marks, count)
         p, gaps = run_on_host(tested, inputs, len(points.value), size, self._monitor, "calibration")
         return p, gaps
 

@@ -68,6 +68,11 @@ class Against(NamedTuple):
     nulls: tuple[Null, ...]  #: of those that are not `joint`
 
     @property
+    def given(self) -> "Against":
+        """Only what the user gave, which names a checkpoint."""
+        return self._replace(nulls=())
+
+    @property
     def joint(self) -> tuple[Detector, ...]:
         """Those that enter by their likelihood."""
         return by_likelihood(self.detectors, self.method)

@@ -79,8 +79,7 @@ def signal_test(profile: Profile, count: int, seed: int, monitor: Monitor) -> Si
         free, without = profile.refit(toys), leaf.toy_table.refit_without_signal(toys)
         return np.asarray(without.free - free.free), np.maximum(free.gap, without.gap)
 
-    inputs = profile.inputs, gamma
-    rises, gaps = run_toys(fit_toys, inputs, count, seed, monitor, "significance")
+    rises, gaps = run_toys(fit_toys, profile.inputs, count, seed, monitor, "significance")
     delta_l = max(float(without_signal(profile) - best.value), 0.0)
     return from_toys(delta_l, float(p_value(rises, delta_l)), count, seed, float(gaps.max()))
 

@@ -67,7 +67,7 @@ class Simultaneous(Calibrated):
             found = self.refit(at_index(toys, toy), pins)
             return [np.reshape(x, (size, -1)).max(axis=1) for x in (found.delta_l, found.gap)]
 
-        inputs, size = (self.inputs, gamma, v, value), max(_PINS // len(v), 1)
+        inputs, size = (self.inputs, gamma.sum(), v, value), max(_PINS // len(v), 1)
         return run_toys(fitted, inputs, self._count, self._seed, self._monitor, "calibration", size)
 
     def _corners(self, truth: Halos, harmonic: str) -> tuple[np.ndarray, Values]:

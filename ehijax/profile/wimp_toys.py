@@ -184,7 +184,8 @@ def toy_rises(
         value = np.where(possible, value, np.inf).reshape(len(truths), size).T
         return value, np.max(gap, where=possible, initial=0.0, keepdims=True)
 
-    inputs = list(rivals), list(truths), count, list(seeds)
+    given = [x._replace(against=x.against and x.against.given) for x in rivals]
+    inputs = given, [x.gamma.sum() for x in truths], count, list(seeds)
     value, gap = run_on_host(fitted, inputs, len(tasks), 1, monitor, "calibration")
     value = value.reshape(len(rivals), count, len(truths))
     rises = value[own, :, np.arange(len(truths))] - value.min(axis=0).T

@@ -73,7 +73,7 @@ class OverWimps(Question):
         likelihood, nulls = leaf.layout.likelihood, leaf.layout.nulls
         setup = setup_of(likelihood)
         shared, batch = (leaf.halos, setup, wimp_of(likelihood), nulls), point_bytes(setup, nulls)
-        options = {"monitor": leaf.monitor, "label": "map", "slots": leaf.slots}
+        options = {"monitor": leaf.monitor_for(self), "label": "map", "slots": leaf.slots}
         found = run_blocks(_profile, shared, self.points, Batch(batch, 1, 1024), **options)  # type: ignore[arg-type]
         return at_index(found, (slice(None), np.where(self.limited, 0, -1)))
 

@@ -41,26 +41,33 @@ class MatrixResponse(Response):
         cells = padded(cells, len(cells) + (1 - len(cells)) % _HEIGHT, "edge")
         middle, size = (cells[1:] + cells[:-1]) / 2, xp.diff(cells)
 
-        kernel = xp.concatenate([self._densities(points), self._chances(edges)], axis=1)
-        count, width = kernel.shape[1], _NARROW if kernel.shape[1] <= _NARROW else _WIDE
+        parts = [self._densities(points), self._chances(edges)]
+        count = sum(part.shape[1] for part in parts)
+        width = _NARROW if count <= _NARROW else _WIDE
         rows = padded(np.arange(count), count + -count % width, -1).reshape(-1, width)
-        kernel = padded(kernel, rows.size, axis=1)
         below = xp.clip(locate(knots, middle) - 1, 0, len(knots) - 2)
-        slope = safe_divide(xp.diff(kernel, axis=0), xp.diff(knots)[:, None])[below]
-        value = kernel[below] + slope * (middle - xp.asarray(knots)[below])[:, None]
-        lines = xp.stack([value, slope * size[:, None]])
+        start, span = xp.asarray(knots)[below], xp.diff(knots)[below]
         centre, rise = self.efficiency.line(middle)
         ends = xp.maximum(xp.stack([centre - rise * size / 2, centre + rise * size / 2]), 0.0)
+
+        def lines(chosen: slice) -> Float[Values, "2 cells rows"]:
+            """The kernel in the middle of some cells, and its rise over each."""
+            first, last = (xp.hstack([x[below[chosen] + k] for x in parts]) for k in (0, 1))
+            slope = safe_divide(last - first, span[chosen, None])
+            value = first + slope * (middle - start)[chosen, None]
+            return padded(xp.stack([value, slope * size[chosen, None]]), rows.size, axis=2)
+
         tiles = [
             Tile(
                 cells[i : i + _HEIGHT + 1],
                 ends[:, i : i + _HEIGHT],
-                Interpolant(own, np.zeros(own.shape[1:], bool)),
+                Interpolant(own.copy(), np.zeros(own.shape[1:], bool)),
                 row,
             )
             for i in range(0, len(middle), _HEIGHT)
-            for j, row in enumerate(rows)
-            for own in [lines[:, i : i + _HEIGHT, j * width : (j + 1) * width]]
+            for row, own in zip(
+                rows, xp.split(lines(slice(i, i + _HEIGHT)), len(rows), 2), strict=True
+            )
             if xp is not np or own.any()
         ]
         return [jax.tree.map(lambda *x: xp.stack(x), *tiles)] if tiles else []
@@ -81,7 +88,7 @@ class MatrixResponse(Response):
     def _densities(self, points: Points) -> Float[Values, "knots points"]:
         xp, edges = namespace(self, points), self.matrix.edges
         column = xp.clip(locate(edges, points) - 1, 0, len(edges) - 2)
-        return (xp.asarray(self.matrix.chances) / xp.diff(edges)[None])[:, column]
+        return xp.asarray(self.matrix.chances)[:, column] / xp.diff(edges)[column][None]
 
     def _chances(self, edges: BinEdges) -> Float[Values, "knots intervals"]:
         xp, own, chances = namespace(self, edges), self.matrix.edges, self.matrix.chances
@@ -95,6 +102,8 @@ class MatrixResponse(Response):
                     "a response matrix cannot split its bins, nor give the gaps between events;"
                     ' choose among its edges, and for a limit use method="two-sided" or "poisson"'
                 )
+            if np.array_equal(own, edges):
+                return chances
         # The first and the last sum take the bins that lie outside the edges.
         interval, sums = locate(edges, middle), xp.zeros((len(edges) + 1, len(chances)))
         if xp is np:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ehijax.core.notes import General
 from ehijax.physics.interactions.base import Conventions
+from ehijax.printing import printable
 
 _SHOWN_ROWS = 9
 
@@ -28,7 +29,7 @@ class Summary(NamedTuple):
         rows, shown = self._cells(notes)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([self.title, *(lines if len(rows) > 1 else []), *shown])
+        return "\n".join([*self._title(), *(lines if len(rows) > 1 else []), *shown])
 
     def html(self) -> str:
         """The same for a notebook."""
@@ -41,7 +42,10 @@ class Summary(NamedTuple):
 
         rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
         table = f"<table><tr>{tagged('th', head)}</tr>{rows}</table>" if body else ""
-        return tagged("b", [self.title]) + table + tagged("p", notes)
+        return tagged("b", ["\n".join(self._title())]) + table + tagged("p", notes)
+
+    def _title(self) -> list[str]:
+        return list(map(printable, self.title.split("\n")))
 
     def _cells(self, general: bool) -> tuple[list[list[str]], tuple[str, ...]]:
         columns = [x if isinstance(x, list) else np.asarray(x) for x in self.columns.values()]
@@ -54,10 +58,11 @@ class Summary(NamedTuple):
         thinned = (f"({len(shown)} of {total} rows)",) if len(shown) < total else ()
         stated = (self.conventions.text(),) if self.conventions and general else ()
         notes = tuple(x for x in self.notes if general or not isinstance(x, General))
-        return [list(self.columns), *rows], thinned + notes + stated
+        head = list(map(printable, self.columns))
+        return [head, *rows], thinned + tuple(map(printable, notes)) + stated
 
 
 def cell(value: Any) -> str:
     """A value as a table shows it: a number to four digits."""
     number = np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"
-    return f"{value:.4g}" if number else str(value)
+    return f"{value:.4g}" if number else printable(str(value))

@@ -62,7 +62,8 @@ def run_blocks(
     starts = range(0, total, length)
     tasks = {task: _taken(items, slice(at, at + length)) for task, at in enumerate(starts)}
     work = _Blocks(function, shared, batch, static, reused=total > size)
-    inputs = function.__qualname__, shared, items, length, static
+    given = (shared, items) if monitor.given is None else monitor.given
+    inputs = function.__qualname__, given, total, size, length, static
     return run_tasks(work, tasks, executors.on_threads, monitor, label, inputs)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 import ehijax
 from ehijax.core.files import replacing
-from ehijax.errors import InputError, InputWarning
+from ehijax.errors import InputWarning
 
 #: Finished tasks are written together, this often [s]. It is the most that a kill can lose.
 SAVE_EVERY = 5.0
@@ -26,6 +26,9 @@ Results = dict[int, Sequence[np.ndarray]]
 
 #: Of so many saved tasks one is computed again, but no more than so many in all.
 _SAMPLE = 8
+#: Inputs that agree in so many bits are the same. Processors were seen to differ in 12 of the 53.
+_BITS = 26
+_NUMBERS = np.ndarray, np.generic, jax.Array, float
 _DAMAGE = OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile
 
 
@@ -34,12 +37,24 @@ def fingerprint(*inputs: Any) -> str:
     leaves, structure = jax.tree.flatten(inputs)
     digest = hashlib.sha256(ehijax.__version__.encode())
     for part in (structure, *leaves):
-        if isinstance(part, np.ndarray | np.generic | jax.Array | float):
+        if isinstance(part, _NUMBERS):
             array = np.asarray(part)
             digest.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
         else:
             digest.update(without_addresses(repr(part)).encode())
     return digest.hexdigest()[:32]
+
+
+def rounded(inputs: Any) -> Any:
+    """`inputs` without the last bits of their numbers, in which processors differ."""
+
+    def of_leaf(leaf: Any) -> Any:
+        if not isinstance(leaf, _NUMBERS) or np.asarray(leaf).dtype.kind != "f":
+            return leaf
+        mantissa, exponent = np.frexp(np.asarray(leaf, float))
+        return np.ldexp(np.round(mantissa * 2**_BITS), exponent - _BITS) + 0.0
+
+    return jax.tree.map(of_leaf, inputs)
 
 
 def without_addresses(text: str) -> str:
@@ -63,6 +78,12 @@ def _unpacked(archive: bytes) -> Results:
     for name, array in np.load(io.BytesIO(archive)).items():
         results.setdefault(int(name.partition(".")[0]), []).append(array)
     return dict(results)
+
+
+def _agree(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether two answers differ by no more than a solver's on another processor."""
+    size = np.abs(old).max(initial=0.0, where=np.isfinite(old))
+    return new.shape == old.shape and np.allclose(new, old, 1e-7, 1e-7 * min(size, 1.0), True)
 
 
 class Checkpoint:
@@ -89,8 +110,7 @@ class Checkpoint:
         No fingerprint can see into a callback, or into a patched library. Only the first array is
         compared: that is the answer, and the others are its errors, which depend on rounding.
         """
-        pairs = ((arrays[0], self.saved[task][0]) for task, arrays in again.items())
-        if all(np.allclose(new, old, rtol=1e-7, atol=0.0, equal_nan=True) for new, old in pairs):
+        if all(_agree(arrays[0], self.saved[task][0]) for task, arrays in again.items()):
             return
         warnings.warn(
             f"the checkpoint in {self._folder} holds other numbers than the model gives now, so the"
@@ -111,19 +131,24 @@ class Checkpoint:
             self.write()
 
     def write(self) -> None:
-        """Write all that was added since the last time."""
-        results, self._unsaved = self._unsaved, {}
-        if not results:
+        """Write all that was added and is not written yet. If that fails, the run goes on."""
+        if not (results := self._unsaved):
             return
         try:
             with replacing(self._folder / f"{self._name}-{min(results)}.npz") as stream:
                 stream.write(_packed(results))
         except OSError as error:
-            raise InputError(
-                f"cannot write a checkpoint in {self._folder} ({error.strerror}); choose another"
-                " folder"
-            ) from None
+            warnings.warn(
+                f"cannot write a checkpoint in {self._folder} ({error.strerror}), so the run goes"
+                " on without; choose another folder, or make room",
+                InputWarning,
+                stacklevel=1,
+            )
+        else:
+            self._unsaved = {}
         self._saved_at = time.monotonic()
 
     def _files(self) -> list[Path]:
-        return list(self._folder.glob(f"{self._name}-*.npz"))
+        with contextlib.suppress(OSError, ValueError):  # it then cannot be written either
+            return list(self._folder.glob(f"{self._name}-*.npz"))
+        return []

@@ -5,7 +5,13 @@ import functools
 import pickle
 import queue
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    ThreadPoolExecutor,
+    as_completed,
+)
 from contextvars import ContextVar
 from typing import Any
 
@@ -29,6 +35,10 @@ _THREADS_PER_ACCELERATOR = 2
 
 _executor: Executor | None = None
 _in_task = ContextVar("in_task", default=False)
+
+
+class ExecutorError(InputError):
+    """The user's executor failed, and not the work that it was given."""
 
 
 def use_executor(executor: Executor | None) -> None:
@@ -81,17 +91,40 @@ def on_executor(work: Work, tasks: Tasks) -> Finished:
             f"the work cannot be sent to the executor ({error}); keep files, locks and the like out"
             " of what your own functions and classes read"
         ) from None
-    # Dask sends the result of a task once to each worker that needs it, and makes it again if it
-    # is lost. Its executor has no public way to do that, nor to the client that has.
-    if client := getattr(_executor, "_client", None):
-        shared = client.submit(bytes, shared)
-    return _submitted(_executor, tasks, _on_worker, ehijax.__version__, cache.is_on(), shared)
+    try:
+        # Dask sends the result of a task once to each worker that needs it, and makes it again if
+        # it is lost. Its executor has no public way to do that, nor to the client that has.
+        if client := getattr(_executor, "_client", None):
+            shared = client.submit(bytes, shared)
+        call = _on_worker, ehijax.__version__, cache.is_on(), shared
+        yield from _submitted(_executor, tasks, *call)
+    except Exception as error:
+        if (cause := _failure(error)) is None:
+            raise
+        raise ExecutorError(cause) from None
+
+
+def _failure(error: Exception) -> str | None:
+    """The cause and the remedy, if the `error` is the executor's own. Dask need not be there."""
+    kind, text = type(error), str(error)
+    if kind.__name__ == "KilledWorker" or isinstance(error, BrokenExecutor):
+        return "workers died on one block of the work; give them more memory or time"
+    if "No module named 'ehijax'" in text or "deserialization of the task graph" in text:
+        return "the cluster cannot load the work; install ehijax for the scheduler and all workers"
+    if kind.__name__ == "ClosedClientError" or "after shutdown" in text:
+        return "the executor is closed; give configure an open one, or none"
+    if isinstance(error, CancelledError) or kind.__module__.startswith("distributed."):
+        return "the executor's scheduler was lost, or its client closed; start them again"
+    return None
 
 
 def _submitted(executor: Executor, tasks: Tasks, *call: Any) -> Finished:
     numbers = {executor.submit(*call, items): number for number, items in tasks.items()}
     try:
         for future in as_completed(numbers):
+            if future.cancelled() or future.exception():  # what has finished comes first
+                done = (x for x in numbers if x.done() and not (x.cancelled() or x.exception()))
+                yield from [(numbers[x], x.result()) for x in done]
             yield numbers.pop(future), future.result()
     finally:
         for future in numbers:

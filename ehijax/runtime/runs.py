@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ehijax.errors import InputError
 from ehijax.runtime import executors
-from ehijax.runtime.checkpoints import Checkpoint, Results, fingerprint
+from ehijax.runtime.checkpoints import Checkpoint, Results, fingerprint, rounded
 from ehijax.runtime.executors import Finished, Runner, Tasks, Work
 
 #: A run that is over sooner [s] shows no progress bar.
@@ -19,10 +20,16 @@ _QUIET = 1.0
 
 
 class Monitor(NamedTuple):
-    """Whether to show progress, and the folder in which to keep finished work."""
+    """Whether to show progress, and the folder in which to keep finished work.
+
+    Attributes:
+        given: what the user gave, if a run's own inputs are tables that were computed from it. It
+            then names the checkpoint, as such tables differ between processors.
+    """
 
     progress: bool = False
     checkpoint: str | os.PathLike[str] | None = None
+    given: Any = None
 
 
 UNMONITORED = Monitor()
@@ -37,7 +44,7 @@ def run_tasks(
         here: runs tasks on this machine.
         label: names the progress bar and the checkpoint. Only a run with a label goes to an
             executor.
-        inputs: all that the results depend on.
+        inputs: all that the results depend on, without the tables that follow from it.
     """
     run = executors.on_executor if label and executors.has_executor() else here
     results: Results = {}
@@ -51,8 +58,10 @@ def run_tasks(
             yield task, leaves
 
     with contextlib.ExitStack() as stack:
+        stack.enter_context(_saying_what_is_kept(monitor))
         if monitor.checkpoint:
-            checkpoint = Checkpoint(Path(monitor.checkpoint), f"{label}-{fingerprint(inputs)}")
+            name = f"{label}-{fingerprint(rounded(inputs))}"
+            checkpoint = Checkpoint(Path(monitor.checkpoint), name)
             stack.callback(checkpoint.write)
             if sample := checkpoint.sample():
                 checkpoint.verify(dict(arrays(run(work, {task: tasks[task] for task in sample}))))
@@ -68,6 +77,17 @@ def run_tasks(
                 checkpoint.add(task, found)
     parts = zip(*(results[task] for task in tasks), strict=True)
     return jax.tree.unflatten(structure, [np.concatenate(x) for x in parts])
+
+
+@contextlib.contextmanager
+def _saying_what_is_kept(monitor: Monitor) -> Iterator[None]:
+    try:
+        yield
+    except executors.ExecutorError as error:
+        kept = "give checkpoint=... next time, to keep the finished blocks"
+        if monitor.checkpoint:
+            kept = f"the finished blocks are in {monitor.checkpoint}, and the same call resumes"
+        raise InputError(f"{error}; {kept}") from None
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Tables in the forms that data releases take give the right numbers, a warning or a refusal."""
 
+import contextlib
 import json
 
 import numpy as np
@@ -425,3 +426,78 @@ def test_a_column_n_beside_events_is_an_index_or_is_doubted(save):
     assert load(events=save("n,E\n1,3\n2,4\n")).events.tolist() == [3, 4]
     with pytest.warns(InputWarning, match="one to a row"):
         load(events=save("E,n\n3,2\n4,5\n"))
+
+
+def errors_of(path, **options):
+    return load(events=None, bins={"kind": "gaussian", "file": path} | options).bins.errors.tolist()
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "options"),
+    [
+        ("rate,stat +,stat -,sys +,sys -", "10,3,-3,4,-4", {}),
+        ('rate,stat +,stat -,"sys,lumi +","sys,lumi -"', "10,3,-3,40%,-40%", {}),
+        ("rate,sys +,sys -,sys +,sys -", "10,3,-3,4,-4", {}),
+        ("rate,rate_stat,rate_sys_cuts", "10,3,4", {}),
+        ("rate,stat,syst,total error", "10,1,1,5", {}),
+        ("rate,error a,error b,error c", "10,3,9,4", {"error_column": ["error a", 6]}),
+        ("rate,error (90% CL)", "10,8.22427", {"error_cl": 0.9}),
+    ],
+)
+def test_independent_errors_add_in_quadrature(save, header, row, options):
+    assert errors_of(save(f"low,high,{header}\n2,4,{row}\n"), **options) == pytest.approx([5])
+
+
+def test_one_component_chosen_as_the_whole_error_warns(save):
+    with pytest.warns(InputWarning, match="in quadrature"):
+        assert errors_of(save("low,high,rate,stat,sys\n2,4,10,3,4\n"), error_column="stat") == [3]
+
+
+@pytest.mark.parametrize(
+    ("said", "is_other"),
+    [
+        ("The error bars are 90% C.L. intervals.", True),
+        (r"Uncertainties show the $95\%$ Poisson confidence interval", True),
+        ("Errors at 2 sigma", True),
+        ("Data behind the 90% CL limit. The error bars are 1 sigma", False),
+        ("A 10% systematic uncertainty is included", False),
+    ],
+)
+def test_a_description_can_give_the_errors_another_level(save, said, is_other):
+    path = save(f"#: description: {said}\nlow,high,rate,error +,error -\n2,4,10,3,-3\n")
+    assert errors_of(path, error_cl=0.68) == [3]
+    with pytest.raises(InputError, match="error_cl") if is_other else contextlib.nullcontext():
+        assert errors_of(path) == [3]
+
+
+@pytest.mark.parametrize("mass", ["tonnes", "tons", "10^3 kgs", "10^6 grams"])
+def test_a_plural_is_no_second(save, mass):
+    def total(unit):
+        return load(background={"spectrum": save(f"E,rate [{unit}]\n2,1\n20,1\n")}).background.total
+
+    assert total(f"events/keV/{mass}/year") == pytest.approx(18 * EXPOSURE / TONNE_YEAR)
+    with pytest.raises(InputError, match="per mass and per time"):
+        total(f"events/keV/{mass}")
+
+
+@pytest.mark.parametrize("name", ["rate [µdru]", "rate in µdru", "rate_µdru"])
+def test_a_unit_is_read_in_any_usual_encoding_or_refused_if_garbled(name, tmp_path):
+    def total(data):
+        (tmp_path / "t.csv").write_bytes(data)
+        return load(background={"spectrum": tmp_path / "t.csv"}).background.total
+
+    text = f"E,{name}\n2,1\n20,1\n"
+    for encoding in ("utf-8", "cp1252", "utf-16-le", "utf-32", "mac-roman"):
+        assert total(text.encode(encoding)) == pytest.approx(18e-6 * EXPOSURE)
+    twice = text.encode().decode("cp1252").encode()
+    for data in (text.encode("cp850"), text.encode("ascii", "replace"), twice):
+        with pytest.raises(InputError, match="garbled"):
+            total(data)
+
+
+@pytest.mark.parametrize(
+    "line", ["a." * 20_000 + "a = 1", "[" + '"a".' * 20_000 + "a]", "x = " + "[" * 99 + "]" * 99]
+)
+def test_keys_nested_without_end_are_refused(save, line):
+    with pytest.raises(InputError, match="nested past the limit of 20"):
+        load_detector(save(f"format = 1\n{line}\n", "deep.toml"))

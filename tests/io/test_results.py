@@ -344,7 +344,7 @@ def test_foreign_missing_and_oversized_files_are_refused(tmp_path, monkeypatch):
         assert "not an ehijax result" in refusal(path)
     path.write_text('{"ehijax_version": ' + "[" * 100_000)
     assert "damaged" in refusal(path)
-    monkeypatch.setattr(files, "MAX_BYTES", 1000)
+    monkeypatch.setattr(files, "MAX_MEGABYTES", 0.001)
     assert "larger than the limit" in refusal(path)
 
 

@@ -5,7 +5,6 @@ import pytest
 
 from ehijax.errors import InputError
 from ehijax.io.detectors.loader import detector_from_dict, load_detector
-from ehijax.io.tables.text import MAX_FILE_BYTES
 
 BASE = {
     "format": 1,
@@ -243,7 +242,7 @@ def test_a_yield_is_not_mistaken_for_a_mean(save):
 
 
 def test_size_limits(save):
-    for content in (b"8.2 " * (MAX_FILE_BYTES // 4 + 1), "8.2\n" * 300_000):
+    for content in (b"8.2 " * 7_500_001, "8.2\n" * 600_000):
         assert "limit" in refusal(load_detector, "cdms-ii-si", events=save(content))
 
 

@@ -222,3 +222,9 @@ def test_a_fit_to_bins_gives_their_chi_squared():
     fit = ehi.best_fit(ehi.Likelihood(detectors, ehi.Wimp(9.0)))
     np.testing.assert_allclose(fit.chi_squared, [6 + 4 * np.log(0.5), 5], rtol=1e-6)
     assert "gaussian: chi^2 = 5.0 for 2 bins." in repr(fit)
+
+
+def test_too_many_bins_without_a_background_model_are_refused():
+    bins = {"kind": "poisson", "edges": np.linspace(5, 25, 502), "values": np.ones(501)}
+    with pytest.raises(ehi.InputError, match="limit is 500"):
+        ehi.Likelihood(small_detector(bins=bins), ehi.Wimp(9.0))

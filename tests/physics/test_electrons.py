@@ -156,7 +156,7 @@ def test_an_atom_from_darkart_files_with_a_light_mediator(tmp_path):
     assert np.array(spectrum("Ar", wimp, [0.04])) == approx([wanted], rel=2e-3)
 
 
-@pytest.mark.parametrize("kind", ["darkelf", "qcdark2", "qcdark", "qedark", "fresh"])
+@pytest.mark.parametrize("kind", ["darkelf", "qcdark2", "qcdark", "qedark", "fresh", "plain"])
 def test_each_file_of_a_crystal_gives_the_quadrature(kind, tmp_path):
     def loss(energy, q):
         """It obeys the sum rule roughly, and is small enough for ε to be near 1."""
@@ -191,7 +191,10 @@ def test_each_file_of_a_crystal_gives_the_quadrature(kind, tmp_path):
                 )
     else:
         numbers = (
-            form(energy[:, None], q) * 0.05 / np.arange(1, 901) * (274 if kind == "qedark" else 1)
+            form(energy[:, None], q)
+            * 0.05
+            / np.arange(1, 901)
+            * {"qedark": 274, "fresh": 4}.get(kind, 1)
         )
         text = "900 500\n" + "\n".join(f"{x:.5g}" for x in numbers.ravel())
         path.write_bytes(gzip.compress(text.encode(), 1))

@@ -186,7 +186,7 @@ def test_another_scale_compiles_nothing(free):
     assert compiled == []
 
 
-def test_a_checkpoint_that_fails_at_a_later_scale_is_not_swallowed(free, tmp_path, monkeypatch):
+def test_a_checkpoint_that_fails_at_a_later_scale_warns(free, tmp_path, monkeypatch):
     saved = []
 
     def replace(*paths, replace=os.replace):
@@ -196,8 +196,9 @@ def test_a_checkpoint_that_fails_at_a_later_scale_is_not_swallowed(free, tmp_pat
         return replace(*paths)
 
     monkeypatch.setattr(os, "replace", replace)
-    with pytest.raises(ehi.InputError, match="No space left"):
-        ehi.profile_scan(free, [500.0], [1e-25], checkpoint=tmp_path)
+    with pytest.warns(ehi.InputWarning, match="No space left"):
+        found = ehi.profile_scan(free, [500.0], [1e-25], checkpoint=tmp_path)
+    assert found.delta_l == ehi.profile_scan(free, [500.0], [1e-25]).delta_l
 
 
 def test_a_best_scale_at_the_end_is_a_boundary():

@@ -1,5 +1,6 @@
 """Work on executors, and what must be pickled for that. Dask stays on loopback."""
 
+import contextlib
 import copy
 import json
 import os
@@ -56,6 +57,14 @@ if __name__ == "__main__":
     print(found)
 """
 
+WITH_CHECKPOINTS = """
+import numpy as np, ehijax as ehi
+lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+null = ehi.load_detector("supercdms-2014")
+ehi.parameter_map(lik, {"mass": np.geomspace(6, 12, 3)}, against=null, checkpoint="kept")
+ehi.profile_scan(lik, [500.0], np.geomspace(1e-26, 1e-25, 3), checkpoint="kept")
+"""
+
 
 @pytest.fixture(autouse=True)
 def alone_afterwards():
@@ -68,16 +77,22 @@ def start(tmp_path):
     yield from starter(tmp_path)
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextlib.contextmanager
+def local_client(workers=2, **more):
     quiet = {"dashboard_address": None, "worker_dashboard_address": None}
     web = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with (
         LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet, **web
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", **quiet, **web, **more
         ) as cluster,
         Client(cluster) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client() as client:
         yield client
 
 
@@ -115,6 +130,60 @@ def test_work_that_cannot_be_sent_is_named():
         ehi.configure(cache=False, executor=pool)
         with pytest.raises(ehi.InputError, match=r"cannot be sent.*lock"):
             run_on_host(lambda _: [[lock.locked()]], (), 1, 1, Monitor(), "toys")
+
+
+def test_a_closed_pool_gets_one_line():
+    with ThreadPoolExecutor(1) as pool:
+        ehi.configure(cache=False, executor=pool)
+    with pytest.raises(ehi.InputError, match=r"executor is closed.*give checkpoint="):
+        run_on_host(lambda _: [[0.0]], (), 1, 1, Monitor(), "toys")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("worker", "workers died"), ("client", "client closed"), ("scheduler", "scheduler was lost")],
+)
+def test_a_cluster_that_fails_gets_one_line_and_its_work_is_kept(fault, words, tmp_path):
+    done, monitor = tmp_path / "done", Monitor(checkpoint=tmp_path)
+
+    def work(chosen):
+        with done.open("a") as log:
+            print(chosen.start, file=log)
+        if len(done.read_text().split()) > 20 and not (tmp_path / "mended").exists():
+            if fault == "worker":
+                os.kill(os.getpid(), signal.SIGKILL)
+            time.sleep(0.5)
+        return [np.array([chosen.start])]
+
+    with local_client(1) as client, ThreadPoolExecutor(1) as beside:
+        ehi.configure(cache=False, executor=client.get_executor())
+        running = beside.submit(run_on_host, work, (), 40, 1, monitor, "toys")
+        while not running.done() and (not done.exists() or len(done.read_text().split()) < 23):
+            time.sleep(0.05)
+        if fault != "worker":
+            client.close() if fault == "client" else client.sync(client.cluster.scheduler.close)
+        with pytest.raises(ehi.InputError, match=f"{words}.*the same call resumes$"):
+            running.result(60)
+        if fault == "client":
+            with pytest.raises(ehi.InputError, match="closed"):
+                run_on_host(work, (), 1, 1, Monitor(), "toys")
+    ehi.configure(cache=False)
+    (tmp_path / "mended").touch()
+    done.unlink()
+    assert run_on_host(work, (), 40, 1, monitor, "toys")[0].tolist() == list(range(40))
+    assert len(done.read_text().split()) <= 25
+
+
+@pytest.mark.slow
+def test_a_checkpoint_resumes_on_another_kind_of_processor(start):
+    (start.folder / "script.py").write_text(WITH_CHECKPOINTS)
+    finish(start("script.py"))
+    saved = {path: path.stat().st_mtime_ns for path in start.folder.glob("kept/*")}
+    older = {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "OPENBLAS_CORETYPE": "Nehalem"}
+    finish(start("script.py", **older, GLIBC_TUNABLES="glibc.cpu.hwcaps=-AVX2,-FMA"))
+    assert len(saved) >= 2
+    assert {path: path.stat().st_mtime_ns for path in start.folder.glob("kept/*")} == saved
 
 
 @pytest.mark.slow

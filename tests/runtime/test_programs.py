@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ehijax import InputError
+from ehijax import InputError, InputWarning
 from ehijax.runtime import checkpoints
 from ehijax.runtime.blocks import run_blocks, run_toys
 from ehijax.runtime.cores import cpu_quota
@@ -113,6 +113,20 @@ def test_only_the_same_run_resumes_from_a_checkpoint(tmp_path, monkeypatch):
     damaged.write_bytes(damaged.read_bytes()[:-30])
     assert blocks_computed() == 1 + 2
     assert blocks_computed(scale=3.0) == blocks_computed(x=x + 1) == blocks_computed(power=3) == 3
+
+
+def test_a_checkpoint_serves_inputs_that_differ_in_their_last_bits(tmp_path):
+    for x in (np.geomspace(1, 9, 9), np.geomspace(1, 9, 9) * (1 + 4e-16)):
+        run_blocks(powers()[0], 2.0, x, FOUR, monitor=Monitor(checkpoint=tmp_path))
+    assert len({path.name.split("-")[1] for path in tmp_path.iterdir()}) == 1
+
+
+def test_a_checkpoint_that_cannot_be_written_loses_nothing(tmp_path):
+    (tmp_path / "file").touch()
+    monitor = Monitor(checkpoint=tmp_path / "file" / "folder")
+    with pytest.warns(InputWarning, match="cannot write a checkpoint"):
+        (found,) = run_toys(lambda size, rng: (np.ones(size),), (), 5000, 1, monitor, "toys")
+    assert found.sum() == 5000
 
 
 def test_quick_blocks_share_a_checkpoint(tmp_path):

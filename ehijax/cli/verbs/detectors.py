@@ -11,6 +11,7 @@ from ehijax.cli.options import files
 from ehijax.cli.parsing import Parser, add_flag, refuse
 from ehijax.errors import InputError
 from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
+from ehijax.printing import printable
 
 HELP = "list the catalogue, or show how one detector is understood"
 
@@ -89,7 +90,7 @@ def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
         **{key: lines for key, lines in facts.items() if "background" in key},
     }
     width = max(map(len, rows)) + 2
-    lines = [document["name"]]
+    lines = [printable(document["name"])]
     for key, texts in rows.items():
         lines += [_wrapped(f"  {'' if i else key:{width}}", text) for i, text in enumerate(texts)]
     for key in ("notes", "notes_if_alone", "caveats"):
@@ -102,7 +103,9 @@ def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
 
 
 def _wrapped(margin: str, text: str) -> str:
-    return textwrap.fill(text, 100, initial_indent=margin, subsequent_indent=" " * len(margin))
+    return textwrap.fill(
+        printable(text), 100, initial_indent=margin, subsequent_indent=" " * len(margin)
+    )
 
 
 def _resolution(resolution: dict[str, Any]) -> str:

@@ -16,6 +16,7 @@ from ehijax.core.files import replacing
 from ehijax.detectors.model import Detector
 from ehijax.inference.simulation import simulate
 from ehijax.io.detectors.document import to_document
+from ehijax.printing import printable
 from ehijax.results.describe import conventions_of
 
 HELP = "draw experiments from a given halo"
@@ -61,7 +62,7 @@ def run(args: Namespace) -> None:
     if args.json:
         print(json.dumps({"files": list(map(str, paths)), "notes": [origin]}))
     else:
-        print(origin)
+        print(printable(origin))
     files.announce(args, paths)
 
 
@@ -84,4 +85,4 @@ def _toml(value: Any) -> str:
     """A value in TOML, whose numbers, strings and lists are JSON's."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(key)} = {_toml(x)}" for key, x in value.items()) + "}"
-    return json.dumps(value, ensure_ascii=False)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")

@@ -122,8 +122,8 @@ def compatibility(
         excess = together.free - sum(x.free for x in apart)
         return np.maximum(excess, 0.0), np.max([x.gap for x in (together, *apart)], axis=0)
 
-    monitor, inputs = Monitor(progress, checkpoint), (joint.inputs, gamma)
-    simulated, gaps = run_toys(fit_toys, inputs, count, seed, monitor, "compatibility")
+    monitor = Monitor(progress, checkpoint)
+    simulated, gaps = run_toys(fit_toys, joint.inputs, count, seed, monitor, "compatibility")
     minima = np.array([x.value for x in separate])
     statistic = np.maximum(best.value - minima.sum(), 0.0)
     p = np.float64(p_value(simulated, statistic))

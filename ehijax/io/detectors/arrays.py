@@ -1,4 +1,4 @@
-"""Matrices, templates and likelihood curves, each from one table, HDF5 file or JSON file."""
+"""Matrices and likelihood curves, each from one table, HDF5 file or JSON file."""
 
 import json
 import re
@@ -8,149 +8,177 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ehijax.core import hdf5
-from ehijax.errors import InputError, unknown
-from ehijax.io.detectors import names
-from ehijax.io.detectors.axis import in_order, read_axis
-from ehijax.io.detectors.columns import Columns, Edges
+from ehijax.errors import InputError
+from ehijax.io.detectors.labels import Axis
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import TableFile
-from ehijax.io.detectors.values import Wanted, read_column
-from ehijax.io.tables.quantities import Dimension
-from ehijax.io.tables.text import read_text
-from ehijax.io.tables.units import Unit, UnitError
+from ehijax.tables import hdf5, names
+from ehijax.tables.axis import in_order, read_axis
+from ehijax.tables.columns import Columns, Edges
+from ehijax.tables.quantities import Dimension
+from ehijax.tables.text import read_text
+from ehijax.tables.values import NUMBER, Wanted, read_array, read_columns
 
-#: Where a template of the XENON collaboration keeps its histogram.
-_TEMPLATE = "templates/template"
-_ENERGY = re.compile(r"(true[ _]|recoil[ _])?(e|e_?r|energy)([ _]*[\[(]?[km]?ev\w*[])]?)?", re.I)
-_PER_BIN = Dimension("density", "keV")
+#: A column that holds energies, whatever else does. Bins may have one in their name, as "2-3 keV".
+_ENERGY = re.compile(
+    r"(?!.*(\d(?<!log1)(?<!log10)|/ ?\(?keV|per ))"
+    r"((E|E_?[Rr]|E_?nr|(?i:(true|recoil)?[ _]?energy))$|.*(?<![a-z])(?i:[km]?ev(ee|nr)?)(?![a-z]))"
+)
+#: What the name of a bin may say of the unit of its chance.
+_UNIT = re.compile(r"[%‰]|\[[^]]*(?:/|per |\^-1)[^]]*]")
+TRUE_ENERGY = Dimension("energy", "keV")
 
 
 class Lines(NamedTuple):
-    """A line of `values` for each of `x`, which repeats at a jump; and any edges of the columns."""
+    """A line of `values` for each of `x`, which repeats at a jump; and the columns' labels."""
 
     x: Float[np.ndarray, " lines"]
     values: Float[np.ndarray, "lines columns"]
     edges: Float[np.ndarray, " columns+1"] | None = None
+    names: tuple[str, ...] = ()
 
 
-def read_matrix(source: TableFile, reader: Reader) -> Lines:
-    """A response, with a line for each true energy [keV]."""
+def read_matrix(
+    source: TableFile, reader: Reader, run: str | None = "", against: Dimension = TRUE_ENERGY
+) -> Lines:
+    """A response, with a line for each true energy [keV], or for what else it is `against`.
+
+    Its columns are the bins of a `run`, unless that is None.
+    """
+    energy = reader.wanted(against.kind, against, source, "x_")
+    chance = reader.wanted("chance", Dimension("fraction"), source)
     if hdf5.is_hdf5(path := reader.path(source)):
-        if source.unit or source.x_unit:
-            raise InputError("HDF5 holds keV and fractions; remove unit and x_unit")
-        with hdf5.opened(path) as file:
-            x = hdf5.dataset(file, str(source.x_column or "energies"))
-            values = hdf5.dataset(file, str(source.column or "matrix"))
-        if values.ndim < 2 or x.shape not in ((len(values),), (len(values) + 1,)):
-            raise InputError(
-                f"{path}: energies of shape {x.shape} do not suit a matrix of {values.shape}; let"
-                " its first axis run over them, or over the cells between them"
-            )
-        values = values.reshape(len(values), -1)
-        return Lines(x, values) if len(x) == len(values) else in_cells(x[:-1], x[1:], values)
-    if path.suffix.lower() == ".json":
+        source.require_only("column", "unit", "x_column", "x_unit")
+        x, values = _datasets(path, energy, chance)
+        axes = list(map(Axis, values.shape[1:]))
+        found = _lines(x, reader.order.of_template(values, axes, path, run or ""), path)
+    elif path.suffix.lower() == ".json":
+        source.require_only()
         x, y, values = _binwise(path)
-        return in_cells(x[:-1], x[1:], values)._replace(edges=y)
-    return _matrix_in(reader.columns(source), source)
-
-
-def _matrix_in(columns: Columns, source: TableFile) -> Lines:
-    numbers = _unindexed(columns)
-    if len(numbers) < 2 or not columns.table.rows:
-        raise columns.error(
-            "there is no matrix; give lines of an energy and the chance of each bin"
-        )
-    energies = [x for x in numbers if _ENERGY.fullmatch(columns.names[x])]
-    first, *rest = dict.fromkeys(energies + numbers if len(energies) == 1 else numbers)
-    ends = [
-        columns.matching(x, [c])
-        for x, c in zip((names.LOW, names.HIGH), [first, *rest], strict=False)
-    ]
-    is_cells = len(rest) > 1 and all(ends)
-    axis = Edges(first, rest.pop(0)) if is_cells else Edges(centre=first)
-    x = read_axis(
-        columns, axis, Wanted("energy", Dimension("energy", "keV"), source.x_unit, "x_"), False
-    )
-    values = _numbers(columns, rest, Wanted("chance", Dimension("fraction"), source.unit))
-    if x.values.ndim == 2:
-        cells, order = in_order(columns.table, x.values)
-        if np.any(cells[1:, 0] > cells[:-1, 1]):
-            raise columns.error("there is a gap between two cells; give cells that meet")
-        return in_cells(cells[:, 0], cells[:, 1], values[order])
-    if np.all(np.diff(x.values) >= 0):
-        return Lines(x.values, values)
-    if len(np.unique(x.values)) < len(x.values):
-        raise columns.error("the energies are unsorted and repeat; give one matrix, in order")
-    order = np.argsort(x.values)
-    return Lines(x.values[order], values[order])
+        found = in_cells(x[:-1], x[1:], values)._replace(edges=y)
+    else:
+        source.require_only("column", "unit", "x_column", "x_unit", "block", "where")
+        found = _matrix_in(reader.columns(source), energy, chance)
+    if run is None or not found.names:
+        return found
+    return found._replace(values=reader.order.of_table(found.values, [*found.names], path, run))
 
 
 def read_curves(source: TableFile, reader: Reader) -> Lines:
     """−2 ln L of each bin, with a line for each number of signal events."""
+    source.require_only("block", "where")
     if (path := reader.path(source)).suffix.lower() == ".json":
         edges, signal, values = _binwise(path)
         return Lines(np.round((signal[1:] + signal[:-1]) / 2, 12), values.T, edges)
     columns = reader.columns(source)
-    values = _numbers(columns, _unindexed(columns))
-    values = values[np.argsort(values[:, 0], kind="stable")]
-    return Lines(values[:, 0], values[:, 1:])
-
-
-def read_bins(source: TableFile, reader: Reader, exposure: float | None) -> np.ndarray:
-    """One number for each bin: a template, or a `row` or `column` of a table.
-
-    With an `exposure` [kg day] they are events, which the unit may give per mass and time.
-    """
-    path, unit = reader.path(source), None
-    if hdf5.is_hdf5(path):
-        with hdf5.opened(path) as file:
-            values = hdf5.dataset(file, str(source.column or _TEMPLATE)).ravel()
-    elif source.row is not None:
-        values = _row(columns := reader.columns(source), source.row)
-        if source.unit is None and any(re.search(r"[\[(/]", name) for name in columns.names):
-            raise columns.error('the unit of a row is not read from the header; add unit = "..."')
-    else:
-        columns, wanted = reader.columns(source), Wanted("value", _PER_BIN, source.unit)
-        among = _unindexed(columns) if source.column is None else [columns.chosen(source.column)]
-        values, unit, *_ = read_column(columns.table, columns.only(wanted, among), wanted)
-    if unit is None and source.unit is not None:
-        unit = unit_of(source.unit)
-        values = values * unit.factor * 10.0**unit.power
-    if unit and (unit.energy or (unit.mass and exposure is None)):
-        raise InputError(f"{path}: its unit is not that of one bin; give the whole of each bin")
-    if values.min(initial=0.0) < 0:
-        raise InputError(f"{path} holds a negative number; correct it")
-    return values * exposure if unit and unit.mass and exposure else values
-
-
-def unit_of(text: str) -> Unit:
-    """The unit of a number of events, which may be per energy, and per mass and time."""
-    try:
-        return _PER_BIN.stated_in(text, whole=True).unit or Unit()
-    except UnitError as error:
-        raise InputError(f"the unit {text!r} is refused: {error}; correct it") from None
-
-
-def read_counts(source: TableFile, template: Path, reader: Reader) -> np.ndarray:
-    """A table of events, counted on the axes of a `template` in the order of its columns."""
-    if not hdf5.is_hdf5(template):
-        raise InputError("bins.events needs HDF5 templates, which have the axes; give values")
-    with hdf5.opened(template) as file:
-        edges = [hdf5.dataset(file, f"bins/{i}") for i in range(len(file["bins"]))]
-    columns = reader.columns(source)
-    if len(chosen := _unindexed(columns)) != len(edges):
-        raise columns.error(f"{len(chosen)} observables for {len(edges)} axes; give one for each")
-    events = _numbers(columns, chosen)
-    counts = np.histogramdd(events, edges)[0].ravel()
-    if lost := len(events) - int(counts.sum()):
-        raise columns.error(f"{lost} events lie outside the bins; check the order of the columns")
-    return counts
+    chosen = columns.unindexed()
+    values = read_columns(columns.table, chosen, NUMBER)
+    values, labels = values[np.argsort(values[:, 0], kind="stable")], columns.named(chosen[1:])
+    return Lines(values[:, 0], reader.order.of_table(values[:, 1:], labels, path, ""))
 
 
 def in_cells(low: np.ndarray, high: np.ndarray, values: np.ndarray) -> Lines:
     """Lines whose `values` are constant within each cell."""
     return Lines(np.c_[low, high].ravel(), np.repeat(values, 2, axis=0))
+
+
+def _datasets(path: Path, energy: Wanted, chance: Wanted) -> tuple[np.ndarray, np.ndarray]:
+    """The energies, or the ends of their cells, and the chances."""
+    found = []
+    with hdf5.opened(path) as file:
+        for wanted, usual in ((energy, "energies"), (chance, "matrix")):
+            remedy = f"choose the {wanted.name} by {wanted.prefix}column"
+            dataset = hdf5.find(file, str(wanted.column or usual), remedy)
+            name = dataset.name.rpartition("/")[2] if wanted is energy else ""
+            name += f" [{hdf5.attribute(dataset, 'unit', 'units')}]"
+            found.append(read_array(path, name, hdf5.numbers(dataset), wanted).values)
+    x, values = found
+    if values.ndim < 2 or x.shape not in ((len(values),), (len(values) + 1,)):
+        raise InputError(
+            f"{path}: energies of shape {x.shape} do not suit a matrix of {values.shape}; let"
+            " its first axis run over them, or over the cells between them"
+        )
+    return x if len(x) == len(values) else np.c_[x[:-1], x[1:]], values
+
+
+def _matrix_in(columns: Columns, energy: Wanted, chance: Wanted) -> Lines:
+    numbers, table = columns.unindexed(), columns.table
+    energies = [c for c in numbers if _ENERGY.match(columns.names[c])]
+    axis = _axis(columns, energy, energies, numbers)
+    bins = [c for c in range(numbers[0], len(columns.names)) if c not in (*axis, *energies)]
+    bins = [c for c in bins if not names.ERROR.search(columns.names[c].lstrip("+-"))]
+    if chance.column is not None:
+        bins = [columns.chosen(chance.column)]
+    if not bins or not table.rows:
+        raise columns.error(
+            "there is no matrix; give lines of an energy and the chance of each bin"
+        )
+    x = read_axis(columns, axis, energy, False).values
+    units = table.with_names([" ".join(_UNIT.findall(name)) for name in columns.names])
+    values = read_columns(units, bins, chance)
+    if x.ndim == 1 and energy.column is None and not columns.names[axis.centre or 0]:
+        _require_energies(columns, energy, numbers[0], bins)
+    for total in columns.matching(names.TOTAL, bins)[: len(bins) - 1]:
+        if np.all(2.02 * values[:, bins.index(total)] >= values.sum(axis=1) - 1e-4):
+            values = np.delete(values, bins.index(total), axis=1)
+            bins.remove(total)
+    if spare := sorted(set(numbers) - {*axis, *bins}):
+        columns.account.fact(f"without {columns.listing(spare)}")
+    if x.ndim == 2:
+        x, order = in_order(table, x)
+        if np.any(x[1:, 0] > x[:-1, 1]):
+            raise columns.error("there is a gap between two cells; give cells that meet")
+        values = values[order]
+    return _lines(x, values, table.path)._replace(names=tuple(columns.named(bins)))
+
+
+def _axis(columns: Columns, wanted: Wanted, energies: list[int], numbers: list[int]) -> Edges:
+    """The energies come first, unless they are named. Bins too may be called low and high."""
+    chosen = None if wanted.column is None else columns.chosen(wanted.column)
+    if wanted.quantity.kind != "energy":
+        return Edges(centre=numbers[0] if chosen is None else chosen)
+    ends = sorted({*numbers[:3], *energies})
+    low, high, centre, _ = axis = columns.axis(wanted, energies or numbers[:1], ends, chosen)
+    if low is None or high is None or centre is None:
+        return axis
+    if not columns.encloses(low, centre, high):
+        return Edges(centre=centre)
+    energies += low, high
+    return Edges(centre=centre) if centre == chosen else axis
+
+
+def _require_energies(columns: Columns, wanted: Wanted, first: int, bins: list[int]) -> None:
+    """Refuse a `first` column without a name, if its numbers show that it is no axis."""
+    raw = read_columns(columns.table, [first, *bins], NUMBER)
+    x, steps = raw[:, 0], np.diff(raw[:, 0])
+    if np.allclose(x, raw[:, 1:].sum(axis=1), rtol=0, atol=0.01 * x.max()):
+        raise columns.error(
+            f"column 1 is the sum of the others; put the {wanted.name} in its place"
+        )
+    if steps.min(initial=0) < 0 < steps.max(initial=0) and (x.max() <= 1 or x[0] == x.max()):
+        raise columns.error(
+            f"column 1 is out of order, and may be a chance; let the {wanted.name} run down the"
+            f" first column, and name it {wanted.name!r}"
+        )
+    if x.max() <= 1 and not wanted.unit:
+        columns.account.doubt(
+            f"takes column 1 of {columns.table.path.name} as the {wanted.name}, though it could be"
+            f" a chance; if that is right, name it {wanted.name!r}"
+        )
+
+
+def _lines(x: np.ndarray, values: np.ndarray, path: Path) -> Lines:
+    """The lines in rising order of `x`, which holds points, or the two ends of cells."""
+    if x.ndim == 2:
+        order = np.argsort(x[:, 0])
+        return in_cells(x[order].min(axis=1), x[order].max(axis=1), values[order])
+    if len(x) > 2 * (distinct := len(np.unique(x))):
+        raise InputError(f"{path}: each energy has several lines; give a column for each bin")
+    if np.all(np.diff(x) >= 0):
+        return Lines(x, values)
+    if distinct < len(x):
+        raise InputError(f"{path}: the energies are unsorted and repeat; give one matrix, in order")
+    return Lines(np.sort(x), values[np.argsort(x)])
 
 
 def _binwise(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -169,46 +197,3 @@ def _binwise(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             " give CSV or HDF5"
         ) from None
     return x, y, values
-
-
-def _unindexed(columns: Columns) -> list[int]:
-    """The columns of numbers, without the unnamed one in which pandas numbers the rows."""
-    rows, named = columns.table.rows, any(columns.names)
-    is_index = named and not columns.names[0] and all(x.cell(0).isdigit() for x in rows)
-    if not (found := [x for x in columns.numeric if x or not is_index]):
-        raise columns.error("there are no numbers; give a column of them")
-    if skipped := set(range(found[0], len(columns.names))) - set(found):
-        raise columns.error(f"{columns.listing(sorted(skipped))} holds no numbers; remove it")
-    return found
-
-
-def _numbers(columns: Columns, chosen: list[int], wanted: Wanted | None = None) -> np.ndarray:
-    """The `chosen` columns. Their names are labels of bins, and say nothing of a unit but "%"."""
-    table, cells = columns.table, []
-    for row in table.rows:
-        for digits, power, unit in (table.number(row, column) for column in chosen):
-            if unit:
-                raise table.error(row.line, f"{unit!r} follows a number; give plain numbers")
-            cells.append(float(f"{digits}e{power}"))
-    found = np.reshape(cells, (len(table.rows), len(chosen)))
-    if wanted is None:
-        return found
-    if wanted.unit not in (None, "%", "fraction"):
-        raise InputError('a matrix holds fractions, or unit = "%"; remove its unit')
-    return found / [100 if wanted.unit == "%" or "%" in columns.names[c] else 1 for c in chosen]
-
-
-def _row(columns: Columns, choice: str | int) -> np.ndarray:
-    rows = columns.table.rows
-    texts = set(range(len(columns.names))) - set(columns.numeric)
-    labels = [row.cell(min(texts, default=0)).strip() for row in rows]
-    found = (
-        [choice - 1]
-        if isinstance(choice, int)
-        else [i for i, x in enumerate(labels) if x == choice]
-    )
-    if len(found) > 1:
-        raise columns.error(f"{len(found)} rows are named {choice!r}; keep one")
-    if not found or not 0 <= found[0] < len(rows):
-        raise columns.error(str(unknown("row", str(choice), labels)))
-    return _numbers(columns, _unindexed(columns))[found[0]]

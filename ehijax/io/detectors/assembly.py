@@ -13,7 +13,6 @@ from ehijax.detectors.model import HIGHEST_ENERGY, Detector, fixed_shapes
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
 from ehijax.detectors.shapes import Template
 from ehijax.errors import InputError, blaming
-from ehijax.io.detectors.account import Account
 from ehijax.io.detectors.background import is_inside, names_tables, with_densities
 from ehijax.io.detectors.charge import read_charge, unit_of
 from ehijax.io.detectors.components import with_backgrounds
@@ -23,6 +22,7 @@ from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.response import read_elements
 from ehijax.io.detectors.runs import runs_of
 from ehijax.io.detectors.schema import BinsFile, Document, EventsFile
+from ehijax.tables.account import Account
 
 
 def assemble(

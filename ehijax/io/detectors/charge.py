@@ -3,21 +3,27 @@
 Together these are a response matrix, which is what the detector then holds.
 """
 
+import re
+
 import numpy as np
 
 from ehijax.detectors.data import Bins
-from ehijax.detectors.matrix import Matrix
+from ehijax.detectors.matrix import Matrix, require_chances
 from ehijax.detectors.resolution import REACH, Gaussian
-from ehijax.errors import InputError
+from ehijax.errors import InputError, blaming
 from ehijax.io.detectors import arrays, points, schema
 from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.matrices import Tables
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import Document, TableFile
+from ehijax.tables.quantities import Dimension
 
 _MAX_ELECTRONS = 2000
 #: The tables of crystals are jagged on this scale [keV], so cells are no wider, up to so many.
 _JAGGED, _MOST_CELLS = 1e-4, 448
+_FREED_BY = Dimension("energy", "keV", usual="eV")
+#: Such as "P2", "P(n=2)" or "2 pairs".
+_COUNT = re.compile(r"(?i)(?:p|prob\w*?|ne?)?[\W_n]*(\d{1,4})[\W_]*(?:e|eh|electrons?|pairs?)?\W*")
 _KEYS = {
     "quanta": ("energy_ev", "electron_fraction"),
     "steps": ("gap_ev", "pair_ev"),
@@ -82,7 +88,8 @@ def _seen(
     if (given.s2 is None and observed is not None) or (given.s2 and given.patterns is not None):
         raise InputError("give s2, with any efficiency.observed, or else patterns")
     if isinstance(given.patterns, TableFile):
-        count, seen, _ = arrays.read_matrix(given.patterns, reader)
+        count, seen, *_ = arrays.read_matrix(given.patterns, reader, against=Dimension("number"))
+        count, seen = count[count != 0], seen[count != 0]  # every signal frees an electron
         if not np.array_equal(count, 1 + np.arange(len(count))):
             raise InputError("the first column of patterns must count electrons: 1, 2, 3 and so on")
     elif given.patterns is not None:
@@ -116,8 +123,7 @@ def _seen(
 def _freed(given: schema.Charge, most: int, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
     """Energies [keV], and at each the chance of 1 to `most` electrons."""
     if given.file is not None:
-        source = given.file.model_copy(update={"x_unit": given.file.x_unit or "eV"})
-        energies, counts, _ = arrays.read_matrix(source, reader)
+        energies, counts = _table(given.file, reader)
         return energies, counts[:, :most]
     if given.gap_ev and given.pair_ev:
         parts = max(min(round(1e-3 * given.pair_ev / _JAGGED), _MOST_CELLS // most), 1)
@@ -133,3 +139,16 @@ def _freed(given: schema.Charge, most: int, reader: Reader) -> tuple[np.ndarray,
             np.array(lines),
         )
     return arrays.in_cells(ends[:-1], ends[1:], counts)[:2]
+
+
+def _table(source: TableFile, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
+    """The lines of a file, whose columns count electrons from 1 unless their names do."""
+    energies, counts, _, names = arrays.read_matrix(source, reader, None, _FREED_BY)
+    with blaming(source.file):
+        require_chances(energies, counts.sum(axis=1))
+    if not names or not all(named := [_COUNT.fullmatch(name) for name in names]):
+        return energies, counts
+    numbers = [int(match[1]) for match in named if match]
+    if sorted(numbers) != list(range(min(*numbers, 1), max(numbers) + 1)):
+        raise InputError(f"{source.file} must have one column for each count from 1; correct it")
+    return energies, counts[:, np.argsort(numbers)[numbers.count(0) :]]

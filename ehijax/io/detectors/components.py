@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Detector, shaped
 from ehijax.detectors.shapes import Template
 from ehijax.errors import InputError, blaming
-from ehijax.io.detectors import arrays, points, schema
+from ehijax.io.detectors import points, schema, templates
 from ehijax.io.detectors.background import names_tables, read_background, with_densities
 from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.reader import Reader
-from ehijax.io.detectors.runs import filled, for_run, on_grid, runs_of, shapes_in
+from ehijax.io.detectors.runs import Run, filled, for_run, on_grid, runs_of, shapes_in
 from ehijax.io.detectors.schema import Document, TableFile
 from ehijax.response.recoils import flat_rates
+from ehijax.tables.quantities import Dimension
+from ehijax.tables.values import Wanted, read_array
 
 #: A spectrum that has passed through a resolution is tabulated at so many points.
 _POINTS = 1024
@@ -50,10 +53,10 @@ def with_backgrounds(
             found += _by_run(name, given, part, template, document, sizes)
     if not found:
         return detector
-    parts, templates = zip(*found, strict=True)
+    parts, varied = zip(*found, strict=True)
     background = Background.of(parts) if len(parts) > 1 or parts[0].name else parts[0]
-    templates = (*detector.templates, *filter(None, templates))
-    return dataclasses.replace(detector, background=background, templates=templates)
+    varied = (*detector.templates, *filter(None, varied))
+    return dataclasses.replace(detector, background=background, templates=varied)
 
 
 def _read(
@@ -103,8 +106,8 @@ def _per_bin(source: TableFile, document: Document, reader: Reader, sizes: list[
     with reader.account.about("background.per_bin"):
         for run, size in zip(runs_of(document), sizes, strict=True):
 
-            def read(exposure: float = run.exposure, /, **values: Any) -> np.ndarray:
-                return arrays.read_bins(filled(source, **values), reader, exposure)
+            def read(own: Run = run, /, **values: Any) -> np.ndarray:
+                return templates.read_bins(filled(source, **values), reader, *own)
 
             parts.append(own := on_grid(source, document, run, read))
             if own.shape[-1] != size:
@@ -157,13 +160,13 @@ def _recoils(given: schema.Recoils | TableFile, reader: Reader) -> Curve:
             given, "spectrum", dataclasses.replace(reader, unit="keV", is_quenched=False)
         )
         return Curve(found.x, found.y / reader.exposure)
-    found = points.through(*np.array(given.points, float).reshape(-1, 2).T)
-    unit = arrays.unit_of(given.unit)
-    if not (unit.energy and unit.mass):
+    x, y = np.array(given.points, float).reshape(-1, 2).T
+    y, unit, *_ = read_array(Path(), "", y, Wanted("rate", Dimension("density", "keV"), given.unit))
+    if not (unit and unit.energy and unit.mass):
         raise InputError(
             'recoils are per energy, mass and time; give unit = "1/(t yr keV)" or such'
         )
-    return Curve(found.x, found.y * unit.factor * 10.0**unit.power)
+    return points.through(x, y)
 
 
 def _from_recoils(spectrum: Curve, detector: Detector) -> Part:

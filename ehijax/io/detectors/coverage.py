@@ -8,7 +8,7 @@ from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector
 from ehijax.detectors.resolution import Resolution
 from ehijax.errors import InputError
-from ehijax.io.detectors.account import Account
+from ehijax.tables.account import Account
 
 #: An efficiency that ends below this share of its peak has faded out.
 FADED = 1e-3

@@ -5,9 +5,9 @@ import numpy as np
 from ehijax.detectors.curve import Curve
 from ehijax.errors import InputError, blaming
 from ehijax.io.detectors import coverage, points, thinning, tracing
-from ehijax.io.detectors.account import Account
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import TableFile
+from ehijax.tables.account import Account
 
 MAX_POINTS = 20_000
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import tomllib
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,12 +12,17 @@ from typing import Any
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError, InputWarning, blaming
 from ehijax.io.detectors import schema
-from ehijax.io.detectors.account import Account
 from ehijax.io.detectors.assembly import assemble, with_other_events
 from ehijax.io.detectors.catalogue import catalogue_text
-from ehijax.io.tables.text import read_text
+from ehijax.tables.account import Account
+from ehijax.tables.text import read_text
 
 Folders = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
+#: A key of too many parts, on which tomllib would spend the square of their number.
+_DEEP_KEY = re.compile(
+    r"""(?m)(?:^|[\[{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.)"""
+    f"{{{schema.MAX_DEPTH}}}"
+)
 
 
 def load_detector(
@@ -73,7 +79,7 @@ def read_detector(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a detector is a catalogue name or a path, not {source!r:.60}")
     path, account = Path(source), Account()
-    text = catalogue_text(path.name) if _is_name(path) else read_text(path)
+    text = catalogue_text(path.name) if _is_name(path) else read_text(path, megabytes=10)
     with blaming(path):
         document = schema.validate(_parse(text))
         given = [data] if isinstance(data, str | os.PathLike) else data or []
@@ -102,9 +108,13 @@ def _is_name(path: Path) -> bool:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    if _DEEP_KEY.search(text):
+        raise schema.too_deep()
     try:
         return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise schema.too_deep() from None
+    except ValueError as error:
         raise InputError(
             f'not valid TOML: {error}; write text in "straight quotes", numbers with a decimal'
             " point, paths with /, and each key once"

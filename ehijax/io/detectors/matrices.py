@@ -9,7 +9,7 @@ from ehijax.detectors.data import Bins
 from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.shapes import Template
 from ehijax.errors import InputError
-from ehijax.io.detectors import arrays, schema
+from ehijax.io.detectors import arrays, schema, templates
 from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.runs import Run, alike, filled, for_run, on_grid, runs_of, shapes_in
@@ -38,16 +38,16 @@ def read_response(document: Document, given: schema.ResponseMatrix, reader: Read
             found = [_of_run(source, given, document, run, reader) for run in runs]
             if any(not np.array_equal(x.x, found[0].x) for x in found):
                 raise InputError("the runs' matrices differ in their energies; give them the same")
-            shapes, (energies, _, edges) = shapes_in(source, document), found[0]
+            shapes, (energies, _, edges, _) = shapes_in(source, document), found[0]
             parts = [
-                x.values * run.exposure / reader.exposure
+                x.values * (run.exposure / reader.exposure) if len(runs) > 1 else x.values
                 for x, run in zip(found, runs, strict=True)
             ]
         elif len(runs) > 1 or given.energies is None or len(set(map(len, source))) != 1:
             raise InputError("a matrix that is written out needs one run, energies and equal lines")
         else:
             energies, parts, edges = np.array(given.energies), [np.array(source)], None
-        chances = np.concatenate(parts, axis=-1)
+        chances = np.concatenate(parts, axis=-1) if parts[1:] else parts[0]
         template = Template(None, shapes, chances)
         chances = np.asarray(template.at(document.own_shapes(), dict.fromkeys(shapes, 0.0)))
         reader.account.fact(
@@ -71,7 +71,7 @@ def read_response(document: Document, given: schema.ResponseMatrix, reader: Read
             if shapes or len(runs) > 1:
                 raise InputError("curves have their runs and shapes in them; remove those")
             return _with_curves(matrix, document.bins, reader)
-        bins = _bins(document, given, np.array(listed or edges, float), sizes, reader)
+        bins = _bins(document, np.array(listed or edges, float), sizes, reader)
     return Tables(matrix, bins, None, (template,) if shapes else (), sizes)
 
 
@@ -101,10 +101,10 @@ def _of_run(
 
     def read(**values: Any) -> np.ndarray:
         if given.energies is None:
-            found = arrays.read_matrix(filled(source, **values), reader)
+            found = arrays.read_matrix(filled(source, **values), reader, run.name)
         else:
             files = (filled(source, energy=x, **values) for x in given.energies)
-            lines = [arrays.read_bins(file, reader, None) for file in files]
+            lines = [templates.read_bins(file, reader, run.name, None) for file in files]
             found = arrays.Lines(np.array(given.energies), alike(lines, source))
         if known and not np.array_equal(found.x, known[0].x):
             raise InputError(
@@ -134,7 +134,7 @@ def _with_total(
 
 
 def _with_curves(matrix: Matrix, source: BinsFile, reader: Reader) -> Tables:
-    signal, curves, _ = arrays.read_curves(source, reader)
+    signal, curves, *_ = arrays.read_curves(source, reader)
     if len(signal) < 3 or signal[0] != 0 or np.any(np.diff(signal) <= 0):
         raise InputError("the first column must hold three or more signals that rise from 0")
     if curves.shape[1] != matrix.chances.shape[1] or not np.isfinite(curves).all():
@@ -158,7 +158,6 @@ def _with_curves(matrix: Matrix, source: BinsFile, reader: Reader) -> Tables:
 
 def _bins(
     document: Document,
-    response: schema.ResponseMatrix,
     edges: np.ndarray,
     sizes: list[int],
     reader: Reader,
@@ -172,14 +171,10 @@ def _bins(
 
     def counts(run: Run) -> Any:
         if isinstance(given, BinsFile):
-            return arrays.read_bins(filled(given, run=run.name), reader, None)
-        if given.events is None or not isinstance(response.matrix, TableFile):
+            return templates.read_bins(filled(given, run=run.name), reader, run.name, None)
+        if given.events is None:
             return for_run(given.values, run, runs) or []
-        first = {name: x.values[0] for name, x in document.shapes.items()}
-        template = filled(
-            response.matrix, run=run.name, energy=min(response.energies or [0]), **first
-        )
-        return arrays.read_counts(filled(given.events, run=run.name), reader.path(template), reader)
+        return templates.read_counts(filled(given.events, run=run.name), reader, run.name)
 
     if isinstance(given, schema.Bins):
         if (given.values is None) == (given.events is None) or given.errors is not None:

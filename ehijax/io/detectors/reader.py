@@ -11,18 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.errors import InputError
-from ehijax.io.detectors import names, series
-from ehijax.io.detectors.account import Account
-from ehijax.io.detectors.axis import between_centres, filled, in_order, read_axis, read_energies
-from ehijax.io.detectors.columns import Columns, Edges
+from ehijax.io.detectors.labels import BinOrder
 from ehijax.io.detectors.schema import BinsFile, TableFile
-from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
-from ehijax.io.tables.prose import other_normalisation
-from ehijax.io.tables.quantities import PERCENT, Dimension
-from ehijax.io.tables.tables import TextTable, read_tables
-
-#: Errors that differ from their mean by more than this share are hardly Gaussian.
-_UNEQUAL = 0.2
+from ehijax.tables import names, series
+from ehijax.tables.account import Account
+from ehijax.tables.axis import between_centres, filled, in_order, read_axis, read_energies
+from ehijax.tables.columns import Columns, Edges
+from ehijax.tables.prose import other_normalisation
+from ehijax.tables.quantities import Dimension
+from ehijax.tables.tables import TextTable
+from ehijax.tables.text import read_text
+from ehijax.tables.uncertainties import own_errors, read_errors
+from ehijax.tables.values import Column, Wanted, in_range, read_column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Reader:
         takes_options: whether the user could have given options with the file's name.
         data: further folders to look in.
         download: where the files come from, if the user must fetch them.
+        order: that of the bins, as the files that were read so far have it.
     """
 
     folder: Path
@@ -49,6 +50,7 @@ class Reader:
     takes_options: bool = True
     data: tuple[Path, ...] = ()
     download: str | None = None
+    order: BinOrder = dataclasses.field(default_factory=BinOrder)
 
     def path(self, source: TableFile) -> Path:
         """Where a table lies. Its name may have been written on Windows."""
@@ -75,8 +77,8 @@ class Reader:
             raise InputError("events take column and unit, not x_column and x_unit; rename them")
         columns = self.columns(source)
         table = columns.table
-        wanted = self._wanted("energy", Dimension("energy", self.unit), source.unit)
-        x, backgrounds = columns.of_events(source, wanted)
+        wanted = self.wanted("energy", Dimension("energy", self.unit), source)
+        x, backgrounds = columns.of_events(wanted)
         energies = read_energies(columns, x, wanted, self.is_quenched)
         self.account.fact(f"{source.file}, {energies.origin}")
         for row, value in zip(table.rows, energies.values, strict=True):
@@ -116,8 +118,8 @@ class Reader:
             recoils = columns.matching(names.RECOIL, columns.candidates())
             recoils = [c for c in recoils if not names.YIELD.search(columns.names[c])]
             if len(recoils) == 1:
-                source = source.model_copy(update={"x_column": recoils[0] + 1})
-        axis, y = columns.axis_and_values(source, energy, value, pattern)
+                energy = energy._replace(column=recoils[0] + 1)
+        axis, y = columns.axis_and_values(energy, value, pattern)
         visible = columns.matching(names.VISIBLE, [c for c in axis if c is not None])
         if kind == "quenching" and visible:
             raise columns.error(
@@ -163,8 +165,8 @@ class Reader:
         table = columns.table
         energy, value, pattern = self._curve_wanted(source, "spectrum")
         if len(columns.candidates()) == 1:
-            return self._densities(table, columns.lone_background(source, value), value)
-        axis, y = columns.axis_and_values(source, energy, value, pattern)
+            return self._densities(table, columns.lone_background(value), value)
+        axis, y = columns.axis_and_values(energy, value, pattern)
         x = read_axis(columns, axis, energy, self.is_quenched)
         events = listed if len(x.values) == len(listed) else kept
         if x.values.shape != events.shape:
@@ -199,7 +201,7 @@ class Reader:
         if is_data:
             value = value._replace(name="counts" if kind == "poisson" else "rate")
             pattern = names.DATA
-        axis, y = columns.axis_and_values(source, energy, value, pattern)
+        axis, y = columns.axis_and_values(energy, value, pattern)
         lines = [row.line for row in columns.table.rows]
         columns.table = table = filled(columns.table, axis, y, False, self.account)
         if not (kept := [row.line for row in table.rows]):
@@ -243,26 +245,22 @@ class Reader:
             )
         errors = None
         if isinstance(source, BinsFile) and (kind != "poisson" or source.error_column is not None):
-            errors = converted(self._errors(columns, source, value, found, y, axis))
+            parts = _errors(columns, source, value, found, y, axis)
+            errors = np.linalg.norm(list(map(converted, parts)), axis=0)
         return np.append(edges[:, 0], edges[-1, 1]), converted(found), errors
 
     def columns(self, source: TableFile) -> Columns:
         """The one table that `source` means."""
-        tables = read_tables(self.path(source))
-        if source.block is None and len(tables) > 1:
-            option = f", or write {{ file = ..., block = 1 to {len(tables)} }}" * self.takes_options
-            raise tables[1].error(
-                tables[1].header.line,
-                f"text between the rows begins a second table here; keep one table{option}",
-            )
-        if (block := source.block or 1) > len(tables):
-            raise InputError(f"{tables[0].path}: no block {block}; choose from 1 to {len(tables)}")
-        columns = Columns(tables[block - 1], self.account)
+        option = ", or write {{ file = ..., block = 1 to {} }}" if self.takes_options else ""
+        path = self.path(source)
+        columns = Columns.of(path, read_text(path), self.account, source.block, option)
         columns.table = series.rows_where(columns, source.where)
         return columns
 
-    def _wanted(self, name: str, quantity: Dimension, unit: str | None, prefix: str = "") -> Wanted:
-        return Wanted(name, quantity, unit, prefix, self.takes_options)
+    def wanted(self, name: str, quantity: Dimension, source: TableFile, key: str = "") -> Wanted:
+        """A column of `source`, with the choices that its options make under this `key`."""
+        unit, column = (getattr(source, key + option) for option in ("unit", "column"))
+        return Wanted(name, quantity, unit, key, self.takes_options, column)
 
     def _curve_wanted(self, source: TableFile, kind: str) -> tuple[Wanted, Wanted, re.Pattern[str]]:
         if source.row is not None:
@@ -276,8 +274,8 @@ class Reader:
             "quenching": ("quenching", names.YIELD, Dimension("fraction")),
             "spectrum": ("background", names.BACKGROUND, Dimension("density", self.unit)),
         }.get(kind, ("efficiency", names.EFFICIENCY, Dimension("fraction")))
-        energy = self._wanted("energy", against, source.x_unit, "x_")
-        return energy, self._wanted(name, quantity, source.unit), pattern
+        energy = self.wanted("energy", against, source, "x_")
+        return energy, self.wanted(name, quantity, source), pattern
 
     def _densities(
         self,
@@ -322,59 +320,6 @@ class Reader:
         self.account.fact(f"background from {found.origin}{done}")
         return values
 
-    def _errors(
-        self, columns: Columns, source: BinsFile, value: Wanted, values: Column, y: int, axis: Edges
-    ) -> Column:
-        """The standard deviations of binned rates. Without a unit, they have that of the rates."""
-        table = dataclasses.replace(columns.table, notes="")
-        wanted = value._replace(name="error", unit=None, prefix="error_")
-        if source.error_column is None:
-            among = series.own_errors(columns, y, axis)
-        else:
-            among = [columns.chosen(source.error_column)]
-        if others := columns.matching(names.OTHER_LEVEL, among):
-            raise columns.error(
-                f"{columns.listing(others)} is not one standard deviation; convert and rename it"
-            )
-        if values.is_logarithm:
-            raise columns.error("the errors of logarithms are not read; give the rates themselves")
-        shares = [
-            column
-            for column in among
-            if columns.matching(names.RELATIVE, [column])
-            or columns.matching(PERCENT, [column])
-            or any(row.cell(column).endswith("%") for row in table.rows)
-        ]
-        share = wanted._replace(quantity=Dimension("fraction"))
-        found = [read_column(table, c, share if c in shares else wanted) for c in among]
-        errors, sides = None, columns.matching(names.SIDE, among)
-        kinds = {(x.unit, c in shares) for x, c in zip(found, among, strict=True)}
-        rest = {names.SIDE.sub("", columns.names[c]).strip(" _") for c in among}
-        if len(among) == 2 and len(kinds) == 1:
-            first, second = (x.values for x in found)
-            if np.array_equal(first, -second) or (sides == among and len(rest) == 1):
-                errors = found[0]._replace(values=(np.abs(first) + np.abs(second)) / 2)
-                if (apart := np.abs(np.abs(first) - errors.values)).any():
-                    is_far = np.any(apart > _UNEQUAL * errors.values)
-                    say = self.account.doubt if is_far else self.account.note
-                    say("have unequal upper and lower errors, whose mean is taken")
-        if errors is None:
-            columns.only(wanted, among)
-            if (
-                sides
-                and source.error_column is None
-                and not re.search("[-+]", columns.names[among[0]])
-            ):
-                self.account.doubt(f"take {columns.listing(among)} for both sides; give the other")
-            errors = found[0]._replace(values=np.abs(found[0].values))
-        self.account.fact(f"errors from {columns.listing(among)}")
-        if shares:
-            self.account.fact("each error is a share of its value")
-            if errors.unit is None:  # 10 could be meant as 10%
-                in_range(table, among[0], share, errors)
-            return values._replace(values=errors.values * np.abs(values.values))
-        return errors if errors.unit else errors.in_unit_of(values)
-
     def _require_unit(self, table: TextTable, wanted: Wanted, found: Column, x: Column) -> None:
         if found.unit is None and x.is_converted and wanted.quantity.kind != "fraction":
             raise table.error(
@@ -382,6 +327,26 @@ class Reader:
                 f"the energies are not in keV, and the {wanted.name} has no unit;"
                 f" {wanted.unit_remedy()}",
             )
+
+
+def _errors(
+    columns: Columns, source: BinsFile, value: Wanted, values: Column, y: int, axis: Edges
+) -> list[Column]:
+    """The independent errors of binned rates: those that were chosen, or else their own."""
+    wanted, chosen = value._replace(name="error", unit=None, prefix="error_"), source.error_column
+    if chosen is None:
+        among = own_errors(columns, wanted, y, axis)
+    elif isinstance(chosen, list):
+        among = list(dict.fromkeys(map(columns.chosen, chosen)))
+    else:
+        among = [columns.chosen(chosen)]
+        parts = columns.matching(names.COMPONENT, columns.numeric)
+        if among[0] in parts and len({names.SIDE.sub("", columns.names[c]) for c in parts}) > 1:
+            columns.account.doubt(
+                f"take {columns.listing(among)} as the whole error; remove error_column to add the"
+                " others in quadrature, or make it a list of all that count"
+            )
+    return read_errors(columns, wanted, values, among, source.error_cl)
 
 
 def _names_of_bins(columns: Columns, has_errors: bool) -> list[str]:

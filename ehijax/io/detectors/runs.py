@@ -88,7 +88,7 @@ def alike(arrays: list[np.ndarray], source: TableFile) -> np.ndarray:
         raise InputError(
             f"the files {Path(source.file).name} differ in size, {sizes}; correct them"
         )
-    return np.stack(arrays)
+    return np.stack(arrays) if arrays[1:] else arrays[0][None]
 
 
 def _field(text: str) -> tuple[str, str | None]:

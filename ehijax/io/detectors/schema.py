@@ -16,6 +16,8 @@ from ehijax.physics.nuclei.tables import RESPONSES
 
 FORMAT = 1
 UNITS = ("keV", "keVnr", "keVee", "PE", "phd", "bin", "electrons")
+#: No file of the format nests its keys and lists half as deep.
+MAX_DEPTH = 20
 _KINDS = (*BIN_KINDS, "curves")
 
 
@@ -74,6 +76,11 @@ class TableFile(_Section):
     block: pydantic.PositiveInt | None = None
     where: dict[str, str | int] = {}
 
+    def require_only(self, *options: str) -> None:
+        """Refuse any further option, which would be passed over."""
+        for key in sorted(self.model_fields_set - {"file", "kind", *options}):
+            raise InputError(f"{key} has no meaning for {self.file} here; remove it")
+
 
 class EventsFile(TableFile):
     """A table of events, and what becomes of those outside the window."""
@@ -85,7 +92,8 @@ class BinsFile(TableFile):
     """A table with the ends and the value of each bin."""
 
     kind: Annotated[str, _one_of("kind", _KINDS)]
-    error_column: str | int | None = None
+    error_column: str | int | Annotated[list[str | int], Field(min_length=1)] | None = None
+    error_cl: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
 def _shape(value: Any) -> str:
@@ -366,15 +374,22 @@ def validate(document: Mapping[str, Any]) -> Document:
         raise InputError(_describe(error.errors()[0])) from None
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, depth: int = 0) -> Any:
     """Arrays, tuples, paths and mappings as the types that TOML has."""
+    if depth > MAX_DEPTH:
+        raise too_deep()
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain(item, depth + 1) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def too_deep() -> InputError:
+    """The error for keys or lists within too many others."""
+    return InputError(f"keys or lists are nested past the limit of {MAX_DEPTH}; correct them")
 
 
 def _describe(error: Mapping[str, Any]) -> str:

@@ -18,6 +18,7 @@ import numpy as np
 from ehijax.errors import InputError
 from ehijax.io.results.document import foreign, require_readable
 from ehijax.io.results.values import Column, damaged, strict
+from ehijax.printing import CONTROL
 
 #: A spreadsheet's cell holds 32,767 characters. A longer value goes on in further rows.
 _CELL = 30_000
@@ -35,7 +36,7 @@ def write_csv(document: dict[str, Any]) -> str:
 
     def referring(value: Any) -> Any:
         if isinstance(value, Column):
-            columns.append(Column(_one_cell(value.header), value.values, value.axis))
+            columns.append(Column(_header(value.header), value.values, value.axis))
             return _reference(columns[-1])
         if isinstance(value, dict):
             return {key: referring(item) for key, item in value.items()}
@@ -142,9 +143,17 @@ def _spelling(header: str) -> str:
     return _one_cell(header).casefold()
 
 
-def _escaped(text: str) -> str:
+def _header(text: str) -> str:
+    return _escaped(_one_cell(text), "")
+
+
+def _escaped(text: str, marks: str = '%,;|#"') -> str:
     """`text` with %XX for whatever a spreadsheet would split at, trim, or take for a formula."""
-    return re.sub(r'^[=+\-@ ]|[%,;|#"\t\r\n]', lambda match: f"%{ord(match[0]):02X}", text)
+
+    def code(match: re.Match[str]) -> str:
+        return "".join(f"%{byte:02X}" for byte in match[0].encode(errors="replace"))
+
+    return re.sub(rf'^[=+\-@ "]|[{marks}{CONTROL}]', code, text)
 
 
 def _cells(column: Column, grid: tuple[int, ...]) -> list[Any]:

@@ -11,8 +11,9 @@ from ehijax.io.results.csv_format import read_csv, write_csv
 from ehijax.io.results.document import foreign, read_document, write_document
 from ehijax.io.results.results import Record
 from ehijax.io.results.values import damaged, strict
+from ehijax.tables.text import decoded, read_bytes
 
-MAX_BYTES = 500_000_000
+MAX_MEGABYTES = 500
 
 
 def save_result(result: Any, path: str | os.PathLike[str]) -> None:
@@ -54,8 +55,8 @@ def save_record(record: Record, path: Path) -> None:
 
 def load_record(path: Path) -> Record:
     """`load_result`, with what is drawn beside the result."""
+    text = decoded(read_bytes(path, MAX_MEGABYTES))
     with blaming(path):
-        text = _read(path)
         try:
             if not text.lstrip().startswith("{"):
                 return read_document(read_csv(text))
@@ -75,18 +76,3 @@ def to_json(document: dict[str, Any]) -> str:
         for key, value in strict(document).items()
     )
     return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def _read(path: Path) -> str:
-    try:
-        with path.open("rb") as stream:
-            too_large = os.fstat(stream.fileno()).st_size > MAX_BYTES
-            data = b"" if too_large else stream.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"cannot be read ({reason}); check the path") from None
-    if too_large or len(data) > MAX_BYTES:
-        raise InputError(
-            f"larger than the limit of {MAX_BYTES // 10**6} MB for a result; scan the grid in parts"
-        )
-    return data.decode(json.detect_encoding(data), errors="replace")

@@ -1,6 +1,7 @@
 """Any result as the keys of its file, from the declaration of its class."""
 
 import operator
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -91,8 +92,8 @@ def _written(result: Result, key: Key, value: Any, grid: tuple[str, ...]) -> Any
         return write_keys(value) if entry.role == "column" else strict(write_keys(value))
     if key.form is Form.GRID_AXES:
         names, wimp = getattr(result, entry.names), next(iter(parts(result, Wimp)), None)
-        pairs = enumerate(zip(names, value, strict=True))
-        return {name: Column(labelled(name, wimp), axis, i) for i, (name, axis) in pairs}
+        headers = _distinct([labelled(name, wimp) for name in names])
+        return {name: Column(headers[i], value[i], i) for i, name in enumerate(names)}
     if entry.role != "column":
         return value
     unit = f" [{entry.unit}]" if entry.unit else ""
@@ -118,7 +119,7 @@ def _row_axes(result: Result, key: Key) -> tuple[str, ...]:
 
 
 def _distinct(names: Sequence[str]) -> Sequence[str]:
-    """`names` for headers, numbered if two are the same but for their case."""
-    if len({name.casefold() for name in names}) == len(names):
+    """`names` for headers, numbered if two are the same but for their case and punctuation."""
+    if len({re.sub(r"[\s,;|#]", "", name).casefold() for name in names}) == len(names):
         return names
     return [f"{name} ({number})" for number, name in enumerate(names, 1)]

@@ -1,15 +1,13 @@
 """Tables from the files of QEdark, QCDark, DarkELF and DarkART, told apart by their content."""
 
-import gzip
-import io
+import dataclasses
+import math
 import re
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from ehijax.core import hdf5
 from ehijax.errors import InputError
 from ehijax.physics.constants import ELECTRON_MASS, FINE_STRUCTURE, KG_PER_GEV
 from ehijax.physics.electrons import coulomb
@@ -24,83 +22,142 @@ from ehijax.physics.electrons.table import (
     from_dielectric,
     with_shells,
 )
+from ehijax.tables import hdf5
+from ehijax.tables.account import Account
+from ehijax.tables.columns import Columns
+from ehijax.tables.quantities import Dimension
+from ehijax.tables.text import read_text
+from ehijax.tables.values import NUMBER, Wanted, read_column, read_columns
 
-_MAX_BYTES = 300_000_000
+_MAX_ENERGIES, _MAX_NUMBERS = 5_000, 10_000_000
+_IN_EV = Wanted("energy", Dimension("energy", "keV", usual="eV"), takes_options=False)
 _BOHR = FINE_STRUCTURE * ELECTRON_MASS  # keV
 _BOHR_RADIUS = 5.29177e-9  # cm
 _SHELL_FILE = re.compile(r"([A-Z][a-z]?)_(\d[spd])_(\d)(?:_(Table|List))?\.txt(\.gz)?")
-#: The form factors that QEdark's authors distribute are this many times those of a fresh run.
-_QEDARK = 274
+#: What QEdark's numbers are divided by. The 4 is from a reading of its qedark_f2.f90.
+_QEDARK = {1: "the form factor itself", 4: "a fresh run", 274: "its distributed files"}
+_QEDARK_SHAPE = 500, 900
+#: Tables obey the sum rule to within this factor.
+_SUM_RULE = 1.6
+#: The columns of a dielectric function, in DarkELF's order.
+_DIELECTRIC = [
+    re.compile(name, re.IGNORECASE)
+    for name in (
+        r"(e|w|ω|omega|energy)(?![a-z\d])(?!_?[12])",
+        r"(q|k|momentum)(?![a-z])",
+        r"re(al)?(?![a-df-z])|(eps(ilon)?|ε|e)[ _]?(1|re)",
+        r"im(ag\w*)?(?![a-df-z])|(eps(ilon)?|ε|e)[ _]?(2|im)",
+    )
+]
 
 
 def read_table(path: Path, element: str, screened: bool) -> ElectronTable:
     """The table of `element` in a file, or in a folder with a file for each shell."""
-    if (other := re.match(r"(Si|Ge|Xe|Ar)[_.]", path.name)) and other[1] != element:
-        raise InputError(f"{path.name} is named after {other[1]}, not {element}; give its own")
     if path.is_dir() or _SHELL_FILE.fullmatch(path.name):
         return _darkart(sorted(path.iterdir()) if path.is_dir() else [path], element)
     if element not in CRYSTALS:
         raise InputError(
             f"an atom takes DarkART's files, named like {element}_3p_1.txt, or their folder"
         )
-    if hdf5.is_hdf5(data := _bytes(path)):
-        return _qcdark(path, data, element, screened)
-    rows = _rows(path, data)
-    if rows.shape == (450_000, 1):
-        return _qedark(rows.reshape(500, 900), element, screened)
-    if rows.shape[1] != 4:
-        raise InputError(
-            f"{path} has {len(rows):,} rows of {rows.shape[1]}; give the 450,000 numbers of QEdark,"
-            " the four columns of DarkELF, or the HDF5 of QCDark"
-        )
-    energy, q, epsilon = _pivot(path, 1e-3 * rows[:, :2], np.nan_to_num(rows[:, 2:]) @ [1, 1j])
-    return _dielectric("DarkELF's", energy, q, epsilon, CRYSTALS[element].density)
+    if hdf5.is_hdf5(path):
+        return _qcdark(path, element, screened)
+    if (numbers := _listed(path, text := read_text(path))) is not None:
+        return _qedark(path, numbers, element, screened)
+    return _darkelf(path, text, element)
 
 
 def read_migdal(path: Path, element: str, wanted: Iterable[str]) -> ElectronTable:
     """The chances of arXiv:1707.07258 for the `wanted` shells, in the layout of wimprates."""
-    data, shells = _bytes(path), {x: MIGDAL_SHELLS[element][x] for x in wanted}
-    header = data.decode("utf-8-sig", "replace").partition("\n")[0].strip().split(",")
-    names = [*(f"{x[0]}_{'spd'.index(x[1])}" for x in shells), "E"]
-    if missing := [x for x in names if x not in header]:
-        raise InputError(f"{path} has no column {missing[0]}; give the layout of wimprates")
-    rows = _rows(path, data.replace(b",", b" "))
-    if rows.shape[1] != len(header) or not np.all(rows >= 0):
-        raise InputError(f"{path} must have a number of 0 or more under each name; correct it")
-    rows = rows[np.argsort(rows[:, header.index("E")])][:, list(map(header.index, names))]
-    energy = 1e-3 * rows[:, -1]
+    columns, shells = (
+        _columns(path, read_text(path)),
+        {x: MIGDAL_SHELLS[element][x] for x in wanted},
+    )
+    named = {
+        re.sub(r"_[012]", lambda x: "spd"[int(x[0][1])], name): c
+        for c, name in enumerate(columns.names)
+    }
+    for shell in (x for x in shells if x not in named):
+        raise columns.error(
+            f"there is no column {shell[0]}_{'spd'.index(shell[1])} for the shell {shell}; give the"
+            f" table of {element}, in the layout of wimprates"
+        )
+    own = {*MIGDAL_SHELLS[element], *(("4s", "4p") if element == "Ge" else ())}
+    for shell in (x for x in named if re.fullmatch(r"\d[spd]", x) and x not in own):
+        raise columns.error(f"the shell {shell} is another element's; give the table of {element}")
+    others = [c for name, c in named.items() if name not in own and c in columns.unindexed()]
+    found = read_column(columns.table, columns.energy(_IN_EV, others), _IN_EV)
+    if found.unit and found.unit.power != -3:
+        raise columns.error("the chances are per eV; give the energy in eV too")
+    values = _checked(read_columns(columns.table, [named[x] for x in shells], NUMBER), path)
+    energy, values = _few(np.sort(found.values), path), values[np.argsort(found.values)].T
     ends = {name: (1e-3 * binding, energy[0], energy[-1]) for name, binding in shells.items()}
-    values = rows[:, :-1].T * 1e9 / (2 * np.pi)
     remark = with_shells("for free atoms, as in arXiv:1707.07258", shells)
-    return ElectronTable.of(remark, ends, energy, np.zeros(0), values)
+    return ElectronTable.of(remark, ends, energy, np.zeros(0), values * 1e9 / (2 * np.pi))
 
 
-def _bytes(path: Path) -> bytes:
+def _columns(path: Path, text: str) -> Columns:
+    """The table in a file. Its comments cite papers, and say nothing of a unit."""
+    columns = Columns.of(path, text, Account())
+    columns.table = dataclasses.replace(columns.table, notes="")
+    return columns
+
+
+def _listed(path: Path, text: str) -> Surface | None:
+    """QEdark's list of numbers, which has no names and no units; None for any other text."""
+    text = re.sub(r"\A\s*+(?:[^\d.+-].*+\s*+)*+(?:900\s+500\s+)?", "", text)
+    size, first = (
+        math.prod(_QEDARK_SHAPE),
+        re.findall(r"[^\s,;|]+", text[:50_000].partition("\n")[0]),
+    )
+    if 1 < len(first) < _QEDARK_SHAPE[1] or len(words := text.split(maxsplit=size)) < 2:
+        return None
+    if len(words) != size:
+        found = f"{len(words):,}" if len(words) < size else "more"
+        raise InputError(
+            f"{path} has {found} numbers, and QEdark's has {size:,}; give the original"
+        )
     try:
-        with path.open("rb") as stream:
-            is_packed = stream.read(2) == b"\x1f\x8b"
-            stream.seek(0)
-            data = (gzip.GzipFile(fileobj=stream) if is_packed else stream).read(_MAX_BYTES + 1)
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read ({reason}); check the path") from None
-    if len(data) > _MAX_BYTES:
-        raise InputError(f"{path}: larger than the limit of {_MAX_BYTES // 10**6} MB; thin it")
-    return data
-
-
-def _rows(path: Path, data: bytes) -> np.ndarray:
-    """The numbers below any first lines of text, or QEdark's line with its size."""
-    lines = data.decode("utf-8-sig", "replace").strip().splitlines()
-    is_text = [
-        bool(re.search(r"[b-df-mo-z/#_]|^\s*(900\s+500)?\s*$", x.lower())) for x in lines[:9]
-    ]
-    try:
-        return np.loadtxt(lines[[*is_text, False].index(False) :] or ["?"], ndmin=2)
+        return np.array(words, float).reshape(_QEDARK_SHAPE)
     except ValueError as error:
         raise InputError(
-            f"{path} is no table of numbers ({error!s:.80}); give the original"
+            f"{path} is no list of numbers ({error!s:.80}); give the original"
         ) from None
+
+
+def _darkelf(path: Path, text: str, element: str) -> ElectronTable:
+    """Its first line is a citation, unless that names the columns. Some values are nan."""
+    text = re.sub(r"\A\s*(?=[^\W\d])", "# ", re.sub(r"(?i)(?<![a-z])-?nan(?![a-z])", "0", text))
+    columns = _columns(path, text)
+    table, numbers = columns.table, columns.unindexed()
+    named = [[c for c in numbers if x.match(columns.names[c])] for x in _DIELECTRIC]
+    if all(len(found) == 1 for found in named):
+        numbers = [found for (found,) in named]
+    elif len(numbers) != len(_DIELECTRIC):
+        raise InputError(
+            f"{path} has {len(table.rows):,} rows of {len(numbers)}; give the four columns of"
+            " DarkELF, the list of QEdark, or the HDF5 of QCDark"
+        )
+    elif all(named[:2]):
+        raise columns.error("these are not the real and imaginary part; name them eps1 and eps2")
+    else:
+        table = table.with_names([""] * len(columns.names))
+    axes, epsilon = (
+        read_columns(table, numbers[:2], _IN_EV),
+        read_columns(table, numbers[2:], NUMBER),
+    )
+    energy, q, epsilon = _pivot(path, axes, epsilon @ [1, 1j])
+    if not 1e-3 < energy[-1] < q[-1] or q[-1] < 0.2:
+        raise InputError(
+            f"{path} ends at an energy of {1e3 * energy[-1]:g} eV and a momentum of {1e3 * q[-1]:g}"
+            " eV, which ionise nothing; give the energy first, and both in eV"
+        )
+    return _dielectric("DarkELF's", _few(energy, path), q, epsilon, CRYSTALS[element].density)
+
+
+def _few(energy: Axis, path: Path) -> Axis:
+    if not 1 < len(energy) <= _MAX_ENERGIES:
+        raise InputError(f"{path} has {len(energy):,} energies; give 2 to {_MAX_ENERGIES:,}")
+    return energy
 
 
 def _pivot(path: Path, axes: np.ndarray, values: np.ndarray) -> tuple[Axis, Axis, Surface]:
@@ -118,62 +175,84 @@ def _checked(form: np.ndarray, name: object) -> np.ndarray:
 
 
 def _darkart(paths: list[Path], element: str) -> ElectronTable:
-    shells, known = {}, coulomb.orbitals().get(element, {})
+    shells, known, unknown = {}, coulomb.orbitals().get(element, {}), []
     for path in paths:
         if not (name := _SHELL_FILE.fullmatch(path.name)) or (name[1], name[3]) != (element, "1"):
             continue
         if name[2] not in known:
-            raise InputError(f"the binding of {path.name} is not known; keep to {', '.join(known)}")
-        rows = _rows(path, data := _bytes(path))
-        ends = re.findall(rb"\[([-+.\de]+), ?([-+.\de]+)\] \(log steps\)", data[:2000])
+            unknown.append(name[2])
+            continue
+        columns = _columns(path, text := read_text(path))
+        rows = read_columns(columns.table, columns.unindexed(), NUMBER)
+        ends = re.findall(r"(?:\[(\w+)\] in )?\[([-+.\de]+), ?([-+.\de]+)\] \(log", text[:2000])
         if name[4] == "List" and rows.shape[1] > 2:
-            k, q, form = _pivot(path, rows[:, :2], rows[:, 2])
-        elif len(ends) == 2 and min(rows.shape) > 1:
-            k, q = (np.geomspace(*map(float, x), n) for x, n in zip(ends, rows.shape, strict=True))  # type: ignore[call-overload]
+            in_kev = _IN_EV._replace(quantity=Dimension("energy", "keV"))
+            axes = read_columns(columns.table, columns.unindexed()[:2], in_kev)
+            k, q, form = _pivot(path, axes, rows[:, 2])
+        elif len(ends) == 2 and min(rows.shape) > 1 and {x[0] for x in ends} <= {"", "keV"}:
+            pairs = zip(ends, rows.shape, strict=True)
+            k, q = (np.geomspace(float(low), float(high), n) for (_, low, high), n in pairs)
             form = rows
         else:
-            raise InputError(f"{path} lacks the two lines that give its axes; give the original")
+            raise InputError(f"{path} lacks the lines that give its axes in keV; give the original")
         binding = known[name[2]]["binding"] * coulomb.HARTREE
         shells[name[2]] = binding, k**2 / (2 * ELECTRON_MASS), q, _checked(form, path)
     if not shells:
-        raise InputError(f"no file is named like {element}_3p_1.txt; give DarkART's first response")
-    return atom("DarkART's", atomic_mass(element), shells)
+        raise InputError(
+            f"no file is named like {element}_3p_1.txt, for one of the shells {', '.join(known)};"
+            " give DarkART's first response"
+        )
+    left = f", without {', '.join(unknown)}, whose binding is not known" if unknown else ""
+    return atom(f"DarkART's{left}", atomic_mass(element), shells)
 
 
-def _qedark(numbers: Surface, element: str, screened: bool) -> ElectronTable:
+def _qedark(path: Path, numbers: Surface, element: str, screened: bool) -> ElectronTable:
     index, own = np.arange(1.0, 901), CRYSTALS[element]
     energy, q, cell = (
         1e-4 * index[:500],
         0.02 * _BOHR * index,
         2 * atomic_mass(element) * KG_PER_GEV,
     )
-    form = _checked(numbers, "the table") * index * own.qedark / 1e-4
+    form = _checked(numbers, path) * index * own.qedark / 1e-4
     # The file does not say how it is normalised, but ∫ E Im ε dE = πω²/2 does.
     unit = from_dielectric(np.array([[1j]]), q, own.density)
     rule = np.median((1e-4 * energy @ (form / cell / unit))[20:60]) / (np.pi / 2 * own.plasma**2)
-    is_fresh = rule < np.sqrt(_QEDARK)
-    remark = f"QEdark's, normalised as {'a fresh run' if is_fresh else 'its distributed files'}"
-    return _form_factor(
-        remark, energy, q, form / cell / (1 if is_fresh else _QEDARK), element, screened
+    for factor, origin in _QEDARK.items():
+        if factor / _SUM_RULE < rule < factor * _SUM_RULE:
+            remark = f"QEdark's, normalised as {origin}"
+            return _form_factor(remark, energy, q, form / cell / factor, element, screened)
+    raise InputError(
+        f"{path} gives {rule:.3g} times the sum rule of {element}, and QEdark's files give 1, 4 or"
+        " 274 times; give the original, in steps of 0.1 eV and 0.02 alpha m_e"
     )
 
 
-def _qcdark(path: Path, data: bytes, element: str, screened: bool) -> ElectronTable:
-    with hdf5.opened(path, io.BytesIO(data)) as file:
-        if "epsilon" in file:
-            energy, q = 1e-3 * hdf5.dataset(file, "E"), _BOHR * hdf5.dataset(file, "q")
-            epsilon = hdf5.dataset(file, "epsilon", "c").T
-            if epsilon.shape != (*energy.shape, *q.shape):
-                raise InputError(f"{path}: epsilon does not suit q and E; give the original")
-            grams = 1e-6 * KG_PER_GEV * float(file.attrs["M_cell"])
-            density = grams / (float(file.attrs["V_cell"]) * _BOHR_RADIUS**3)
-            return _dielectric("QCDark2's", energy, q, epsilon, density)
-        form, about = _checked(hdf5.dataset(file, "results/f2").T, path), file["results"].attrs
-        steps, cell = (1e-3 * about["dE"], _BOHR * about["dq"]), 1e-9 * about["mCell"]
-    if abs(cell / (2 * atomic_mass(element)) - 1) > 0.05:
-        raise InputError(f"the cell of {path.name} has not the mass of {element}; give its own")
-    energy, q = ((np.arange(n) + 0.5) * step for n, step in zip(form.shape, steps, strict=True))
-    return _form_factor("QCDark's", energy, q, form / (cell * KG_PER_GEV), element, screened)
+def _qcdark(path: Path, element: str, screened: bool) -> ElectronTable:
+    with hdf5.opened(path) as file:
+
+        def array(name: str, kinds: str = "fiu") -> np.ndarray:
+            found = hdf5.find(file, name, "give a file of QCDark or QCDark2")
+            return hdf5.numbers(found, kinds, _MAX_NUMBERS)
+
+        if is_second := "epsilon" in file:
+            values, about = array("epsilon", "c").T, dict(file.attrs)
+            energy, q, cell = 1e-3 * array("E"), _BOHR * array("q"), 1e-9 * float(about["M_cell"])
+            density = 1e3 * KG_PER_GEV * cell / (float(about["V_cell"]) * _BOHR_RADIUS**3)
+        else:
+            values, about = _checked(array("results/f2").T, "f2"), file["results"].attrs
+            steps, cell = (1e-3 * about["dE"], _BOHR * about["dq"]), 1e-9 * float(about["mCell"])
+            energy, q = (
+                (np.arange(n) + 0.5) * x for n, x in zip(values.shape, steps, strict=False)
+            )
+    if values.shape != (*_few(energy, path).shape, *q.shape):
+        raise InputError(f"{path}: its numbers do not suit q and E; give the original")
+    if not np.isclose(cell / atomic_mass(element), (2, 8), rtol=0.05).any():
+        raise InputError(
+            f"the cell of {path.name} has the mass of another material; give the table of {element}"
+        )
+    if is_second:
+        return _dielectric("QCDark2's", energy, q, values, density)
+    return _form_factor("QCDark's", energy, q, values / (cell * KG_PER_GEV), element, screened)
 
 
 def _form_factor(

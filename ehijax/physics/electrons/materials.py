@@ -1,11 +1,14 @@
 """What the tables need to know of their elements. Energies are in keV."""
 
+import re
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ehijax.errors import InputError
 from ehijax.physics.constants import ELECTRON_MASS
-from ehijax.physics.nuclei import isotopes
+from ehijax.physics.nuclei import isotopes, species
 
 
 class Crystal(NamedTuple):
@@ -51,3 +54,22 @@ def atomic_mass(element: str) -> float:
     """The mean mass [GeV] of a natural atom."""
     nuclei = isotopes(element, 1.0, {})
     return float(1 / np.sum(nuclei.fraction / nuclei.mass))
+
+
+def require_own_name(path: Path, element: str) -> None:
+    """Refuse a file that is named after other materials, and not after the `element`."""
+    named: dict[str, set[str | None]] = {}
+    for word in re.finditer(r"[A-Za-z][A-Za-z\d]*", path.name):
+        symbols = [species(x) for x in re.findall(r"[A-Z][a-z]*", word[0])]
+        # Within a name, "V2" or "No" is no formula; and QEdark calls any result C.dat.
+        leads = word.start() == 0 and path.name[word.end() :].startswith(("_", "-"))
+        is_formula = leads or re.match(r"(?!(In|No|At|As)\d*$)\w*?[A-Z][a-z]", word[0])
+        if (own := species(word[0].rstrip("0123456789"))) in ("Si", "Ge", "Xe", "Ar"):
+            named[word[0]] = {own}
+        elif is_formula and word[0][0].isupper() and all(symbols):
+            named[word[0]] = set(symbols)
+    if named and {element} not in named.values():
+        raise InputError(
+            f"{path.name} is named after another material, {next(iter(named))}; give the table of"
+            f" {element}, or rename the file if it is that"
+        )

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ehijax.errors import InputError, unknown
 from ehijax.physics.electrons import built_in, files
-from ehijax.physics.electrons.materials import CRYSTALS, MIGDAL_SHELLS
+from ehijax.physics.electrons.materials import CRYSTALS, MIGDAL_SHELLS, require_own_name
 from ehijax.physics.electrons.table import ElectronTable
 
 #: For each element, the tables that have a name. The first is its default, except for a crystal's
@@ -64,6 +64,8 @@ def load_table(
     if not os.path.exists(path := Path(source).expanduser()):  # noqa: PTH110 (long names)
         names = "".join(f"{x!r} or " for x in known[element])
         raise InputError(f"{element} has no table {str(source)!r}; give {names}the path of a file")
+    if not path.is_dir():
+        require_own_name(path, element)
     if is_migdal:
         found = files.read_migdal(path, element, MIGDAL_SHELLS[element])
     else:

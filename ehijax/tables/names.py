@@ -2,12 +2,19 @@
 
 import re
 
-from ehijax.io.tables.notation import plain_text
-from ehijax.io.tables.quantities import words
-from ehijax.io.tables.units import ENERGY_UNIT
+from ehijax.tables.notation import plain_text
+from ehijax.tables.quantities import words
+from ehijax.tables.units import ENERGY_UNIT
 
 _SURELY_ENERGY = words(r"e|er|enr|eee|\w*[eé]nerg\w*|\w*recoil")
 ENERGY = words(rf"{_SURELY_ENERGY.pattern}|c?s1|x|(?:log|ln)e\w?|{ENERGY_UNIT}")
+#: What names a halo's table: its speeds, their distribution, or the mean inverse speed.
+DISTRIBUTION = re.compile(r"(?i)(?<![a-z])f(?![a-z])|pdf|distribution|probability")
+INVERSE_SPEED = re.compile(r"(?i)(?<![a-z])(eta|g)(?![a-z])|η|inverse speed|halo (integral|func)")
+SPEED = re.compile(
+    rf"(?i)^(?!.*(?:{DISTRIBUTION.pattern[4:]}|{INVERSE_SPEED.pattern[4:]}))"
+    r"(\W*(log\w*\W*)?\|?[vu](min|max|low?|hi|high)?(?![a-z\d])|.*(speed|velocity))"
+)
 EFFICIENCY = words(r"eff\w*|accept\w*|(?:var)?eps\w*|ε|survival|fraction|%")
 MEAN = words(r"mean\w*|observ\w*|detected|measured|visible|k?evee|c?s1|pe|phe|phd|nu")
 BACKGROUND = words(r"background\w*|bkgd?|bg|bck|density")
@@ -21,6 +28,8 @@ ERROR = re.compile(
     + r"|±|\+/?-|[ _][-+]$|^[-+]|^[\d. ]+% ?c\.? ?[li]|^c\.?[li]\b",
     re.IGNORECASE,
 )
+#: One of several errors that are independent.
+COMPONENT = words(r"stat(?:s|istic\w*)?|sys(?:t\w*)?")
 #: The two sides of an error bar.
 SIDE = re.compile(
     words(r"up(?:per)?|hi(?:gh)?|plus|low(?:er)?|lo|down|minus").pattern + "|[-+]", re.I
@@ -52,8 +61,8 @@ _LOOKALIKES = {
     ),
     BACKGROUND: words(r"cumul\w*|cdf|probability"),
 }
-LOW = words(r"low(?:er)?|lo|min(?:imum)?|left|start|from|begin|[ex](?:low?|min)")
-HIGH = words(r"high(?:er)?|hi|up(?:per)?|max(?:imum)?|right|end|stop|to|[ex](?:hi|high|max)")
+LOW = words(r"low(?:er)?|lo|min(?:imum)?|left|start|from|begin|[exv](?:low?|min)")
+HIGH = words(r"high(?:er)?|hi|up(?:per)?|max(?:imum)?|right|end|stop|to|[exv](?:hi|high|max)")
 WIDTH = words(r"bin[ _]?(?:width|size)|^width")
 _BIN_WORDS = words(r"bins?|edges?|ends?|bound\w*|cent(?:er|re)|mid\w*")
 LABEL = words(r"id|index|number(?! of)|run|time\w*|date|unnamed|down|band|^bin$")
@@ -63,8 +72,8 @@ _NEVER_ENERGY = words(
 )
 _NOT_ENERGY = words(
     "|".join(pattern.pattern for pattern in (EFFICIENCY, BACKGROUND, RATE, WEIGHT, YIELD, ERROR))
-    + r"|time\w*|drift|radius|r|z|depth|position|angle|speed|velocity|v|v_?min|cross|limit|flux"
-    r"|exposure|temperature|voltage|bias|pressure|gammas?|neutrons?|probability|index|id"
+    + r"|time\w*|drift|radius|r|z|depth|position|angle|speed|velocity|v(?!\d)|v_?min|cross|limit"
+    r"|flux|exposure|temperature|voltage|bias|pressure|gammas?|neutrons?|probability|index|id"
     r"|radon|krypton|tritium|compton|neutrinos?|surface|wall|accidentals?|leakage|model|total"
     r"|recoils|sum"
 )
@@ -76,8 +85,15 @@ _ELECTRON_SCALE = words(r"e_?ee|electron[- _]equiv\w*")
 _NUCLEAR_SCALE = words(r"e_?nr|nuclear[- _]recoil")
 
 
+def axis(unit: str) -> re.Pattern[str]:
+    """What names the axis that has this `unit`."""
+    return SPEED if unit == "km/s" else ENERGY
+
+
 def may_be_energy(name: str, unit: str, is_alone: bool) -> bool:
     """Whether a name allows that its column is an energy, or the observable in `unit`."""
+    if axis(unit) is SPEED:
+        return not (DISTRIBUTION.search(name) or INVERSE_SPEED.search(name))
     if is_alone and (len(name.split()) > 3 or name.lower() == "events"):  # a title
         return True
     bare = re.sub(r"\[.*]|\(.*\)|d[NR] ?/ ?dE", "", name)
@@ -126,14 +142,15 @@ def scale(name: str) -> str:
 def stem(name: str) -> str:
     """A name without its unit and the words for a part of a bin."""
     name = re.sub(r"\[.*]|\(.*\)", "", name)
-    name = re.sub(r"(?i)^[ex](?=lo|hi|min|max)", r"\g<0> ", name).replace("_", " ")
+    name = re.sub(r"(?i)^[exv](?=lo|hi|min|max)", r"\g<0> ", name).replace("_", " ")
     for pattern in (LOW, HIGH, _BIN_WORDS, words(ENERGY_UNIT)):
         name = pattern.sub("", name)
     return " ".join(name.lower().split())
 
 
 def is_one_edge(name: str) -> bool:
-    """Whether a name is that of a bin's lower or upper end."""
+    """Whether a name is that of a bin's lower or upper end. That of v_min is not."""
+    name = re.sub(r"(?i)v[_ ]?min", "v", name)
     return bool(LOW.search(name) or HIGH.search(name)) and len(stem(name).split()) < 2
 
 
@@ -153,7 +170,7 @@ def is_density(name: str) -> bool:
     return bool(words(r"density|differential|d[nr] ?/ ?de\w*").search(plain_text(name)))
 
 
-def is_known_axis(name: str) -> bool:
+def is_known_axis(name: str, unit: str) -> bool:
     """Whether a name is that of an energy or a signal, or is too short to say anything."""
     is_mute = re.fullmatch(r"(?i)\W*(\w{0,2}|(col(umn)?|var|field) ?\w?|observ\w*)\W*", name)
-    return bool(is_mute or any(p.search(name) for p in (ENERGY, SIGNAL, _BIN_WORDS)))
+    return bool(is_mute or any(p.search(name) for p in (axis(unit), SIGNAL, _BIN_WORDS)))

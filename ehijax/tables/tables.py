@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ehijax.errors import InputError
-from ehijax.io.tables import cells, headers
-from ehijax.io.tables.text import read_text
-from ehijax.io.tables.units import ENERGY_UNIT, is_unit
+from ehijax.tables import cells, headers
+from ehijax.tables.units import ENERGY_UNIT, is_unit
 
-_MAX_LINES = 250_000
-_MAX_LINE_LENGTH = 10_000
+_MAX_LINES = 500_000
+_MAX_LINE_LENGTH, _MAX_PLAIN_LENGTH = 10_000, 200_000
+#: A line of numbers or short words. It is quick to split, and so may be longer.
+_PLAIN = re.compile(r'(?:[\w."#+-]{1,99}+[,;\t| ]{0,99}+|[,;\t| ]{1,99}+(?=\S))*+')
+_NUMBERS = re.compile(r"[ \t]*+[-+]?\d[-+.\deE,;\t ]*+")
 _COMMENT = re.compile(r"""\s*"?(?:#+:?|%+|!|//)""")
 _TRAILING_COMMENT = re.compile(r"\s+(?:#|//|!)\s.*|(?<=\d)\s*#.*")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2014“”", '---""')
@@ -55,6 +57,14 @@ class TextTable:
         """The error for a fault on a line of this table."""
         return _error(self.path, line, message)
 
+    def with_rows(self, rows: list[Row]) -> "TextTable":
+        """This table with some of its `rows`."""
+        return dataclasses.replace(self, rows=rows)
+
+    def with_names(self, names: list[str]) -> "TextTable":
+        """This table under another header."""
+        return dataclasses.replace(self, header=Row(self.header.line, names))
+
     def numeric_columns(self) -> list[int]:
         """The columns that hold numbers; all of them if there are no rows."""
         return [
@@ -87,12 +97,12 @@ class TextTable:
         return self.separator == ";" or any(certain)
 
 
-def read_tables(path: Path) -> list[TextTable]:
-    """The blocks of a file. A line of text between rows begins a new one."""
-    lines, comments = _lines(path)
+def tables_in(path: Path, text: str) -> list[TextTable]:
+    """The blocks in the `text` of a file. A line of text between rows begins a new one."""
+    lines, comments = _lines(path, text.translate(_TYPOGRAPHY))
     separator = _separator(lines)
     rows = [Row(n, row) for n, line in lines.items() if (row := cells.split(line, separator))]
-    key = _key_column(rows)
+    key = _key_column(rows[-1000:])
 
     def is_data(row: Row) -> bool:
         if row.cell(key).strip("-"):
@@ -121,12 +131,11 @@ def read_tables(path: Path) -> list[TextTable]:
 
 
 def _error(path: Path, line: int, message: str) -> InputError:
-    return InputError(f"{path}, line {line}: {message}")
+    return InputError(f"{path}, line {line}: {message}" if line else message)
 
 
-def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
+def _lines(path: Path, text: str) -> tuple[dict[int, str], dict[int, str]]:
     """The lines with content, and the comments, each by line number."""
-    text = read_text(path).translate(_TYPOGRAPHY)
     if text.count("\n") > _MAX_LINES:
         raise InputError(
             f"{path}: more than the limit of {_MAX_LINES:,} lines; bin or thin the rows"
@@ -136,7 +145,12 @@ def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
     lines, comments = {}, {}
     for number, line in enumerate(text.split("\n"), 1):
         if len(line) > _MAX_LINE_LENGTH:
-            raise _error(path, number, f"over {_MAX_LINE_LENGTH:,} characters; give one row a line")
+            most = _MAX_PLAIN_LENGTH if _PLAIN.fullmatch(line) else _MAX_LINE_LENGTH
+            if len(line) > most:
+                raise _error(path, number, f"over {most:,} characters; give one row a line")
+        if _NUMBERS.fullmatch(line):
+            lines[number] = line
+            continue
         mark = _COMMENT.match(line)
         if mark and not cells.NOT_A_NUMBER.fullmatch(re.split("[,;\t]", line.strip())[0]):
             comments[number] = line[mark.end() :]
@@ -176,6 +190,8 @@ def _may_be_data(above: list[Row], width: int) -> bool:
     last = above[-1].cells
     if len(last) != width:
         return False
+    if width > 2 and re.match(r"(?i)(E|(\w+[ _])?energy)(?![a-z])\D*$", last[0]):
+        return False  # the bins of a matrix may be named by numbers
     if width > 1:
         return any(map(cells.NUMBER.fullmatch, last))
     # A title may hold a year or a run number, but is seldom the second line of text.

@@ -1,22 +1,23 @@
 """The numbers of one column, in ehijax's units."""
 
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ehijax.io.tables.prose import mention
-from ehijax.io.tables.quantities import Dimension, Stated
-from ehijax.io.tables.tables import TextTable
-from ehijax.io.tables.units import Unit, UnitError
+from ehijax.tables.prose import mention
+from ehijax.tables.quantities import Dimension, Stated
+from ehijax.tables.tables import Row, TextTable
+from ehijax.tables.units import Unit, UnitError, parse_unit
 
 #: How far a traced curve may stray below zero, relative to its peak, or an efficiency above 1.
 _TRACING_NOISE = 0.02
 
 
 class Wanted(NamedTuple):
-    """A column to read. `unit` is the user's choice, under a key with `prefix`.
+    """A column to read. `unit` and `column` are the user's choices, under keys with `prefix`.
 
     Attributes:
         takes_options: whether the user could have given options with the file's name.
@@ -27,6 +28,7 @@ class Wanted(NamedTuple):
     unit: str | None = None
     prefix: str = ""
     takes_options: bool = True
+    column: str | int | None = None
 
     def option(self, option: str) -> str:
         """The end of a remedy that offers an option."""
@@ -37,6 +39,10 @@ class Wanted(NamedTuple):
         example = example or self.quantity.label
         header = f"state the unit in the header, like '{self.name} [{example}]'"
         return header + self.option(f'unit = "{example}"')
+
+
+#: Whatever number a column holds.
+NUMBER = Wanted("value", Dimension("number"))
 
 
 class Column(NamedTuple):
@@ -72,6 +78,8 @@ def read_column(table: TextTable, column: int, wanted: Wanted) -> Column:
     """A column, converted from the unit on which the options, header, cells and comments agree."""
     numbers = [table.number(row, column) for row in table.rows]
     stated, source = _stated(table, column, wanted, [unit for *_, unit in numbers])
+    if stated.unit is None and (usual := wanted.quantity.usual):
+        stated, source = stated._replace(unit=parse_unit(usual)), f" (no unit: taken as {usual})"
     unit, logarithm = stated.unit or Unit(), stated.logarithm
     # Shifting the exponent rounds once, so that 8200 eV is the very same float as 8.2 keV.
     power = 0 if logarithm else unit.power
@@ -86,6 +94,24 @@ def read_column(table: TextTable, column: int, wanted: Wanted) -> Column:
     if stated.unit is None:
         origin += f" (no unit: taken as {wanted.quantity.label})"
     return Column(values, stated.unit, origin, bool(logarithm))
+
+
+def read_columns(
+    table: TextTable, columns: list[int], wanted: Wanted
+) -> Float[np.ndarray, "rows columns"]:
+    """Several columns that hold the same quantity."""
+    return np.column_stack([read_column(table, column, wanted).values for column in columns])
+
+
+def read_array(path: Path, name: str, values: np.ndarray, wanted: Wanted) -> Column:
+    """The `values` of a file that is no text, converted as a column of this `name` would be."""
+    (unit, logarithm), _ = _stated(TextTable(path, "", Row(0, [name]), [], ""), 0, wanted, [])
+    if logarithm:
+        values = (10.0 if logarithm == "log10" else math.e) ** values
+    if unit is None and wanted.quantity.usual:
+        unit = parse_unit(wanted.quantity.usual)
+    found = Column(values, unit, name)
+    return found.in_unit_of(found) if found.is_converted else found
 
 
 def in_range(

@@ -1,17 +1,15 @@
 """The energies of a table's rows: points, or the two ends of bins."""
 
-import dataclasses
 import re
 
 import numpy as np
 from jaxtyping import Float
 
-from ehijax.io.detectors import names
-from ehijax.io.detectors.account import Account
-from ehijax.io.detectors.columns import Columns, Edges
-from ehijax.io.detectors.values import Column, Wanted, in_range, read_column
-from ehijax.io.tables import cells
-from ehijax.io.tables.tables import TextTable
+from ehijax.tables import cells, names
+from ehijax.tables.account import Account
+from ehijax.tables.columns import Columns, Edges
+from ehijax.tables.tables import TextTable
+from ehijax.tables.values import Column, Wanted, in_range, read_column
 
 #: Neighbouring bins meet if their ends differ by less than this share of a width.
 _ROUNDED_EDGE = 0.01
@@ -42,7 +40,7 @@ def filled(
             f"has no value on line {holes[0]} of {table.path.name}, and is drawn straight"
             " across each such row; give the value or remove the row"
         )
-    return dataclasses.replace(table, rows=rows)
+    return table.with_rows(rows)
 
 
 def read_energies(columns: Columns, column: int, wanted: Wanted, is_quenched: bool) -> Column:

@@ -7,8 +7,8 @@ import math
 import re
 from typing import NamedTuple
 
-from ehijax.io.tables.notation import plain_text
-from ehijax.io.tables.quantities import (
+from ehijax.tables.notation import plain_text
+from ehijax.tables.quantities import (
     ENERGY,
     EXPRESSION,
     FACTOR,
@@ -17,7 +17,7 @@ from ehijax.io.tables.quantities import (
     Dimension,
     words,
 )
-from ehijax.io.tables.units import Unit, UnitError, parse_unit
+from ehijax.tables.units import Unit, UnitError, parse_unit
 
 _VALUE = re.compile(r"(?<![\w^-])\d+\.?\d* ?[a-zA-Z]+")  # such as "9 GeV"
 _RATE = re.compile(r"(per|/)[ (_]*[a-z\d]|[a-z)]\^?-1|dru|cpd|iru", re.IGNORECASE)
@@ -54,8 +54,9 @@ def mention(prose: str, column: int, quantity: Dimension) -> Mention | None:
     >>> mention(said, 0, Dimension("energy", "keV")).unit.power
     -3
     """
+    if not prose or not (subject := _SUBJECTS.get(quantity.kind)):
+        return None
     text = plain_text(prose)
-    subject = _SUBJECTS[quantity.kind]
     if match := re.search(
         rf"(?i)\b(log10|log|ln|lg|logarithm)[ _(]*(of )?(the )?({subject})", text
     ):
@@ -107,7 +108,8 @@ def _mention(text: str, quantity: Dimension) -> Mention | None:
         return found
     units = {word: parse_unit(word) for word in ENERGY.findall(_VALUE.sub("", text))}
     fitting = [word for word, unit in units.items() if quantity.suits(unit)]
-    others = [word for word in fitting if units[word].power] if fitting else list(units)
+    usual = parse_unit(quantity.usual).power
+    others = [word for word in fitting if units[word].power != usual] if fitting else list(units)
     return Mention(others[0]) if others else None
 
 

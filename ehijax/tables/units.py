@@ -8,7 +8,7 @@ import dataclasses
 import math
 import re
 
-from ehijax.io.tables.notation import plain_text
+from ehijax.tables.notation import plain_text
 
 ENERGY_UNIT = r"(?:[kmgt]?ev(?:[ _]?(?:ee|nr|r))?|pe|phe|phd)"
 
@@ -19,7 +19,7 @@ class UnitError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class Unit:
-    """factor × 10^power × keV^energy PE^light kg^mass day^time bin^bins.
+    """factor × 10^power × keV^energy PE^light kg^mass day^time bin^bins km^length.
 
     The power of ten is kept apart, so that 8200 eV can become the very same float as 8.2 keV.
 
@@ -34,12 +34,13 @@ class Unit:
     mass: int = 0
     time: int = 0
     bins: int = 0
+    length: int = 0
     scale: str = ""
 
     @property
-    def dimensions(self) -> tuple[int, int, int, int, int]:
-        """The exponents of keV, photoelectrons, kg, day and bin."""
-        return self.energy, self.light, self.mass, self.time, self.bins
+    def dimensions(self) -> tuple[int, ...]:
+        """The exponents of keV, photoelectrons, kg, day, bin and km."""
+        return self.energy, self.light, self.mass, self.time, self.bins, self.length
 
     def equals(self, other: "Unit") -> bool:
         """Whether the two differ in spelling alone."""
@@ -49,9 +50,10 @@ class Unit:
     def times(self, other: "Unit", exponent: int = 1) -> "Unit":
         """This unit times a power of another."""
         pairs = zip(self.dimensions, other.dimensions, strict=True)
-        energy, light, mass, time, bins = (a + exponent * b for a, b in pairs)
+        energy, light, mass, time, bins, length = (a + exponent * b for a, b in pairs)
         power, factor = self.power + exponent * other.power, self.factor * other.factor**exponent
-        return Unit(power, factor, energy, light, mass, time, bins, self.scale or other.scale)
+        scale = self.scale or other.scale
+        return Unit(power, factor, energy, light, mass, time, bins, length, scale)
 
 
 def _named(units: dict[str, Unit]) -> dict[str, Unit]:
@@ -61,15 +63,15 @@ def _named(units: dict[str, Unit]) -> dict[str, Unit]:
 _MASSES = _named(
     {
         "g gram grams": Unit(-3, mass=1),
-        "kg kilogram kilograms": Unit(mass=1),
+        "kg kgs kilogram kilograms": Unit(mass=1),
         "t ton tons tonne tonnes": Unit(3, mass=1),
-        "kt kton kilotonne": Unit(6, mass=1),
+        "kt kton ktons kiloton kilotons kilotonne kilotonnes": Unit(6, mass=1),
     }
 )
 _TIMES = _named(
     {
-        "s sec second seconds": Unit(factor=1 / 86400, time=1),
-        "h hr hour hours": Unit(factor=1 / 24, time=1),
+        "s sec secs second seconds": Unit(factor=1 / 86400, time=1),
+        "h hr hrs hour hours": Unit(factor=1 / 24, time=1),
         "d day days": Unit(time=1),
         "y yr yrs year years": Unit(factor=365.25, time=1),
     }
@@ -92,10 +94,17 @@ _RATES = {
     }.items()
 }
 COUNTS = _named({"event events evt evts count counts cnts cts entries": Unit()})
+#: Such as "kgday". A final "s" is a plural, and "th" is thorium or a threshold.
+_EXPOSURES = {
+    m + t: mass.times(time)
+    for m, mass in _MASSES.items()
+    for t, time in _TIMES.items()
+    if t not in ("s", "h")
+}
 KNOWN = (
     _MASSES
     | _TIMES
-    | {m + t: mass.times(time) for m, mass in _MASSES.items() for t, time in _TIMES.items()}
+    | _EXPOSURES
     | _ENERGIES
     | _RATES
     | COUNTS
@@ -109,6 +118,16 @@ KNOWN = (
         }
     )
 )
+#: The factors of a speed, in which "c" is that of light and time is in seconds.
+OF_SPEEDS = _named(
+    {
+        "km": Unit(length=1),
+        "m": Unit(-3, length=1),
+        "cm": Unit(-5, length=1),
+        "s sec": Unit(time=1),
+        "c": Unit(factor=299792.458, length=1, time=-1),
+    }
+)
 
 _TOKEN = re.compile(
     r"(?P<number>10\s*\^\s*[-+]?\d{1,2}|\d+\.?\d*(?:e[-+]?\d{1,2})?)"
@@ -119,7 +138,7 @@ _JOINERS = {"*", "×", "x", "-", ".", "_", ",", "and"}
 _DIVIDERS = {"/", "per"}
 
 
-def parse_unit(text: str) -> Unit:
+def parse_unit(text: str, known: dict[str, Unit] = KNOWN) -> Unit:
     """The unit that `text` spells. As in papers, all that follows "/" or "per" divides.
 
     >>> parse_unit("events per keV per tonne year") == parse_unit("keV$^{-1}$ t⁻¹ yr-1")
@@ -131,10 +150,10 @@ def parse_unit(text: str) -> Unit:
     inner = [token for token in tokens if token[0] not in "()[]"]
     if len(inner) > 1 and inner[-1]["number"] and not inner[0]["number"]:
         raise UnitError("its factor could multiply or divide, unless it stands before a unit")
-    return _product(tokens[::-1])[0]
+    return _product(tokens[::-1], known)[0]
 
 
-def _product(tokens: list[re.Match[str]]) -> tuple[Unit, int]:
+def _product(tokens: list[re.Match[str]], known: dict[str, Unit]) -> tuple[Unit, int]:
     """Takes factors from the end of `tokens` up to a closing bracket, and gives its exponent."""
     unit, sign = Unit(), 1
     while tokens:
@@ -147,17 +166,19 @@ def _product(tokens: list[re.Match[str]]) -> tuple[Unit, int]:
         elif token["number"]:
             unit = unit.times(_number(token[0]), sign)
         elif word not in _JOINERS:
-            factor, exponent = _product(tokens) if word in "([" else (_word(token), exponent)
+            if word in "([":
+                factor, exponent = _product(tokens, known)
+            else:
+                factor = _word(token["word"], known)
             # "counts/keV kg^-1" divides by kg once.
             unit = unit.times(factor, exponent if exponent < 0 else sign * exponent)
     return unit, 1
 
 
-def _word(token: re.Match[str]) -> Unit:
-    word = token["word"]
-    if word.lower() not in KNOWN or word == "MHz":
+def _word(word: str, known: dict[str, Unit]) -> Unit:
+    if word.lower() not in known or word == "MHz":
         raise UnitError(f"{word!r} is not a known unit")
-    return KNOWN[word.lower()].times(Unit(-9 if word.startswith("meV") else 0))
+    return known[word.lower()].times(Unit(-9 if word.startswith("meV") else 0))
 
 
 def _number(text: str) -> Unit:

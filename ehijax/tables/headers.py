@@ -4,8 +4,8 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from ehijax.io.tables import cells
-from ehijax.io.tables.units import is_unit
+from ehijax.tables import cells
+from ehijax.tables.units import is_unit
 
 _LABEL = re.compile(r"^\s*(columns?|fields|format)\s*[:=]\s*", re.IGNORECASE)
 _SENTENCE = re.compile(r"\b(is|are|was|were|gives?|given|holds?)\b|[a-z]{3}\.\s*$", re.IGNORECASE)

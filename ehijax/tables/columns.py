@@ -1,16 +1,16 @@
 """Which column of a table holds what, or else the choice that the user must make."""
 
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from ehijax.errors import InputError, unknown
-from ehijax.io.detectors import names
-from ehijax.io.detectors.account import Account
-from ehijax.io.detectors.schema import TableFile
-from ehijax.io.detectors.values import Wanted
-from ehijax.io.tables.cells import NUMBER
-from ehijax.io.tables.notation import plain_text
-from ehijax.io.tables.tables import TextTable
+from ehijax.tables import names
+from ehijax.tables.account import Account
+from ehijax.tables.cells import NUMBER
+from ehijax.tables.notation import plain_text
+from ehijax.tables.tables import TextTable, tables_in
+from ehijax.tables.values import Wanted
 
 
 class Edges(NamedTuple):
@@ -31,15 +31,31 @@ class Columns:
         self.names = names.with_plain_errors(list(map(plain_text, table.header.cells)))
         self.numeric = table.numeric_columns()
 
+    @classmethod
+    def of(
+        cls, path: Path, text: str, account: Account, block: int | None = None, option: str = ""
+    ) -> "Columns":
+        """The one table in the `text` of a file, or the `block` that the user chose by `option`."""
+        tables = tables_in(path, text)
+        if block is None and len(tables) > 1:
+            raise tables[1].error(
+                tables[1].header.line,
+                "text between the rows begins a second table here; keep one table"
+                + option.format(len(tables)),
+            )
+        if (block or 1) > len(tables):
+            raise InputError(f"{path}: no block {block}; choose from 1 to {len(tables)}")
+        return cls(tables[(block or 1) - 1], account)
+
     def axis_and_values(
-        self, source: TableFile, energy: Wanted, value: Wanted, pattern: re.Pattern[str]
+        self, energy: Wanted, value: Wanted, pattern: re.Pattern[str]
     ) -> tuple[Edges, int]:
         """The energies and the values. Two columns whose names say nothing come in that order."""
         free, unit = self.candidates(), energy.quantity.unit
-        x = None if source.x_column is None else self.chosen(source.x_column, "x")
+        x = None if energy.column is None else self.chosen(energy.column, "x")
         y = None
-        if source.column is not None:
-            y = self.chosen(source.column)
+        if value.column is not None:
+            y = self.chosen(value.column)
         else:
             if pattern is names.DATA:  # observed events, and not those expected beside them
                 free = [c for c in free if c not in self.matching(names.EXPECTED, free)]
@@ -49,20 +65,10 @@ class Columns:
             elif not fitting and (empty := self.empty(pattern)):
                 raise self.error(f"{self.listing(empty)} holds no numbers; fill it in")
         x = self._partner(y) if x is None else x
-        axis = self._edges(unit, x, y)
-        if axis is None:
-            if x is None:
-                among = [column for column in free if column != y]
-                if y is None and len(among) == len(self._energies(among, unit)) == 2:
-                    among = among[:1]
-                x = self._energy(energy, among)
-                if names.is_one_edge(self.names[x]):
-                    raise self.error(
-                        f"{self.listing([x])} is one end of a bin; add a column with the other"
-                        + energy.option("column = its number")
-                        + " to read points"
-                    )
-            axis = Edges(centre=x)
+        among = [column for column in free if column != y]
+        if y is None and len(among) == len(self._energies(among, unit)) == 2:
+            among = among[:1]
+        axis = self.axis(energy, among, [c for c in self.numeric if c != y], x)
         if y is None or y in axis:
             among = [column for column in free if column not in axis and column != x]
             if axis.low is not None and len(among) > 1:  # the centres, under a name of their own
@@ -72,36 +78,62 @@ class Columns:
             name = self.names[y]
             if other.search(name) and not (names.RATE.search(name) or pattern.search(name)):
                 y = self.only(value, [])
-        if source.column is None:
+        if value.column is None:
             self.require_whole(y, value, pattern, [c for c in free if c not in (x, *axis)])
-        if source.column is None and names.is_lookalike(self.names[y], pattern):
+        if value.column is None and names.is_lookalike(self.names[y], pattern):
             self.account.doubt(
                 f"takes {self.listing([y])} of {self.table.path.name} as the {value.name} itself;"
                 f" convert it, or if that is right, name it {value.name!r}"
             )
         return axis, y
 
-    def of_events(self, source: TableFile, wanted: Wanted) -> tuple[int, list[int]]:
+    def axis(self, wanted: Wanted, among: list[int], ends: list[int], chosen: int | None) -> Edges:
+        """Bins with some of the columns `ends`; or the column `chosen`; or one of those `among`."""
+        if edges := self._edges(wanted.quantity.unit, chosen, ends):
+            return edges
+        if chosen is not None:
+            return Edges(centre=chosen)
+        if names.is_one_edge(self.names[chosen := self.energy(wanted, among)]):
+            raise self.error(
+                f"{self.listing([chosen])} is one end of a bin; add a column with the other"
+                + wanted.option("column = its number")
+                + (" to read points" if wanted.takes_options else "")
+            )
+        return Edges(centre=chosen)
+
+    def of_bins(self, wanted: Wanted, pattern: re.Pattern[str]) -> int:
+        """The values in a table with a row for each bin, whose axis is known from elsewhere."""
+        if wanted.column is not None:
+            return self.chosen(wanted.column)
+        if len(free := self.unindexed()) > 1:
+            free = [
+                c for c in free if c in self.candidates() and not names.is_centre(self.names[c])
+            ]
+            if pattern is names.DATA:
+                free = [c for c in free if c not in self.matching(names.EXPECTED, free)]
+        column = self.only(wanted, self.matching(pattern, free) or free)
+        self.require_whole(column, wanted, pattern, free)
+        return column
+
+    def of_events(self, wanted: Wanted) -> tuple[int, list[int]]:
         """The energies of a list of events, and any columns of background densities."""
         backgrounds = self.matching(names.BACKGROUND, self.candidates())
         if len(backgrounds) == 1:  # other columns describe the events, and may be anything
             rivals = self.matching(names.SOURCE, self.candidates()) + self.called("total")
             density = wanted._replace(name="background", takes_options=False)
             self.require_whole(backgrounds[0], density, names.BACKGROUND, rivals)
-        if source.column is not None:
-            return self.chosen(source.column, "x"), backgrounds
+        if wanted.column is not None:
+            return self.chosen(wanted.column, "x"), backgrounds
         free = [column for column in self.candidates() if column not in backgrounds]
         among = free if self.table.rows else self.matching(names.ENERGY, free)
-        x = self._energy(wanted, among)
+        x = self.energy(wanted, among)
         if weights := [c for c in self.matching(names.WEIGHT, free) if c != x]:
             raise self.error(
                 f"{self.listing(weights[:1])} suggests a histogram; give one row for each"
                 " event and remove that column, or give [bins]"
             )
         for column in self.called("n"):
-            numbers = [row.cell(column) for row in self.table.rows]
-            is_index = numbers in ([str(i + n) for n in range(len(numbers))] for i in (0, 1))
-            if column != x and not is_index:
+            if column != x and not self._counts_rows(column):
                 self.account.doubt(
                     f"are one to a row, whatever {self.listing([column])} of {self.table.path.name}"
                     " says; give [bins] if it counts them, or else remove it"
@@ -138,10 +170,10 @@ class Columns:
                 + wanted.option("column = its name or number")
             )
 
-    def lone_background(self, source: TableFile, wanted: Wanted) -> int:
+    def lone_background(self, wanted: Wanted) -> int:
         """The background in a table with one candidate, unless that is named as an energy."""
-        if source.column is not None:
-            return self.chosen(source.column)
+        if wanted.column is not None:
+            return self.chosen(wanted.column)
         (column,) = self.candidates()
         name = self.names[column]
         is_energy = names.ENERGY.match(name) and not names.BACKGROUND.search(name)
@@ -185,6 +217,16 @@ class Columns:
                 main += self.matching(pattern, plain)
         return sorted(set(main))
 
+    def unindexed(self) -> list[int]:
+        """The numeric columns, without one that only numbers the rows."""
+        nameless = [c for c in self.numeric[:1] if any(self.names) and not self.names[c]]
+        labels = filter(self._counts_rows, self.matching(names.LABEL, self.numeric[:1]))
+        is_whole = all(row.cell(c).isdigit() for c in nameless for row in self.table.rows)
+        index = nameless if nameless and is_whole else list(labels)
+        if not (found := self.numeric[len(index) :]):
+            raise self.error("there are no numbers; give a column of them")
+        return found
+
     def chosen(self, choice: str | int, axis: str = "y") -> int:
         """The column that the user chose by number or name, or by its set in a digitizer's file."""
         if isinstance(choice, int):
@@ -194,6 +236,8 @@ class Columns:
         found = self.called(choice) or self.called(f"{choice} {axis}")
         if len(found) == 1:
             return found[0]
+        if not found and choice.isdecimal():
+            return self.chosen(int(choice))
         if found or not any(self.names):
             raise self.error(f"no single column is named {choice!r}; give its number")
         raise self.error(str(unknown("column", choice, self.table.header.cells)))
@@ -207,28 +251,38 @@ class Columns:
                 return found
         return []
 
+    def named(self, columns: list[int]) -> list[str]:
+        """The names of some `columns`."""
+        return [self.names[column] for column in columns]
+
     def listing(self, columns: list[int]) -> str:
         """The columns' names, for a message."""
         shown = [repr(self.table.header.cells[c] or c + 1) for c in columns[:8]]
         more = ", ..." if len(columns) > 8 else ""
         return f"the column{'s' * (len(columns) > 1)} {', '.join(shown)}{more}"
 
-    def _energy(self, wanted: Wanted, among: list[int]) -> int:
-        """The energy, which is never a column whose name says that it is something else."""
+    def energy(self, wanted: Wanted, among: list[int]) -> int:
+        """The energy or speed, never a column whose name says that it is something else."""
         found = self._energies(among, wanted.quantity.unit)
         if among and not found:
             raise self.error(
-                f"the energy has no column, as {self.listing(among)} must be something else;"
-                " add a column 'energy'" + wanted.option("column = its name or number")
+                f"the {wanted.name} has no column, as {self.listing(among)} must be something"
+                f" else; add a column {wanted.name!r}"
+                + wanted.option("column = its name or number")
             )
         column = self.only(wanted, found)
         name = self.names[column]
-        if len(self.names) > 1 and not names.is_known_axis(name):
+        if len(self.names) > 1 and not names.is_known_axis(name, wanted.quantity.unit):
             self.account.doubt(
-                f"takes {self.listing([column])} of {self.table.path.name} as the energy;"
-                " if that is right, name it 'energy'" + wanted.option(f"column = {column + 1}")
+                f"takes {self.listing([column])} of {self.table.path.name} as the {wanted.name};"
+                f" if that is right, name it {wanted.name!r}"
+                + wanted.option(f"column = {column + 1}")
             )
         return column
+
+    def _counts_rows(self, column: int) -> bool:
+        numbers = [row.cell(column) for row in self.table.rows]
+        return numbers in ([str(i + n) for n in range(len(numbers))] for i in (0, 1))
 
     def _partner(self, y: int | None) -> int | None:
         """The X of a digitizer's set, if `y` is its Y."""
@@ -248,13 +302,16 @@ class Columns:
         signals = [] if unit.startswith("keV") else self.matching(names.SIGNAL, possible)
         return (
             [column for column in self.called("energy") if column in among]
-            or sorted({*self.matching(names.ENERGY, possible), *signals})
+            or sorted({*self.matching(names.axis(unit), possible), *signals})
             or possible
         )
 
-    def _edges(self, unit: str, chosen: int | None, value: int | None) -> Edges | None:
+    def _edges(self, unit: str, chosen: int | None, among: list[int]) -> Edges | None:
         """The bin ends of the energy, or of the `chosen` axis, if the table gives them."""
-        free = [c for c in self.numeric if c != value and not names.ERROR.search(self.names[c])]
+        free, pattern = (
+            [c for c in among if not names.ERROR.search(self.names[c])],
+            names.axis(unit),
+        )
         stems = {column: names.stem(self.names[column]) for column in free}
         ends = {*self.matching(names.LOW, free), *self.matching(names.HIGH, free)}
         for low in self.matching(names.LOW, free):
@@ -265,14 +322,14 @@ class Columns:
             high, others = highs[0], [column for column in free if column not in ends]
             centres = [column for column in others if stems[column] == stem]
             if not stem:  # bare ends belong to the energy only if they enclose it
-                named = [chosen] if chosen in others else self.matching(names.ENERGY, others)
+                named = [chosen] if chosen in others else self.matching(pattern, others)
                 centres = centres or self._energies([c for c in named if c is not None], unit)
-                if centres and not self._encloses(low, centres[0], high):
+                if centres and not self.encloses(low, centres[0], high):
                     continue
             if chosen is not None:
                 is_axis = chosen in (low, high, *centres)
             else:
-                is_named = not stem or names.ENERGY.search(f"{stem} {self.names[low]}")
+                is_named = not stem or pattern.search(f"{stem} {self.names[low]}")
                 is_axis = bool(is_named) and self._may_be_energy(low, unit)
             if is_axis:
                 return Edges(low, high, centres[0] if centres else None)
@@ -284,7 +341,7 @@ class Columns:
             return Edges(centre=axis[0], width=widths[0])
         return None
 
-    def _encloses(self, *columns: int) -> bool:
+    def encloses(self, *columns: int) -> bool:
         """Whether, in every row that has them, the numbers of these columns never fall."""
         table = self.table
         full = (row for row in table.rows if all(NUMBER.fullmatch(row.cell(c)) for c in columns))

@@ -3,7 +3,7 @@
 import csv
 import re
 
-from ehijax.io.tables.units import ENERGY_UNIT
+from ehijax.tables.units import ENERGY_UNIT
 
 #: Stands for any run of spaces and tabs.
 SPACES = " "
@@ -22,7 +22,8 @@ NOT_A_NUMBER = re.compile(
 #: What stands for a value that was not measured.
 MISSING = re.compile(r"-{1,3}|\.\.\.|…|nan|#?n/?a|null|none", re.IGNORECASE)
 
-_MISTYPED = re.compile(r"[-+~≈<>(\[.,]*\s?(\d|[Ol]\.\d)(?!.*[^\W\d]{3})")
+#: A damaged number, which the name of an atom's shell, such as 5p or 5_1, is not.
+_MISTYPED = re.compile(r"[-+~≈<>(\[.,]*\s?(\d|[Ol]\.\d)(?!.*[^\W\d]{3})(?!(_\d|[spdf])$)")
 _ONLY_NUMBERS = re.compile(r"[-+.\deE\s]*")
 _BRACKETS = r"\[[^]]*]|\((?:[^()]|\([^()]*\))*\)"
 _WORD = re.compile(

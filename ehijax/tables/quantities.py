@@ -1,11 +1,12 @@
 """Finding the unit in a column's name, and whether it suits what the column holds."""
 
+import contextlib
 import dataclasses
 import re
 from typing import Literal, NamedTuple
 
-from ehijax.io.tables.notation import plain_text
-from ehijax.io.tables.units import COUNTS, ENERGY_UNIT, KNOWN, Unit, UnitError, parse_unit
+from ehijax.tables.notation import plain_text
+from ehijax.tables.units import COUNTS, ENERGY_UNIT, KNOWN, OF_SPEEDS, Unit, UnitError, parse_unit
 
 
 def words(options: str) -> re.Pattern[str]:
@@ -30,6 +31,9 @@ _NO_UNITS = ("", "-", "e", "x", "er", "nr", "ee", "e_r", "e_nr", "true", "none",
 _DERIVATIVE = re.compile(r"\(?d\^?\d? ?[A-Za-z]\)? ?/ ?\(? ?d ?(?:E|S1|x)\w*'?\)?", re.I)
 _REMARK = words(r"after|before|for|with|from|at|total|all|low|high|expected|observed")
 _LOGARITHM = re.compile(r"(?<![a-z])(log10|(lg|ln|log)(?=e?r?(?![a-z])))", re.IGNORECASE)
+#: A sign that was read in the wrong encoding, where the µ of a unit would stand.
+_GARBLED = re.compile(rf"(?:[^\x00-\x7fμ×]|\?)(?:{_DIMENSIONAL})(?<=[a-z]{{2}})(?![a-z])", re.I)
+_SPEED_UNIT = re.compile(r"(?i)(/|(?<![a-z])([kc]?m|k?pc|per|s(?= ?/|.per)|c$)(?![a-z])).*")
 EXPRESSION = re.compile(
     rf"(?:(?<![a-z])(?:{'|'.join(map(re.escape, KNOWN))}|per|and)(?![a-z])"
     r"|\^?-?\d+|[-/()\[\] ,×*_^]|\.(?=\w))+",
@@ -45,18 +49,23 @@ class Stated(NamedTuple):
 
 
 class Dimension(NamedTuple):
-    """What a column should hold: an energy in `unit`, a density per `unit`, or a fraction.
+    """What a column should hold: an energy in `unit`, a density per `unit`, or another `kind`.
 
-    A density may also be given per bin, and per kg and day.
+    A density may also be given per bin, and per kg and day. An inverse speed may have any unit
+    but that of a speed, and of a plain number only what follows its digits is read.
+
+    Attributes:
+        usual: the unit of a column that states none, if that is not ehijax's own.
     """
 
-    kind: Literal["energy", "density", "fraction"]
+    kind: Literal["energy", "density", "fraction", "speed", "inverse speed", "number"]
     unit: str = ""
+    usual: str = ""
 
     @property
     def label(self) -> str:
         """The unit as a header would give it."""
-        return {"energy": self.unit, "density": f"1/{self.unit}", "fraction": "fraction"}[self.kind]
+        return f"1/{self.unit}" if self.kind == "density" else self.unit or self.kind
 
     def stated_in(self, name: str, *, whole: bool = False) -> Stated:
         """The unit in a column's `name`, if it gives one; with `whole`, it is nothing but a unit.
@@ -67,12 +76,17 @@ class Dimension(NamedTuple):
         >>> Dimension("energy", "keV").stated_in("log10(E/eV)").unit.power
         -3
         """
-        text = plain_text(name)
-        logarithm = ""
+        if self.kind == "number":
+            return Stated(parse_unit(name) if whole else None)
+        text, logarithm = plain_text(name), ""
+        if match := _GARBLED.search(text):
+            raise UnitError(f"{match[0]!r} is garbled, unless the file is saved as UTF-8")
         if match := _LOGARITHM.search(text):
             if (logarithm := match[0].lower().replace("lg", "log10")) not in ("log10", "ln"):
                 raise UnitError("the base of its logarithm is unclear: write log10 or ln")
             text = re.sub(r"^\s*\((.*)\)", r"\1", text[match.end() :]) + " " + text[: match.start()]
+        if "speed" in self.kind:
+            return Stated(self._of_speeds(text), logarithm)
         if self.kind == "density" and PERCENT.search(text):
             raise UnitError("it is a share of something else")
         unit = parse_unit(text) if whole else self._unit_in(text)
@@ -111,6 +125,25 @@ class Dimension(NamedTuple):
         elif (unit.mass, unit.time) not in ((0, 0), (-1, -1)):
             raise UnitError("a rate must be per mass and per time, as the exposure is")
         return dataclasses.replace(unit, scale="")
+
+    def _of_speeds(self, name: str) -> Unit | None:
+        """The unit in brackets, or else the one at the end of the `name`."""
+        groups = (x for x in _BRACKETS.finditer(name) if re.search(r"^\[|/|-1|\(c\)|pc", x[0]))
+        if not (found := next(groups, None) or _SPEED_UNIT.search(name)):
+            return None
+        speed, head = parse_unit("km/s", OF_SPEEDS), name[: found.start()]
+        if self.kind == "speed":
+            unit = parse_unit(re.sub(r"^/|(?<=[(\[])(in |v\w*/)", "", found[0]), OF_SPEEDS)
+            if unit.dimensions != speed.dimensions or FACTOR.search(head):
+                raise UnitError("it is no plain unit of speed")
+            return unit
+        unit = Unit()
+        with contextlib.suppress(UnitError):  # any normalisation will do
+            divides = head.rstrip().endswith(("/", "per"))
+            unit = parse_unit(f"1/{found[0]}" if divides else found[0], OF_SPEEDS)
+        if unit.dimensions == speed.dimensions:
+            raise UnitError("it is a speed, and neither a distribution nor an inverse speed")
+        return None if FACTOR.search(head) or any(unit.times(speed).dimensions) else unit
 
     def _unit_in(self, name: str) -> Unit | None:
         """The product of the units in brackets and of any in the rest of the name."""

@@ -1,1 +1,0 @@
-"""Tables of numbers as people save them."""

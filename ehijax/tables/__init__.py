@@ -1,0 +1,1 @@
+"""Tables as people save them: the one route from a file to named columns in known units."""

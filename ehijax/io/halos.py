@@ -25,9 +25,13 @@ _KINDS = {"f": names.DISTRIBUTION, "eta": names.INVERSE_SPEED}
 _OTHER_KIND = re.compile(r"(?i)^h(?![a-z])|^v[ *×]*f|f ?(\(v\))? ?/ ?v|cumul|cdf")
 _FRAMES = {
     "earth": words(r"earth|lab|laboratory|geocentric|detector"),
-    "galactic": words(r"galactic|galactocentric|galaxy"),
+    "galactic": words(r"galactic|galactocentric|galaxy|halo(?=( rest)?[ -]frame)"),
 }
-_FORMER_FRAME = re.compile(r"(?i)\b(from|not in) (the )?\S+( rest)?[ -]frame")
+#: A frame that a comment names, and that the table is not in.
+_OTHER_FRAME = re.compile(r"(?i)\b(from|not in|for|(?<!ed )(in)?to) (the )?\S+( rest)?[ -]frame")
+#: Values that are no density in the speed: those of whole bins, and a density in its logarithm.
+_PER_BIN = re.compile(r"(?i)counts|weights?|fraction|probability(?!.d)|\) ?dv|^n$")
+_PER_LOGARITHM = re.compile(r"(?i)/ ?d ?\(?(ln|log)")
 #: A distribution in s/km whose area is further from 1 than this has lost or gained WIMPs.
 _AREA = 0.05
 
@@ -60,15 +64,21 @@ def load_halo(
     columns.table = table = filled(columns.table, axis, y, False, account)
     v, found = read_axis(columns, axis, _SPEED, False).values, read_column(table, y, _VALUE)
     series.require_one_series(columns, v, axis, y, takes_options=False)
-    values = found.values
+    values, name = found.values, columns.names[y]
+    widths, is_density = np.diff(v), bool(found.unit) or not _PER_BIN.search(name)
     if v.ndim == 2:
         ends, order = in_order(table, v)
         if kind == "eta" or np.any(ends[1:, 0] > ends[:-1, 1]):
             raise columns.error("these must be the ends of adjoining bins of f(v); keep one column")
-        is_density = found.unit or names.DISTRIBUTION.search(columns.names[y])
-        if np.ptp(width := np.diff(ends)) > 1e-3 * width.max() and not is_density:
-            raise columns.error("the bins differ in width; give the density per speed, as f(v)")
         v, values = ends.mean(axis=1), values[order]
+        is_named = names.DISTRIBUTION.search(name) or names.is_density(name)
+        is_density = is_density and bool(found.unit or is_named)
+    is_even = len(v) < 3 or np.ptp(widths) <= 0.01 * np.abs(widths).max()
+    if _PER_LOGARITHM.search(name) or not (is_even or is_density):
+        raise columns.error(
+            f"{columns.listing([y])} may be per bin, of uneven widths, or per logarithm; give the"
+            " density per unit of speed, as f(v)"
+        )
     with blaming(path):
         halo = TabulatedHalo(v, values, rho, kind=kind, frame=frame, v_earth=v_earth)
     if found.unit and abs((area := _area(v, values)) - 1) > _AREA:
@@ -121,7 +131,7 @@ def _kind(columns: Columns, y: int) -> str:
 
 
 def _frame(columns: Columns, used: list[int | None], given: str | None) -> str:
-    path, notes = columns.table.path, _FORMER_FRAME.sub("", columns.table.notes)
+    path, notes = columns.table.path, _OTHER_FRAME.sub("", columns.table.notes)
     header = " ".join(columns.names[c] for c in used if c is not None)
     stated = _stated(_FRAMES, header, "\n".join(re.findall(r"(?im)^.*(?:frame|centric).*$", notes)))
     if stated and given in _FRAMES and given != stated:

@@ -95,6 +95,8 @@ def on_executor(work: Work, tasks: Tasks) -> Finished:
         # Dask sends the result of a task once to each worker that needs it, and makes it again if
         # it is lost. Its executor has no public way to do that, nor to the client that has.
         if client := getattr(_executor, "_client", None):
+            if client.status != "running":  # one that is closing would take tasks, and never answer
+                raise CancelledError
             shared = client.submit(bytes, shared)
         call = _on_worker, ehijax.__version__, cache.is_on(), shared
         yield from _submitted(_executor, tasks, *call)
@@ -111,7 +113,7 @@ def _failure(error: Exception) -> str | None:
         return "workers died on one block of the work; give them more memory or time"
     if "No module named 'ehijax'" in text or "deserialization of the task graph" in text:
         return "the cluster cannot load the work; install ehijax for the scheduler and all workers"
-    if kind.__name__ == "ClosedClientError" or "after shutdown" in text:
+    if "after shutdown" in text:
         return "the executor is closed; give configure an open one, or none"
     if isinstance(error, CancelledError) or kind.__module__.startswith("distributed."):
         return "the executor's scheduler was lost, or its client closed; start them again"

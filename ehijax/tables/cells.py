@@ -11,7 +11,7 @@ SPACES = " "
 NO_SEPARATOR = "\n"
 
 NUMBER = re.compile(
-    r"(?P<digits>[-+]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+))(?:[ed](?P<power>[-+]?\d{1,4}))?"
+    r"(?P<digits>[-+]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+))(?:(?:[ed]|\*\^)(?P<power>[-+]?\d{1,4}))?"
     rf"\s*(?P<unit>%|{ENERGY_UNIT})?",
     re.IGNORECASE | re.ASCII,
 )
@@ -54,6 +54,12 @@ def split(line: str, separator: str) -> list[str]:
 def is_value(cell: str) -> bool:
     """Whether a cell is meant as a number, even if it is not a usable one."""
     return bool(NUMBER.fullmatch(cell) or NOT_A_NUMBER.fullmatch(cell) or _MISTYPED.match(cell))
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is text, and neither a damaged number nor a mark for a missing one."""
+    is_number = NOT_A_NUMBER.fullmatch(cell) or re.fullmatch(r"\W*\d[\W\deE]*", cell)
+    return bool(re.search(r"\w", cell) and not is_number)
 
 
 def find_separator(lines: list[str]) -> str:

@@ -1,5 +1,6 @@
 """Which column of a table holds what, or else the choice that the user must make."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -7,10 +8,12 @@ from typing import NamedTuple
 from ehijax.errors import InputError, unknown
 from ehijax.tables import names
 from ehijax.tables.account import Account
-from ehijax.tables.cells import NUMBER
+from ehijax.tables.cells import NUMBER, is_word
 from ehijax.tables.notation import plain_text
-from ehijax.tables.tables import TextTable, tables_in
+from ehijax.tables.tables import TextTable, counts_rows, tables_in
 from ehijax.tables.values import Wanted
+
+_OBSERVED = re.compile("(?i)^obs")
 
 
 class Edges(NamedTuple):
@@ -30,6 +33,7 @@ class Columns:
         self.account = account
         self.names = names.with_plain_errors(list(map(plain_text, table.header.cells)))
         self.numeric = table.numeric_columns()
+        self.labels: list[int] = []  # those by which rows were chosen
 
     @classmethod
     def of(
@@ -81,10 +85,7 @@ class Columns:
         if value.column is None:
             self.require_whole(y, value, pattern, [c for c in free if c not in (x, *axis)])
         if value.column is None and names.is_lookalike(self.names[y], pattern):
-            self.account.doubt(
-                f"takes {self.listing([y])} of {self.table.path.name} as the {value.name} itself;"
-                f" convert it, or if that is right, name it {value.name!r}"
-            )
+            self._doubt_values(y, value)
         return axis, y
 
     def axis(self, wanted: Wanted, among: list[int], ends: list[int], chosen: int | None) -> Edges:
@@ -113,6 +114,9 @@ class Columns:
                 free = [c for c in free if c not in self.matching(names.EXPECTED, free)]
         column = self.only(wanted, self.matching(pattern, free) or free)
         self.require_whole(column, wanted, pattern, free)
+        name, other = self.names[column], names.EXPECTED if pattern is names.DATA else _OBSERVED
+        if other.search(name) or names.ERROR.search(name) or names.is_lookalike(name, pattern):
+            self._doubt_values(column, wanted)
         return column
 
     def of_events(self, wanted: Wanted) -> tuple[int, list[int]]:
@@ -133,7 +137,7 @@ class Columns:
                 " event and remove that column, or give [bins]"
             )
         for column in self.called("n"):
-            if column != x and not self._counts_rows(column):
+            if column != x and not counts_rows(self.table.rows, column):
                 self.account.doubt(
                     f"are one to a row, whatever {self.listing([column])} of {self.table.path.name}"
                     " says; give [bins] if it counts them, or else remove it"
@@ -217,13 +221,23 @@ class Columns:
                 main += self.matching(pattern, plain)
         return sorted(set(main))
 
+    def texts(self) -> list[int]:
+        """The columns that hold words, and neither numbers nor gaps in their place."""
+        rest = sorted(set(range(len(self.names))) - set(self.numeric))
+        cells = {c: {row.cell(c) for row in self.table.rows} for c in rest}
+        return [c for c in rest if any(map(is_word, cells[c]))]
+
     def unindexed(self) -> list[int]:
         """The numeric columns, without one that only numbers the rows."""
-        nameless = [c for c in self.numeric[:1] if any(self.names) and not self.names[c]]
-        labels = filter(self._counts_rows, self.matching(names.LABEL, self.numeric[:1]))
-        is_whole = all(row.cell(c).isdigit() for c in nameless for row in self.table.rows)
-        index = nameless if nameless and is_whole else list(labels)
-        if not (found := self.numeric[len(index) :]):
+
+        def is_index(column: int) -> bool:
+            name, rows = self.names[column], self.table.rows
+            if any(self.names) and re.fullmatch(r"(Unnamed: ?\d+)?", name):
+                return all(row.cell(column).isdigit() for row in rows)
+            return bool(names.LABEL.search(name)) and counts_rows(rows, column)
+
+        numeric = (c for c in self.numeric if c not in self.labels)
+        if not (found := list(itertools.dropwhile(is_index, numeric))):
             raise self.error("there are no numbers; give a column of them")
         return found
 
@@ -280,9 +294,11 @@ class Columns:
             )
         return column
 
-    def _counts_rows(self, column: int) -> bool:
-        numbers = [row.cell(column) for row in self.table.rows]
-        return numbers in ([str(i + n) for n in range(len(numbers))] for i in (0, 1))
+    def _doubt_values(self, column: int, wanted: Wanted) -> None:
+        self.account.doubt(
+            f"takes {self.listing([column])} of {self.table.path.name} as the {wanted.name} itself;"
+            f" convert it, or if that is right, name it {wanted.name!r}"
+        )
 
     def _partner(self, y: int | None) -> int | None:
         """The X of a digitizer's set, if `y` is its Y."""

@@ -55,15 +55,15 @@ def find(file: Any, name: str, remedy: str) -> Any:
 def numbers(dataset: Any, kinds: str = "fiu", most: int = _MAX_NUMBERS) -> np.ndarray:
     """The finite numbers of a `dataset`."""
     if dataset.dtype.kind not in kinds or dataset.size > most:
-        raise InputError(
-            f"{dataset.name} is no array of up to {most:,} numbers; correct or thin it"
-        )
+        kind = "complex" if kinds == "c" else "real"
+        raise InputError(f"{dataset.name} must have up to {most:,} {kind} numbers; correct it")
     if not np.isfinite(values := np.asarray(dataset[()], complex if "c" in kinds else float)).all():
         raise InputError(f"{dataset.name} holds a number that is not finite; correct it")
     return values
 
 
-def attribute(dataset: Any, *names: str) -> str:
-    """The text of the first of these attributes that a `dataset` has."""
-    found = next((dataset.attrs[name] for name in names if name in dataset.attrs), "")
+def attribute(word: str, *holders: Any) -> str:
+    """The text of the first attribute of these datasets or groups that has `word` in its name."""
+    each = (x.attrs[name] for x in holders for name in x.attrs if word in name.lower())
+    found = next(iter(np.ravel(next(each, ""))), "")
     return found.decode("utf-8", "replace") if isinstance(found, bytes) else str(found)

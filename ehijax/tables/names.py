@@ -1,6 +1,7 @@
 """What the names of a table's columns say that they hold."""
 
 import re
+from collections.abc import Sequence
 
 from ehijax.tables.notation import plain_text
 from ehijax.tables.quantities import words
@@ -19,7 +20,7 @@ EFFICIENCY = words(r"eff\w*|accept\w*|(?:var)?eps\w*|ε|survival|fraction|%")
 MEAN = words(r"mean\w*|observ\w*|detected|measured|visible|k?evee|c?s1|pe|phe|phd|nu")
 BACKGROUND = words(r"background\w*|bkgd?|bg|bck|density")
 RATE = words(r"rates?|spectrum|dru|cpd|d[nr] ?/ ?de\w*")
-DATA = words(r"counts?|events|observed|data|n|n_?obs|values?|rates?|amplitudes?|s_?m")
+DATA = words(r"counts?|events|observed|data|n|n?_?obs|values?|rates?|amplitudes?|s_?m")
 EXPECTED = words(rf"{BACKGROUND.pattern}|expect\w*|predict\w*|model|signal")
 WEIGHT = words(r"counts?|weights?|multiplicity|entries|^events$")
 YIELD = words(r"yield|quench\w*|q|qf|l_?eff|ly|(?:pe|phe|phd|kevee) ?(?:/|per) ?kev\w*")
@@ -28,8 +29,9 @@ ERROR = re.compile(
     + r"|±|\+/?-|[ _][-+]$|^[-+]|^[\d. ]+% ?c\.? ?[li]|^c\.?[li]\b",
     re.IGNORECASE,
 )
-#: One of several errors that are independent.
-COMPONENT = words(r"stat(?:s|istic\w*)?|sys(?:t\w*)?")
+#: Errors that are independent of each other.
+STATISTICAL, SYSTEMATIC = words(r"stat(?:s|istic\w*)?"), words(r"sys(?:t\w*)?")
+COMPONENT = re.compile(f"{STATISTICAL.pattern}|{SYSTEMATIC.pattern}", re.IGNORECASE)
 #: The two sides of an error bar.
 SIDE = re.compile(
     words(r"up(?:per)?|hi(?:gh)?|plus|low(?:er)?|lo|down|minus").pattern + "|[-+]", re.I
@@ -49,7 +51,7 @@ _NEUTRAL = words(
 RELATIVE = words(r"rel|relative|frac|fractional")
 #: An interval of another size than one standard deviation.
 OTHER_LEVEL = re.compile(
-    r"(?<![\d.])(?:(?!68)\d\d(?:\.\d+)? ?%|(?!1(?![\d.]))\d(?:\.\d+)?[- _]?(?:sigma|σ))|fwhm",
+    r"(?<![\d.])(?:(?!68)\d\d(?:\.\d+)? ?%|(?!1(?![\d.]))\d(?:\.\d+)?[- _]?(?:sig|σ))|fwhm",
     re.IGNORECASE,
 )
 #: Names that hold the word for a quantity, or stand in its place, and mean another.
@@ -165,9 +167,18 @@ def is_lookalike(name: str, pattern: re.Pattern[str]) -> bool:
     return pattern in _LOOKALIKES and bool(_LOOKALIKES[pattern].search(name))
 
 
+def numbers_in(names: Sequence[str]) -> list[float] | None:
+    """The number by which `names` such as "bin 1" and "bin 2" differ, if they differ in no more."""
+    parts = [re.split(r"(\d+\.?\d*)", name) for name in names]
+    if len(set(names)) < len(names) or len({tuple(x[::2]) for x in parts}) != 1:
+        return None
+    columns = [list(map(float, x)) for x in zip(*(x[1::2] for x in parts), strict=True)]
+    return next((x for x in columns if len(set(x)) == len(x)), None)
+
+
 def is_density(name: str) -> bool:
     """Whether a name without a unit says that its values are per unit of energy."""
-    return bool(words(r"density|differential|d[nr] ?/ ?de\w*").search(plain_text(name)))
+    return bool(words(r"density|differential|d[nrp] ?/ ?d[ev]\w*").search(plain_text(name)))
 
 
 def is_known_axis(name: str, unit: str) -> bool:

@@ -17,6 +17,7 @@ def rows_where(columns: Columns, where: Mapping[str, str | int]) -> TextTable:
     rows = columns.table.rows
     for name, label in where.items():
         column = columns.chosen(name)
+        columns.labels.append(column)
         labels = dict.fromkeys(row.cell(column) for row in rows)
         if not (rows := [x for x in rows if x.cell(column).lower() == str(label).lower()]):
             raise columns.error(str(unknown(name, str(label), labels)))

@@ -26,6 +26,8 @@ _TRAILING_COMMENT = re.compile(r"\s+(?:#|//|!)\s.*|(?<=\d)\s*#.*")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2014“”", '---""')
 _ONE_COMMA = re.compile(r"\s*[-+]?\d+(,\d+([ed][-+]?\d+)?)?\s*", re.IGNORECASE)
 _LOOSE_NUMBER = re.compile(r"(?<![\w.^-])\d+([.,]\d+)?(?![\d/])")
+#: The name of a first column, by which a line is a header whatever follows.
+_AXIS = re.compile(r"(?i)(E[nr]{0,2}|[km]?eV|v|ne?|electrons|(\w+[ _])?energy)([^a-z].*)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -147,7 +149,9 @@ def _lines(path: Path, text: str) -> tuple[dict[int, str], dict[int, str]]:
         if len(line) > _MAX_LINE_LENGTH:
             most = _MAX_PLAIN_LENGTH if _PLAIN.fullmatch(line) else _MAX_LINE_LENGTH
             if len(line) > most:
-                raise _error(path, number, f"over {most:,} characters; give one row a line")
+                raise _error(
+                    path, number, f"over {most:,} characters; give one row a line, and short names"
+                )
         if _NUMBERS.fullmatch(line):
             lines[number] = line
             continue
@@ -190,7 +194,7 @@ def _may_be_data(above: list[Row], width: int) -> bool:
     last = above[-1].cells
     if len(last) != width:
         return False
-    if width > 2 and re.match(r"(?i)(E|(\w+[ _])?energy)(?![a-z])\D*$", last[0]):
+    if width > 2 and any(map(_AXIS.fullmatch, last[:2])):
         return False  # the bins of a matrix may be named by numbers
     if width > 1:
         return any(map(cells.NUMBER.fullmatch, last))
@@ -215,6 +219,10 @@ def _table(
         )
     header, used = Row(rows[0].line, [""] * width), []
     for names, source in _headers(separator, above, lines):
+        # R and pandas print no name over the index.
+        is_short = source and len(names) == width - 1 > 1 and _AXIS.fullmatch(names[0])
+        if is_short and counts_rows(rows, 0):
+            names = ["", *names]
         # The last columns of a header may be empty below it, unless spaces part them.
         if len(names) == width or (len(names) > width and source and separator != cells.SPACES):
             header, used = Row(above[-1].line, names), source or [above[-1].line]
@@ -235,6 +243,12 @@ def _table(
     prose = {row.line: lines[row.line] for row in above} | comments
     notes = "\n".join(text for line, text in prose.items() if line not in used)
     return TextTable(path, separator, header, rows, notes)
+
+
+def counts_rows(rows: list[Row], column: int) -> bool:
+    """Whether a `column` only numbers the `rows`, from 0 or from 1."""
+    found = [row.cell(column) for row in rows]
+    return found in ([str(start + i) for i in range(len(rows))] for start in (0, 1))
 
 
 def _headers(

@@ -19,8 +19,12 @@ _UNEQUAL = 0.2
 _BARS = re.compile(r"(?i)error|uncertaint|interval|\bbars?\b")
 _LEVEL = re.compile(
     rf"(?i)(?:{names.OTHER_LEVEL.pattern})"
-    r"(?:(?<!%)| ?(?:[\w-]+ )?\(?(?:c\.? ?[li]\b|confidence|credib|interval|coverage))"
+    r"(?:(?<!%)| ?(?:[\w-]+ )?\(?(?:c\.? ?[li]\b|confidence|credib|interval|coverage|level))"
+    r"|([2-9]|two|three) (standard dev|sigma)"
 )
+#: The same in the name of an error, and the name of its square.
+_NAMED_LEVEL = re.compile(rf"(?i){names.OTHER_LEVEL.pattern}|(?<![\d.])9\d(?!\d)")
+_SQUARE = re.compile(r"(?i)\^2|(sigma|σ)2")
 
 
 def read_errors(
@@ -33,26 +37,37 @@ def read_errors(
     """
     if values.is_logarithm:
         raise columns.error("the errors of logarithms are not read; give the rates themselves")
-    if cl is None and (said := _other_level(columns, among)):
+    if squares := columns.matching(_SQUARE, among):
+        raise columns.error(f"{columns.listing(squares)} is a variance; give its root")
+    named = columns.matching(_NAMED_LEVEL, among)
+    said = columns.listing(named) if named else _described_level(columns)
+    percents = re.findall(r"(?<![\d.])(9\d)(?!\d)", " ".join(columns.named(named)))
+    if said and (cl is None or any(abs(int(x) - 100 * cl) >= 1 for x in percents)):
         raise columns.error(
             f"{said} is not one standard deviation; give the errors' level, such as error_cl = 0.9,"
             " or 0.68 if it is"
         )
     sigmas = 1.0 if cl is None or round(cl, 2) == 0.68 else _sigmas(cl)
-    found = [_one_error(columns, wanted, values, x) for x in _components(columns, among)]
     columns.account.fact(f"errors from {columns.listing(among)}")
-    if len(found) > 1:
+    if len(parts := _components(columns, among)) > 1:
         columns.account.fact("they are added in quadrature")
-    return [x._replace(values=x.values / sigmas) for x in found]
+    found = [_one_error(columns, wanted, values, x) for x in parts]
+    scales = (sigmas if part[0] in (named or among) else 1.0 for part in parts)
+    return [x._replace(values=x.values / scale) for x, scale in zip(found, scales, strict=True)]
 
 
 def own_errors(columns: Columns, wanted: Wanted, y: int, axis: Edges) -> list[int]:
     """The errors of the column `y`: a total, or statistical and systematic ones, or the only."""
     among = _candidates(columns, y, axis)
-    if len(totals := _components(columns, columns.matching(names.TOTAL, among))) == 1:
-        among = totals[0]
+    stat, sys, sums = (
+        set(columns.matching(x, among)) for x in (names.STATISTICAL, names.SYSTEMATIC, names.TOTAL)
+    )
+    if whole := (stat & sys) | (sums - stat - sys):
+        among = sorted(whole)
+    elif sums & sys:  # the sum of the systematic errors stands for each of them
+        among = [c for c in among if c not in sys - sums]
     parts = _components(columns, among)
-    if len(parts) != 1 and not (among and among == columns.matching(names.COMPONENT, among)):
+    if len(parts) != 1 and (whole or not among or not set(among) <= stat | sys):
         if len(among) != 2 or not _are_opposite(columns, among):
             columns.only(wanted, among)
         return among[:1]
@@ -66,10 +81,8 @@ def _sigmas(cl: float) -> float:
     return statistics.NormalDist().inv_cdf((1 + cl) / 2)
 
 
-def _other_level(columns: Columns, among: list[int]) -> str | None:
-    """The words by which the header or the description gives the errors another level."""
-    if named := columns.matching(names.OTHER_LEVEL, among):
-        return columns.listing(named)
+def _described_level(columns: Columns) -> str | None:
+    """The words by which the description gives the errors another level."""
     sentences = map(plain_text, re.split(r"(?<=[a-z)])[.;]\s|\n", columns.table.notes))
     found = (_LEVEL.search(sentence) for sentence in sentences if _BARS.search(sentence))
     return next((f"the description's {x[0]!r}" for x in found if x), None)
@@ -107,6 +120,9 @@ def _one_error(columns: Columns, wanted: Wanted, values: Column, sides: list[int
             found.append(own if own.unit else own.in_unit_of(values))
     if len(found) > 2 or found[0].unit != found[-1].unit:
         columns.only(wanted, sides)
+    low, high = np.sort([found[0].values, found[-1].values], axis=0)
+    if np.all((low >= 0) & (low < values.values) & (values.values < high)):
+        raise columns.error(f"{columns.listing(sides)} enclose the values; give their distances")
     sizes = np.abs([x.values for x in found])
     if (apart := np.abs(sizes[0] - (mean := sizes.mean(axis=0)))).any():
         say = columns.account.doubt if np.any(apart > _UNEQUAL * mean) else columns.account.note
@@ -137,9 +153,9 @@ def _candidates(columns: Columns, y: int, axis: Edges) -> list[int]:
             return own
         parts = columns.matching(names.COMPONENT, own)
         return [c for c in own if c in parts or words[c] in (words[y], set())]
-    # A single nameless error may stand anywhere, if the table has no other measured series.
+    # Nameless errors may stand anywhere, if the table has no other measured series.
     others = [c for c in values if c != y and c not in axis and columns.names[c]]
-    if len(errors) != 1 or named_after(errors[0]):
+    if not errors or any(map(named_after, errors)) or (others and len(errors) > 1):
         return []
     if owner(errors[0]) not in others:
         return errors

@@ -86,6 +86,7 @@ _RATES = {
     for prefix, power in {"": 0, "k": 3, "m": -3, "μ": -6, "u": -6}.items()
     for name, unit in {
         "dru": Unit(energy=-1, mass=-1, time=-1),
+        "drus": Unit(energy=-1, mass=-1, time=-1),
         "cpkkd": Unit(energy=-1, mass=-1, time=-1),
         "ckky": Unit(factor=1 / 365.25, energy=-1, mass=-1, time=-1),
         "iru": Unit(mass=-1, time=-1),
@@ -113,7 +114,7 @@ KNOWN = (
             "pe phe phd photoelectron photoelectrons": Unit(light=1),
             "% pct": Unit(-2),
             "‰": Unit(-3),
-            "fraction dimensionless unitless n # c": Unit(),
+            "fraction probability dimensionless unitless n # c": Unit(),
             "bin": Unit(bins=1),
         }
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.tables.prose import mention
-from ehijax.tables.quantities import Dimension, Stated
+from ehijax.tables.quantities import ENERGY, Dimension, Stated
 from ehijax.tables.tables import Row, TextTable
 from ehijax.tables.units import Unit, UnitError, parse_unit
 
@@ -36,7 +36,7 @@ class Wanted(NamedTuple):
 
     def unit_remedy(self, example: str | None = None) -> str:
         """How to state the unit."""
-        example = example or self.quantity.label
+        example = example or self.quantity.usual or self.quantity.label
         header = f"state the unit in the header, like '{self.name} [{example}]'"
         return header + self.option(f'unit = "{example}"')
 
@@ -178,9 +178,10 @@ def _stated(
     if not (firm or wanted.unit or logarithm) and (found := mention(table.notes, column, quantity)):
         said, unit = found
         if unit is None:
+            is_unit = said == "%" or ENERGY.fullmatch(said)
+            remedy = wanted.unit_remedy(said if is_unit and quantity.kind != "density" else None)
             raise table.error(
-                top,
-                f"the {wanted.name} has no unit, but a note says {said}; {wanted.unit_remedy()}",
+                top, f"the {wanted.name} has no unit, but a note says {said}; {remedy}"
             )
         return Stated(unit), f" in {said}, as a comment says"
     if not claims:

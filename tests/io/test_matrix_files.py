@@ -55,6 +55,9 @@ def on_templates(**keys):
     [
         ("energy_keV,1,2,3", (E, K), {}),
         ("Recoil energy (eV),2-3 keV,3-5 keV,5-9 keV", (1e3 * E, K), {}),
+        ("Unnamed: 0,Er,0,1,2", (list("4567"), E, K), {}),
+        ("E,a,b,c", (list("1234"), E, K), {}),
+        ("run,E,a [10^-3],b [1e-3],c [10^-3]", (list("1111"), E, 1e3 * K), {"where": {"run": 1}}),
         ("E,low,mid,high", (E, K), {}),
         ("energy,low_energy,mid_energy,high_energy", (E, K), {}),
         ("E_nr [keV],total,a,b,c", (E, K.sum(axis=1), K), {}),
@@ -115,6 +118,8 @@ def test_hdf5_states_its_units_as_a_header_does():
         ("source,soft,middle,hard,total\nWall [1/(t yr)],2000,1000,500,3500", {"row": "wall"}),
         ("# rates per tonne per year\nsource,a,b,c\nx,4,2,1", {"row": 1, "unit": "events"}),
         ("bin,wall\nhard,1\nmiddle,2\nsoft,4", {}),
+        ("s2_bin_number,background\n1,2\n0,4\n2,1", {}),
+        ("name,wall\nS2 bin 10,1\nS2 bin 8,4\nS2 bin 9,2", {}),
         ("low,high,observed,background,error\n0,1,5,4,1\n1,2,5,2,1\n2,3,5,1,1", {}),
     ],
 )
@@ -129,6 +134,8 @@ def test_a_background_goes_to_the_bins_of_its_names(text, options, tmp_path):
     [
         ("source,hard,centre,low\nwall,1,2,4", {"row": "wall"}, "another order"),
         ("low,high,background\n2,3,1\n1,2,2\n0,1,4", {}, "rising order"),
+        ("bin,wall\nrest,1\nsoft,4\nmiddle,2", {}, "another order"),
+        ("bin,wall,unit\n0,4,dru\n1,2,dru\n2,1,dru", {}, "column of units"),
         ("bin,dR/dE\n0,4\n1,2\n2,1", {}, "is a density"),
         ("# rates per tonne per year\nsource,a,b,c\nx,4,2,1", {"row": 1}, "a note says"),
     ],
@@ -151,6 +158,14 @@ def test_templates_and_events_are_matched_by_the_names_of_their_axes():
     found = on_templates(bins={"events": events}, background={"per_bin": swapped}, matrix="-")
     assert found.background.per_bin == approx(GRID.ravel())
     assert found.bins.values.tolist() == [0, 2, 1, 0]
+
+
+def test_a_table_beside_templates_keeps_to_their_axes_and_lists_single_events():
+    rows = table("charge,light,background", [0, 0, 1, 1], [0, 1, 0, 1], GRID.T.ravel())
+    with pytest.raises(ehi.InputError, match="rising order of the columns 'light', 'charge'"):
+        on_templates(background={"per_bin": rows}, matrix="-")
+    with pytest.raises(ehi.InputError, match="suggests a histogram"):
+        on_templates(bins={"events": table("light,charge,counts", [0.5], [0.5], [7], name="e.csv")})
 
 
 def test_a_template_on_other_axes_or_among_several_is_refused():
@@ -178,6 +193,7 @@ def charged(**charge):
         ("E [keV],P1,P2,P3", (E / 1e3, K)),
         ("energy,P(n=0),P(n=1),P(n=2),P(n=3)", (E, 1 - K.sum(axis=1), K)),
         ("E,3e,2e,1e", (E, K[:, ::-1])),
+        ("E,Q0_100K,Q1_100K,Q2_100K,Q3_100K", (E, 1 - K.sum(axis=1), K)),
         ("V1,V2,V3,V4", (E, K)),
     ],
 )

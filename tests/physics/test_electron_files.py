@@ -37,10 +37,16 @@ def test_a_dielectric_function_goes_by_its_header(header, columns, separator, tm
     np.testing.assert_allclose(found.values, loaded(dielectric(tmp_path / "plain")).values)
 
 
-@pytest.mark.parametrize("axes", [(Q, E), (E / 1e3, Q / 1e3), (E, Q / 3729)])
+@pytest.mark.parametrize("axes", [(Q, E), (E / 1e3, Q / 1e3), (E, Q / 3729), (E / 27.2, Q)])
 def test_bare_axes_in_another_order_or_unit_are_refused(axes, tmp_path):
-    with pytest.raises(ehi.InputError, match="energy first, and both in eV"):
+    with pytest.raises(ehi.InputError, match="order and the units of its axes"):
         loaded(dielectric(tmp_path / "table", columns=(*axes, REAL, IMAGINARY)))
+
+
+@pytest.mark.parametrize("header", ["omega_Ry k eps1 eps2", "w k Re(1/eps) Im(-1/eps)", "E in keV"])
+def test_a_header_that_is_half_understood_is_refused(header, tmp_path):
+    with pytest.raises(ehi.InputError, match="not understood"):
+        loaded(dielectric(tmp_path / "table", header))
 
 
 @pytest.mark.parametrize("name", ["SiC_mermin.dat", "eps_GaAs.dat", "C_gpaw.dat", "germanium.txt"])

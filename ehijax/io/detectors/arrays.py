@@ -24,9 +24,10 @@ _ENERGY = re.compile(
     r"(?!.*(\d(?<!log1)(?<!log10)|/ ?\(?keV|per ))"
     r"((E|E_?[Rr]|E_?nr|(?i:(true|recoil)?[ _]?energy))$|.*(?<![a-z])(?i:[km]?ev(ee|nr)?)(?![a-z]))"
 )
+_ELECTRONS = re.compile(r"(?i)^(n_?e?|\D*electrons|\D*pairs)$")
 #: What the name of a bin may say of the unit of its chance.
-_UNIT = re.compile(r"[%‰]|\[[^]]*(?:/|per |\^-1)[^]]*]")
-TRUE_ENERGY = Dimension("energy", "keV")
+_UNIT = re.compile(r"[%‰]|pct|\[[^]]*(?:/|per |\^-|1e-)[^]]*]")
+_HALF = re.compile(r"(?i)^[^2]*(nll|(ln|log)[ _(]?l(?![a-z]))")
 
 
 class Lines(NamedTuple):
@@ -38,9 +39,7 @@ class Lines(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-def read_matrix(
-    source: TableFile, reader: Reader, run: str | None = "", against: Dimension = TRUE_ENERGY
-) -> Lines:
+def read_matrix(source: TableFile, reader: Reader, run: str | None, against: Dimension) -> Lines:
     """A response, with a line for each true energy [keV], or for what else it is `against`.
 
     Its columns are the bins of a `run`, unless that is None.
@@ -61,6 +60,12 @@ def read_matrix(
         found = _matrix_in(reader.columns(source), energy, chance)
     if run is None or not found.names:
         return found
+    first, wanted = reader.order.names.setdefault(run, (path, [*found.names]))
+    if first == path and (numbers := names.numbers_in(wanted)) and numbers != sorted(numbers):
+        reader.account.doubt(
+            f"has its bins as {path.name} lists them, and not by their numbers; sort the columns,"
+            " or list all other numbers of bins in that order"
+        )
     return found._replace(values=reader.order.of_table(found.values, [*found.names], path, run))
 
 
@@ -72,6 +77,8 @@ def read_curves(source: TableFile, reader: Reader) -> Lines:
         return Lines(np.round((signal[1:] + signal[:-1]) / 2, 12), values.T, edges)
     columns = reader.columns(source)
     chosen = columns.unindexed()
+    if halves := columns.matching(_HALF, chosen):
+        raise columns.error(f"{columns.listing(halves)} is not -2 ln L; convert and rename it")
     values = read_columns(columns.table, chosen, NUMBER)
     values, labels = values[np.argsort(values[:, 0], kind="stable")], columns.named(chosen[1:])
     return Lines(values[:, 0], reader.order.of_table(values[:, 1:], labels, path, ""))
@@ -90,9 +97,9 @@ def _datasets(path: Path, energy: Wanted, chance: Wanted) -> tuple[np.ndarray, n
             remedy = f"choose the {wanted.name} by {wanted.prefix}column"
             dataset = hdf5.find(file, str(wanted.column or usual), remedy)
             name = dataset.name.rpartition("/")[2] if wanted is energy else ""
-            name += f" [{hdf5.attribute(dataset, 'unit', 'units')}]"
+            name += f" [{hdf5.attribute('unit', dataset)}]"
             found.append(read_array(path, name, hdf5.numbers(dataset), wanted).values)
-    x, values = found
+    x, values = found[0].squeeze(), found[1]
     if values.ndim < 2 or x.shape not in ((len(values),), (len(values) + 1,)):
         raise InputError(
             f"{path}: energies of shape {x.shape} do not suit a matrix of {values.shape}; let"
@@ -103,10 +110,19 @@ def _datasets(path: Path, energy: Wanted, chance: Wanted) -> tuple[np.ndarray, n
 
 def _matrix_in(columns: Columns, energy: Wanted, chance: Wanted) -> Lines:
     numbers, table = columns.unindexed(), columns.table
+    if unread := [c for c in columns.texts() if _ENERGY.match(columns.names[c])]:
+        raise columns.error(
+            f"{columns.listing(unread)} holds no plain numbers; give points, or ends"
+        )
     energies = [c for c in numbers if _ENERGY.match(columns.names[c])]
     axis = _axis(columns, energy, energies, numbers)
-    bins = [c for c in range(numbers[0], len(columns.names)) if c not in (*axis, *energies)]
-    bins = [c for c in bins if not names.ERROR.search(columns.names[c].lstrip("+-"))]
+    others = {*axis, *energies, *columns.texts(), *columns.labels}
+    bins = [c for c in range(numbers[0], len(columns.names)) if c not in others]
+    bins = [
+        c
+        for c in bins
+        if not (columns.names[c][:1].isalpha() and names.ERROR.search(columns.names[c]))
+    ]
     if chance.column is not None:
         bins = [columns.chosen(chance.column)]
     if not bins or not table.rows:
@@ -136,7 +152,8 @@ def _axis(columns: Columns, wanted: Wanted, energies: list[int], numbers: list[i
     """The energies come first, unless they are named. Bins too may be called low and high."""
     chosen = None if wanted.column is None else columns.chosen(wanted.column)
     if wanted.quantity.kind != "energy":
-        return Edges(centre=numbers[0] if chosen is None else chosen)
+        first, *_ = columns.matching(_ELECTRONS, numbers) or numbers
+        return Edges(centre=first if chosen is None else chosen)
     ends = sorted({*numbers[:3], *energies})
     low, high, centre, _ = axis = columns.axis(wanted, energies or numbers[:1], ends, chosen)
     if low is None or high is None or centre is None:

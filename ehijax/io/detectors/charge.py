@@ -16,14 +16,13 @@ from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.matrices import Tables
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.schema import Document, TableFile
+from ehijax.tables.names import numbers_in
 from ehijax.tables.quantities import Dimension
 
 _MAX_ELECTRONS = 2000
 #: The tables of crystals are jagged on this scale [keV], so cells are no wider, up to so many.
 _JAGGED, _MOST_CELLS = 1e-4, 448
-_FREED_BY = Dimension("energy", "keV", usual="eV")
-#: Such as "P2", "P(n=2)" or "2 pairs".
-_COUNT = re.compile(r"(?i)(?:p|prob\w*?|ne?)?[\W_n]*(\d{1,4})[\W_]*(?:e|eh|electrons?|pairs?)?\W*")
+_FREED_BY = Dimension("energy", "keVee", usual="eV")
 _KEYS = {
     "quanta": ("energy_ev", "electron_fraction"),
     "steps": ("gap_ev", "pair_ev"),
@@ -88,10 +87,16 @@ def _seen(
     if (given.s2 is None and observed is not None) or (given.s2 and given.patterns is not None):
         raise InputError("give s2, with any efficiency.observed, or else patterns")
     if isinstance(given.patterns, TableFile):
-        count, seen, *_ = arrays.read_matrix(given.patterns, reader, against=Dimension("number"))
+        count, seen, *_ = arrays.read_matrix(given.patterns, reader, "", Dimension("number"))
         count, seen = count[count != 0], seen[count != 0]  # every signal frees an electron
-        if not np.array_equal(count, 1 + np.arange(len(count))):
+        if (
+            not len(count)
+            or count[0] % 1
+            or np.any(np.diff(count) != 1)
+            or count[0] > _MAX_ELECTRONS
+        ):
             raise InputError("the first column of patterns must count electrons: 1, 2, 3 and so on")
+        seen = np.pad(seen, ((int(count[0]) - 1, 0), (0, 0)))
     elif given.patterns is not None:
         if {len(x) for x in given.patterns} != {len(edges) - 1}:
             raise InputError(
@@ -146,9 +151,13 @@ def _table(source: TableFile, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
     energies, counts, _, names = arrays.read_matrix(source, reader, None, _FREED_BY)
     with blaming(source.file):
         require_chances(energies, counts.sum(axis=1))
-    if not names or not all(named := [_COUNT.fullmatch(name) for name in names]):
+    numbers = numbers_in(names)
+    if names and names[0].lower().startswith(("zero", "none")):
+        numbers = list(range(len(names)))
+    if not numbers or re.match(
+        r"(?i)bin|col|unnamed|(v|var|x)_?2$", names[0]
+    ):  # these count columns
         return energies, counts
-    numbers = [int(match[1]) for match in named if match]
-    if sorted(numbers) != list(range(min(*numbers, 1), max(numbers) + 1)):
+    if sorted(numbers) != [min(*numbers, 1) + i for i in range(len(numbers))]:
         raise InputError(f"{source.file} must have one column for each count from 1; correct it")
     return energies, counts[:, np.argsort(numbers)[numbers.count(0) :]]

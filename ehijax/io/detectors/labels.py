@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehijax.errors import InputError
+from ehijax.tables.names import numbers_in
 from ehijax.tables.notation import plain_text
 
 #: A matrix may have thousands of templates, whose axes take longer to read than their numbers.
@@ -39,10 +40,18 @@ class BinOrder:
         return axes if shape == tuple(axis.size for axis in axes) else None
 
     def of_table(self, values: np.ndarray, names: list[str], path: Path, run: str) -> np.ndarray:
-        """`values`, whose last axis runs over bins of these `names`, in the order of the first."""
+        """`values`, whose last axis runs over bins of these `names`, in the order of the first.
+
+        Bins that are numbered go by their numbers, however those are written.
+        """
         if not all(names):
             return values
-        first, wanted = self.names.setdefault(run, (path, names))
+        own = numbers_in(names)
+        in_order = [names[i] for i in np.argsort(own)] if own else names
+        first, wanted = self.names.setdefault(run, (path, in_order))
+        if own and len(own) == len(wanted) and set(names) != set(wanted):
+            ranks = np.argsort(np.argsort(numbers_in(wanted) or range(len(own))))
+            return values[..., np.argsort(own)[ranks]]
         return values[..., matched(names, wanted, path, first)]
 
     def of_template(self, values: np.ndarray, axes: list[Axis], path: Path, run: str) -> np.ndarray:
@@ -72,8 +81,7 @@ def matched(own: Sequence[str], wanted: Sequence[str], path: Path, other: Path) 
     shared = {place[key]: i for i, key in enumerate(others) if key in place}
     if len(shared) == len(others):
         return list(shared)
-    is_renumbered = len(shared) > 1 and list(shared) == sorted(shared)  # from 1, and not from 0
-    if len(own) > len(wanted) or is_renumbered or list(shared) == list(shared.values()):
+    if len(own) > len(wanted) or list(shared) == list(shared.values()):
         return places
     raise InputError(
         f"{path} has the names {', '.join(own[:8])}, and {other.name} has some of them in another"

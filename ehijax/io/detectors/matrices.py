@@ -14,6 +14,7 @@ from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.runs import Run, alike, filled, for_run, on_grid, runs_of, shapes_in
 from ehijax.io.detectors.schema import BinsFile, Document, TableFile
+from ehijax.tables.quantities import Dimension
 
 #: Curves that their fit misses by more than this in −2 ln L are refused.
 _LARGE_MISFIT = 0.05
@@ -101,7 +102,8 @@ def _of_run(
 
     def read(**values: Any) -> np.ndarray:
         if given.energies is None:
-            found = arrays.read_matrix(filled(source, **values), reader, run.name)
+            against = Dimension("energy", "keVee" if document.signal == "electronic" else "keV")
+            found = arrays.read_matrix(filled(source, **values), reader, run.name, against)
         else:
             files = (filled(source, energy=x, **values) for x in given.energies)
             lines = [templates.read_bins(file, reader, run.name, None) for file in files]

@@ -238,7 +238,8 @@ class Reader:
             found = in_range(table, y, value, found)
         self.account.fact(f"{source.file}, ends from {x.origin}")
         self.account.fact(f"values from {found.origin if found.unit else columns.listing([y])}")
-        if lacks_background and (unused := columns.matching(names.BACKGROUND, columns.numeric)):
+        others = [c for c in columns.numeric if not names.ERROR.search(columns.names[c])]
+        if lacks_background and (unused := columns.matching(names.BACKGROUND, others)):
             self.account.doubt(
                 f"leave {columns.listing(unused)} of {table.path.name} unused; to use it, name the"
                 " table as background.per_bin too"

@@ -205,8 +205,15 @@ def _bins_shape(table: Any) -> str:
     return "<file>" if names_file else "<list>"
 
 
+def _beside_file(table: dict[str, Any]) -> dict[str, Any]:
+    """The options of [bins] may stand within its `file`, as those of any other table do."""
+    return table | table["file"] if isinstance(table.get("file"), dict) else table
+
+
 _Bins = Annotated[
-    Annotated[Bins, Tag("<list>")] | Annotated[BinsFile, Tag("<file>")], Discriminator(_bins_shape)
+    Annotated[Bins, Tag("<list>")]
+    | Annotated[BinsFile, BeforeValidator(_beside_file), Tag("<file>")],
+    Discriminator(_bins_shape),
 ]
 
 

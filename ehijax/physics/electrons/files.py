@@ -33,22 +33,26 @@ _MAX_ENERGIES, _MAX_NUMBERS = 5_000, 10_000_000
 _IN_EV = Wanted("energy", Dimension("energy", "keV", usual="eV"), takes_options=False)
 _BOHR = FINE_STRUCTURE * ELECTRON_MASS  # keV
 _BOHR_RADIUS = 5.29177e-9  # cm
-_SHELL_FILE = re.compile(r"([A-Z][a-z]?)_(\d[spd])_(\d)(?:_(Table|List))?\.txt(\.gz)?")
+_SHELL_FILE = re.compile(r"([A-Z][a-z]?)_(\d[spd])_(\d)(?:_(Table|List))?\.(?i:txt)(\.gz)?")
 #: What QEdark's numbers are divided by. The 4 is from a reading of its qedark_f2.f90.
 _QEDARK = {1: "the form factor itself", 4: "a fresh run", 274: "its distributed files"}
 _QEDARK_SHAPE = 500, 900
 #: Tables obey the sum rule to within this factor.
 _SUM_RULE = 1.6
 #: The columns of a dielectric function, in DarkELF's order.
+_EPSILON, _UNIT = r"[ _(]*(?:eps(?:ilon)?|ε|e)?[ _]?", r"(?:[ _/]+(?:in )?[km]?eV| ?[\[(].*)?"
 _DIELECTRIC = [
     re.compile(name, re.IGNORECASE)
     for name in (
-        r"(e|w|ω|omega|energy)(?![a-z\d])(?!_?[12])",
-        r"(q|k|momentum)(?![a-z])",
-        r"re(al)?(?![a-df-z])|(eps(ilon)?|ε|e)[ _]?(1|re)",
-        r"im(ag\w*)?(?![a-df-z])|(eps(ilon)?|ε|e)[ _]?(2|im)",
+        rf"(e|w|ω|omega|energy){_UNIT}",
+        rf"(q|k|momentum){_UNIT}",
+        rf"re(al)?{_EPSILON}\)?|(?=[eε]){_EPSILON}(1|r|re|real|')",
+        rf"im(ag|aginary)?{_EPSILON}\)?|(?=[eε]){_EPSILON}(2|i|im|imag|'')",
     )
 ]
+_OTHER_UNIT = re.compile(
+    r"(?i)(?:\bin |\[)(hartree|ry(dberg)?|a\.u\.|atomic units|[km]eV)(?![a-z])"
+)
 
 
 def read_table(path: Path, element: str, screened: bool) -> ElectronTable:
@@ -68,10 +72,8 @@ def read_table(path: Path, element: str, screened: bool) -> ElectronTable:
 
 def read_migdal(path: Path, element: str, wanted: Iterable[str]) -> ElectronTable:
     """The chances of arXiv:1707.07258 for the `wanted` shells, in the layout of wimprates."""
-    columns, shells = (
-        _columns(path, read_text(path)),
-        {x: MIGDAL_SHELLS[element][x] for x in wanted},
-    )
+    columns = Columns.of(path, read_text(path), Account())
+    shells = {x: MIGDAL_SHELLS[element][x] for x in wanted}
     named = {
         re.sub(r"_[012]", lambda x: "spd"[int(x[0][1])], name): c
         for c, name in enumerate(columns.names)
@@ -93,13 +95,6 @@ def read_migdal(path: Path, element: str, wanted: Iterable[str]) -> ElectronTabl
     ends = {name: (1e-3 * binding, energy[0], energy[-1]) for name, binding in shells.items()}
     remark = with_shells("for free atoms, as in arXiv:1707.07258", shells)
     return ElectronTable.of(remark, ends, energy, np.zeros(0), values * 1e9 / (2 * np.pi))
-
-
-def _columns(path: Path, text: str) -> Columns:
-    """The table in a file. Its comments cite papers, and say nothing of a unit."""
-    columns = Columns.of(path, text, Account())
-    columns.table = dataclasses.replace(columns.table, notes="")
-    return columns
 
 
 def _listed(path: Path, text: str) -> Surface | None:
@@ -127,9 +122,9 @@ def _listed(path: Path, text: str) -> Surface | None:
 def _darkelf(path: Path, text: str, element: str) -> ElectronTable:
     """Its first line is a citation, unless that names the columns. Some values are nan."""
     text = re.sub(r"\A\s*(?=[^\W\d])", "# ", re.sub(r"(?i)(?<![a-z])-?nan(?![a-z])", "0", text))
-    columns = _columns(path, text)
-    table, numbers = columns.table, columns.unindexed()
-    named = [[c for c in numbers if x.match(columns.names[c])] for x in _DIELECTRIC]
+    columns = Columns.of(path, text, Account())
+    table, numbers = dataclasses.replace(columns.table, notes=""), columns.unindexed()
+    named = [[c for c in numbers if x.fullmatch(columns.names[c])] for x in _DIELECTRIC]
     if all(len(found) == 1 for found in named):
         numbers = [found for (found,) in named]
     elif len(numbers) != len(_DIELECTRIC):
@@ -137,21 +132,33 @@ def _darkelf(path: Path, text: str, element: str) -> ElectronTable:
             f"{path} has {len(table.rows):,} rows of {len(numbers)}; give the four columns of"
             " DarkELF, the list of QEdark, or the HDF5 of QCDark"
         )
-    elif all(named[:2]):
-        raise columns.error("these are not the real and imaginary part; name them eps1 and eps2")
+    elif any(named) or _OTHER_UNIT.search(text[:2000]):
+        raise columns.error(
+            "the header or a comment is not understood; name the columns like energy [eV], q [eV],"
+            " eps1 and eps2"
+        )
     else:
         table = table.with_names([""] * len(columns.names))
-    axes, epsilon = (
-        read_columns(table, numbers[:2], _IN_EV),
-        read_columns(table, numbers[2:], NUMBER),
-    )
-    energy, q, epsilon = _pivot(path, axes, epsilon @ [1, 1j])
-    if not 1e-3 < energy[-1] < q[-1] or q[-1] < 0.2:
+    pairs = zip(numbers, (_IN_EV, _IN_EV._replace(name="momentum")), strict=False)
+    axes = np.transpose([read_column(table, *pair).values for pair in pairs])
+    energy, q, epsilon = _pivot(path, axes, read_columns(table, numbers[2:], NUMBER) @ [1, 1j])
+    _require_plausible(path, _few(energy, path), q, epsilon, element)
+    return _dielectric("DarkELF's", energy, q, epsilon, CRYSTALS[element].density)
+
+
+def _require_plausible(path: Path, energy: Axis, q: Axis, epsilon: Surface, element: str) -> None:
+    """Refuse a dielectric function whose axes or sum rule are a hundred times off."""
+    rule = np.trapezoid(energy * epsilon.imag.T, energy).max() / _sum_rule(element)
+    if not (0.01 < rule < 100 and max(energy[-1], 0.2) < q[-1] < 1e4):
         raise InputError(
-            f"{path} ends at an energy of {1e3 * energy[-1]:g} eV and a momentum of {1e3 * q[-1]:g}"
-            " eV, which ionise nothing; give the energy first, and both in eV"
+            f"{path} ends at {1e3 * energy[-1]:g} eV and q = {q[-1]:g} keV, and gives {rule:.2g}"
+            " times the sum rule; check the order and the units of its axes, and the sign of Im eps"
         )
-    return _dielectric("DarkELF's", _few(energy, path), q, epsilon, CRYSTALS[element].density)
+
+
+def _sum_rule(element: str) -> float:
+    """∫ E Im ε dE = πω²/2."""
+    return np.pi / 2 * CRYSTALS[element].plasma ** 2
 
 
 def _few(energy: Axis, path: Path) -> Axis:
@@ -182,7 +189,10 @@ def _darkart(paths: list[Path], element: str) -> ElectronTable:
         if name[2] not in known:
             unknown.append(name[2])
             continue
-        columns = _columns(path, text := read_text(path))
+        columns = Columns.of(path, text := read_text(path), Account())
+        said = re.search(r"W_(\d)\S* for (\w+?)_(\d[spd])", text[:200])
+        if said and said.group(2, 3, 1) != name.group(1, 2, 3):
+            raise InputError(f"{path} says that it holds {said[0]}; give it its own name")
         rows = read_columns(columns.table, columns.unindexed(), NUMBER)
         ends = re.findall(r"(?:\[(\w+)\] in )?\[([-+.\de]+), ?([-+.\de]+)\] \(log", text[:2000])
         if name[4] == "List" and rows.shape[1] > 2:
@@ -214,9 +224,9 @@ def _qedark(path: Path, numbers: Surface, element: str, screened: bool) -> Elect
         2 * atomic_mass(element) * KG_PER_GEV,
     )
     form = _checked(numbers, path) * index * own.qedark / 1e-4
-    # The file does not say how it is normalised, but ∫ E Im ε dE = πω²/2 does.
+    # The file does not say how it is normalised, but the sum rule does.
     unit = from_dielectric(np.array([[1j]]), q, own.density)
-    rule = np.median((1e-4 * energy @ (form / cell / unit))[20:60]) / (np.pi / 2 * own.plasma**2)
+    rule = np.median((1e-4 * energy @ (form / cell / unit))[20:60]) / _sum_rule(element)
     for factor, origin in _QEDARK.items():
         if factor / _SUM_RULE < rule < factor * _SUM_RULE:
             remark = f"QEdark's, normalised as {origin}"
@@ -251,6 +261,7 @@ def _qcdark(path: Path, element: str, screened: bool) -> ElectronTable:
             f"the cell of {path.name} has the mass of another material; give the table of {element}"
         )
     if is_second:
+        _require_plausible(path, energy, q, values, element)
         return _dielectric("QCDark2's", energy, q, values, density)
     return _form_factor("QCDark's", energy, q, values / (cell * KG_PER_GEV), element, screened)
 

@@ -13,6 +13,7 @@ nav:
   - Tutorials: []
   - How to:
       - Set a limit with your own halo: halos.md
+      - Use dates and moving halos: time.md
       - Describe your own detector: own-detector.md
       - Use a collaboration's release: releases.md
       - Go below a GeV: electrons.md

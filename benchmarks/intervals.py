@@ -114,6 +114,22 @@ def _true_point(
     return accepted(rise, p, toys)[0]
 
 
+def dated(shape: str, experiments: int, toys: int) -> Held:
+    """The cross section for the true halo, and for mixtures of the first and the last of them.
+
+    They are the Galaxy's halo with none, half and all of a fast cloud. Each gives three events.
+    """
+    detector, wimp = workloads.dated_xenon(), ehi.Wimp(1100.0, delta=370.0)
+    galaxy, share = ehi.GalacticHalo(), SHAPES.index(shape) / 2
+    halo = galaxy + workloads.cloud(share * 3e-5) if share else galaxy
+    family = ehi.HaloFamily([galaxy, galaxy + workloads.cloud(3e-5)])
+    truth = 3 / np.atleast_1d(ehi.expected_events(detector, wimp, halo, cross_section=1.0))
+    all_data = ehi.simulate(detector, wimp, halo, cross_section=truth[0], seed=3, size=experiments)
+    for seed, data in enumerate(all_data):
+        own, mixed = (ehi.Likelihood(data, wimp, family=x) for x in (ehi.HaloFamily(halo), family))
+        yield np.vstack([_true_point(x, CrossSection(), truth, toys, seed) for x in (own, mixed)])
+
+
 def in_family(
     family: ehi.HaloFamily, speed: float, shape: str, experiments: int, toys: int
 ) -> Held:
@@ -259,6 +275,7 @@ KINDS: dict[str, tuple[Callable[[str, int, int], Held], tuple[str, ...], int]] =
         for key, (name, family) in _FAMILIES.items()
         for suffix, row, speed in _ROWS
     },
+    "dates": (dated, ("cross section with dates", "the same for mixtures"), 200),
     "limits": (limit_and_cross, ("upper limit by the maximum gap", "cross"), 200),
     "ratios": (
         ratio_limits,

@@ -107,3 +107,19 @@ def release(yields: int, runs: int) -> ehi.Detector:
         shapes=tuple(Shape(name, tuple(t)) for name in names),
         templates=(Template(None, names, chances),),
     )
+
+
+def cloud(rho: float) -> ehi.GalacticHalo:
+    """A fast component like the Large Magellanic Cloud's, with this density [GeV/cm³]."""
+    return ehi.GalacticHalo(100.0, 200.0, rho, velocity=(66.5, -401.0, 366.0))
+
+
+def dated_xenon(events: int = 0) -> ehi.Detector:
+    """Live from February to October, with a flat background and so many events spread evenly."""
+    total, rng = max(0.3, events / 2), np.random.default_rng(0)
+    keys = {"format": 1, "name": "xenon", "target": "Xe", "exposure_kg_day": 1e6}
+    keys |= {"window": [100, 320], "resolution": {"kind": "gaussian", "variance": [0, 0, 0.005]}}
+    keys |= {"background": {"spectrum": [[100, total / 220], [320, total / 220]], "total": total}}
+    dates = np.datetime64("2031-02-10") + rng.integers(0, 233, events)
+    keys |= {"events": np.linspace(300, 200, events), "live": [["2031-02-10", "2031-10-01"]]}
+    return ehi.detector_from_dict(keys | {"dates": dates} if events else keys)

@@ -24,6 +24,7 @@ from ehijax.io.detectors.loader import detector_from_dict, load_detector
 from ehijax.io.halos import load_halo
 from ehijax.io.results.files import load_result, save_result
 from ehijax.likelihood.model import Likelihood
+from ehijax.physics.galactic_halo import GalacticHalo
 from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp
@@ -52,6 +53,7 @@ __all__ = [
     "ExpectedLimit",
     "FiniteMediator",
     "Fit",
+    "GalacticHalo",
     "GalacticShells",
     "HaloFamily",
     "InputError",

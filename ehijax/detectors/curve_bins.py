@@ -15,6 +15,7 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
 from ehijax.core.pytree import altered
 from ehijax.detectors.background import Background
+from ehijax.detectors.calendar import Live
 from ehijax.detectors.data import Binned, Bins, Data, Events, Histogram, checked_edges
 from ehijax.errors import InputError
 
@@ -31,8 +32,8 @@ class CurveBins(Bins):
         self._set(edges=checked_edges("bin edges", self.edges))
         self._set(terms=checks.numbers("the terms of curves", self.terms).reshape(-1, 3))
 
-    def data(self, *common: Any) -> Data:
-        return Curves(*common)
+    def data(self, *common: Any, live: Live | None) -> Data:
+        return Curves(*common, live=live)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

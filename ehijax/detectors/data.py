@@ -18,6 +18,7 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import log_factorial, namespace
 from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.detectors.background import Background
+from ehijax.detectors.calendar import WHOLE_YEAR, Calendar, Dates, Live
 from ehijax.detectors.curve import require_length
 from ehijax.errors import InputError, unknown
 
@@ -61,9 +62,9 @@ class Bins(Pytree):
         if counts:
             require_whole("bin counts", self.values)
 
-    def data(self, *common: Any) -> "Data":
+    def data(self, *common: Any, live: Live | None) -> "Data":
         """The data that these bins are, given the fields of `Binned`."""
-        return Binned(*common)
+        return Binned(*common, live=live)
 
 
 def _added_up(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -100,6 +101,7 @@ class Data(abc.ABC):
     unit: str
     background: Background | None
     edges: Edges  #: of the bins, or else the window
+    live: Live | None = dataclasses.field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -133,6 +135,15 @@ class Data(abc.ABC):
     def is_counted(self) -> bool:
         """Whether the data come from whole events, and have no Gaussian errors."""
         return True
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether its events come with their dates, as those of its toys then do."""
+        return False
+
+    def calendar(self) -> Calendar | None:
+        """When each datum is taken, and after single events their total."""
+        return Calendar.of(self.live, len(self) + self.unbinned)
 
     @abc.abstractmethod
     def histogram(self) -> Histogram:
@@ -242,9 +253,20 @@ class Events(Data):
 
     values: Float[Values, " events"]
     weights: Float[np.ndarray, " events"]
+    dates: Dates | None = None
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def is_dated(self) -> bool:
+        return any(self.dates) if self.dates else not len(self) and self.live is not None
+
+    def calendar(self) -> Calendar | None:
+        if not (self.dates and self.is_dated):
+            return super().calendar()
+        found = super().calendar() or Calendar.even(len(self) + 1)
+        return found._replace(dates=np.append(self.dates.days, np.nan))
 
     @property
     def energies(self) -> Float[Values, " events"]:
@@ -289,14 +311,14 @@ class Events(Data):
     def for_likelihood(self) -> Data:
         # An arbitrary background could pile up on every event, so their energies say nothing.
         if self.background is None and len(self):
-            return Count(self.name, self.unit, None, self.edges, self.weights.sum())
+            return Count(self.name, self.unit, None, self.edges, self.weights.sum(), live=self.live)
         return self
 
     def drawn(self, edges: Edges, mean: PerBin, rng: np.random.Generator) -> dict[str, Any]:
         counts = rng.poisson(mean)
         events = np.sort(rng.uniform(np.repeat(edges[:-1], counts), np.repeat(edges[1:], counts)))
         background = self._model().each(lambda x: altered(x, at_events=None))
-        return {"events": events, "background": background}
+        return {"events": events, "dates": None, "background": background}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -351,6 +373,29 @@ class Binned(Data):
             return {"bins": altered(self.bins, values=rng.poisson(mean).astype(float))}
         values = rng.normal(mean, errors) / self.events_per_value
         return {"bins": altered(self.bins, values=values)}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Seasonal(Binned):
+    """Empty bins, once for each of some `seasons`: what toys with dates are drawn in."""
+
+    seasons: int
+
+    def __len__(self) -> int:
+        return len(self._shares()) * super().__len__()
+
+    def calendar(self) -> Calendar:
+        season, place = np.divmod(np.arange(len(self)), len(self.edges) - 1)
+        return Calendar((self.live or WHOLE_YEAR).cells[0], self._shares(), season, copied=place)
+
+    def observed(self) -> tuple[PerDatum, None]:
+        return np.zeros(len(self)), None
+
+    def background_at_data(self) -> PerDatum:
+        return np.outer(self._shares().sum(axis=1), self.background_in()).ravel()
+
+    def _shares(self) -> np.ndarray:
+        return (self.live or WHOLE_YEAR).seasons(self.seasons)
 
 
 def checked_edges(name: str, values: ValuesLike) -> Edges:

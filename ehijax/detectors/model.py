@@ -16,6 +16,7 @@ from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import to_host
 from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.detectors.background import Background
+from ehijax.detectors.calendar import Dates, Live
 from ehijax.detectors.curve import Curve, checked_curve, require_length
 from ehijax.detectors.data import (
     Bins,
@@ -32,6 +33,7 @@ from ehijax.detectors.shapes import Shape, Template
 from ehijax.detectors.variation import (
     Itself,
     carried_over,
+    dates_carried_over,
     notes_for_other_events,
     require_templates_hold,
     selected,
@@ -123,6 +125,8 @@ class Detector(Pytree):
         power_constraint: a limit by the likelihood ratio is raised to the one that this share of
             experiments without a signal would go below.
         keeps_helm: whether Helm's form factor stays the default here, as in a paper to be repeated.
+        live: the spans of even live time, as pairs of dates; by default a whole year.
+        dates: one for each event, in UTC, or None where it is not known.
 
     >>> import dataclasses
     >>> detector = ehi.load_detector("cdms-ii-si")
@@ -156,6 +160,8 @@ class Detector(Pytree):
     notes_if_alone: tuple[str, ...] = static(default=())
     power_constraint: float = static(default=0.0)
     keeps_helm: bool = static(default=False)
+    live: Live | None = static(default=None)
+    dates: Dates | None = static(default=None)
 
     def __post_init__(self, original: "Detector | None") -> None:
         self._set(
@@ -219,6 +225,7 @@ class Detector(Pytree):
                     f" {checks.MAX_EVENTS:,}; give them as bins"
                 )
             self.require_in_window("the event", self.events)
+        self._check_times(original)
         if self.count is not None:
             self._set(count=checks.scalar("count", self.count))
             require_whole("count", self.count)
@@ -243,6 +250,24 @@ class Detector(Pytree):
         if not is_traced(self.window, self.resolution, self.elements):
             self._set(elements=tuple(map(self._with_trust, self.elements)))
 
+    def _check_times(self, original: "Detector | None") -> None:
+        dates = self.dates if original is None else dates_carried_over(original, self)
+        self._set(dates=None if dates is None else Dates.of(dates))
+        self._set(live=None if self.live is None else Live.of(self.live))
+        if self.live and self.is_modulation:
+            raise InputError("amplitudes are those of whole years; remove live")
+        if self.dates is None:
+            return
+        if self.events is None:
+            raise InputError("dates are those of events; list the events, or remove dates")
+        if len(self.dates) != len(self.events):
+            raise InputError(
+                f"there are {len(self.dates)} dates for {len(self.events)} events; give one for"
+                ' each, or "" where it is not known'
+            )
+        if self.live:
+            self.live.require_within(self.dates)
+
     def _with_trust(self, element: Element) -> Element:
         """`element`, whose nuclei know where the simple form factors serve in this detector."""
         own, window, resolution = to_host((element, self.window, self.resolution))
@@ -263,18 +288,18 @@ class Detector(Pytree):
         background, window, events, count, bins, exposure = to_host(fields)
         common = self.name, self.unit, background
         if bins is not None:
-            return bins.data(*common, bins.edges, bins, exposure)
+            return bins.data(*common, bins.edges, bins, exposure, live=self.live)
         if events is not None:
-            return Events(*common, window, events, np.ones(len(events)))
-        return Count(*common, window, count)  # type: ignore[arg-type]
+            return Events(*common, window, events, np.ones(len(events)), self.dates, live=self.live)
+        return Count(*common, window, count, live=self.live)  # type: ignore[arg-type]
 
     @property
     def is_modulation(self) -> bool:
         """Whether the data are modulation amplitudes, which measure η̃¹ rather than η̃."""
         return self.bins is not None and self.bins.kind == "modulation"
 
-    def with_events(self, events: Float[ValuesLike, " events"]) -> "Detector":
-        """This detector with other events. Densities at the old ones, and notes on them, go."""
+    def with_events(self, events: Float[ValuesLike, " events"], dates: Any = None) -> "Detector":
+        """This detector with other events and any `dates`. All that held for the old ones goes."""
         if self.resolution.is_matrix or self.templates:
             raise InputError(f"the tables of {self.name} hold for its own data; edit its file")
         background = self.background and self.background.each(
@@ -282,7 +307,10 @@ class Detector(Pytree):
         )
         method = self.limit_method if self.events is not None else None
         data: dict[str, Any] = {"events": events, "count": None, "bins": None}
-        data["power_constraint"] = 0.0
+        data |= {
+            "power_constraint": 0.0,
+            "dates": None if dates is None else tuple(Dates.of(dates)),
+        }
         data["notes"] = notes_for_other_events(self)
         return dataclasses.replace(self, **data, background=background, limit_method=method)
 

@@ -5,6 +5,7 @@ it stood follows the change, if the rest of it says how. If not, the change is r
 """
 
 import dataclasses
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +55,8 @@ def selected(old: "Detector", new: "Detector") -> dict[str, Any]:
         fields["cross_edges"] = edges if len(edges) > 1 else None
     if new.events is not None and _same(old.events, new.events):
         fields["events"] = np.asarray(new.events)[inside(new.events)]
+        if new.dates is not None and new.dates is old.dates:
+            fields["dates"] = tuple(itertools.compress(new.dates, inside(new.events)))
     if new.count and new.count is old.count:
         raise InputError(f"the count of {new.name} was given for another window; give the new one")
     if (bins := new.bins) is not None and bins is old.bins and not inside(bins.edges).all():
@@ -79,6 +82,31 @@ def selected(old: "Detector", new: "Detector") -> dict[str, Any]:
         if new.background and new.background is old.background:
             fields["background"] = new.background.each(within)
     return fields
+
+
+#: An event that changes in its place by up to this share is the same one, corrected.
+_MOVED = 0.2
+
+
+def dates_carried_over(old: "Detector", new: "Detector") -> Any:
+    """The dates of `new`. Old ones go with their events, or stay in place if those only move."""
+    if new.dates is None or new.dates is not old.dates or _same(old.events, new.events):
+        return new.dates
+    if new.events is None or old.events is None:
+        return None
+    if is_traced(old.events, new.events):
+        return new.dates if len(new.events) == len(old.events) else None
+    before, after = np.asarray(old.events).tolist(), np.asarray(new.events).tolist()
+    pools: dict[float, list[int]] = {}
+    for index, energy in enumerate(before):
+        pools.setdefault(energy, []).append(index)
+    kept = [pools[x].pop(0) if pools.get(x) else None for x in after]
+    if len(after) == len(before):
+        for index in set(itertools.chain(*pools.values())):
+            if kept[index] is None and abs(after[index] - before[index]) <= _MOVED * before[index]:
+                kept[index] = index
+    found = [None if index is None else new.dates[index] for index in kept]
+    return found if any(found) else None
 
 
 def require_templates_hold(old: "Detector", new: "Detector") -> None:

@@ -7,11 +7,12 @@ import numpy as np
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar
 from ehijax.core.pytree import altered
+from ehijax.detectors.calendar import Live
 from ehijax.detectors.model import Detector
 from ehijax.detectors.variation import notes_for_other_events
 from ehijax.errors import InputError
-from ehijax.inference.spectra import expected_events
-from ehijax.physics.halos import HaloFunction
+from ehijax.inference.spectra import daily_events, expected_events
+from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.toys import MAX_TOYS, checked_seed, finely_binned, require_concrete
 from ehijax.response.arguments import frozen_for
@@ -19,35 +20,44 @@ from ehijax.response.arguments import frozen_for
 
 @overload
 def simulate(
-    detector: Detector, wimp: Wimp, eta: HaloFunction, *, seed: int, v_max: Scalar | None = ...
+    detector: Detector,
+    wimp: Wimp,
+    eta: Halo | HaloFunction,
+    *,
+    seed: int,
+    v_max: Scalar | None = ...,
+    cross_section: Scalar | None = ...,
 ) -> Detector: ...
 @overload
 def simulate(
     detector: Detector,
     wimp: Wimp,
-    eta: HaloFunction,
+    eta: Halo | HaloFunction,
     *,
     seed: int,
     size: int,
     v_max: Scalar | None = ...,
+    cross_section: Scalar | None = ...,
 ) -> list[Detector]: ...
 def simulate(
     detector: Detector,
     wimp: Wimp,
-    eta: HaloFunction,
+    eta: Halo | HaloFunction,
     *,
     seed: int,
     size: int | None = None,
     v_max: Scalar | None = None,
+    cross_section: Scalar | None = None,
 ) -> Detector | list[Detector]:
-    """`detector` with data drawn from the halo function `eta` and its nominal background.
+    """`detector` with data drawn from a halo, as in `expected_events`, and its nominal background.
 
     The data are of the detector's own kind: a Poisson number of events, a count, or bins. With a
-    `size`, the result is a list of that many independent experiments.
+    `size`, the result is a list of that many independent experiments. Events get dates if the
+    detector has `live` or `dates`.
 
     >>> wimp, halo = ehi.Wimp(9.0), ehi.StandardHalo()
     >>> silicon = ehi.load_detector("cdms-ii-si")
-    >>> toy = ehi.simulate(silicon, wimp, lambda v: halo.eta(v, wimp, 3e-41), seed=1)
+    >>> toy = ehi.simulate(silicon, wimp, halo, cross_section=3e-41, seed=1)
     >>> toy.events.round(1)
     array([ 7.2,  7.3,  9.7,  9.8, 10.2, 10.9, 33.1])
     """
@@ -61,10 +71,28 @@ def simulate(
             " (total = 0 for none)"
         )
     data, binned = detector.data, finely_binned(detector)
-    signal = expected_events(detector, wimp, eta, edges=binned.edges, v_max=v_max)
+    signal = expected_events(
+        detector, wimp, eta, edges=binned.edges, v_max=v_max, cross_section=cross_section
+    )
     mean = np.asarray(signal) + binned.background_in()
     if mean.sum() > (checks.MAX_EVENTS / 1.05 if data.unbinned else 1e15):
         raise InputError(f"{mean.sum():.3g} events are too many to draw; lower eta or the exposure")
     detector = altered(detector, notes=notes_for_other_events(detector))
     toys = [altered(detector, **data.drawn(binned.edges, mean, rng)) for _ in range(count)]
+    if data.unbinned and (live := detector.live or _year_of(detector)):
+        days, dating = live.cells[0], np.random.default_rng([seed, 1])
+        rates = daily_events(detector, wimp, eta, cross_section, binned.edges, days, v_max)
+        rates = np.asarray(rates) + binned.background_in()
+        bins = (np.digitize(toy.data.energies, binned.edges[1:-1]) for toy in toys)
+        toys = [
+            altered(toy, dates=live.drawn(rates[:, own], dating))
+            for toy, own in zip(toys, bins, strict=True)
+        ]
     return toys[0] if size is None else toys
+
+
+def _year_of(detector: Detector) -> Live | None:
+    """The year of its first date, if it has any."""
+    if not (detector.dates and any(detector.dates)):
+        return None
+    return Live.year_of(np.nanmin(detector.dates.days))

@@ -71,7 +71,8 @@ def compressed(detector: Detector, halvings: int = 0) -> Data:
     if not halvings and len(rows.x) > _WORTHWHILE * len(data):
         return data
     background = altered(model, at_events=rows.density)
-    return dataclasses.replace(data, values=rows.x, weights=rows.weight, background=background)
+    fields = {"values": rows.x, "weights": rows.weight, "dates": None}
+    return dataclasses.replace(data, background=background, **fields)  # type: ignore[arg-type]
 
 
 def _merged(x: PerEvent, density: PerEvent) -> _Sample:

@@ -19,9 +19,11 @@ from ehijax.core.sizes import padded
 from ehijax.errors import InputError
 from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import Table, laid_out, moving_with, table_on
+from ehijax.physics.galactic_halo import GalacticHalo
 from ehijax.physics.halo_family import Family, HaloFamily
-from ehijax.physics.halos import Halo, StandardHalo, flux
+from ehijax.physics.halos import Halo, StandardHalo, density_of, flux
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.seasons import EVEN_YEAR
 from ehijax.response.basis import Basis, Range
 from ehijax.response.nodes import SLOWEST_NODE, Features, jumps_of
 from ehijax.solvers.columns.mixtures import Mixtures
@@ -35,7 +37,9 @@ _MOST_EDGES, _CLASS = 500, 192
 #: One in so many of the even nodes lies below the speeds that are seen.
 _SLOW_PART = 8
 _LEAST_DEVIATION = 1e-8
-_ANY_WIMP = Wimp(1.0)
+_NO_SHELLS = (
+    "on shells a family's references must be standard halos, or Galactic ones at rest; use steps"
+)
 
 Speeds = Float[Values, " nodes"]
 
@@ -46,15 +50,25 @@ def check_family(family: object, basis: Basis, speeds: Range) -> None:
         raise InputError(
             f"family must be such as HaloFamily(StandardHalo(), 0.5), not {family!r:.40}"
         )
-    if basis.modulates and not all(isinstance(x, StandardHalo) for x in family.references()):
-        raise InputError("on shells a family's references must be standard halos; use steps")
+    if basis.modulates and not all(
+        isinstance(x, StandardHalo | GalacticHalo) for x in family.references()
+    ):
+        raise InputError(_NO_SHELLS)
     halos, basis, (v_min, v_max) = known = to_host(constant((family.references(), basis, speeds)))
     if is_traced(known):
         return
     if v_min > 0:
         raise InputError("a family holds WIMPs of all speeds down to rest; remove v_min")
     for halo in halos:
-        if basis.modulates and vars(halo)["v_earth"] != vars(basis)["v_earth"]:
+        if basis.modulates and isinstance(halo, GalacticHalo):
+            if halo.velocity.any():
+                raise InputError(_NO_SHELLS)
+            if not np.isclose(halo.speed(EVEN_YEAR).mean(), vars(basis)["v_earth"]):
+                raise InputError(
+                    "the shells and the reference halo differ in the Sun's speed; give"
+                    " GalacticShells(v_sun=halo.v_sun)"
+                )
+        elif basis.modulates and vars(halo)["v_earth"] != vars(basis)["v_earth"]:
             raise InputError("the shells and the reference halo differ in v_earth; give both one")
         if (end := _last_position(halo, basis)) > basis.positions(np.asarray(v_max)) * (1 + 1e-9):
             raise InputError(f"{basis.top} would cut a reference halo; raise it to {end:g} km/s")
@@ -95,7 +109,7 @@ def family_table(
         (1 + deviation) * smooth - least if is_traced(deviation) or deviation else None,
         (smooth - least).sum(axis=1),
         xp.asarray(family.substructure, float),
-        xp.asarray([vars(x)["rho"] for x in family.halos] or [family.rho], float),
+        xp.asarray([density_of(x) for x in family.halos or [family]], float),
         on_columns(flux(1.0, to_host(wimp.mass)) / (xp.ones_like(v) if basis.modulates else v)),
         smooth + family.substructure * on_columns(np.full(len(v), 1 / len(v))),
     )
@@ -144,14 +158,14 @@ def _last_position(halo: Halo, basis: Basis) -> Scalar:
 def _shares(halo: Halo, v: Speeds, basis: Basis) -> Speeds:
     xp, (t, weight) = jnp if tracing() else np, gauss_legendre(np.zeros(1), np.ones(1), 3)
     points = v[None, :-1] + t * xp.diff(v)[None]
-    if isinstance(halo, StandardHalo) and basis.modulates:
+    if isinstance(halo, StandardHalo | GalacticHalo) and basis.modulates:
         density = points**2 * xp.exp(-((points / halo.v0) ** 2)) * (points < halo.v_escape)
         mass = weight * xp.diff(v)[None] * density
         lower, upper = (xp.sum(mass * part, axis=0) for part in (1 - t, t))
         found = xp.append(lower, 0.0) + xp.append(0.0, upper)
     else:  # a node's step is the mean of η in the cell below it, less that in the cell above
         speeds = xp.append(0.0, points.ravel())
-        eta = to_host(halo.eta(padded(speeds, len(speeds) + -len(speeds) % 4096), _ANY_WIMP, 1.0))
+        eta = halo.on_days(speeds, EVEN_YEAR if halo.moves else EVEN_YEAR[:1]).mean(axis=0)
         means = xp.sum(weight * eta[1 : len(speeds)].reshape(points.shape), axis=0)
         drops = -xp.diff(xp.concatenate([eta[:1], means, np.zeros(1)]))
         found = xp.where((drops > 0) & (v <= halo.fastest), v * drops, 0.0)

@@ -34,7 +34,7 @@ from ehijax.physics.parameters import with_parameters
 from ehijax.response.arguments import frozen_for, non_relativistic
 from ehijax.response.basis import Basis
 from ehijax.response.nodes import SLOWEST_NODE
-from ehijax.response.sampling import USUAL_V_MAX, SampledHalo, sample_halo
+from ehijax.response.sampling import USUAL_V_MAX, GivenHalo, scaled_halo
 from ehijax.response.step_basis import StepBasis
 from ehijax.runtime.programs import program
 from ehijax.solvers.active_set import slots_for
@@ -220,14 +220,17 @@ class Likelihood(Pytree):
         """
         return jax.device_put(self._signals(checks.axis("v", v))[1].T)
 
-    def for_halo(self, eta: HaloFunction) -> Float[Array, ""]:
-        """−2 ln L for any halo function, such as `lambda v: halo.eta(v, wimp, 1e-41)`."""
+    def for_halo(
+        self, eta: Halo | HaloFunction, *, cross_section: Scalar | None = None
+    ) -> Float[Array, ""]:
+        """−2 ln L for a halo with its `cross_section` [cm²], or for any halo function."""
         require_fixed_scale(self.detectors, "-2 ln L of a given halo", "use rescaled(s), or ")
         require_whole_halo(self)
         setup = setup_of(self, exact=True)
-        column = halo_column(setup, wimp_of(self), sample_halo(eta, halo_cut(self)))
+        halo, factor = scaled_halo(eta, cross_section, self.wimp, halo_cut(self), orbit_of(self))
+        column = halo_column(setup, wimp_of(self), halo)
         is_no_halo = namespace(column).isnan(to_host(column.cost)[0])  # traced, and so not refused
-        return _inf_if(is_no_halo, _profiled(setup.background, column, 1.0))
+        return _inf_if(is_no_halo, _profiled(setup.background, column, factor))
 
     def __repr__(self) -> str:
         names = [detector.name for detector in self.detectors]
@@ -407,6 +410,11 @@ def with_finer_cells(likelihood: Likelihood) -> Likelihood:
     return with_effort(likelihood, effort._replace(halvings=effort.halvings + 1))
 
 
+def has_time(likelihood: Likelihood) -> bool:
+    """Whether the halos that it fits change through the year."""
+    return likelihood.basis.modulates or (likelihood.family is not None and likelihood.family.moves)
+
+
 def orbit_of(likelihood: Likelihood) -> Scalar | None:
     """The yearly swing of the Earth's speed [km/s], if any of its data are amplitudes."""
     has_amplitudes = any(detector.is_modulation for detector in likelihood.detectors)
@@ -414,7 +422,7 @@ def orbit_of(likelihood: Likelihood) -> Scalar | None:
 
 
 def halo_likelihood(
-    setup: Setup, wimp: Wimp, halo: SampledHalo, factors: Float[Values, " factors"]
+    setup: Setup, wimp: Wimp, halo: GivenHalo, factors: Float[Values, " factors"]
 ) -> Float[Array, " factors"]:
     """Within a program: −2 ln L for the `halo` function times each of the `factors`."""
     column = halo_column(setup, wimp, halo)
@@ -451,7 +459,11 @@ def pin_speeds(likelihood: Likelihood, v: Float[ValuesLike, " speeds"]) -> Float
 def _data(likelihood: Likelihood, exact: bool) -> list[Data]:
     if exact or not likelihood.compress:
         return [detector.data.for_likelihood() for detector in likelihood.detectors]
-    return [compressed(detector, likelihood._halvings) for detector in likelihood.detectors]
+    keeps_dates = has_time(likelihood)
+    return [
+        x.data.for_likelihood() if keeps_dates and x.dates else compressed(x, likelihood._halvings)
+        for x in likelihood.detectors
+    ]
 
 
 def _set_up(likelihood: Likelihood, data: list[Data]) -> Setup:

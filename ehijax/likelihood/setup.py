@@ -15,11 +15,13 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host
 from ehijax.core.pytree import Pytree, static
 from ehijax.core.sizes import padded, size_class
+from ehijax.detectors.calendar import Calendar
 from ehijax.detectors.data import Data
 from ehijax.detectors.model import Detector
 from ehijax.likelihood.terms import Term, factors_of, terms_of
-from ehijax.response.basis import Basis
-from ehijax.response.kernel import Kernel, kernel_of
+from ehijax.physics.interactions import Wimp
+from ehijax.response.basis import Basis, StepSignal
+from ehijax.response.kernel import Kernel, Part, kernel_of
 from ehijax.response.nodes import Features, features_of
 from ehijax.solvers.lanes import FEW_ROWS
 from ehijax.solvers.problem import NUISANCE, Columns, Problem, Rows
@@ -29,7 +31,7 @@ class Setup(Pytree):
     """The rows of all detectors in turn, and after them inert ones that fill the size class.
 
     Attributes:
-        kernel: gives the signal in each row, and in one more the events of all unbinned data.
+        kernel: gives the signal in each row, and after them the `totals` of unbinned data.
         unit: what one signal event adds to each row's γ.
         binned: the rows whose signal is a number of events, and so part of a column's cost.
         modulated: those of them whose datum is an amplitude instead; None if there is none.
@@ -38,6 +40,8 @@ class Setup(Pytree):
         speeds: the lowest and highest speed of a step [km/s].
         nodes: about how many speeds the table has.
         slides: whether the steps move between them, on a spline.
+        calendar: when each of those is taken; None for a year of even live time without dates.
+        totals: one, unless the unbinned data differ in their live time.
     """
 
     kernel: Kernel
@@ -51,6 +55,13 @@ class Setup(Pytree):
     nodes: int = static()
     basis: Basis
     slides: bool = static(default=False)
+    calendar: Calendar | None = None
+    totals: int = static(default=1)
+
+    def steps(self, wimp: Wimp) -> StepSignal:
+        """The signal of a step in all rows of the `kernel`."""
+        rows = len(self.unit) + self.totals
+        return StepSignal(self.kernel, self.features, wimp, rows, self.calendar)
 
     @property
     def real_rows(self) -> int:
@@ -81,10 +92,13 @@ def set_up(
         parts = list(parts)
         return padded(namespace(parts).concatenate(parts), rows, fill)
 
-    kernel = []
+    lives = list(dict.fromkeys(own.live for own in data if own.unbinned)) or [None]
+    kernel, places = list[Part](), []
     for detector, own, start in zip(detectors, data, starts, strict=False):
-        targets = np.append(start + np.arange(len(own)), np.full(int(own.unbinned), rows))
-        kernel += [part.moved(targets) for part in kernel_of(detector, own.energies, own.edges)]
+        total = [rows + lives.index(own.live)] if own.unbinned else []
+        places.append(np.append(start + np.arange(len(own)), np.array(total, int)))
+        own_rows = places[-1][: len(own.energies) + len(own.edges) - 1]  # later seasons copy these
+        kernel += [x.moved(own_rows) for x in kernel_of(detector, own.energies, own.edges)]
     joint = Term(*zip(*terms, strict=True))
     quadratic = stacked(joint.quadratic)
     cost = xp.concatenate(joint.nuisance_cost)
@@ -117,7 +131,16 @@ def set_up(
         to_host(speeds),
         nodes,
         to_host(basis),
+        calendar=_calendar(data, places, rows + len(lives)),
+        totals=len(lives),
     )
+
+
+def _calendar(data: Sequence[Data], places: list[np.ndarray], rows: int) -> Calendar | None:
+    if not any(found := [own.calendar() for own in data]):
+        return None
+    parts = [x or Calendar.even(len(place)) for x, place in zip(found, places, strict=True)]
+    return Calendar.joined(parts, places, rows)
 
 
 def padding_rows(data: Sequence[Data]) -> int:

@@ -2,22 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, on_host
 from ehijax.core.numerics import with_derivative_of
-from ehijax.core.pytree import Pytree, constant, is_traced
+from ehijax.core.pytree import Pytree, constant, is_traced, static
 from ehijax.core.sizes import padded
 from ehijax.errors import InputError
 from ehijax.likelihood.setup import Setup
 from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import Signals, Source, StepSignal
-from ehijax.response.halo import halo_rows
-from ehijax.response.kernel import Kernel
+from ehijax.response.halo import halo_signals
 from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
-from ehijax.response.sampling import SampledHalo
+from ehijax.response.sampling import GivenHalo
 from ehijax.response.steps import BLOCK, Speeds
 from ehijax.solvers.columns.base import ColumnSet
 from ehijax.solvers.columns.nodes import Nodes
@@ -38,12 +38,12 @@ class Candidates(Pytree):
 
     def __init__(self, setup: Setup, wimp: Wimp) -> None:
         self._set(setup=setup, wimp=wimp)
-        self._set(source=self.source_for(setup.kernel, setup.features, len(setup.unit) + 1))
+        source = self.source_for(setup.steps(wimp))
+        self._set(source=source if setup.totals == 1 else _WithOneTotal(source, len(setup.unit)))
 
-    def source_for(self, kernel: Kernel, features: tuple[Features, ...], rows: int) -> Source:
-        """The signal of the same candidates in the `rows` of any other detector's `kernel`."""
-        steps, setup = StepSignal(kernel, features, self.wimp, rows), self.setup
-        return setup.basis.source(steps, setup.speeds, setup.nodes)
+    def source_for(self, steps: StepSignal) -> Source:
+        """The signal of the same candidates in the rows of any `steps`, as of another detector."""
+        return self.setup.basis.source(steps, self.setup.speeds, self.setup.nodes)
 
     def columns(self, v: Speeds) -> Columns:
         """The exact column of each candidate: in NumPy, unless under a transformation."""
@@ -56,19 +56,33 @@ class Candidates(Pytree):
         return self.source(v).average @ namespace(self.setup.binned).append(self.setup.binned, 1.0)
 
 
-def halo_column(setup: Setup, wimp: Wimp, halo: SampledHalo) -> Columns:
-    """One column for a whole `halo` function."""
-    rows, amplitude = len(setup.unit) + 1, None
-    if setup.modulated is not None:
-        if halo.amplitude is None:
-            raise InputError(
-                "modulation amplitudes need a halo that is known in the Galaxy's frame, and a"
-                " function or a table of speeds on Earth is not; give a StandardHalo to"
-                " cross_section_interval or cross_section_map, or fit them by best_fit"
-            )
-        amplitude = halo_rows(setup.kernel, rows, wimp, halo.amplitude)[None]
-    signals = Signals(halo_rows(setup.kernel, rows, wimp, halo)[None], amplitude)
-    return _as_columns(*_roles(setup), signals, np.zeros(1))[0]
+class _WithOneTotal(Pytree):
+    source: Source
+    rows: int = static()
+
+    def __call__(self, v: Speeds) -> Signals:
+        return _one_total(self.source(v), self.rows)
+
+
+def _one_total(signals: Signals, rows: int) -> Signals:
+    """`signals` with all that follows their `rows` added up."""
+
+    def added(x: Values) -> Values:
+        return namespace(x).hstack([x[:, :rows], x[:, rows:].sum(axis=1, keepdims=True)])
+
+    return jax.tree.map(added, signals)
+
+
+def halo_column(setup: Setup, wimp: Wimp, halo: GivenHalo) -> Columns:
+    """One column for a whole `halo`."""
+    signals = halo_signals(setup.steps(wimp), halo, setup.modulated is not None)
+    if setup.modulated is not None and signals.modulation is None:
+        raise InputError(
+            "modulation amplitudes need a halo that is known in the Galaxy's frame, and a function"
+            " or a table of speeds on Earth is not; give a StandardHalo or a GalacticHalo, or fit"
+            " them by best_fit"
+        )
+    return _as_columns(*_roles(setup), _one_total(signals, len(setup.unit)), np.zeros(1))[0]
 
 
 class Table(NamedTuple):

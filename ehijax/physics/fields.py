@@ -117,9 +117,11 @@ class Tables:
 Kind: TypeAlias = Parameter | Choice | Couplings | Inner | Tables
 
 
-def parameter(*, default: Any = dataclasses.MISSING, **about: Any) -> Any:
+def parameter(*, default: Any = dataclasses.MISSING, kw_only: bool = False, **about: Any) -> Any:
     """A field that is a `Parameter`. The command takes `fn_fp` as `--fn-fp`."""
-    return dataclasses.field(default=default, metadata={"kind": Parameter(**about)})
+    return dataclasses.field(
+        default=default, kw_only=kw_only, metadata={"kind": Parameter(**about)}
+    )
 
 
 def choice(*among: str | float, help: str = "", unsaid: str | None = None, **options: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar
-from ehijax.core.pytree import Pytree, is_traced
+from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.errors import InputError
 from ehijax.physics.halos import Halo
 
@@ -21,15 +21,21 @@ class Family(Pytree, abc.ABC):
         """The halos round which it lies, if there are any."""
         return ()
 
+    @property
+    def moves(self) -> bool:
+        """Whether its members change through the year, even on the basis of steps."""
+        return False
+
 
 class HaloFamily(Family):
     """Every mixture of ρ_j [(1 − ε) g + ε s], with |g − f_j| ≤ Δ f_j at each speed.
 
     The f_j are the speed distributions of some reference `halos`, and ρ_j their densities. g and s
     are normalised, and s is arbitrary. Δ adds no speeds: a fast tail needs ε, or another reference.
+    With Δ = ε = 0, a `GalacticHalo` keeps its course through the year. Otherwise f_j is its mean.
 
     Args:
-        halos: a `StandardHalo` or `TabulatedHalo`, or several. Without any, it is any halo.
+        halos: one halo, or several. Without any, it is any halo.
         deviation: Δ (arXiv:1806.08714).
         substructure: ε, the share of the density that may have any speeds up to `v_max`.
         rho: without `halos`, the local density [GeV/cm³]; by default 0.3.
@@ -42,6 +48,7 @@ class HaloFamily(Family):
     deviation: Scalar
     substructure: Scalar
     rho: Scalar | None
+    _moves: bool = static(default=False, init=False, repr=False)
 
     def __init__(
         self,
@@ -53,7 +60,7 @@ class HaloFamily(Family):
     ) -> None:
         group = tuple(halos) if isinstance(halos, list | tuple) else (halos,)
         if not all(isinstance(halo, Halo) for halo in group):
-            raise InputError("a family's references must each be a StandardHalo or a TabulatedHalo")
+            raise InputError("a family's references must each be a halo, such as StandardHalo()")
         deviation = checks.scalar("deviation", deviation)
         substructure = checks.scalar("substructure", substructure)
         if not is_traced(substructure) and substructure > 1:
@@ -67,6 +74,12 @@ class HaloFamily(Family):
                 )
             rho, substructure = checks.scalar("rho", 0.3 if rho is None else rho, "positive"), 1.0
         self._set(halos=group, deviation=deviation, substructure=substructure, rho=rho)
+        is_rigid = not (is_traced(deviation, substructure) or deviation or substructure)
+        self._set(_moves=is_rigid and any(halo.moves for halo in group))
+
+    @property
+    def moves(self) -> bool:
+        return self._moves
 
     def references(self) -> tuple[Halo, ...]:
         return self.halos
@@ -95,5 +108,6 @@ def only_member(halo: object) -> object:
     """The one halo of a family that has no other, and else `halo` itself."""
     if isinstance(halo, HaloFamily) and len(halo.halos) == 1:
         freedom = halo.deviation, halo.substructure
-        return halo if is_traced(freedom) or any(freedom) else halo.halos[0]
+        is_rigid = halo.moves or not (is_traced(freedom) or any(freedom))
+        return halo.halos[0] if is_rigid else halo
     return halo

@@ -2,25 +2,32 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erf
 from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace, to_host
 from ehijax.core.pytree import Pytree
+from ehijax.core.sizes import padded
+from ehijax.errors import InputError
 from ehijax.physics.constants import CM_PER_KM, LIGHT_SPEED, SECONDS_PER_DAY
 from ehijax.physics.fields import parameter
 from ehijax.physics.interactions import Wimp
+from ehijax.physics.seasons import CELLS, EVEN_YEAR, Days, amplitude_weights, phase
 from ehijax.runtime.programs import program
 
 #: η̃c² [1/day] as an elementwise JAX function of v_min [km/s].
 HaloFunction: TypeAlias = Callable[[Float[Values, "*speeds"]], Float[Values, "*speeds"]]
+OnDays: TypeAlias = Float[Values, "days speeds"]
+
+#: The yearly swing of a standard halo's v_earth [km/s].
+V_ORBIT = 14.6
+_OF_ONE_GEV = Wimp(1.0)
 
 
 class Halo(Pytree, abc.ABC):
@@ -39,6 +46,91 @@ class Halo(Pytree, abc.ABC):
         self, v: Float[ValuesLike, "*speeds"], wimp: Wimp, cross_section: Scalar
     ) -> Float[Array, "*speeds"]:
         """η̃c² [1/day] for a cross section in cm²."""
+
+    @property
+    def moves(self) -> bool:
+        """Whether it changes through the year, and so uses live time and dates."""
+        return False
+
+    @property
+    def parts(self) -> tuple["Halo", ...]:
+        """The halos of which it is the sum."""
+        return (self,)
+
+    def on_days(self, v: Float[Values, " speeds"], days: Days) -> OnDays:
+        """`eta` on each of the `days`, for a WIMP of 1 GeV and 1 cm²."""
+        eta = to_host(self.eta(padded(v, len(v) + -len(v) % 4096), _OF_ONE_GEV, 1.0))
+        return eta[None, : len(v)] * np.ones((len(days), 1))
+
+    def bulk(self) -> tuple[Scalar, Scalar]:
+        """The speeds on Earth between which nearly all its WIMPs are."""
+        return 0 * self.fastest, self.fastest
+
+    def __add__(self, other: "Halo") -> "HaloSum":
+        if not isinstance(other, Halo):
+            return NotImplemented
+        return HaloSum((*self.parts, *other.parts))
+
+    def __radd__(self, zero: int) -> "Halo":
+        return self if zero == 0 else NotImplemented
+
+
+class HaloSum(Halo):
+    """What `+` makes of halos. Their densities add."""
+
+    noun: ClassVar[str] = "a sum of halos"
+
+    halos: tuple[Halo, ...]
+
+    @property
+    def parts(self) -> tuple[Halo, ...]:
+        return self.halos
+
+    @property
+    def moves(self) -> bool:
+        return any(x.moves for x in self.halos)
+
+    @property
+    def rho(self) -> Scalar:
+        """The local density of all [GeV/cm³]."""
+        return sum(map(density_of, self.halos))
+
+    @property
+    def fastest(self) -> Scalar:
+        ends = [x.fastest for x in self.halos]
+        return namespace(ends).asarray(ends).max()
+
+    def eta(
+        self, v: Float[ValuesLike, "*speeds"], wimp: Wimp, cross_section: Scalar, date: Any = None
+    ) -> Float[Array, "*speeds"]:
+        """η̃c² [1/day]. The parts that move are taken on a `date`, or else as the year's mean."""
+        each = (x.eta(v, wimp, cross_section, *([date] if x.moves else [])) for x in self.halos)
+        return jax.device_put(sum(map(to_host, each)))
+
+    def eta_modulation(
+        self, v: Float[ValuesLike, "*speeds"], wimp: Wimp, cross_section: Scalar
+    ) -> Float[Array, "*speeds"]:
+        """η̃¹c² [1/day]: the amplitude of cos ω(t − t₀) in `eta`, with t₀ on 2 June."""
+        parts: Any = moving_parts(self)
+        return jax.device_put(sum(to_host(x.eta_modulation(v, wimp, cross_section)) for x in parts))
+
+    def on_days(self, v: Float[Values, " speeds"], days: Days) -> OnDays:
+        return sum(x.on_days(v, days) for x in self.halos)  # type: ignore[return-value]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.halos))
+
+
+def moving_parts(halo: Halo) -> tuple[Halo, ...]:
+    """The parts of a `halo` whose modulation is asked for, refused unless each of them moves."""
+    if not all(part.moves for part in halo.parts):
+        raise InputError("the modulation of a sum needs each part to be a GalacticHalo")
+    return halo.parts
+
+
+def density_of(halo: Any) -> Scalar:
+    """The local density of a `halo`, or of a family without references [GeV/cm³]."""
+    return halo.rho
 
 
 def flux(rho: Scalar, mass: Scalar) -> Scalar:
@@ -85,7 +177,7 @@ class StandardHalo(Halo):
         wimp: Wimp,
         cross_section: Scalar,
         *,
-        v_orbit: Scalar = 14.6,
+        v_orbit: Scalar = V_ORBIT,
     ) -> Float[Array, "*speeds"]:
         """η̃¹c² [1/day]: the amplitude of cos ω(t − t₀) in `eta`, with t₀ on 2 June.
 
@@ -102,20 +194,27 @@ def _checked(cross_section: Scalar) -> Scalar:
 
 @program
 def _amplitude(halo: StandardHalo, v_orbit: Scalar, v: Array, mass: Scalar, sigma: Scalar) -> Array:
-    """The first Fourier coefficient, from 16 days spread evenly over half a year."""
-    cosines = np.cos((np.arange(16) + 0.5) * np.pi / 16)
-    speeds = halo.v_earth + v_orbit * cosines
+    phases = phase(EVEN_YEAR[: CELLS // 2])  # the other half of the year mirrors these
+    speeds = halo.v_earth + v_orbit * np.cos(phases)
     year = jax.vmap(lambda speed: _eta(halo, speed, v, mass, sigma))(speeds)
-    return 2 * jnp.tensordot(cosines, year, 1) / len(cosines)
+    return namespace(year).tensordot(amplitude_weights(phases), year, 1)
 
 
 @program
 def _eta(halo: StandardHalo, v_earth: Scalar, v: Array, mass: Scalar, sigma: Scalar) -> Array:
-    # In units of v0, a WIMP of speed x on Earth has a Galactic speed from |x − y| to x + y, and the
-    # halo ends at z. The terms in `edge` come from that cut.
-    x, y, z = v / halo.v0, v_earth / halo.v0, halo.v_escape / halo.v0
-    edge = 2 / np.sqrt(np.pi) * jnp.exp(-(z**2))
-    upper, lower = jnp.minimum(x + y, z), jnp.clip(x - y, -z, z)
-    shell = erf(upper) - erf(lower) - edge * (upper - lower)
-    mean_inverse_speed = jnp.maximum(shell, 0.0) / (2 * v_earth * (erf(z) - z * edge))
-    return sigma * flux(halo.rho, mass) * mean_inverse_speed
+    return sigma * flux(halo.rho, mass) * maxwellian(v, v_earth, halo.v0, halo.v_escape)
+
+
+def maxwellian(v: Values, speed: Values | Scalar, v0: Scalar, v_escape: Scalar) -> Any:
+    """∫ f(u)/u du above `v` [s/km], for a cut Maxwellian that is passed through at this `speed`."""
+    # In units of v0, a WIMP of speed x on Earth has a speed from |x − y| to x + y in the halo, and
+    # that ends at z. The terms in `edge` come from that cut.
+    x, y, z = v / v0, speed / v0, v_escape / v0
+    if (xp := namespace(x, y, z)) is np:
+        from scipy.special import erf, erfc  # slow to import, and only a halo that moves needs it
+    else:
+        from jax.scipy.special import erf, erfc
+    edge = 2 / np.sqrt(np.pi) * xp.exp(-(z**2))
+    upper, lower = xp.minimum(x + y, z), xp.clip(x - y, -z, z)
+    shell = erfc(lower) - erfc(upper) - edge * (upper - lower)
+    return xp.maximum(shell, 0.0) / (2 * speed * (erf(z) - z * edge))

@@ -74,6 +74,8 @@ def with_parameters(wimp: Wimp, values: Mapping[str, Scalar | Values]) -> Wimp:
     for name in values:
         if (first := names.setdefault(address_of(wimp, name).keys, name)) != name:
             raise InputError(f"{first!r} and {name!r} are the same parameter; keep one")
+    if isinstance(wimp, FrozenWimp) and wimp.excited is None and ("excited",) in names:
+        raise InputError("your own interaction was read for one state; give the WIMP excited=0.0")
     changes = {keys: values[name] for keys, name in names.items()}
     return _replaced(wimp, changes, dataclasses.replace)
 

@@ -20,6 +20,7 @@ from ehijax.plot.kinds import (
     parameter_map,
     scan,
 )
+from ehijax.plot.year import year
 
 __all__ = [
     "band",
@@ -36,4 +37,5 @@ __all__ = [
     "q",
     "scan",
     "xi",
+    "year",
 ]

@@ -53,7 +53,10 @@ def wimp_labels(wimp: Wimp, varied: tuple[str, ...] = ()) -> tuple[str, str]:
     """The WIMP's interaction and parameters, and its mass and δ alone; less the `varied` ones."""
     wimp = without(wimp, varied)
     mass = "" if wimp.mass is None else "$m$ = ${:.4g}$ {}".format(*wimp.readable_mass())
-    kinematics = [mass, *_words(Wimp, {"delta": wimp.delta or None})]
+    kinematics = [
+        mass,
+        *_words(Wimp, {"delta": wimp.delta or None, "excited": wimp.excited or None}),
+    ]
     whole = [*kinematics, *_words(Wimp, {"interaction": wimp.interaction})]
     if wimp.interaction.signal != "nuclear":  # these change what the axes mean
         kinematics.append(wimp.interaction.declared().label)

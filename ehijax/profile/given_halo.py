@@ -28,6 +28,7 @@ from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Curve
 from ehijax.profile.base import Index, Question
 from ehijax.profile.leaf import Leaf
+from ehijax.response.moving import MovingHalo
 from ehijax.response.sampling import SampledHalo, halo_end, sample_halo
 from ehijax.runtime.blocks import run_blocks
 from ehijax.runtime.closures import Closure
@@ -43,11 +44,12 @@ class OverCrossSections(Question):
 
     Attributes:
         sampled: gives the `halo`'s η up to the speed `end`, and its amplitude for a `v_orbit`.
+            A halo that moves needs none.
     """
 
     masses: Float[Values, " masses"]
     cross_sections: Float[Values, " cross_sections"]
-    sampled: Closure
+    sampled: Closure | None
     halo: Halo
     end: Scalar
     v_orbit: Scalar | None
@@ -55,6 +57,9 @@ class OverCrossSections(Question):
     @classmethod
     def of(cls, likelihood: Likelihood, halo: Halo, masses: Values, cross_sections: Values) -> Self:
         """That for the data of a `likelihood`."""
+        if halo.moves:
+            end = halo_end(halo, halo_cut(likelihood), 1.0)
+            return cls(masses, cross_sections, None, halo, end, orbit_of(likelihood))
         kind: Any = type(halo)  # a subclass may have its own formulas
         v_orbit = orbit_of(likelihood) if isinstance(halo, StandardHalo) else None
         formulas = kind.eta, None if v_orbit is None else kind.eta_modulation
@@ -96,12 +101,16 @@ def _sampled(eta: Any, wave: Any, halo: Halo, wimp: Wimp, end: Scalar, v_orbit: 
 
 @program
 def _standard(
-    shared: tuple[Setup, Wimp, Closure, Halo, Array, Array | None], block: tuple[Array, Array]
+    shared: tuple[Setup, Wimp, Closure | None, Halo, Array, Array | None],
+    block: tuple[Array, Array],
 ) -> Array:
     setup, wimp, sampled, halo, end, v_orbit = shared
 
     def row(mass: Array, cross_sections: Array) -> Array:
         particle = altered(wimp, mass=mass)
+        if sampled is None:
+            moving = MovingHalo(halo, end, has_amplitude=v_orbit is not None)
+            return halo_likelihood(setup, particle, moving, cross_sections)
         values = sampled(halo, numbers_of(particle), end, v_orbit)
         amplitude = None if v_orbit is None else SampledHalo(values[1], end)
         unit = SampledHalo(values[0], end, amplitude=amplitude)

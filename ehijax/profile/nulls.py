@@ -16,6 +16,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Pytree, is_traced
 from ehijax.core.sizes import padded, size_class
+from ehijax.detectors.calendar import Calendar
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood.table import Candidates, Table
@@ -30,7 +31,7 @@ from ehijax.profile.limit_methods import (
     null_method,
 )
 from ehijax.profile.target import on_table
-from ehijax.response.basis import Source
+from ehijax.response.basis import Source, StepSignal
 from ehijax.response.kernel import Kernel, kernel_of
 from ehijax.response.nodes import Features, features_of
 from ehijax.solvers.constraint import Constraint
@@ -44,10 +45,13 @@ class Null(NamedTuple):
     kernel: Kernel
     features: tuple[Features, ...]
     constraint: Constraint
+    calendar: Calendar | None
 
     def source(self, candidates: Candidates) -> Source:
         """The signal in its intervals, for candidates at any positions."""
-        return candidates.source_for(self.kernel, self.features, len(self.constraint.cap))
+        rows = len(self.constraint.cap)
+        steps = StepSignal(self.kernel, self.features, candidates.wimp, rows, self.calendar)
+        return candidates.source_for(steps)
 
 
 class NullSignal(Pytree):
@@ -158,4 +162,5 @@ def _null(detector: Detector, cl: float, method: str) -> Null:
         cap, flat = np.asarray(allowed_in_bins(data, cl, method)), np.ones((1, 2))
         total = np.array([0.0, cap.sum()])
         constraint = Constraint(padded(cap, size, 1.0), np.ones(1, int), total, flat, flat)
-    return Null(kernel_of(detector, np.zeros(0), edges), features_of(detector, data), constraint)
+    kernel, calendar = kernel_of(detector, np.zeros(0), edges), Calendar.of(detector.live, size)
+    return Null(kernel, features_of(detector, data), constraint, calendar)

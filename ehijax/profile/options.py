@@ -13,11 +13,12 @@ from ehijax.core.host import to_host, tracing
 from ehijax.core.pytree import constant, is_traced
 from ehijax.detectors.model import Detector, require_fixed_scale
 from ehijax.errors import InputError
-from ehijax.likelihood.model import Likelihood, effort_of, seen_by
+from ehijax.likelihood.model import Likelihood, effort_of, has_time, seen_by
 from ehijax.profile.base import Profile
 from ehijax.profile.halo_sets import family  # noqa: F401 (it registers itself)
 from ehijax.profile.halo_sets.any_halo import AnyHalo, AnyHaloOnNodes
 from ehijax.profile.halo_sets.base import HaloSet, halo_set
+from ehijax.profile.halo_sets.mixtures import MovingMixtures
 from ehijax.profile.joint import Joint
 from ehijax.profile.leaf import Leaf
 from ehijax.profile.levels import Levels
@@ -31,6 +32,7 @@ from ehijax.profile.simultaneous import Simultaneous
 from ehijax.profile.target import Target
 from ehijax.profile.templates import BetweenTemplates
 from ehijax.profile.toys import MAX_TOYS, checked_seed, checked_toys, finely_binned
+from ehijax.response.references import References
 from ehijax.runtime.runs import UNMONITORED, Monitor
 
 #: By default so many toys lie beyond the highest level, and there are at least so many in all.
@@ -61,7 +63,9 @@ def profile_of(
             profile_of, target=target, halos=halos, monitor=monitor, speeds=speeds
         )
         return Joint(likelihood, against, build)
-    if halos is None and likelihood.family is not None:
+    if halos is None and has_time(likelihood) and not likelihood.basis.modulates:
+        halos = MovingMixtures(References(likelihood.family.references()))  # type: ignore[union-attr]
+    elif halos is None and likelihood.family is not None:
         halos = halo_set(likelihood.family, np.zeros(0) if speeds is None else speeds)
     elif halos is None:
         halos = AnyHaloOnNodes() if against else AnyHalo()

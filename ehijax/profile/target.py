@@ -8,11 +8,10 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host
-from ehijax.detectors.data import Binned, Bins
 from ehijax.detectors.model import Detector
 from ehijax.likelihood.table import Candidates, Table
 from ehijax.response.basis import Signals, Source
-from ehijax.response.kernel import kernel_of
+from ehijax.response.halo import empty_bins, step_signal
 from ehijax.response.nodes import Features, features_of
 
 
@@ -24,14 +23,14 @@ class Target(NamedTuple):
 
     def features(self) -> tuple[Features, ...]:
         """Where the signal in any of the bins sets in."""
-        edges, d = to_host(self.edges), self.detector
-        bins = Bins("poisson", edges, np.zeros(len(edges) - 1))
-        return features_of(d, Binned(d.name, d.unit, None, edges, bins, d.exposure))
+        return features_of(self.detector, empty_bins(self.detector, to_host(self.edges)))
 
     def source(self, candidates: Candidates) -> Source:
         """The signal events in each bin, for candidates at any positions."""
-        kernel = kernel_of(self.detector, np.zeros(0), to_host(self.edges))
-        return candidates.source_for(kernel, self.features(), len(self.edges) - 1)
+        edges = to_host(self.edges)
+        return candidates.source_for(
+            step_signal(self.detector, candidates.wimp, np.zeros(0), edges)
+        )
 
     def exposures(self) -> Float[Values, " bins"]:
         """The events in each bin for a rate of one per kg, day and unit of the observable."""

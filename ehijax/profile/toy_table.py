@@ -28,7 +28,9 @@ class ToyTable:
     @classmethod
     def of(cls, data: Layout) -> Self:
         """That for the halos and the detectors of some `data`."""
-        likelihood = with_setup(data.likelihood, toy_setup(data.likelihood, data.halos.toy_nodes))
+        has_time = data.halos.has_time(data.likelihood.basis)
+        setup = toy_setup(data.likelihood, data.halos.toy_nodes, has_time)
+        likelihood = with_setup(data.likelihood, setup)
         return cls(Layout(likelihood, data.halos, target=data.target))
 
     @property

@@ -12,7 +12,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar
 from ehijax.core.host import to_host
 from ehijax.core.pytree import is_traced
-from ehijax.detectors.data import Binned, Bins, Count, Data
+from ehijax.detectors.data import Binned, Bins, Count, Data, Seasonal
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood.model import Likelihood, detectors_of, effort_of
@@ -28,6 +28,8 @@ TIE = 2e-3
 _BINS_PER_SIGMA = 2
 _BINS = 128, 2048
 _SHARP_BINS = 512
+#: With dates, a toy has up to so many seasons and rows. Its halos are smooth, and need fewer bins.
+_SEASONS, _MOST_ROWS, _FEWER = 16, 4096, 4
 
 
 class Toys(NamedTuple):
@@ -65,14 +67,17 @@ def p_value(toys: Float[np.ndarray, "*tests toys"], observed: Any) -> Float[np.n
     return (1 + above) / (1 + toys.shape[-1])
 
 
-def finely_binned(detector: Detector) -> Data:
-    """The data with empty bins in place of events, or a count if the background is unknown."""
+def finely_binned(detector: Detector, has_time: bool = False) -> Data:
+    """The data with empty bins in place of events, or a count if the background is unknown.
+
+    If the halo `has_time` and the events have dates, there are such bins for each season.
+    """
     data = detector.data
     data.histogram()  # refused for data without counts
     if not data.unbinned:
         return data.for_likelihood()
     if (model := data.background) is None:
-        return Count(data.name, data.unit, None, data.edges, np.float64(0))
+        return Count(data.name, data.unit, None, data.edges, np.float64(0), live=data.live)
     (low, high), resolution = data.edges, to_host(detector.resolution)
     if resolution.is_matrix:
         raise InputError(f"{data.name} has a response at its own events alone; toys need bins")
@@ -84,21 +89,28 @@ def finely_binned(detector: Detector) -> Data:
             ' it is flat, or spectrum = "background.csv"'
         )
     x = np.append(low, np.geomspace(max(low, 1e-4 * high), high, 2000)[1:])
+    fewer = _FEWER if (is_seasonal := has_time and data.is_dated) else 1
     if resolution.sharp:
-        measure, bins = np.arange(len(x), dtype=float), _SHARP_BINS
+        measure, bins = np.arange(len(x), dtype=float), _SHARP_BINS // fewer
     else:
         measure = np.append(0.0, np.cumsum(np.diff(x) / resolution.width((x[1:] + x[:-1]) / 2)))
-        bins = int(np.clip(_BINS_PER_SIGMA * resolution.span(data.edges), *_BINS))
+        bins = int(
+            np.clip(_BINS_PER_SIGMA * resolution.span(data.edges), _BINS[0] // fewer, _BINS[1])
+        )
     edges = np.interp(np.linspace(0, measure[-1], bins + 1), measure, x)
     empty = Bins("poisson", edges, np.zeros(bins))
-    return Binned(data.name, data.unit, model, empty.edges, empty, detector.exposure)
+    fields = data.name, data.unit, model, empty.edges, empty, detector.exposure
+    if is_seasonal:
+        return Seasonal(*fields, min(_SEASONS, _MOST_ROWS // bins), live=data.live)
+    return Binned(*fields, live=data.live)
 
 
-def toy_setup(likelihood: Likelihood, nodes: int) -> Setup:
+def toy_setup(likelihood: Likelihood, nodes: int, has_time: bool = False) -> Setup:
     """The setup of `likelihood` for finely binned data, with `nodes` unless it asks for others."""
     detectors, speeds = detectors_of(likelihood), (likelihood.v_min, likelihood.v_max)
     nodes = likelihood.nodes if "nodes" in effort_of(likelihood).asked else nodes
-    return set_up(detectors, list(map(finely_binned, detectors)), speeds, nodes, likelihood.basis)
+    data = [finely_binned(detector, has_time) for detector in detectors]
+    return set_up(detectors, data, speeds, nodes, likelihood.basis)
 
 
 def toy_backgrounds(likelihood: Likelihood, toy: Setup) -> Float[np.ndarray, "backgrounds rows"]:

@@ -13,7 +13,9 @@ from jaxtyping import Bool, Float
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 from ehijax.core.pytree import Pytree, static
+from ehijax.detectors.calendar import Calendar
 from ehijax.errors import InputError, unknown
+from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.detection import TAIL_CUT
 from ehijax.response.kernel import Kernel
@@ -69,15 +71,22 @@ class Signals(NamedTuple):
 
 
 class StepSignal(Pytree):
-    """The signal of a unit step in each of some `rows`, and the `features` at which it changes."""
+    """The signal of a unit step in each of some `rows`, and the `features` at which it changes.
+
+    A step has no time. The rows' `calendar` is for the halos that are made of steps and have one.
+    """
 
     kernel: Kernel
     features: tuple[Features, ...]
     wimp: Wimp
     rows: int = static()
+    calendar: Calendar | None = None
 
     def __call__(self, v: Speeds) -> Signals:
-        return Signals(step_rows(self.kernel, self.rows, self.wimp, v), None)
+        found = step_rows(self.kernel, self.rows, self.wimp, v)
+        if self.calendar is None or self.calendar.copied is None:
+            return Signals(found, None)
+        return Signals(found[:, self.calendar.copied], None)
 
 
 #: The signals at any positions. It must be a pytree, as programs take it as an argument.
@@ -145,6 +154,10 @@ class Basis(Pytree, abc.ABC):
     def table(self, positions: Speeds, weights: Speeds) -> dict[str, Any]:
         """The columns with which a fit prints its candidates."""
         return {"v [km/s]": positions, "eta [1/day]": self.heights(positions, weights)}
+
+    def in_time(self, positions: Speeds, weights: Speeds) -> Halo | None:
+        """These candidates as one halo that moves, if they do."""
+        return None
 
     def notes(self) -> tuple[str, ...]:
         """What every result on this basis must say."""

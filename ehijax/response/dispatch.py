@@ -7,6 +7,7 @@ from ehijax.core.pytree import static
 from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Resolution
+from ehijax.errors import InputError
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.interactions.electronic import Electronic
 from ehijax.physics.nuclei import Nuclei
@@ -16,6 +17,7 @@ from ehijax.response.matrix import MatrixResponse
 from ehijax.response.nuclear_recoil import NuclearRecoil
 from ehijax.response.process import Process
 from ehijax.response.smearing import Smearing
+from ehijax.response.two_states import TwoStates
 
 
 class Atoms(Nuclei):
@@ -33,11 +35,13 @@ def target_of(element: Element) -> Nuclei:
 @functools.singledispatch
 def process_for(interaction: Interaction, wimp: Wimp, nuclei: Nuclei) -> Process:
     """How a `wimp` with this kind of `interaction` scatters in one element."""
-    return NuclearRecoil(wimp, nuclei)
+    return (NuclearRecoil if wimp.excited is None else TwoStates)(wimp, nuclei)
 
 
 @process_for.register
 def _ionisation(interaction: Electronic, wimp: Wimp, nuclei: Nuclei) -> Process:
+    if wimp.excited is not None:
+        raise InputError("electrons from exothermic scattering are not covered; remove excited")
     table, refill = interaction.table_for(nuclei), dict(getattr(nuclei, "refill", ()))
     offset = tuple(map(refill.get, table.shells, table.binding))
     return (MigdalEffect if interaction.is_migdal else ElectronRecoil)(wimp, nuclei, table, offset)

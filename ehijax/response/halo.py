@@ -15,16 +15,21 @@ from jaxtyping import Float
 from ehijax.core.arrays import Values
 from ehijax.core.host import namespace, to_host, tracing
 from ehijax.core.numerics import between, gauss_legendre, locate
-from ehijax.core.pytree import constant, is_traced
+from ehijax.core.pytree import altered, constant, is_traced
+from ehijax.detectors.calendar import Calendar
+from ehijax.detectors.data import Binned, Bins, Data, Events
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.physics.interactions import Wimp
+from ehijax.response.basis import Signals, StepSignal
 from ehijax.response.detection import BinEdges, Points
 from ehijax.response.dispatch import process_for
 from ehijax.response.kernel import Kernel, Rates, kernel_of, traced_sum
+from ehijax.response.moving import MovingHalo, moving_signals
+from ehijax.response.nodes import features_of
 from ehijax.response.pieces import ORDER, Lines, Piece, total
 from ehijax.response.process import Process
-from ehijax.response.sampling import SAMPLES, TOP_SPEED, SampledHalo
+from ehijax.response.sampling import SAMPLES, TOP_SPEED, GivenHalo, SampledHalo
 from ehijax.response.steps import step_rows
 from ehijax.runtime.programs import program
 
@@ -36,15 +41,48 @@ _SPEED_ORDER = 2
 _STAIRS = 512
 #: A halo function is refused if a tail that never ends gives this share of the rate.
 _LOST_SHARE = 1e-3
+_NO_BINS = Bins("poisson", np.arange(2.0), np.zeros(1))
 
 
 def halo_rates(
-    detector: Detector, wimp: Wimp, points: Points, edges: BinEdges, halo: SampledHalo
+    detector: Detector, wimp: Wimp, points: Points, edges: BinEdges, halo: GivenHalo
 ) -> Rates:
-    """Rates at `points` and between `edges` for the `halo` function (eq. 2.14)."""
-    kernel = kernel_of(detector, points, edges)
-    rates = halo_rows(kernel, len(points) + len(edges) - 1, wimp, halo)
+    """Rates at `points` and between `edges` (eq. 2.14); for a detector of amplitudes, those."""
+    steps = step_signal(detector, wimp, points, edges, isinstance(halo, MovingHalo))
+    average, amplitude = halo_signals(steps, halo, detector.is_modulation)
+    (rates,) = average if amplitude is None else amplitude
     return Rates(rates[: len(points)], rates[len(points) :])
+
+
+def step_signal(
+    detector: Detector, wimp: Wimp, points: Points, edges: BinEdges, has_features: bool = True
+) -> StepSignal:
+    """That at `points` and between `edges`, over the detector's live time."""
+    rows, data = len(points) + len(edges) - 1, empty_bins(detector, edges)
+    if len(points):
+        data = Events(detector.name, detector.unit, None, edges, points, np.ones(len(points)))
+    features = features_of(detector, data) if has_features else ()
+    calendar = Calendar.of(detector.live, rows)
+    return StepSignal(kernel_of(detector, points, edges), features, wimp, rows, calendar)
+
+
+def empty_bins(detector: Detector, edges: BinEdges) -> Data:
+    """Data that only mark these `edges`, round which nodes gather."""
+    bins = altered(_NO_BINS, edges=edges, values=np.zeros(len(edges) - 1))
+    return Binned(detector.name, detector.unit, None, edges, bins, detector.exposure)
+
+
+def halo_signals(steps: StepSignal, halo: GivenHalo, with_amplitude: bool) -> Signals:
+    """The signal of a `halo` as that of one candidate, `with_amplitude` if that is known."""
+    if isinstance(halo, MovingHalo):
+        return moving_signals(
+            steps, altered(halo, has_amplitude=with_amplitude and halo.has_amplitude)
+        )
+
+    def of(function: SampledHalo) -> Values:
+        return halo_rows(steps.kernel, steps.rows, steps.wimp, function)[None]
+
+    return Signals(of(halo), of(halo.amplitude) if with_amplitude and halo.amplitude else None)
 
 
 def halo_rows(kernel: Kernel, rows: int, wimp: Wimp, halo: SampledHalo) -> Float[Values, " rows"]:

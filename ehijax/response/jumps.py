@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Values
-from ehijax.physics.halos import HaloFunction
+from ehijax.physics.halos import Halo, HaloFunction
 
 #: A jump changes η `_SUDDEN` times more than the cells nearby do, and by at least `_LEAST` of η.
 _SUDDEN, _LEAST = 10.0, 1e-5
@@ -32,6 +32,15 @@ class Stepped(Protocol):
 
     def as_steps(self) -> Jumps | None:
         """That function as steps, unless it is smooth."""
+
+    def in_time(self) -> Halo | None:
+        """The halo that moves, for 1 cm² per GeV, if that function is only its mean."""
+
+
+def moving_halo_of(eta: HaloFunction) -> Halo | None:
+    """The halo whose mean over the year is `eta`, if it knows one."""
+    owner = getattr(eta, "__self__", None)
+    return owner.in_time() if isinstance(owner, Stepped) and eta == owner.eta_at else None
 
 
 def steps_of(eta: HaloFunction) -> Jumps | None:

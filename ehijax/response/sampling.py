@@ -17,8 +17,9 @@ from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import Halo, HaloFunction, StandardHalo
 from ehijax.physics.interactions import Wimp
-from ehijax.response.arguments import checked_v_max
-from ehijax.response.jumps import Jumps, split_jumps, steps_of
+from ehijax.response.arguments import checked_v_max, non_relativistic
+from ehijax.response.jumps import Jumps, moving_halo_of, split_jumps, steps_of
+from ehijax.response.moving import MovingHalo
 
 #: The highest speed of a fitted step, unless the caller says otherwise [km/s].
 USUAL_V_MAX = 1000.0
@@ -51,6 +52,10 @@ class SampledHalo(Pytree):
         return lerp(jnp.asarray(self.values), v * ((len(self.values) - 1) / self.v_max))
 
 
+#: A halo whose signal is one column.
+GivenHalo = SampledHalo | MovingHalo
+
+
 def sample_halo(
     eta: HaloFunction, v_max: Scalar | None, sign: checks.Sign = "non-negative"
 ) -> SampledHalo:
@@ -60,8 +65,8 @@ def sample_halo(
     """
     if not callable(eta):
         raise InputError(
-            "eta must be a function of the speed, such as lambda v: halo.eta(v, wimp, 1e-41), not"
-            f" {eta!r:.60}"
+            "eta must be a halo with its cross_section, or a function of the speed such as"
+            f" lambda v: 1e-25 * (v < 600), not {eta!r:.60}"
         )
     v_max = None if v_max is None else checked_v_max(v_max)
     if (steps := steps_of(eta)) is not None:
@@ -88,21 +93,47 @@ def sample_halo(
 
 def unit_halo(
     halo: Halo | HaloFunction, wimp: Wimp, v_max: Scalar | None, v_orbit: Scalar | None = None
-) -> SampledHalo:
+) -> GivenHalo:
     """The `halo` for a cross section of 1 cm², up to its own end or a lower `v_max`.
 
     Given the yearly swing `v_orbit` of the Earth's speed, a standard halo has its amplitude too.
+    So has one that moves, by its own orbit.
     """
     if isinstance(halo, HaloFamily):
         raise InputError("this takes one halo, and no family; give one of its references")
     if not isinstance(halo, Halo):
         return sample_halo(halo, v_max)
+    if halo.moves:
+        non_relativistic("the halo's fastest speed", halo.fastest)
+        cut = None if v_max is None else checked_v_max(v_max)
+        return MovingHalo(halo, cut, has_amplitude=v_orbit is not None)
     end = halo_end(halo, v_max, v_orbit)
     average = sample_halo(functools.partial(halo.eta, wimp=wimp, cross_section=1.0), end)
     if v_orbit is None or not isinstance(halo, StandardHalo):
         return average
     wave = functools.partial(halo.eta_modulation, wimp=wimp, cross_section=1.0, v_orbit=v_orbit)
     return altered(average, amplitude=sample_halo(wave, end, "any"))
+
+
+def scaled_halo(
+    eta: Halo | HaloFunction,
+    cross_section: Scalar | None,
+    wimp: Wimp,
+    v_max: Scalar | None,
+    v_orbit: Scalar | None = None,
+    sign: checks.Sign = "non-negative",
+) -> tuple[GivenHalo, Scalar]:
+    """A halo with its `cross_section`, or a function without one; and the factor on its signal."""
+    if not isinstance(eta, Halo | HaloFamily):
+        if cross_section is not None and callable(eta):
+            raise InputError("a halo function holds its cross section; remove cross_section")
+        if sign == "any" or (fitted := moving_halo_of(eta)) is None:
+            return sample_halo(eta, v_max, sign), 1.0
+        return unit_halo(fitted, wimp, v_max, v_orbit), to_host(wimp.mass)
+    found = unit_halo(eta, wimp, v_max, v_orbit)
+    if cross_section is None:
+        raise InputError("a halo needs a cross section; add cross_section=1e-40, in cm^2")
+    return found, checks.scalar("cross_section", cross_section)
 
 
 def halo_end(halo: Halo, v_max: Scalar | None, v_orbit: Scalar | None) -> Scalar:

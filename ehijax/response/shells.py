@@ -8,6 +8,7 @@ X the integral of any step signal over speed, the shell's signal is
 whatever the interaction, and its harmonics are sums over the days of the year.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -22,10 +23,15 @@ from ehijax.core.host import namespace, on_host, to_host, tracing
 from ehijax.core.notes import General
 from ehijax.core.numerics import gauss_legendre, locate, safe_divide
 from ehijax.core.pytree import Pytree, constant, is_traced
+from ehijax.detectors.calendar import Calendar
 from ehijax.errors import InputError
+from ehijax.physics import seasons
 from ehijax.physics.fields import parameter
+from ehijax.physics.galactic_halo import checked_velocity
+from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.shells import shell_function
+from ehijax.physics.weighted_halos import ShellSum
 from ehijax.response.arguments import non_relativistic
 from ehijax.response.basis import NEAR, Basis, Places, Range, Signals, Source, StepSignal
 from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
@@ -46,8 +52,13 @@ _FIRST_SHARE = 0.25
 #: A shell that gets less far than this above an endothermic threshold is on it [km/s].
 _AT_THRESHOLD = 1.0
 
-#: cos φ on days spread evenly over half a year, which the other half mirrors.
-_COSINES = np.cos((np.arange(32) + 0.5) * np.pi / 32)
+_COSINES = np.cos(seasons.PHASES)
+#: What gives the mean and the amplitude from the values at those phases.
+_HARMONICS = np.stack(
+    [np.full(len(_COSINES), 1 / len(_COSINES)), seasons.amplitude_weights(seasons.PHASES)]
+)
+#: An event's day counts for at most so many times its share of the live time, as one day in a year.
+_SHARPEST = 365.0
 #: In each cell of speed, the step signal is the parabola through three Gauss points. This turns
 #: their values into its integral's coefficients of t, t² and t³, where t runs from 0 to 1.
 _POINTS = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
@@ -64,7 +75,11 @@ class GalacticShells(Basis):
     Such a halo is a sum of shells, each of one speed. It ties the annual modulation to the average
     rate, so that a `Likelihood` with this `basis` takes amplitudes, events, counts and bins
     together. The detector's speed in the Galaxy is v_earth + v_orbit cos ω(t − t₀), with t₀ on
-    2 June.
+    2 June. Each detector's live time and dates are used.
+
+    Args:
+        v_sun: the Sun's velocity, as for a `GalacticHalo`. It replaces `v_earth` and `v_orbit` by
+            the mean speed that it gives, and the rise to the highest.
 
     Attributes:
         v_earth, v_orbit: [km/s].
@@ -84,8 +99,15 @@ class GalacticShells(Basis):
     v_earth: Scalar = parameter(default=232.0, unit="km/s", help="the Earth's mean speed")
     v_orbit: Scalar = parameter(default=14.6, unit="km/s", help="the yearly swing of that speed")
     v_escape: Scalar = parameter(default=544.0, unit="km/s", help="the escape speed")
+    v_sun: dataclasses.InitVar[Any] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, v_sun: Any) -> None:
+        if v_sun is not None:
+            if (self.v_earth, self.v_orbit) != (GalacticShells.v_earth, GalacticShells.v_orbit):
+                raise InputError("v_sun gives v_earth and v_orbit; remove those, or it")
+            days = np.append(seasons.JUNE, seasons.EVEN_YEAR)
+            speeds = seasons.detector_speed(checked_velocity("v_sun", v_sun), days)
+            self._set(v_earth=speeds[1:].mean(), v_orbit=speeds[0] - speeds[1:].mean())
         self._set(**{name: checks.scalar(name, x, "positive") for name, x in vars(self).items()})
         if is_traced(self):
             return
@@ -146,11 +168,15 @@ class GalacticShells(Basis):
         end = self.v_escape + self._june
         count = np.zeros(np.clip(nodes // 3, *_CELLS))
         knots, points = _cells(steps.features, steps.wimp, end, count)
-        return _Integral(self, knots, _cubics(knots, steps(points).average))
+        times = steps.calendar and _shares_of_phases(steps.calendar)
+        return _Integral(self, knots, _cubics(knots, steps(points).average), times)
 
     def halo(self, v: Values, positions: Speeds, quantity: str = "average") -> Values:
         v, u, orbit = to_host((v[..., None], positions, (self.v_earth, self.v_orbit)))
         return getattr(shell_function(v, u.reshape((1,) * (v.ndim - 1) + (-1,)), *orbit), quantity)
+
+    def in_time(self, positions: Speeds, weights: Speeds) -> Halo:
+        return ShellSum(weights, positions, self.v_earth, self.v_orbit)
 
     def pins(self, v: Speeds, quantity: str, columns: Callable[[Speeds], Columns]) -> PinKind:
         xp, own = namespace(self, v), to_host(self)
@@ -203,11 +229,16 @@ class _HaloAt(FormulaPin):
 
 
 class _Integral(Pytree):
-    """X as a cubic in each cell of speed, and from it the signal of any shell."""
+    """X as a cubic in each cell of speed, and from it the signal of any shell.
+
+    Attributes:
+        times: the share of each row that is taken at each phase; None if all are even.
+    """
 
     shells: GalacticShells
     knots: Float[Values, " cells+1"]
     cubics: Float[Values, "cells 4 rows"]
+    times: Float[Values, "phases rows"] | None
 
     def __call__(self, u: Speeds) -> Signals:
         size = max(_AT_ONCE // (2 * len(_COSINES) * self.cubics[0].size), 1)
@@ -219,9 +250,11 @@ class _Integral(Pytree):
         # Deep in the resolution's tail a parabola can dip below zero.
         xp = namespace(both)
         average = xp.maximum(both[:, 0], 0.0)
-        return Signals(average, xp.clip(both[:, 1], -2 * average, 2 * average))
+        modulation = xp.clip(both[:, 1], -2 * average, 2 * average)
+        return Signals(average if self.times is None else xp.maximum(both[:, 2], 0.0), modulation)
 
-    def _harmonics(self, u: Speeds) -> Float[Values, "shells 2 rows"]:
+    def _harmonics(self, u: Speeds) -> Float[Values, "shells kinds rows"]:
+        """The mean and the amplitude over an even year, and then the signal at any `times`."""
         xp, u = namespace(self, u), u[:, None]
         knots, cubics = xp.asarray(self.knots), xp.asarray(self.cubics)
         s = self.shells.v_earth + self.shells.v_orbit * _COSINES[None]
@@ -229,10 +262,30 @@ class _Integral(Pytree):
         cell = xp.minimum(locate(knots, ends) - 1, len(knots) - 2)
         t = safe_divide(ends - knots[cell], knots[cell + 1] - knots[cell])
         powers = xp.stack([xp.ones_like(t), t, t * t, t * t * t], axis=2).reshape(len(u), 1, -1)
-        day = xp.concatenate([xp.ones_like(s), 2 * _COSINES[None]]) / (2 * len(_COSINES) * s)
+        day = _HARMONICS / (2 * s)
         days = xp.repeat(xp.concatenate([day, -day], axis=1), 4, axis=1)
         gathered = xp.take(cubics, cell, axis=0).reshape(len(u), days.shape[1], -1)
-        return (days[None] * powers) @ gathered * safe_divide(1.0, u)[:, None]
+        found = (days[None] * powers) @ gathered
+        if self.times is not None:
+            shares = len(_COSINES) * xp.repeat(xp.concatenate([self.times] * 2), 4, axis=0)
+            found = xp.hstack([found, (days[None, :1] * powers) @ (gathered * shares[None])])
+        return found * safe_divide(1.0, u)[:, None]
+
+
+@on_host
+def _shares_of_phases(calendar: Calendar) -> Float[Values, "phases rows"]:
+    """Each day is shared between the two phases round it.
+
+    A shell might pass a threshold on an event's day alone, and so give it a signal at no cost. The
+    event is therefore taken on the same phases as the live time, which bounds the likelihood.
+    """
+    xp, hats = namespace(calendar), seasons.shared_among_phases
+    live = xp.asarray(calendar.weights @ hats(calendar.days))[calendar.season]
+    if calendar.dates is None:
+        return live.T
+    own = xp.minimum(hats(xp.nan_to_num(calendar.dates)), _SHARPEST * live)
+    own = safe_divide(own, own.sum(axis=1, keepdims=True))
+    return xp.where(xp.isnan(calendar.dates)[:, None], live, own).T
 
 
 @on_host

@@ -117,6 +117,15 @@ def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:
     return tuple(filter(None, (*(family or ()), *unmodelled)))
 
 
+def timeless_note(detectors: Sequence[Detector]) -> tuple[str, ...]:
+    """What a result on halos without time must say of the `detectors` that give theirs."""
+    timed = [x for x in detectors if x.live or x.dates]
+    if not (names := ", ".join(dict.fromkeys(x.name for x in timed))):
+        return ()
+    what = "dates and live time" if any(x.dates for x in timed) else "dates of the live time"
+    return (f"These halos have no time, so the {what} of {names} are not used.",)
+
+
 def halo_name(likelihood: Likelihood) -> str:
     """What a result calls a halo that this `likelihood` allows, after "any" or "every"."""
     return likelihood.basis.halo_name + " of the family" * (likelihood.family is not None)

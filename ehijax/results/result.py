@@ -11,12 +11,14 @@ import numpy as np
 from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
-from ehijax.likelihood.model import Likelihood
+from ehijax.likelihood.model import Likelihood, has_time
+from ehijax.physics.halo_family import Family
+from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import extremes
 from ehijax.response.sampling import USUAL_V_MAX
 from ehijax.results.charts import Chart
-from ehijax.results.describe import conventions_of, detector_notes, likelihood_notes
+from ehijax.results.describe import conventions_of, detector_notes, likelihood_notes, timeless_note
 from ehijax.results.fields import column, errors, option, stored
 from ehijax.results.summary import Summary
 
@@ -163,7 +165,7 @@ def nested(result: Result) -> Iterable[Result]:
     return _nested(result).values()
 
 
-def parts(result: Result, kind: type) -> list[Any]:
+def parts(result: Result, kind: Any) -> list[Any]:
     """Everything of this `kind` in `result`, in its inputs and in the results nested in it."""
     found = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in found if isinstance(node, kind)]
@@ -183,6 +185,8 @@ def _input_notes(result: Result) -> Iterator[str]:
     for likelihood in parts(result, Likelihood):
         yield from likelihood.basis.notes() if result._has_table() else ()
         yield from likelihood_notes(likelihood)
+    if not _has_time(result):
+        yield from timeless_note(parts(result, Detector))
     v_max = max((float(x.v_max) for x in parts(result, Likelihood)), default=USUAL_V_MAX)
     detectors = {id(detector): detector for detector in parts(result, Detector)}.values()
     joined = {
@@ -191,6 +195,13 @@ def _input_notes(result: Result) -> Iterator[str]:
     yield from (x for d in detectors if d.name not in joined for x in d.notes_if_alone)
     for detector, wimp in itertools.product(detectors, _wimps(result)):
         yield from detector_notes(detector, wimp, v_max)
+
+
+def _has_time(result: Result) -> bool:
+    """Whether the halos behind it change through the year. Limits name their basis in a word."""
+    is_fitted = result._has_table() and any(map(has_time, parts(result, Likelihood)))
+    is_given = any(x.moves for x in parts(result, Halo | Family))
+    return is_fitted or is_given or getattr(result, "basis", None) == "shells"
 
 
 def _wimps(result: Result) -> list[Wimp]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 
 from ehijax.tables.units import ENERGY_UNIT
 
@@ -15,6 +16,21 @@ NUMBER = re.compile(
     rf"\s*(?P<unit>%|{ENERGY_UNIT})?",
     re.IGNORECASE | re.ASCII,
 )
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
+_ZONE = r"(?: ?(?-i:Z|UTC|[A-Z]{2,3}T))?(?: ?[-+][01]\d:?[034][05]|(?<! )[-+]\d\d?)?"
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? "
+#: What is meant as a time of day, and as a date with or without one.
+CLOCK = re.compile(_CLOCK + _ZONE, re.IGNORECASE | re.ASCII)
+DATE = re.compile(
+    rf"{_WEEKDAY}{_MONTH} +\d\d? {CLOCK.pattern} \d{{4}}|(?:{_WEEKDAY})?"
+    rf"(?:\d{{1,4}}[-/. ]{{1,2}}(?:of )?{_MONTH}[-/., ]{{1,2}}\d{{1,4}}"
+    rf"|\d\d?[snrt][tdh] (?:of )?{_MONTH},? \d{{4}}|{_MONTH} \d\d?(?:[snrt][tdh])?,? \d{{4}}"
+    r"|\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2})"
+    rf"(?:(?:T|,? ){CLOCK.pattern})?",
+    re.IGNORECASE | re.ASCII,
+)
+_MOST_DATE_CELLS = 7
 #: What programs write where they have no number.
 NOT_A_NUMBER = re.compile(
     r"[-+]?(nan|inf|infinity)|n/?a|null|none|\*+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
@@ -51,9 +67,36 @@ def split(line: str, separator: str) -> list[str]:
     return cells
 
 
+def date_width(cells: list[str]) -> int:
+    """How many of the first `cells` spell one date, which spaces have parted; 0 if none do."""
+    widths = range(min(len(cells), _MOST_DATE_CELLS), 0, -1)
+    return next((n for n in widths if DATE.fullmatch(" ".join(cells[:n]))), 0)
+
+
+def groupings(row: list[str], separator: str) -> Iterator[list[int]]:
+    """The cells at which the names of a header may stand: all, or one for each date and time."""
+    yield list(range(len(row)))
+    if separator != SPACES or _ONLY_NUMBERS.fullmatch(" ".join(row).replace("-", "/")):
+        return
+    starts, clocks, column = [], [], 0
+    while column < len(row):
+        starts.append(column)
+        end = column + max(date_width(row[column : column + _MOST_DATE_CELLS]), 1)
+        clocks += [c for c in range(column + 1, end) if CLOCK.fullmatch(row[c])][:1]
+        column = end
+    yield from (x for x in (sorted(starts + clocks), starts) if len(x) < len(row))
+
+
 def is_value(cell: str) -> bool:
-    """Whether a cell is meant as a number, even if it is not a usable one."""
-    return bool(NUMBER.fullmatch(cell) or NOT_A_NUMBER.fullmatch(cell) or _MISTYPED.match(cell))
+    """Whether a cell is meant as a number or a date, even if it is not a usable one."""
+    return bool(_worth(cell) > 0 or NOT_A_NUMBER.fullmatch(cell) or _MISTYPED.match(cell))
+
+
+def _worth(cell: str) -> int:
+    """How many numbers a cell keeps whole, or −1 for a broken one."""
+    if NUMBER.fullmatch(cell):
+        return 1
+    return 3 if DATE.fullmatch(cell) else -bool(re.search(r"\d", cell))
 
 
 def is_word(cell: str) -> bool:
@@ -63,7 +106,7 @@ def is_word(cell: str) -> bool:
 
 
 def find_separator(lines: list[str]) -> str:
-    """The separator that leaves the most numbers whole and the fewest broken."""
+    """The separator that leaves the most numbers and dates whole and the fewest broken."""
     numeric = [line for line in lines if re.match(r"""[\s"';,|]*[-+.]?\d""", line)]
     if lines and not re.search(r"(?<![\w^[(-])\d", "\n".join(lines)):  # a header alone
         return next((mark for mark in ";\t|," if mark in lines[-1]), NO_SEPARATOR)
@@ -71,6 +114,6 @@ def find_separator(lines: list[str]) -> str:
 
     def score(separator: str) -> int:
         cells = (cell for line in sample for cell in split(line, separator))
-        return sum(1 if NUMBER.fullmatch(cell) else -bool(re.search(r"\d", cell)) for cell in cells)
+        return sum(map(_worth, cells))
 
     return max((NO_SEPARATOR, ";", "\t", "|", ",", SPACES), key=score)

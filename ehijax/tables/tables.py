@@ -189,9 +189,11 @@ def _key_column(rows: list[Row]) -> int:
     return max(sorted(counts), key=counts.__getitem__, default=0)
 
 
-def _may_be_data(above: list[Row], width: int) -> bool:
+def _may_be_data(above: list[Row], first: Row) -> bool:
     """Whether the line above the rows could be a damaged one of them, such as "about 8.2"."""
-    last = above[-1].cells
+    last, width = above[-1].cells, len(first.cells)
+    if any(all(map(cells.DATE.fullmatch, pair)) for pair in zip(last, first.cells, strict=False)):
+        return True
     if len(last) != width:
         return False
     if width > 2 and any(map(_AXIS.fullmatch, last[:2])):
@@ -213,24 +215,18 @@ def _table(
     """The table of `rows`, headed by the last line `above` them, or else by the last comment."""
     width = len(rows[0].cells)
     has_units = len(above) > 1 and headers.joined(above[-2].cells, above[-1].cells)
-    if above and not has_units and _may_be_data(above, width):
+    if above and not has_units and _may_be_data(above, rows[0]):
         raise _error(
             path, above[-1].line, "neither a header nor a row of numbers; correct or remove it"
         )
-    header, used = Row(rows[0].line, [""] * width), []
-    for names, source in _headers(separator, above, lines):
-        # R and pandas print no name over the index.
-        is_short = source and len(names) == width - 1 > 1 and _AXIS.fullmatch(names[0])
-        if is_short and counts_rows(rows, 0):
-            names = ["", *names]
-        # The last columns of a header may be empty below it, unless spaces part them.
-        if len(names) == width or (len(names) > width and source and separator != cells.SPACES):
-            header, used = Row(above[-1].line, names), source or [above[-1].line]
+    header, used = Row(rows[0].line, [""] * width), list[int]()
+    for starts in cells.groupings(rows[0].cells, separator):
+        if found := _header(separator, above, rows, lines, comments, len(starts)):
+            header, used = found
+            if len(starts) < width:
+                places = dict(zip(starts, header.cells, strict=True))
+                header = Row(header.line, [places.get(c, "") for c in range(width)])
             break
-    else:
-        earlier = {line: text for line, text in comments.items() if line < rows[0].line}
-        for line, names in headers.in_comments(earlier, separator, width).items():
-            header, used = Row(line, names), [*used, line]
     named = any(header.cells) and separator != cells.SPACES
     for row in rows:
         if len(row.cells) > len(header.cells) or (len(row.cells) < width and not named):
@@ -243,6 +239,28 @@ def _table(
     prose = {row.line: lines[row.line] for row in above} | comments
     notes = "\n".join(text for line, text in prose.items() if line not in used)
     return TextTable(path, separator, header, rows, notes)
+
+
+def _header(
+    separator: str,
+    above: list[Row],
+    rows: list[Row],
+    lines: dict[int, str],
+    comments: dict[int, str],
+    width: int,
+) -> tuple[Row, list[int]] | None:
+    """The names for so many columns of the `rows`, and the lines that hold them."""
+    for names, source in _headers(separator, above, lines):
+        # R and pandas print no name over the index.
+        is_short = source and len(names) == width - 1 > 1 and _AXIS.fullmatch(names[0])
+        if is_short and counts_rows(rows, 0):
+            names = ["", *names]
+        # The last columns of a header may be empty below it, unless spaces part them.
+        if len(names) == width or (len(names) > width and source and separator != cells.SPACES):
+            return Row(above[-1].line, names), source or [above[-1].line]
+    earlier = {line: text for line, text in comments.items() if line < rows[0].line}
+    found = headers.in_comments(earlier, separator, width)
+    return (Row(*list(found.items())[-1]), list(found)) if found else None
 
 
 def counts_rows(rows: list[Row], column: int) -> bool:

@@ -394,3 +394,19 @@ def test_the_manual_has_every_verb_and_option_and_its_commands_parse(run):
         assert "--json" in options
         for option in options:
             assert re.search(rf"{option}(?![\w-])", manual), option
+
+
+def test_a_galactic_halo_is_simulated_and_fitted_with_its_dates(run, refused):
+    wimp = "--mass 1100 --delta 350 --excited 1e-6"
+    halo = "--galactic-halo --v-escape 560 --stream 1e-4 100 200 50 -400 400"
+    files = run(f"simulate lz-2026 {wimp} {halo} --cross-section 3e-40 --out toy --json")["files"]
+    toy = ehi.load_detector(files[-1])
+    assert all(toy.dates)
+    assert len(toy.dates) == len(toy.events) > 3
+    own = ehi.GalacticHalo(v_escape=560) + ehi.GalacticHalo(100, 200, 1e-4, (50, -400, 400))
+    lik = ehi.Likelihood(toy, ehi.Wimp(1100.0, 350.0, excited=1e-6))
+    assert f"{ehi.cross_section_interval(lik, own).best:.4g}" in run(
+        f"interval {files[-1]} {wimp} {halo}"
+    )
+    assert "add --galactic-halo" in refused(f"interval lz-2026 {wimp} --v-sun 0 240 0")
+    assert "is replaced by" in refused(f"interval lz-2026 {wimp} {halo} --v-earth 240")

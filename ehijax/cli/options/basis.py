@@ -1,13 +1,15 @@
 """What the halo is made of: steps or Galactic shells, and what only shells can use."""
 
-from argparse import Namespace
+from argparse import Namespace, _ActionsContainer
+from typing import Any
 
 from ehijax.cli.options.particle import add_parameter
-from ehijax.cli.parsing import Parser, given, number, one_of, refuse
+from ehijax.cli.parsing import Parser, given, is_given, number, one_of, refuse
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.physics.fields import defaults_of
 from ehijax.physics.parameters import parameters_of
+from ehijax.physics.seasons import V_SUN
 from ehijax.response.basis import QUANTITIES
 from ehijax.response.shells import GalacticShells
 
@@ -24,6 +26,7 @@ def add_options(parser: Parser) -> None:
     group.add_argument("--basis", **one_of("steps", "shells"), help=help)
     for name, parameter in SHELL_OPTIONS.items():
         add_parameter(group, name, parameter, defaults_of(GalacticShells)[name])
+    add_v_sun(group)
     group.add_argument(
         "--total-rate",
         nargs=4,
@@ -37,6 +40,12 @@ def add_options(parser: Parser) -> None:
     def check(args: Namespace) -> None:
         if not has_shells(args):
             refuse(args, ["v_orbit", "total_rate"], _NEEDS_SHELLS)
+
+
+def add_v_sun(group: _ActionsContainer) -> None:
+    """--v-sun, which shells and a Galactic halo share."""
+    help = f"the Sun's velocity [km/s] (for --galactic-halo: {' '.join(map(str, V_SUN))})"
+    group.add_argument("--v-sun", nargs=3, type=number, metavar=tuple("XYZ"), help=help)
 
 
 def add_quantity(parser: Parser, *more: str) -> None:
@@ -60,7 +69,13 @@ def has_shells(args: Namespace) -> bool:
 
 def basis_of(args: Namespace) -> GalacticShells | None:
     """The likelihood's basis."""
-    return GalacticShells(**given(args, SHELL_OPTIONS)) if has_shells(args) else None
+    return shells_of(args) if has_shells(args) else None
+
+
+def shells_of(args: Namespace) -> GalacticShells:
+    """The shells, which beside a Galactic halo have its Sun."""
+    sun: dict[str, Any] = {"v_sun": V_SUN} if is_given(args, "galactic_halo") else {}
+    return GalacticShells(**sun | given(args, [*SHELL_OPTIONS, "v_sun"]))
 
 
 def with_total_rate(args: Namespace, detectors: tuple[Detector, ...]) -> tuple[Detector, ...]:

@@ -3,18 +3,30 @@
 import functools
 import re
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
-from ehijax.cli.options.basis import SHELL_OPTIONS, has_shells
+from ehijax.cli.options.basis import SHELL_OPTIONS, add_v_sun, has_shells
 from ehijax.cli.options.particle import add_parameter
-from ehijax.cli.parsing import Parser, add_number, flag_of, given, is_given, one_of, refuse
+from ehijax.cli.parsing import (
+    Parser,
+    add_flag,
+    add_number,
+    flag_of,
+    given,
+    is_given,
+    number,
+    one_of,
+    refuse,
+)
 from ehijax.cli.remedies import keywords_as_flags
 from ehijax.errors import InputError
 from ehijax.io.halos import load_halo
 from ehijax.io.results.results import HaloCurve
 from ehijax.likelihood.model import highest_speed
 from ehijax.physics.fields import defaults_of
+from ehijax.physics.galactic_halo import GalacticHalo
 from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.halos import Halo, StandardHalo
 from ehijax.physics.interactions import Wimp
@@ -30,13 +42,25 @@ _CURVE_POINTS = 201
 
 
 def add_options(parser: Parser, *, always: bool = False) -> None:
-    """The standard halo or a file. Unless it is `always` used, that needs an option to use it."""
+    """A standard or Galactic halo, or a file. Unless it is `always` used, an option must use it."""
     if "--halo" in parser.flags():
         return
     group = parser.add_argument_group("the halo")
     for name, parameter in _OPTIONS.items():
         if flag_of(name) not in parser.flags():  # or else the shells share it
             add_parameter(group, name, parameter, defaults_of(StandardHalo)[name])
+    help = "in place of the standard halo, one that uses dates and live time (v0: 238)"
+    add_flag(group, "--galactic-halo", help)
+    if "--v-sun" not in parser.flags():
+        add_v_sun(group)
+    group.add_argument(
+        "--stream",
+        action="append",
+        nargs=6,
+        type=number,
+        metavar=("RHO", "V0", "V_ESCAPE", "X", "Y", "Z"),
+        help="add to the Galactic halo one that has the velocity X Y Z; again for each further one",
+    )
     help = "a table in place of the standard halo; again for each further reference of a family"
     group.add_argument("--halo", action="append", metavar="FILE", help=help)
     group.add_argument("--halo-kind", **one_of(*KINDS), help="it holds f(v), or the mean 1/v")
@@ -47,21 +71,29 @@ def add_options(parser: Parser, *, always: bool = False) -> None:
     def check(args: Namespace) -> None:
         shared = SHELL_OPTIONS if has_shells(args) else ()
         own = [name for name in _OPTIONS if name not in shared]
+        if args.galactic_halo:
+            refuse(args, ["halo", "v_earth", "v_orbit"], "is replaced by --galactic-halo; keep one")
+        else:
+            moving = ["stream"] if has_shells(args) else ["stream", "v_sun"]
+            refuse(args, moving, "describes a halo that moves; add --galactic-halo")
         if args.halo:
             refuse(
                 args, [x for x in own if x in ("v0", "v_escape")], "is replaced by --halo; keep one"
             )
-            if hasattr(args, "standard_halo") and not (
-                given(args, _FAMILY) and hasattr(args, "nodes")
-            ):
-                args.standard_halo = True
         else:
             refuse(args, ["halo_kind", "halo_frame", "halo_column"], "describes a file; add --halo")
+        is_named = (args.halo or args.galactic_halo) and hasattr(args, "standard_halo")
+        if is_named and not (given(args, _FAMILY) and hasattr(args, "nodes")):
+            args.standard_halo = True
         if not (always or given(args, _USES) or has_family(args)):
             use = next(flag_of(x) for x in _USES if hasattr(args, x))
             if hasattr(args, "basis") and given(args, ["v_earth", "v_escape"]):
                 use = f"--basis shells or {use}"
-            refuse(args, [*own, "halo"], f"describes a given halo; add {use}, or remove it")
+            refuse(
+                args,
+                [*own, "halo", "galactic_halo"],
+                f"describes a given halo; add {use}, or remove it",
+            )
         if getattr(args, "v_max", 0) is None:
             args.v_max = _highest_speed(args)
 
@@ -122,9 +154,9 @@ def halo_curve(
     return HaloCurve(halo, cross_section, v, np.asarray(eta))
 
 
-def modulated(halo: Halo) -> StandardHalo:
+def modulated(halo: Halo) -> Any:
     """`halo`, if its annual modulation is known."""
-    if not isinstance(halo, StandardHalo):
+    if not (halo.moves or isinstance(halo, StandardHalo)):
         raise InputError("a table of speeds does not tell the modulation; remove --halo")
     return halo
 
@@ -135,6 +167,10 @@ def _highest_speed(args: Namespace) -> float:
 
 
 def _halos(args: Namespace) -> list[Halo]:
+    if args.galactic_halo:
+        sun = given(args, ["v_sun"])
+        streams = [GalacticHalo(x[1], x[2], x[0], x[3:], **sun) for x in args.stream or ()]
+        return [sum(streams, GalacticHalo(**given(args, _OPTIONS), **sun))]
     if not args.halo:
         return [StandardHalo(**given(args, _OPTIONS))]
     stated = {"kind": args.halo_kind, "frame": args.halo_frame, "column": args.halo_column}

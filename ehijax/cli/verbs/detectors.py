@@ -82,6 +82,8 @@ def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
         "resolution": [_resolution(document.get("resolution", {"kind": "in the response matrix"}))],
         "data": [_data(document) + _extent(document), *facts.get(data, [])],
         **{key: lines for key, lines in facts.items() if key != data and "background" not in key},
+        "live": _live(document.get("live", [])) + facts.get("live", []),
+        "dates": _dates(sorted(filter(None, document.get("dates", [])))) + facts.get("dates", []),
         "background": [
             f"{name}: {_background(x)}" for name, x in document.get("backgrounds", {}).items()
         ]
@@ -106,6 +108,16 @@ def _wrapped(margin: str, text: str) -> str:
     return textwrap.fill(
         printable(text), 100, initial_indent=margin, subsequent_indent=" " * len(margin)
     )
+
+
+def _live(spans: list[list[str]]) -> list[str]:
+    if not spans:
+        return []
+    return [f"{spans[0][0]} to {spans[-1][1]}" + f", in {len(spans)} spans" * (len(spans) > 1)]
+
+
+def _dates(known: list[str]) -> list[str]:
+    return [f"{len(known)} from {known[0]} to {known[-1]}"] if len(known) > 1 else known
 
 
 def _resolution(resolution: dict[str, Any]) -> str:

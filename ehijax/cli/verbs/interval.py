@@ -5,11 +5,11 @@ from argparse import Namespace
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
 from ehijax.cli.options import halo, speeds, toys
-from ehijax.cli.parsing import Parser, add_number, add_range, given, is_given, refuse, whole
+from ehijax.cli.options.basis import shells_of
+from ehijax.cli.parsing import Parser, add_number, add_range, is_given, refuse, whole
 from ehijax.inference.particle.interval import cross_section_interval
 from ehijax.io.results.results import Record
 from ehijax.likelihood.model import Likelihood
-from ehijax.response.shells import GalacticShells
 
 HELP = "the interval on the cross section and the significance, for a halo or a family"
 
@@ -58,7 +58,7 @@ def _interval(job: Job) -> Record:
         for name, ends in _ranges(args).items()
     }
     has_amplitudes = any(detector.is_modulation for detector in job.detectors)
-    basis = GalacticShells(**given(args, ["v_earth", "v_escape"])) if has_amplitudes else None
+    basis = shells_of(args) if has_amplitudes else None
     likelihood = Likelihood(job.detectors, job.wimp, v_max=args.v_max, basis=basis)
     options = {"axes": axes or None, "seed": args.seed, "progress": job.progress}
     standard = halo.family_of(args) if halo.has_family(args) else halo.halo_of(args)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from ehijax.cli import analysis
 from ehijax.cli.job import Job
 from ehijax.cli.options import halo, speeds
+from ehijax.cli.options.basis import shells_of
 from ehijax.cli.parsing import (
     Parser,
     add_flag,
@@ -29,7 +30,6 @@ from ehijax.inference.limits.family_limits import has_strongest
 from ehijax.inference.limits.upper import cross_section_limit, upper_limit
 from ehijax.io.results.results import Record
 from ehijax.profile.limit_methods import limit_method
-from ehijax.response.shells import GalacticShells
 from ehijax.response.steps import step_rates
 
 HELP = "upper limits on the halo function or the cross section"
@@ -116,7 +116,7 @@ def _on_cross_section(job: Job) -> Record:
     halos: Any = halo.family_of(args) if is_family else halo.halo_of(args)
     options: dict[str, Any] = {"method": args.method, "v_max": args.v_max}
     if args.isotropic:
-        options["basis"] = GalacticShells(**given(args, ["v_earth", "v_escape"]))
+        options["basis"] = shells_of(args)
     if args.expected:
         return _expected(job, halo=halos, mass=masses, **options)
 

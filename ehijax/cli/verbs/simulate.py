@@ -1,6 +1,5 @@
 """The verb `simulate`."""
 
-import functools
 import json
 from argparse import Namespace
 from pathlib import Path
@@ -16,6 +15,7 @@ from ehijax.core.files import replacing
 from ehijax.detectors.model import Detector
 from ehijax.inference.simulation import simulate
 from ehijax.io.detectors.document import to_document
+from ehijax.physics.halos import Halo
 from ehijax.printing import printable
 from ehijax.results.describe import conventions_of
 
@@ -37,25 +37,25 @@ def add_options(parser: Parser) -> None:
 
 def run(args: Namespace) -> None:
     """Write a detector file for each simulated experiment, with any events in a table beside it."""
-    wimp, standard = particle.wimp_of(args), halo.halo_of(args)
+    wimp, given = particle.wimp_of(args), halo.halo_of(args)
     loaded = detectors.detectors_of(args)
     names = output.reserve(args, loaded, wimp)
     assert names is not None  # --out is required
     origin = (
         f"The data are simulated by ehijax {ehijax.__version__} with seed {args.seed}:"
-        f" {wimp.description()}, {args.cross_section:g} cm^2, and {standard.noun} with "
-        + ", ".join(f"{key} = {x:g}" for key, x in vars(standard).items() if not np.ndim(x))
+        f" {wimp.description()}, {args.cross_section:g} cm^2, and "
+        + " and ".join(map(_described, given.parts))
         + f". {conventions_of([wimp], loaded).text()}"
     )
     paths = []
     for index, detector in enumerate(loaded):
-        function: Any = (
-            halo.modulated(standard).eta_modulation if detector.is_modulation else standard.eta
-        )
-        eta = functools.partial(function, wimp=wimp, cross_section=args.cross_section)
+        if detector.is_modulation:
+            halo.modulated(given)
         # No two detectors, in runs with any seeds, share their random numbers.
         seed = (args.seed * len(loaded) + index) % 2**63
-        toys = simulate(detector, wimp, eta, seed=seed, size=args.toys, v_max=standard.fastest)
+        toys = simulate(
+            detector, wimp, given, cross_section=args.cross_section, seed=seed, size=args.toys
+        )
         for number, toy in enumerate(toys, 1):
             own = f"_{index + 1}" * (len(loaded) > 1) + f"_{number}" * (args.toys > 1)
             paths += _write(toy, origin, names._replace(stem=names.stem + own))
@@ -66,13 +66,27 @@ def run(args: Namespace) -> None:
     files.announce(args, paths)
 
 
+def _described(part: Halo) -> str:
+    numbers = {
+        key: ", ".join(f"{y:g}" for y in np.ravel(x))
+        for key, x in vars(part).items()
+        if np.size(x) <= 3
+    }
+    return f"{part.noun} with " + ", ".join(
+        f"{key} = ({x})" if "," in x else f"{key} = {x}" for key, x in numbers.items()
+    )
+
+
 def _write(toy: Detector, origin: str, names: output.Names) -> list[Path]:
     document = to_document(toy) | {"name": f"{toy.name} (simulated)"}
     document["caveats"] = [origin, *toy.caveats]
     texts = {}
     if len(toy.data.energies):
-        lines = f"energy [{toy.unit}]", *map(repr, document["events"])
-        texts[names.path("csv")] = "\n".join(lines)
+        columns = [[f"energy [{toy.unit}]", *map(repr, document["events"])]]
+        if dates := document.pop("dates", None):
+            columns.append(["date", *dates])
+            document["dates"] = "date"
+        texts[names.path("csv")] = "\n".join(map(",".join, zip(*columns, strict=True)))
         document["events"] = names.path("csv").name
     texts[names.path("toml")] = "\n".join(f"{key} = {_toml(x)}" for key, x in document.items())
     for path, text in texts.items():

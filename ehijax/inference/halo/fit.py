@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace, to_host
-from ehijax.core.numerics import no_derivative
+from ehijax.core.numerics import no_derivative, safe_divide
 from ehijax.core.pytree import altered, constant, is_traced, static
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
 from ehijax.inference.halo.halo_charts import firm_heights, halo_chart, sampled, step_layers
@@ -20,6 +20,7 @@ from ehijax.likelihood import fitted
 from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_detectors
 from ehijax.likelihood.table import Candidates, carried
 from ehijax.likelihood.terms import background_units
+from ehijax.physics.halos import Halo
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Optimum
 from ehijax.profile.envelope import differentiated_minimum, is_only_differentiated
@@ -31,6 +32,7 @@ from ehijax.profile.significance import SignalTest, signal_test
 from ehijax.profile.toys import MAX_TOYS, checked_seed
 from ehijax.response.basis import BOUNDARIES
 from ehijax.response.jumps import Jumps
+from ehijax.response.references import References
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import AMPLITUDE, Chart, Curve, Rule
 from ehijax.results.describe import describe_inputs, halo_name
@@ -67,6 +69,7 @@ class Fit(Certified, kind="fit"):
         energy_scale: its profile, if it is a nuisance parameter. The steps are those at its `best`
             value, and `neg2_log_l` holds the penalty.
         cross_section: with a family of halos, σ_ref [cm²]. The halo is then many small steps.
+        mixture: for mixtures of halos that move, the part of that cross section in each reference.
 
     >>> fit = ehi.best_fit(ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0)))
     >>> fit.v.round(), fit.signal_events.round(1), fit.certified
@@ -88,6 +91,7 @@ class Fit(Certified, kind="fit"):
     energy_scale: ScaleProfile | None = None
     cross_section: Scalar | None = stored("cm^2", default=None, implied=True)
     chi_squared: Float[Values, " binned"] | None = stored(default=None, implied=True, infinite=True)
+    mixture: Float[Values, " references"] | None = stored("cm^2", default=None, implied=True)
 
     @property
     def significance(self) -> float | None:
@@ -131,12 +135,24 @@ class Fit(Certified, kind="fit"):
         return tuple(list(BOUNDARIES)[code] for code in self._steps(self._boundary).astype(int))
 
     def eta_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
-        """The best-fit η̃c² at speeds `v` of any shape: a halo function for `simulate`."""
+        """The best-fit η̃c² at speeds `v` of any shape: a halo function for `simulate`.
+
+        For halos that move it gives the year's mean. Passed as it is, it keeps their time.
+        """
         return self._halo(v, "average")
 
     def as_steps(self) -> Jumps | None:
         """The ends and the drops of `eta_at`, which rates take exactly. None for shells."""
         return None if self.likelihood.basis.modulates else Jumps(*candidates_of(self))
+
+    def in_time(self) -> Halo | None:
+        """The halo of `eta_at` through the year, for 1 cm² per GeV. None if it has no time."""
+        if self.mixture is None or self.likelihood.family is None:
+            basis = self.likelihood.basis
+            return basis.in_time(*candidates_of(self)) if basis.modulates else None
+        weights = to_host(self.mixture / self.likelihood.wimp.mass)
+        references = References(self.likelihood.family.references())
+        return references.in_time(1.0 + np.arange(len(weights)), weights)
 
     def modulation_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
         """For shells, the amplitude η̃¹c² of its annual modulation, which peaks on 2 June."""
@@ -162,6 +178,10 @@ class Fit(Certified, kind="fit"):
                 notes.append(
                     f"{detector.name}: {kind} = {value:.1f} for {len(detector.data)} bins."
                 )
+        if self.mixture is not None and len(self.mixture) > 1 and self.cross_section:
+            shares = enumerate(np.asarray(self.mixture / self.cross_section), 1)
+            parts = ", ".join(f"{100 * x:.3g}% of reference {n}" for n, x in shares if x > 1e-9)
+            notes.append(f"The best mixture has {parts}.")
         if self.signal_test is not None:
             notes += self.signal_test.notes()
         what = "Best allowed fit" if self.method == "limited" else "Best fit"
@@ -352,6 +372,15 @@ def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> F
     background = background[: len(units)]
     if best.searched is not None:
         used = with_detectors(used, likelihood.detectors)
+    chi_squared = fitted.chi_squared(best.likelihood, v, weight, background)
+    events, boundary, mixture = best.events, best.boundary, None
+    if isinstance(used.basis, References):  # a result shows whole halos as steps
+        mixture = no_derivative(to_host(used.wimp.mass) * used.basis.each(v, weight), best.value)
+        steps = used.basis.as_steps(v, weight)
+        used = altered(with_detectors(used, used.detectors), basis=likelihood.basis)
+        (v, weight), boundary = steps, np.zeros(len(steps[0]))
+        each = constant(weight * to_host(used.xi(v)))  # over the year, and so only their shares
+        events = each * safe_divide(events.sum(), each.sum())
     return Fit(
         method=method,
         _search=None,
@@ -361,11 +390,12 @@ def fit_of(likelihood: Likelihood, best: Optimum, method: str = "exchange") -> F
         background_scale=background * units,
         _v=v,
         _eta=to_host(likelihood.basis).heights(v, weight),
-        _signal_events=best.events,
-        _boundary=best.boundary,
+        _signal_events=events,
+        _boundary=boundary,
         _dual=best.dual,
         cross_section=best.cross_section,
-        chi_squared=fitted.chi_squared(best.likelihood, v, weight, background),
+        chi_squared=chi_squared,
+        mixture=mixture,
         energy_scale=scale_profile(
             best.searched, "best allowed fit" if method == "limited" else "best fit"
         ),

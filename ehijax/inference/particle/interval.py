@@ -19,6 +19,7 @@ from ehijax.inference.varied import Answer, Point, Varied
 from ehijax.likelihood.model import (
     Likelihood,
     halo_cut,
+    has_time,
     holding,
     orbit_of,
     require_whole_halo,
@@ -77,7 +78,8 @@ class Interval(Certified, kind="cross-section-interval"):
         is_raised: where `upper` is the exact limit for no event, in place of less signal.
         energy_scale: its profile, if it is a nuisance parameter.
         delta_l: for a family, which is then the likelihood's: how much worse its best fit is than
-            that of any halo. `best` is not unique where `upper` is inf.
+            that of any halo. It is None if only the family has dates. `best` is not
+            unique where `upper` is inf.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.cross_section_interval(lik, ehi.StandardHalo(), axes={"mass": [7, 9]}).upper.shape
@@ -241,7 +243,9 @@ def cross_section_interval(
     )
     varied = Varied.checked(axes, "an interval", _MAX_POINTS)
     if "mass" in varied.names and not isinstance(halo, Halo | HaloFamily):
-        raise InputError("a halo function holds for one mass; vary it with a StandardHalo")
+        raise InputError(
+            "a halo function holds for one mass; vary it with a halo such as StandardHalo()"
+        )
     given: Any = halo if is_family and likelihood.basis.modulates else only_member(halo)
     is_needed = has_many_members(halo) or _is_too_discrete(likelihood, levels)
     count = toys_for(likelihood, calibrate, levels, is_needed)
@@ -275,7 +279,7 @@ def cross_section_interval(
                 "is_raised": least > upper,
             }
         fields["significance"] = first_order(safe_sqrt(without_signal(profile) - best.value))
-        if is_family:
+        if is_family and has_time(likelihood) == likelihood.basis.modulates:
             free = profile_of(with_wimp(with_family(likelihood, None), point)).minimum()
             fields["delta_l"] = namespace(best, free).maximum(best.value - free.value, 0.0)
         if found.spread is not None:

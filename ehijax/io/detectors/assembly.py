@@ -1,12 +1,14 @@
 """From a valid document to a `Detector`: defaults, and the rules that tie keys together."""
 
 import dataclasses
+import itertools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ehijax.core.pytree import altered
+from ehijax.detectors.calendar import Dates
 from ehijax.detectors.data import Bins
 from ehijax.detectors.energy_scale import EnergyScale
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector, fixed_shapes
@@ -17,6 +19,7 @@ from ehijax.io.detectors.background import is_inside, names_tables, with_densiti
 from ehijax.io.detectors.charge import read_charge, unit_of
 from ehijax.io.detectors.components import with_backgrounds
 from ehijax.io.detectors.coverage import Window
+from ehijax.io.detectors.dates import read_dates, read_live
 from ehijax.io.detectors.matrices import Tables, read_response
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.response import read_elements
@@ -83,6 +86,7 @@ def assemble(
         keeps_helm=document.keeps_helm,
         shapes=document.own_shapes(),
         templates=templates,
+        live=read_live(document, reader),
     )
     given = document.background
     densities = None
@@ -92,10 +96,20 @@ def assemble(
         )
         listed, densities = _events(document.events, detector, reader, not is_apart)
         detector = dataclasses.replace(detector, events=listed[is_inside(listed, detector)])
+    detector = _dated(detector, read_dates(document, listed, reader), listed)
     if densities is not None and given is not None and given.at_events is not None:
         raise InputError("the events' table has background densities too; remove at_events")
     detector = with_backgrounds(detector, document, reader, listed, sizes)
     return _with_shapes(with_densities(detector, densities), document)
+
+
+def _dated(detector: Detector, dates: Dates | None, listed: np.ndarray | None) -> Detector:
+    """`detector` with the `dates` of its events. Those of dropped ones may be given too."""
+    if dates is None:
+        return detector
+    if listed is not None and len(dates) == len(listed):
+        dates = Dates(itertools.compress(dates, is_inside(listed, detector)))
+    return dataclasses.replace(detector, dates=dates)
 
 
 def _tables(document: Document, reader: Reader) -> Tables | None:
@@ -145,10 +159,14 @@ def with_other_events(
     """The `detector` of a `document`, with the events of the table `file` for its own data."""
     outside = document.events.outside if isinstance(document.events, EventsFile) else "refuse"
     reader = dataclasses.replace(_reader(document, Path(), account), takes_options=False)
-    account.forget("events", "bins", "background.at_events", "background.per_bin")
-    listed, densities = _events(EventsFile(file=file, outside=outside), detector, reader)
+    account.forget("events", "dates", "bins", "background.at_events", "background.per_bin")
+    listed, densities = _events(source := EventsFile(file=file, outside=outside), detector, reader)
+    dates = read_dates(
+        document.model_copy(update={"dates": None, "events": source}), listed, reader
+    )
     with blaming(file):
-        return with_densities(detector.with_events(listed[is_inside(listed, detector)]), densities)
+        detector = _dated(detector.with_events(listed[is_inside(listed, detector)]), dates, listed)
+        return with_densities(detector, densities)
 
 
 def _reader(document: Document, folder: Path, account: Account) -> Reader:

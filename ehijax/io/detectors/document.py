@@ -10,6 +10,7 @@ from ehijax.detectors.model import Detector, Element
 from ehijax.io.detectors.nuclides import write_nuclides
 from ehijax.io.detectors.schema import FORMAT, plain
 from ehijax.io.detectors.thinning import is_long
+from ehijax.tables.dates import written
 
 
 def to_document(detector: Detector) -> dict[str, Any]:
@@ -32,6 +33,8 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "elements": {element.name: _response(element) for element in elements},
         "nuclides": write_nuclides(element.nuclei for element in elements),
         "events": detector.events,
+        "dates": detector.dates and [written(x) if x else "" for x in detector.dates],
+        "live": detector.live and [list(map(written, span)) for span in detector.live],
         "count": detector.count,
         "bins": bins and _given(vars(bins)),
         "background": detector.background and _background(detector.background),

@@ -1,5 +1,6 @@
 """Detector format 1: which keys exist, and the type of each. `docs/detector-format.md` explains."""
 
+import datetime
 import os
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
@@ -319,6 +320,14 @@ class EnergyScale(_Section):
     points: int | None = None
 
 
+_Date = Annotated[
+    str, BeforeValidator(lambda x: str(x) if isinstance(x, datetime.date | None) else x)
+]
+_DATES_OR_FILE = _by_shape("Input should be a list of dates in quotes, or a name")
+_Dates = Annotated[Annotated[list[_Date], Tag("<list>")] | _File, _DATES_OR_FILE]
+_Live = Annotated[Annotated[list[list[_Date]], Tag("<list>")] | _File, _DATES_OR_FILE]
+
+
 class Document(Response):
     format: int
     name: Annotated[str, Field(min_length=1)]
@@ -334,6 +343,8 @@ class Document(Response):
     elements: Annotated[dict[str, Response], _BY_SYMBOL] = {}
     nuclides: Annotated[dict[str, Nuclide], _BY_SYMBOL] = {}
     events: _Events | None = None
+    dates: _Dates | None = None
+    live: _Live | None = None
     count: _Amount | None = None
     bins: _Bins | None = None
     signal: Annotated[str, _one_of("signal", SIGNALS)] | None = None
@@ -391,6 +402,10 @@ def plain(value: Any, depth: int = 0) -> Any:
         return [plain(item, depth + 1) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if hasattr(value, "columns"):  # a DataFrame, as of spans
+        value = value.astype(str).to_numpy()
+    if getattr(getattr(value, "dtype", None), "kind", "") == "M":  # NumPy's or pandas' dates
+        value = value.astype(str)
     return value.tolist() if hasattr(value, "tolist") else value
 
 

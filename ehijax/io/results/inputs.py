@@ -20,8 +20,9 @@ from ehijax.io.results.values import Section, damaged, strict
 from ehijax.likelihood.model import Likelihood, effort_of, halo_cut, unchecked
 from ehijax.physics.electrons.table import ElectronTable
 from ehijax.physics.fields import Choice, Couplings, Inner, Kind, Parameter, Tables, kinds_of
+from ehijax.physics.galactic_halo import GalacticHalo
 from ehijax.physics.halo_family import Family, HaloFamily
-from ehijax.physics.halos import Halo, StandardHalo
+from ehijax.physics.halos import Halo, HaloSum, StandardHalo
 from ehijax.physics.interactions import Interaction, Wimp, built_in
 from ehijax.physics.interactions.base import Declaration, Function, Grid, called
 from ehijax.physics.nuclei import Nuclei
@@ -139,7 +140,12 @@ def _read_likelihood(inputs: Section) -> Likelihood:
 
 def _write_halo(halo: Halo | Family) -> dict[str, Any]:
     if isinstance(halo, HaloFamily):
-        return {"kind": "family"} | vars(halo) | {"halos": list(map(_write_halo, halo.halos))}
+        own = {key: getattr(halo, key) for key in ("deviation", "substructure", "rho")}
+        return {"kind": "family", "halos": list(map(_write_halo, halo.halos))} | own
+    if isinstance(halo, HaloSum):
+        return {"kind": "sum", "halos": list(map(_write_halo, halo.halos))}
+    if isinstance(halo, GalacticHalo):
+        return {"kind": "galactic"} | vars(halo)
     if isinstance(halo, Family):
         raise InputError(f"no file can hold a {type(halo).__name__}; save the result's arrays")
     return (
@@ -155,6 +161,11 @@ def _read_halo(record: Section) -> Any:
         if np.any(np.diff(v) < 0) or f.min() < 0:
             raise damaged("its halo is no speed distribution")
         return altered(object.__new__(TabulatedHalo), v=v, f=f, rho=record.array("rho"))
+    if kind == "galactic":
+        vectors = (record.array(key, "axes") for key in ("velocity", "v_sun"))
+        return GalacticHalo(*map(record.array, ("v0", "v_escape", "rho")), *vectors)
+    if kind == "sum":
+        return HaloSum(tuple(map(_read_halo, record.sections("halos"))))
     if kind != "family":
         raise InputError(f"the halo {kind!r:.40} is not known here; upgrade ehijax")
     halos, rho = (

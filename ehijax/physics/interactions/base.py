@@ -76,7 +76,7 @@ class Interaction(Pytree):
     ...     def __call__(self, recoil, v, nuclei, wimp):
     ...         return ehi.SpinIndependent()(recoil, v, nuclei, wimp) * (recoil / 10) ** self.power
     >>> ehi.Wimp(9.0, interaction=PowerLaw(2.0))
-    Wimp(mass=9.0, delta=0.0, interaction=PowerLaw(power=2.0))
+    Wimp(mass=9.0, delta=0.0, interaction=PowerLaw(power=2.0), excited=None)
     """
 
     declaration: ClassVar[Declaration]

@@ -136,10 +136,10 @@ def with_code(wimp: Wimp, code: Code | None) -> Wimp:
         wimp.interaction,
         is_leaf=is_function,
     )
-    own = (x.name for x in dataclasses.fields(wimp)[3:] if not is_static(x))
+    own = (x.name for x in dataclasses.fields(wimp)[4:] if not is_static(x))
     more = collections.OrderedDict((name, getattr(wimp, name)) for name in own)
     fields = {"mass": wimp.mass, "delta": wimp.delta, "interaction": interaction, "more": more}
-    return altered(object.__new__(FrozenWimp), **fields, code=code)
+    return altered(object.__new__(FrozenWimp), **fields, excited=wimp.excited, code=code)
 
 
 def code_of(wimp: Wimp) -> Code | None:

@@ -3,7 +3,8 @@
 from typing import Any
 
 from ehijax.core.arrays import Scalar
-from ehijax.core.pytree import Pytree
+from ehijax.core.pytree import Pytree, is_traced
+from ehijax.errors import InputError
 from ehijax.physics.fields import inner, parameter
 from ehijax.physics.interactions.base import checked_fields
 from ehijax.physics.interactions.spin_independent import SpinIndependent
@@ -16,6 +17,7 @@ class Wimp(Pytree):
         mass: [GeV].
         delta: mass of the outgoing minus the incoming state [keV]; positive is endothermic.
         interaction: an `Interaction`, or a function with the arguments of its `__call__`.
+        excited: the share of the halo that is in the heavier state, and so scatters with −δ.
 
     >>> ehi.Wimp(3.5, delta=-50.0, interaction=ehi.SpinIndependent(-0.8)).description()
     'm = 3.5 GeV, delta = -50 keV, SpinIndependent(fn_fp=-0.8)'
@@ -31,9 +33,22 @@ class Wimp(Pytree):
         help="the mass splitting; negative is exothermic",
     )
     interaction: Any = inner(default=SpinIndependent())
+    excited: Any = parameter(
+        default=None,
+        kw_only=True,
+        label="$f_*$",
+        help="the share in the heavier state, which scatters with -delta",
+        optional=True,
+    )
 
     def __post_init__(self) -> None:
         self._set(**checked_fields(self))
+        if self.excited is None or is_traced(self.excited):
+            return
+        if self.excited > 1:
+            raise InputError(f"excited is a share from 0 to 1, not {self.excited:g}")
+        if self.excited and not is_traced(self.delta) and self.delta < 0:
+            raise InputError("with excited, delta is the splitting itself; give it as positive")
 
     def readable_mass(self) -> tuple[Scalar, str]:
         """The mass and its unit: MeV below 0.1 GeV, and for electrons below 1 GeV."""
@@ -44,4 +59,5 @@ class Wimp(Pytree):
         """The WIMP in a few words."""
         mass = "" if self.mass is None else "m = {:g} {}, ".format(*self.readable_mass())
         delta = f"delta = {self.delta:g} keV, " if self.delta else ""
-        return mass + delta + self.interaction.description()
+        excited = f"excited = {self.excited:g}, " if self.excited else ""
+        return mass + delta + excited + self.interaction.description()

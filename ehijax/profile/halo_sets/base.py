@@ -21,14 +21,14 @@ from ehijax.likelihood.table import Table
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Halos, Lanes, Optimum
-from ehijax.response.basis import BOUNDARIES
+from ehijax.response.basis import BOUNDARIES, Basis
 from ehijax.response.nodes import Features
 from ehijax.solvers import ensemble
 from ehijax.solvers.active_set import Solution
 from ehijax.solvers.batches import Solver, TableOptimum, Unlimited, table_optimum
 from ehijax.solvers.ensemble import Draws, Pins, SetEdges
 from ehijax.solvers.line import backgrounds_at
-from ehijax.solvers.pins import PinKind
+from ehijax.solvers.pins import PinKind, ProductPin
 from ehijax.solvers.places import position_at
 from ehijax.solvers.problem import Columns, expectation, objective
 
@@ -53,6 +53,10 @@ class HaloSet(Pytree, abc.ABC):
     @abc.abstractmethod
     def pins_at(self, table: Table, v: Float[Values, " speeds"], harmonic: str) -> PinKind:
         """What pins this `harmonic` of the halo function at each speed."""
+
+    def has_time(self, basis: Basis) -> bool:
+        """Whether its halos change through the year, so that their toys need dates."""
+        return basis.modulates
 
     def rows_for(self, likelihood: Likelihood) -> Likelihood:
         """`likelihood`, with the rows that this set is fitted to."""
@@ -141,6 +145,24 @@ class Normalised(HaloSet):
         self, table: Table, signal: Float[Values, "forms columns"]
     ) -> Float[Values, "forms columns"]:
         """For each row of `signal`, the weights of the member with most of it, for 1 cm²."""
+
+    def pinned_by(self, table: Table, pins: ProductPin, member: Values) -> Values:
+        """The value that the weights of one `member` give each of the `pins`."""
+        return pins.coefficients @ member
+
+    def other_truths(
+        self, table: Table, pins: PinKind, values: Values, halos: Halos
+    ) -> list[Halos]:
+        """The member that predicts most events, scaled to have each value."""
+        assert isinstance(pins, ProductPin)
+        (member,) = self.brightest(table, table.problem.column_sizes()[None])
+        factor = np.maximum(safe_divide(values, self.pinned_by(table, pins, member)), 0.0)
+        weight = factor[:, None] * member
+        position = np.broadcast_to(table.problem.columns.position, weight.shape)
+        # Where no multiple of that member has the value, the halo stays as it is.
+        kept = halos.weight * ~weight.any(axis=1, keepdims=True)
+        position, weight = np.hstack([halos.position, position]), np.hstack([kept, weight])
+        return [halos._replace(position=position, weight=weight)]
 
 
 @functools.singledispatch

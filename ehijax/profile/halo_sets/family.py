@@ -16,7 +16,7 @@ from ehijax.likelihood.setup import Setup
 from ehijax.likelihood.table import Table
 from ehijax.physics.halo_family import HaloFamily
 from ehijax.physics.interactions import Wimp
-from ehijax.profile.answers import Halos, Optimum
+from ehijax.profile.answers import Optimum
 from ehijax.profile.halo_sets.base import HaloSet, Normalised, halo_set
 from ehijax.response.nodes import Features
 from ehijax.runtime.blocks import run_blocks
@@ -64,22 +64,11 @@ class FamilyHalos(Normalised):
     def counted(self, table: Table, signal: Float[Values, "columns intervals"]) -> Values:
         return signal * is_seen(*constant((_members(table), signal.sum(axis=1))))[:, None]
 
-    def other_truths(
-        self, table: Table, pins: PinKind, values: Values, halos: Halos
-    ) -> list[Halos]:
-        """The member that predicts most events, scaled to have each value."""
-        assert isinstance(pins, ProductPin)
-        (member,) = self.brightest(table, table.problem.column_sizes()[None])
+    def pinned_by(self, table: Table, pins: ProductPin, member: Values) -> Values:
+        if not isinstance(pins, SharePin):
+            return super().pinned_by(table, pins, member)
         density = safe_divide(member, _members(table).unit)
-        own = pins.coefficients @ (
-            density / density.sum() if isinstance(pins, SharePin) else member
-        )
-        weight = np.maximum(safe_divide(values, own), 0.0)[:, None] * member
-        position = np.broadcast_to(table.problem.columns.position, weight.shape)
-        # Where no multiple of that member has the value, the halo stays as it is.
-        kept = halos.weight * ~weight.any(axis=1, keepdims=True)
-        position, weight = np.hstack([halos.position, position]), np.hstack([kept, weight])
-        return [halos._replace(position=position, weight=weight)]
+        return pins.coefficients @ (density / density.sum())
 
 
 @halo_set.register

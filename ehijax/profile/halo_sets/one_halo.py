@@ -17,8 +17,10 @@ from ehijax.physics.interactions import Wimp
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Halos, Lanes, Optimum
 from ehijax.profile.halo_sets.base import Normalised
+from ehijax.response.basis import Basis
+from ehijax.response.moving import MovingHalo
 from ehijax.response.nodes import Features, Onsets
-from ehijax.response.sampling import SampledHalo
+from ehijax.response.sampling import GivenHalo
 from ehijax.response.steps import Speeds
 from ehijax.solvers.batches import Solver
 from ehijax.solvers.columns.nodes import Nodes
@@ -39,9 +41,12 @@ class OneHalo(Normalised):
 
     improves_with: ClassVar[tuple[str, ...]] = ()
 
-    halo: SampledHalo
+    halo: GivenHalo
     level: Scalar
     signal: Columns | None = None
+
+    def has_time(self, basis: Basis) -> bool:
+        return isinstance(self.halo, MovingHalo)
 
     def column(self, setup: Setup, wimp: Wimp) -> Columns:
         """The signal of 1 cm²."""
@@ -67,6 +72,11 @@ class OneHalo(Normalised):
 
     def brightest(self, table: Table, signal: Float[Values, "forms columns"]) -> Values:
         return 1.0 * (np.indices(signal.shape)[1] == table.backgrounds)
+
+    def other_truths(
+        self, table: Table, pins: PinKind, values: Values, halos: Halos
+    ) -> list[Halos]:
+        return []
 
     def solver(self, table: Table, slots: int) -> AlongLine:
         background, signal = table.background, _column(table)

@@ -1,0 +1,72 @@
+"""The halos that a fit with time finds: mixtures of whole halos, and sums of shells."""
+
+from typing import ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ehijax.core import checks
+from ehijax.core.arrays import Scalar, Values, ValuesLike
+from ehijax.core.host import namespace, to_host
+from ehijax.physics import seasons
+from ehijax.physics.halos import Halo, OnDays
+from ehijax.physics.interactions import Wimp
+from ehijax.physics.seasons import Days
+
+
+class _Fitted(Halo):
+    """Its `weights` hold the cross section over the mass, so 1 cm² per GeV gives it as fitted."""
+
+    noun: ClassVar[str] = "a fitted halo"
+
+    weights: Float[Values, " members"]
+
+    @property
+    def moves(self) -> bool:
+        return True
+
+    def eta(
+        self, v: Float[ValuesLike, "*speeds"], wimp: Wimp, cross_section: Scalar
+    ) -> Float[Array, "*speeds"]:
+        speeds = checks.numbers("v", v)
+        mean = self.on_days(speeds.reshape(-1), seasons.EVEN_YEAR).mean(axis=0)
+        return jax.device_put(cross_section / wimp.mass * mean.reshape(speeds.shape))
+
+
+class Weighted(_Fitted):
+    """One `halo` with one weight."""
+
+    halo: Halo
+
+    @property
+    def fastest(self) -> Scalar:
+        return self.halo.fastest
+
+    def bulk(self) -> tuple[Scalar, Scalar]:
+        return self.halo.bulk()
+
+    def on_days(self, v: Float[Values, " speeds"], days: Days) -> OnDays:
+        return self.weights[0] * self.halo.on_days(v, days)
+
+
+class ShellSum(_Fitted):
+    """Shells of the speeds `u`, through which the detector moves at v_earth + v_orbit cos φ."""
+
+    u: Float[Values, " members"]
+    v_earth: Scalar
+    v_orbit: Scalar
+
+    @property
+    def fastest(self) -> Scalar:
+        return namespace(self).max(self.u * (self.weights > 0)) + self.v_earth + self.v_orbit
+
+    def on_days(self, v: Float[Values, " speeds"], days: Days) -> OnDays:
+        own, xp = to_host(self), namespace(self, v, days)
+        s, u = (
+            (own.v_earth + own.v_orbit * np.cos(seasons.PHASES))[:, None, None],
+            own.u[None, None],
+        )
+        each = xp.maximum(u + s - xp.maximum(v[None, :, None], xp.abs(u - s)), 0.0) / (2 * u * s)
+        return seasons.shared_among_phases(days) @ (each @ own.weights)

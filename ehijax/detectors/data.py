@@ -382,18 +382,19 @@ class Seasonal(Binned):
     seasons: int
 
     def __len__(self) -> int:
-        return len(self._shares()) * super().__len__()
+        return len(self._shares) * super().__len__()
 
     def calendar(self) -> Calendar:
         season, place = np.divmod(np.arange(len(self)), len(self.edges) - 1)
-        return Calendar((self.live or WHOLE_YEAR).cells[0], self._shares(), season, copied=place)
+        return Calendar((self.live or WHOLE_YEAR).cells[0], self._shares, season, copied=place)
 
     def observed(self) -> tuple[PerDatum, None]:
         return np.zeros(len(self)), None
 
     def background_at_data(self) -> PerDatum:
-        return np.outer(self._shares().sum(axis=1), self.background_in()).ravel()
+        return np.outer(self._shares.sum(axis=1), self.background_in()).ravel()
 
+    @functools.cached_property
     def _shares(self) -> np.ndarray:
         return (self.live or WHOLE_YEAR).seasons(self.seasons)
 

@@ -10,8 +10,9 @@ from jaxtyping import Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import namespace, to_host
+from ehijax.core.pytree import is_traced
 from ehijax.physics import seasons
-from ehijax.physics.halos import Halo, OnDays
+from ehijax.physics.halos import Halo, HaloSum, OnDays
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.seasons import Days
 
@@ -70,3 +71,9 @@ class ShellSum(_Fitted):
         )
         each = xp.maximum(u + s - xp.maximum(v[None, :, None], xp.abs(u - s)), 0.0) / (2 * u * s)
         return seasons.shared_among_phases(days) @ (each @ own.weights)
+
+
+def weighted_sum(halos: tuple[Halo, ...], weights: Float[Values, " halos"]) -> HaloSum:
+    """The parts of those `halos` that have a weight. If none has, those of the first."""
+    used = [i for i, weight in enumerate(weights) if is_traced(weight) or weight] or [0]
+    return HaloSum(tuple(Weighted(weights[i][None], x) for i in used for x in halos[i].parts))

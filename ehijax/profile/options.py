@@ -13,7 +13,7 @@ from ehijax.core.host import to_host, tracing
 from ehijax.core.pytree import constant, is_traced
 from ehijax.detectors.model import Detector, require_fixed_scale
 from ehijax.errors import InputError
-from ehijax.likelihood.model import Likelihood, effort_of, has_time, seen_by
+from ehijax.likelihood.model import Likelihood, effort_of, seen_by
 from ehijax.profile.base import Profile
 from ehijax.profile.halo_sets import family  # noqa: F401 (it registers itself)
 from ehijax.profile.halo_sets.any_halo import AnyHalo, AnyHaloOnNodes
@@ -63,10 +63,11 @@ def profile_of(
             profile_of, target=target, halos=halos, monitor=monitor, speeds=speeds
         )
         return Joint(likelihood, against, build)
-    if halos is None and has_time(likelihood) and not likelihood.basis.modulates:
-        halos = MovingMixtures(References(likelihood.family.references()))  # type: ignore[union-attr]
-    elif halos is None and likelihood.family is not None:
-        halos = halo_set(likelihood.family, np.zeros(0) if speeds is None else speeds)
+    if halos is None and (given := likelihood.family) is not None:
+        if given.moves and not likelihood.basis.modulates:
+            halos = MovingMixtures(References(given.references()))
+        else:
+            halos = halo_set(given, np.zeros(0) if speeds is None else speeds)
     elif halos is None:
         halos = AnyHaloOnNodes() if against else AnyHalo()
     inputs, at = (likelihood, target, halos), functools.partial(_at_scales, against, monitor)

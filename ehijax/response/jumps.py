@@ -39,14 +39,17 @@ class Stepped(Protocol):
 
 def moving_halo_of(eta: HaloFunction) -> Halo | None:
     """The halo whose mean over the year is `eta`, if it knows one."""
-    owner = getattr(eta, "__self__", None)
-    return owner.in_time() if isinstance(owner, Stepped) and eta == owner.eta_at else None
+    return None if (owner := _owner_of(eta)) is None else owner.in_time()
 
 
 def steps_of(eta: HaloFunction) -> Jumps | None:
     """All of `eta` as steps, with their derivatives, if it knows them."""
+    return None if (owner := _owner_of(eta)) is None else owner.as_steps()
+
+
+def _owner_of(eta: HaloFunction) -> Stepped | None:
     owner = getattr(eta, "__self__", None)
-    return owner.as_steps() if isinstance(owner, Stepped) and eta == owner.eta_at else None
+    return owner if isinstance(owner, Stepped) and eta == owner.eta_at else None
 
 
 def split_jumps(

@@ -34,14 +34,15 @@ _AT_ONCE = 1 << 22
 
 #: A cell's Gauss points, as shares of its width.
 _POINTS, _WEIGHTS = (x[:, 0] for x in gauss_legendre(np.zeros(1), np.ones(1), 3))
-_PARABOLAS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+#: From the values at those points, the coefficients of the parabola through them.
+PARABOLAS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 #: By parts, −∫ H dη over a cell is H η at its start, less that at its end, plus ∫ η dH. This gives
 #: the weight of H at each Gauss point, from η at the start, the three points and the end.
 _DROPS = np.vstack(
     [
-        _PARABOLAS[0],
-        _WEIGHTS[:, None] * (_PARABOLAS[1] + 2 * _POINTS[:, None] * _PARABOLAS[2]),
-        -_PARABOLAS.sum(axis=0),
+        PARABOLAS[0],
+        _WEIGHTS[:, None] * (PARABOLAS[1] + 2 * _POINTS[:, None] * PARABOLAS[2]),
+        -PARABOLAS.sum(axis=0),
     ]
 )
 
@@ -93,19 +94,15 @@ class _Cells(Pytree):
     def points(self) -> Float[Values, "cells 3"]:
         return gauss_legendre(self.knots[:-1], self.knots[1:], len(_POINTS))[0].T
 
+    @on_host
     def drops(self, days: Days) -> Float[Values, "days points"]:
         """The weight of the step signal at each of the `points`."""
-        return _drops(self, days)
-
-
-@on_host
-def _drops(cells: _Cells, days: Days) -> Float[Values, "days points"]:
-    xp, count = namespace(cells, days), len(cells.knots)
-    eta = cells.halo.on_days(xp.append(cells.knots, cells.points), days) / cells.mass
-    ends = eta[:, 1:count] * (np.arange(1, count) < count - cells.last)[None]
-    inner = eta[:, count:].reshape(len(days), count - 1, -1)
-    values = xp.concatenate([eta[:, : count - 1, None], inner, ends[..., None]], axis=2)
-    return (values.reshape(-1, len(_DROPS)) @ _DROPS).reshape(len(days), -1)
+        xp, count = namespace(self, days), len(self.knots)
+        eta = self.halo.on_days(xp.append(self.knots, self.points), days) / self.mass
+        ends = eta[:, 1:count] * (np.arange(1, count) < count - self.last)[None]
+        inner = eta[:, count:].reshape(len(days), count - 1, -1)
+        values = xp.concatenate([eta[:, : count - 1, None], inner, ends[..., None]], axis=2)
+        return (values.reshape(-1, len(_DROPS)) @ _DROPS).reshape(len(days), -1)
 
 
 def _blocks(steps: StepSignal, given: MovingHalo) -> Iterator[tuple[_Cells, Values]]:

@@ -8,11 +8,10 @@ from jaxtyping import Float
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
-from ehijax.core.pytree import Pytree, constant, is_traced
+from ehijax.core.pytree import Pytree, constant
 from ehijax.physics.halos import Halo, HaloSum
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.seasons import EVEN_YEAR
-from ehijax.physics.weighted_halos import Weighted
 from ehijax.response.basis import Basis, Places, Range, Signals, Source, StepSignal
 from ehijax.response.moving import MovingHalo, moving_signals
 from ehijax.response.nodes import Features, Onsets
@@ -76,13 +75,6 @@ class References(Basis):
         """The weight of each reference in a sum of candidates."""
         return weights @ _Listed(_with_mean(list(np.eye(len(self.halos)))))(positions).average
 
-    def in_time(self, positions: Speeds, weights: Speeds) -> Halo:
-        each = zip(self.each(positions, weights), self.halos, strict=True)
-        used = [(w[None], x) for w, x in each if is_traced(w) or w] or [
-            (np.zeros(1), self.halos[0])
-        ]
-        return HaloSum(tuple(Weighted(w, part) for w, halo in used for part in halo.parts))
-
     def share_above(self, v: Speeds) -> Float[Values, "speeds positions"]:
         """The share of each candidate's WIMPs that is faster than v: ∝ v η + ∫ η above v."""
         grid, xp = self._grid(), namespace(self, v)
@@ -95,8 +87,7 @@ class References(Basis):
         return _with_mean(shares).T
 
     def _grid(self) -> Speeds:
-        ends = constant([x.fastest for x in self.halos])
-        return namespace(ends).asarray(ends).max() * np.linspace(0.0, 1.0, _STEPS + 1)
+        return constant(HaloSum(self.halos).fastest) * np.linspace(0.0, 1.0, _STEPS + 1)
 
 
 class _Listed(Pytree):

@@ -34,6 +34,7 @@ from ehijax.physics.shells import shell_function
 from ehijax.physics.weighted_halos import ShellSum
 from ehijax.response.arguments import non_relativistic
 from ehijax.response.basis import NEAR, Basis, Places, Range, Signals, Source, StepSignal
+from ehijax.response.moving import PARABOLAS
 from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.sampling import USUAL_V_MAX
 from ehijax.response.steps import Speeds
@@ -61,8 +62,7 @@ _HARMONICS = np.stack(
 _SHARPEST = 365.0
 #: In each cell of speed, the step signal is the parabola through three Gauss points. This turns
 #: their values into its integral's coefficients of t, t² and t³, where t runs from 0 to 1.
-_POINTS = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
-_INTEGRATED = np.linalg.inv(np.vander(_POINTS, increasing=True)) / np.arange(1, 4)[:, None]
+_INTEGRATED = PARABOLAS / np.arange(1, 4)[:, None]
 #: The fewest and the most cells. In between there is one for every three nodes.
 _CELLS = 120, 2048
 #: So many coefficients are looked up at a time, to fit in a CPU's cache.
@@ -296,13 +296,13 @@ def _cells(
     knots = place_nodes(features, wimp, onsets(features, wimp), (0.0, end), len(count))
     if namespace(knots) is np:
         knots = np.append(np.unique(knots), end)
-    return knots, gauss_legendre(knots[:-1], knots[1:], len(_POINTS))[0].T.ravel()
+    return knots, gauss_legendre(knots[:-1], knots[1:], len(PARABOLAS))[0].T.ravel()
 
 
 @on_host
 def _cubics(knots: Speeds, signal: Float[Values, "points rows"]) -> Float[Values, "cells 4 rows"]:
     xp = namespace(knots, signal)
-    values = signal.reshape(len(knots) - 1, len(_POINTS), -1) * xp.diff(knots)[:, None, None]
+    values = signal.reshape(len(knots) - 1, len(PARABOLAS), -1) * xp.diff(knots)[:, None, None]
     powers = _INTEGRATED[None] @ values
     whole = powers.sum(axis=1, keepdims=True)
     below = xp.concatenate([0 * whole[:1], xp.cumsum(whole[:-1], axis=0)])

@@ -21,6 +21,7 @@ from ehijax.likelihood.model import Likelihood, setup_of, wimp_of, with_detector
 from ehijax.likelihood.table import Candidates, carried
 from ehijax.likelihood.terms import background_units
 from ehijax.physics.halos import Halo
+from ehijax.physics.weighted_halos import weighted_sum
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.answers import Optimum
 from ehijax.profile.envelope import differentiated_minimum, is_only_differentiated
@@ -151,8 +152,7 @@ class Fit(Certified, kind="fit"):
             basis = self.likelihood.basis
             return basis.in_time(*candidates_of(self)) if basis.modulates else None
         weights = to_host(self.mixture / self.likelihood.wimp.mass)
-        references = References(self.likelihood.family.references())
-        return references.in_time(1.0 + np.arange(len(weights)), weights)
+        return weighted_sum(self.likelihood.family.references(), weights)
 
     def modulation_at(self, v: Float[ValuesLike, "*speeds"]) -> Float[Array, "*speeds"]:
         """For shells, the amplitude η̃¹c² of its annual modulation, which peaks on 2 June."""

@@ -26,6 +26,7 @@ from ehijax.io.detectors.response import read_elements
 from ehijax.io.detectors.runs import runs_of
 from ehijax.io.detectors.schema import BinsFile, Document, EventsFile
 from ehijax.tables.account import Account
+from ehijax.tables.columns import Columns
 
 
 def assemble(
@@ -89,14 +90,15 @@ def assemble(
         live=read_live(document, reader),
     )
     given = document.background
-    densities = None
+    densities, table = None, None
     if isinstance(document.events, EventsFile):
         is_apart = bool(document.backgrounds) or (
             given is not None and names_tables(given.at_events)
         )
-        listed, densities = _events(document.events, detector, reader, not is_apart)
+        table, listed, densities = _events(document.events, detector, reader, not is_apart)
         detector = dataclasses.replace(detector, events=listed[is_inside(listed, detector)])
-    detector = _dated(detector, read_dates(document, listed, reader), listed)
+    dates = read_dates(document.dates, table, listed, document.live is not None, reader)
+    detector = _dated(detector, dates, listed)
     if densities is not None and given is not None and given.at_events is not None:
         raise InputError("the events' table has background densities too; remove at_events")
     detector = with_backgrounds(detector, document, reader, listed, sizes)
@@ -160,10 +162,8 @@ def with_other_events(
     outside = document.events.outside if isinstance(document.events, EventsFile) else "refuse"
     reader = dataclasses.replace(_reader(document, Path(), account), takes_options=False)
     account.forget("events", "dates", "bins", "background.at_events", "background.per_bin")
-    listed, densities = _events(source := EventsFile(file=file, outside=outside), detector, reader)
-    dates = read_dates(
-        document.model_copy(update={"dates": None, "events": source}), listed, reader
-    )
+    table, listed, densities = _events(EventsFile(file=file, outside=outside), detector, reader)
+    dates = read_dates(None, table, listed, document.live is not None, reader)
     with blaming(file):
         detector = _dated(detector.with_events(listed[is_inside(listed, detector)]), dates, listed)
         return with_densities(detector, densities)
@@ -182,12 +182,15 @@ def _reader(document: Document, folder: Path, account: Account) -> Reader:
 
 def _events(
     source: EventsFile, detector: Detector, reader: Reader, read_densities: bool = True
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """All the events of a table, and any densities at those in the window."""
+) -> tuple[Columns, np.ndarray, np.ndarray | None]:
+    """A table, all its events, and any densities at those in the window."""
     low, high = map(float, detector.window)
     window = None if source.outside == "drop" else [low, high]
     with reader.account.about("events"):
-        listed, densities = reader.events(source, window, read_densities)
+        if source.x_column is not None or source.x_unit is not None:
+            raise InputError("events take column and unit, not x_column and x_unit; rename them")
+        table = reader.columns(source)
+        listed, densities = reader.events(table, source, window, read_densities)
         inside = is_inside(listed, detector)
         if not inside.all():
             dropped = (
@@ -198,7 +201,7 @@ def _events(
                 reader.account.note(dropped)
             else:
                 reader.account.doubt(f"{dropped}; check that they are in {detector.unit}")
-    return listed, None if densities is None else densities[inside]
+    return table, listed, None if densities is None else densities[inside]
 
 
 def _bins(document: Document, reader: Reader) -> Bins | None:

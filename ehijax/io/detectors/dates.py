@@ -5,7 +5,7 @@ import numpy as np
 from ehijax.detectors.calendar import Dates, Live
 from ehijax.errors import InputError
 from ehijax.io.detectors.reader import Reader
-from ehijax.io.detectors.schema import Document, EventsFile, TableFile
+from ehijax.io.detectors.schema import Document, TableFile
 from ehijax.tables import names
 from ehijax.tables.columns import Columns
 from ehijax.tables.quantities import words
@@ -41,11 +41,16 @@ def read_live(document: Document, reader: Reader) -> Live | None:
     return Live.of(spans)
 
 
-def read_dates(document: Document, listed: np.ndarray | None, reader: Reader) -> Dates | None:
-    """One for each of the `listed` events: given, in a file of their own, or beside the events."""
-    if isinstance(source := document.dates, list):
+def read_dates(
+    source: list[str] | TableFile | None,
+    events: Columns | None,
+    listed: np.ndarray | None,
+    has_live: bool,
+    reader: Reader,
+) -> Dates | None:
+    """One for each of the `listed` events: given, in a file, or in the table of the `events`."""
+    if isinstance(source, list):
         return Dates.of(source)
-    events = document.events if isinstance(document.events, EventsFile) else None
     with reader.account.about("dates"):
         if source is not None and (events is None or _is_file(source, events, reader)):
             source.require_only("column", "block", "where")
@@ -53,24 +58,25 @@ def read_dates(document: Document, listed: np.ndarray | None, reader: Reader) ->
             return _in_table(columns, source.column, is_needed=True)
         if events is None:
             return None
-        columns, name = reader.columns(events), source.file if source else None
+        if source is not None:
+            return _in_table(events, source.file, is_needed=True)
         try:
-            found = _in_table(columns, name, is_needed=source is not None)
+            found = _in_table(events, None, is_needed=False)
         except InputError as error:
-            if source is not None or document.live is not None:
+            if has_live:
                 raise
             # A detector that gives no times itself may have any other columns.
             reader.account.doubt(f"are left out: {error}")
             return None
-        times = columns.matching(_TIME, list(range(len(columns.names))))
-        if found is None and times and document.live is not None and columns.table.rows:
-            reader.account.doubt(f"are left out, as there are none in {columns.listing(times)}")
+        times = events.matching(_TIME, list(range(len(events.names))))
+        if found is None and times and has_live and events.table.rows:
+            reader.account.doubt(f"are left out, as there are none in {events.listing(times)}")
     return found
 
 
-def _is_file(source: TableFile, events: EventsFile, reader: Reader) -> bool:
+def _is_file(source: TableFile, events: Columns, reader: Reader) -> bool:
     """Whether it names a file, and not a column of the `events`."""
-    if reader.columns(events).called(source.file):
+    if events.called(source.file):
         return False
     return bool(reader.path(source).suffix) or reader.path(source).is_file()
 

@@ -67,15 +67,16 @@ class Reader:
         )
 
     def events(
-        self, source: TableFile, window: list[float] | None, read_densities: bool = True
+        self,
+        columns: Columns,
+        source: TableFile,
+        window: list[float] | None,
+        read_densities: bool = True,
     ) -> tuple[Float[np.ndarray, " events"], Float[np.ndarray, " events"] | None]:
         """Event energies in the file's order, and the background densities if it has them.
 
         An event outside the `window` is refused, if one is given.
         """
-        if source.x_column is not None or source.x_unit is not None:
-            raise InputError("events take column and unit, not x_column and x_unit; rename them")
-        columns = self.columns(source)
         table = columns.table
         wanted = self.wanted("energy", Dimension("energy", self.unit), source)
         x, backgrounds = columns.of_events(wanted)

@@ -14,6 +14,7 @@ nav:
   - How to:
       - Set a limit with your own halo: halos.md
       - Use dates and moving halos: time.md
+      - Add capture in the Sun: sun.md
       - Describe your own detector: own-detector.md
       - Use a collaboration's release: releases.md
       - Go below a GeV: electrons.md

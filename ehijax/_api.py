@@ -3,6 +3,7 @@
 from ehijax.core.pytree import static
 from ehijax.detectors.model import Detector
 from ehijax.errors import AccuracyWarning, InputError, InputWarning
+from ehijax.inference.capture import capture_rate
 from ehijax.inference.halo.band import Band, confidence_band
 from ehijax.inference.halo.comparison import Comparison, compare
 from ehijax.inference.halo.compatibility import Compatibility, compatibility
@@ -11,6 +12,7 @@ from ehijax.inference.halo.fit import Fit, best_fit
 from ehijax.inference.halo.prediction import Prediction, predict_events
 from ehijax.inference.halo.scan import Scan, profile_scan
 from ehijax.inference.halo.unmodulated import UnmodulatedSignal, unmodulated_signal
+from ehijax.inference.limits.cross_section_curves import limit_curves
 from ehijax.inference.limits.expected import ExpectedLimit, expected_limit
 from ehijax.inference.limits.upper import cross_section_limit, upper_limit
 from ehijax.inference.particle.cross_section_map import cross_section_map
@@ -76,6 +78,7 @@ __all__ = [
     "UnmodulatedSignal",
     "Wimp",
     "best_fit",
+    "capture_rate",
     "compare",
     "compatibility",
     "confidence_band",
@@ -89,6 +92,7 @@ __all__ = [
     "expected_limit",
     "expected_spectrum",
     "fit_parameters",
+    "limit_curves",
     "load_detector",
     "load_halo",
     "load_result",

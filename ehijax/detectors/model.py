@@ -182,9 +182,7 @@ class Detector(Pytree):
                     f"{key} takes {kind.__name__}(...) from ehijax.detectors.model, not"
                     f" {part!r:.40}; vary the detector's own, or edit its file"
                 )
-        for key in ("notes", "caveats", "notes_if_alone"):
-            texts = getattr(self, key)
-            self._set(**{key: (texts,) if isinstance(texts, str) else tuple(texts)})
+        self._set_texts()
         if not isinstance(self.resolution, Resolution):
             raise InputError(
                 "resolution must be Gaussian(...), Photoelectrons(...) or Perfect() from"
@@ -250,6 +248,11 @@ class Detector(Pytree):
         if not is_traced(self.window, self.resolution, self.elements):
             self._set(elements=tuple(map(self._with_trust, self.elements)))
 
+    def _set_texts(self) -> None:
+        for key in ("notes", "caveats", "notes_if_alone"):
+            texts = getattr(self, key)
+            self._set(**{key: (texts,) if isinstance(texts, str) else tuple(texts)})
+
     def _check_times(self, original: "Detector | None") -> None:
         dates = self.dates if original is None else dates_carried_over(original, self)
         self._set(dates=None if dates is None else Dates.of(dates))
@@ -292,6 +295,11 @@ class Detector(Pytree):
         if events is not None:
             return Events(*common, window, events, np.ones(len(events)), self.dates, live=self.live)
         return Count(*common, window, count, live=self.live)  # type: ignore[arg-type]
+
+    @property
+    def nuclei(self) -> tuple[Nuclei, ...]:
+        """Those of its target, in the groups that an interaction is given."""
+        return tuple(element.nuclei for element in self.elements)
 
     @property
     def is_modulation(self) -> bool:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ehijax.core.arrays import Values
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, on_host
 from ehijax.core.numerics import with_derivative_of
 from ehijax.core.pytree import Pytree, constant, is_traced, static
@@ -14,9 +14,10 @@ from ehijax.core.sizes import padded
 from ehijax.errors import InputError
 from ehijax.likelihood.setup import Setup
 from ehijax.physics.interactions import Wimp
-from ehijax.response.basis import Signals, Source, StepSignal
+from ehijax.response.basis import Signals, SolarSignal, Source, StepSignal
+from ehijax.response.capture import Capture
 from ehijax.response.halo import halo_signals
-from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
+from ehijax.response.nodes import SLOWEST_NODE, Features, Onsets, of_recoils, onsets, place_nodes
 from ehijax.response.sampling import GivenHalo
 from ehijax.response.steps import BLOCK, Speeds
 from ehijax.solvers.columns.base import ColumnSet
@@ -44,6 +45,10 @@ class Candidates(Pytree):
     def source_for(self, steps: StepSignal) -> Source:
         """The signal of the same candidates in the rows of any `steps`, as of another detector."""
         return self.setup.basis.source(steps, self.setup.speeds, self.setup.nodes)
+
+    def in_sun(self, factors: Float[Values, " rows"]) -> Source:
+        """Their captures in the Sun in a day, times each of the `factors`."""
+        return SolarSignal(self.setup.basis.in_sun(Capture(self.wimp)), factors)
 
     def columns(self, v: Speeds) -> Columns:
         """The exact column of each candidate: in NumPy, unless under a transformation."""
@@ -164,14 +169,28 @@ def laid_out(setup: Setup, wimp: Wimp, more: tuple[Features, ...]) -> tuple[Spee
     """The nodes, and where the signal sets in."""
     starts = onsets(setup.features, wimp)
     v = setup.basis.nodes(setup.features, wimp, starts, setup.speeds, setup.nodes, setup.slides)
-    if more:
-        others = place_nodes(
-            more, wimp, onsets(more, wimp), setup.speeds, setup.nodes // 2, setup.slides
-        )
-        xp = namespace(v, others)
-        v = xp.sort(xp.concatenate([v, setup.basis.positions(others)]))
+    xp, parts, first = namespace(v, starts), [v], starts.visible.min()
+    if recoils := of_recoils(more):
+        own = onsets(recoils, wimp)
+        others = place_nodes(recoils, wimp, own, setup.speeds, setup.nodes // 2, setup.slides)
+        parts.append(setup.basis.positions(others))
+        first = xp.minimum(first, own.visible.min())
+    if len(recoils) < len(more):
+        parts.append(_from_rest(setup, first))
+    v = xp.sort(xp.concatenate(parts)) if more else v
     columns = len(setup.background.columns.cost) + len(v)
     return padded(v, len(v) + -columns % BLOCK, "edge"), starts
+
+
+def _from_rest(setup: Setup, first: Scalar) -> Speeds:
+    """Nodes for the Sun. They crowd at low speeds, which alone are captured if the WIMP is heavy.
+
+    One lies just below the `first` speed that any detector sees, and so in any gap between the two.
+    """
+    xp, (v_min, v_max) = namespace(setup.speeds, setup.basis, first), setup.speeds
+    ends = xp.stack([xp.maximum(v_min, SLOWEST_NODE), v_max, first * (1 - 1e-9)])
+    low, high, unseen = setup.basis.positions(xp.clip(ends, ends[0], ends[1]))
+    return xp.append(low + (high - low) * np.linspace(0.0, 1.0, setup.nodes // 2 - 1) ** 2, unseen)
 
 
 @on_host

@@ -88,6 +88,11 @@ class GalacticHalo(Halo):
         found = maxwellian(v[None], own.speed(days)[:, None], own.v0, own.v_escape)
         return flux(own.rho, 1.0) * found
 
+    def at_sun(self, v: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
+        own = to_host(self)
+        speed = seasons.speed_of(own.v_sun - own.velocity)
+        return flux(own.rho, 1.0) * maxwellian(v, speed, own.v0, own.v_escape)
+
     def bulk(self) -> tuple[Scalar, Scalar]:
         own, speeds = to_host(self), self.speed(EVEN_YEAR)
         reach = namespace(own).minimum(own.v_escape, _REACH * own.v0)

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar
+from ehijax.core.host import namespace
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.errors import InputError
-from ehijax.physics.halos import Halo
+from ehijax.physics.constants import USUAL_DENSITY
+from ehijax.physics.halos import Halo, density_of
 
 
 class Family(Pytree, abc.ABC):
@@ -25,6 +27,11 @@ class Family(Pytree, abc.ABC):
     def moves(self) -> bool:
         """Whether its members change through the year, even on the basis of steps."""
         return False
+
+    @property
+    def least_density(self) -> Scalar:
+        """The lowest local density of any member [GeV/cm³]."""
+        return USUAL_DENSITY
 
 
 class HaloFamily(Family):
@@ -72,7 +79,10 @@ class HaloFamily(Family):
                 raise InputError(
                     "a deviation or substructure needs a reference; add StandardHalo()"
                 )
-            rho, substructure = checks.scalar("rho", 0.3 if rho is None else rho, "positive"), 1.0
+            rho, substructure = (
+                checks.scalar("rho", USUAL_DENSITY if rho is None else rho, "positive"),
+                1.0,
+            )
         self._set(halos=group, deviation=deviation, substructure=substructure, rho=rho)
         is_rigid = not (is_traced(deviation, substructure) or deviation or substructure)
         self._set(_moves=is_rigid and any(halo.moves for halo in group))
@@ -80,6 +90,11 @@ class HaloFamily(Family):
     @property
     def moves(self) -> bool:
         return self._moves
+
+    @property
+    def least_density(self) -> Scalar:
+        densities = list(map(density_of, self.halos or [self]))
+        return namespace(densities).asarray(densities).min()
 
     def references(self) -> tuple[Halo, ...]:
         return self.halos

@@ -62,6 +62,10 @@ class Halo(Pytree, abc.ABC):
         eta = to_host(self.eta(padded(v, len(v) + -len(v) % 4096), _OF_ONE_GEV, 1.0))
         return eta[None, : len(v)] * np.ones((len(days), 1))
 
+    def at_sun(self, v: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
+        """The same far from the Sun, and in its frame. One known only on Earth stays as it is."""
+        return self.on_days(v, EVEN_YEAR[:1])[0]
+
     def bulk(self) -> tuple[Scalar, Scalar]:
         """The speeds on Earth between which nearly all its WIMPs are."""
         return 0 * self.fastest, self.fastest
@@ -116,6 +120,9 @@ class HaloSum(Halo):
 
     def on_days(self, v: Float[Values, " speeds"], days: Days) -> OnDays:
         return sum(x.on_days(v, days) for x in self.halos)  # type: ignore[return-value]
+
+    def at_sun(self, v: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
+        return sum(x.at_sun(v) for x in self.halos)  # type: ignore[return-value]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.halos))

@@ -85,11 +85,22 @@ def extremes(wimp: Wimp, axes: Mapping[str, Values]) -> Iterator[Wimp]:
 
     A name that `wimp` lacks is passed over, as a result file holds no user's interaction.
     """
+    ranges = {name: np.asarray(x) for name, x in axes.items()}
+    picks = {name: np.unique([x.min(), x.max(), x[abs(x).argmin()]]) for name, x in ranges.items()}
+    return (found for _, found in on_grid(wimp, picks))
+
+
+def on_grid(wimp: Wimp, axes: Mapping[str, Values]) -> list[tuple[dict[str, Any], Wimp]]:
+    """Each point of a grid with its WIMP, unchecked. A name that `wimp` lacks is passed over."""
     known = addresses(wimp)
-    ranges = {x.keys: np.asarray(axes[name]) for name in axes for x in _matches(known, name)}
-    picks = (np.unique([x.min(), x.max(), x[np.abs(x).argmin()]]) for x in ranges.values())
-    for values in itertools.product(*picks):
-        yield _replaced(wimp, dict(zip(ranges, values, strict=True)), altered)
+    names = {x.keys: name for name in axes for x in _matches(known, name)}
+    return [
+        (
+            dict(zip(names.values(), values, strict=True)),
+            _replaced(wimp, dict(zip(names, values, strict=True)), altered),
+        )
+        for values in itertools.product(*(axes[name] for name in names.values()))
+    ]
 
 
 def without(wimp: Wimp, varied: Iterable[str]) -> Wimp:

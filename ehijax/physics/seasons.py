@@ -6,11 +6,12 @@ rotation and Z north.
 
 import datetime
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ehijax.core.arrays import Values
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 
 #: The Sun's velocity in the Galaxy [km/s] (arXiv:2105.00599).
@@ -76,6 +77,16 @@ def earth_velocity(days: Days) -> Float[Values, "days 3"]:
 
 
 def detector_speed(drift: Float[Values, " 3"], days: Days) -> Days:
-    """In a frame in which the Sun has the velocity `drift`. It is never quite zero."""
-    velocity = drift[None] + earth_velocity(days)
-    return ((velocity**2).sum(axis=1) + 1e-6) ** 0.5
+    """In a frame in which the Sun has the velocity `drift`."""
+    return speed_of(drift[None] + earth_velocity(days))
+
+
+def speed_of(velocity: Float[Values, "*days 3"]) -> Any:
+    """Its length, which is never quite zero."""
+    return ((velocity**2).sum(axis=-1) + 1e-6) ** 0.5
+
+
+def solar_speed(v_earth: Scalar, v_orbit: Scalar) -> Scalar:
+    """The Sun's own, if the Earth's has this mean and swing. The orbit adds to the mean square."""
+    squared = v_earth**2 + v_orbit**2 / 2 - _SPEED**2
+    return namespace(squared).maximum(squared, 1.0) ** 0.5

@@ -51,6 +51,9 @@ class Weighted(_Fitted):
     def on_days(self, v: Float[Values, " speeds"], days: Days) -> OnDays:
         return self.weights[0] * self.halo.on_days(v, days)
 
+    def at_sun(self, v: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
+        return self.weights[0] * self.halo.at_sun(v)
+
 
 class ShellSum(_Fitted):
     """Shells of the speeds `u`, through which the detector moves at v_earth + v_orbit cos φ."""
@@ -64,13 +67,18 @@ class ShellSum(_Fitted):
         return namespace(self).max(self.u * (self.weights > 0)) + self.v_earth + self.v_orbit
 
     def on_days(self, v: Float[Values, " speeds"], days: Days) -> OnDays:
-        own, xp = to_host(self), namespace(self, v, days)
-        s, u = (
-            (own.v_earth + own.v_orbit * np.cos(seasons.PHASES))[:, None, None],
-            own.u[None, None],
-        )
+        own = to_host(self)
+        speeds = own.v_earth + own.v_orbit * np.cos(seasons.PHASES)
+        return seasons.shared_among_phases(days) @ own._seen_at(speeds, v)
+
+    def at_sun(self, v: Float[Values, " speeds"]) -> Float[Values, " speeds"]:
+        own = to_host(self)
+        return own._seen_at(seasons.solar_speed(own.v_earth, own.v_orbit) * np.ones(1), v)[0]
+
+    def _seen_at(self, speeds: Days, v: Float[Values, " speeds"]) -> OnDays:
+        xp, s, u = namespace(self, speeds, v), speeds[:, None, None], self.u[None, None]
         each = xp.maximum(u + s - xp.maximum(v[None, :, None], xp.abs(u - s)), 0.0) / (2 * u * s)
-        return seasons.shared_among_phases(days) @ (each @ own.weights)
+        return each @ self.weights
 
 
 def weighted_sum(halos: tuple[Halo, ...], weights: Float[Values, " halos"]) -> HaloSum:

@@ -10,6 +10,7 @@ from ehijax.detectors.curve import Curve
 from ehijax.detectors.data import Bins
 from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import HIGHEST_ENERGY, Detector
+from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError
 from ehijax.io.detectors.coverage import Window, window_of
 from ehijax.plot import style
@@ -25,6 +26,8 @@ _DASHES = "-", "--", "-.", ":"
 
 def overview(detector: Detector) -> Figure:
     """The efficiencies against recoil energy and the observable, and the background and data."""
+    if isinstance(detector, Telescope):
+        return _annihilations(detector)
     figure, (true, observed, data) = panels(1, 3)
     window, elements = window_of(detector), detector.elements
     observable = f"observable [{detector.unit}]"
@@ -44,6 +47,15 @@ def overview(detector: Detector) -> Figure:
     _data(data, detector, observable)
     data.set(xscale=observed.get_xscale(), xlim=observed.get_xlim())
     _shade_outside(data, window)
+    return figure
+
+
+def _annihilations(telescope: Telescope) -> Figure:
+    figure, (ax,) = panels()
+    table = np.asarray(telescope.annihilation_limit)
+    masses = table[:, 0] if table.ndim else np.array([10.0, 1e4])
+    style.axis(ax, "$m$ [GeV]", "most annihilations [1/s]", literal(telescope.name))
+    ax.loglog(masses, list(map(telescope.limit_at, masses)), marker="o")
     return figure
 
 

@@ -150,7 +150,7 @@ def cross_section_limit(
     layers: list[Any] = [Curve(x, y, label or "", "limit")]
     if strongest is not None:
         low = np.asarray(strongest)
-        layers += [Ranges(x, low[None], y[None]), Curve(x, low, role="extreme")]
+        layers.append(Ranges(x, low[None], y[None], follows=True))
     return paint(Chart(Axis("mass", log=True), Axis("cross_section", log=True), layers), ax)
 
 

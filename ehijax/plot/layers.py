@@ -33,6 +33,8 @@ def curve(ax: Axes, layer: Curve) -> None:
     family, look = layer.role or "curve", {"zorder": 3} | style.ROLES.get(layer.role, {})
     if family == "halo":
         look["linestyle"] = _next_dashes(ax, family)
+    if family == "reference":
+        look["color"] = _last_limit_colour(ax)
     style.curve(ax, layer.x, layer.y, family, label=literal(layer.label), **look)
     if family == "limit" and ax.get_yscale() == "log":
         style.frame_limits(ax, family)
@@ -48,10 +50,15 @@ def steps(ax: Axes, layer: Staircase) -> None:
 def ranges(ax: Axes, layer: Ranges) -> None:
     """Nested ranges, each lighter than the one inside it."""
     order, count = np.argsort(layer.x), len(layer.lower)
-    x = np.asarray(layer.x)[order]
+    x, colour = (
+        np.asarray(layer.x)[order],
+        _last_limit_colour(ax) if layer.follows else style.SIGNAL,
+    )
     for rank, strength in enumerate(np.linspace(0.5, 0.2, count)):
         edges = np.array([layer.lower[rank], layer.upper[rank]])[:, order]
-        shade = tuple(1 - strength * (1 - np.array(to_rgb(style.SIGNAL))))
+        shade = tuple(1 - strength * (1 - np.array(to_rgb(colour))))
+        if layer.follows:  # those of several detectors overlap
+            shade = (*to_rgb(colour), 0.18)
         ax.fill_between(
             x,
             *_drawable(ax, edges),
@@ -62,9 +69,7 @@ def ranges(ax: Axes, layer: Ranges) -> None:
         )
         for edge in () if layer.expected else edges:
             shown = np.isin(edge, closed(edge, ax.get_yscale() == "log"))
-            ax.plot(
-                x, np.where(shown, edge, np.nan), color=style.SIGNAL, linewidth=0.5, zorder=0.45
-            )
+            ax.plot(x, np.where(shown, edge, np.nan), color=colour, linewidth=0.5, zorder=0.45)
 
 
 def markers(ax: Axes, layer: Markers) -> None:
@@ -164,6 +169,10 @@ def _bare_markers(ax: Axes, layer: Markers) -> None:
             return
         look["marker"] = "<" if x > layer.x else "^" if y < layer.y else "o"
     ax.plot(x, y, linestyle="", label=literal(layer.label), **look)
+
+
+def _last_limit_colour(ax: Axes) -> Any:
+    return style.members(ax, "limit")[-1].get_color()
 
 
 def _next_dashes(ax: Axes, family: str) -> str:

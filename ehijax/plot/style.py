@@ -31,7 +31,8 @@ ROLES: dict[str, dict[str, Any]] = {
     "zero": {"color": "black", "linestyle": "-", "linewidth": 0.5},
     "best": {"color": SIGNAL, "marker": "*", "markersize": 10, "zorder": 3},
     "poor": {"color": GREY, "marker": "x", "markersize": 3, "zorder": 3},
-    "extreme": {"color": SIGNAL, "linestyle": ":", "linewidth": 1.0},
+    "reference": {"linestyle": ":", "linewidth": 1.3},
+    "joint": {"color": "black", "linestyle": "-", "linewidth": 2.2, "zorder": 4},
     "note": {},
 }
 

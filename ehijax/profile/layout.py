@@ -15,7 +15,7 @@ from ehijax.profile.halo_sets.base import HaloSet, Normalised
 from ehijax.profile.nulls import Null, null_features, null_signals
 from ehijax.profile.target import Target, on_table
 from ehijax.response.basis import Signals
-from ehijax.response.nodes import Features
+from ehijax.response.nodes import Features, of_recoils
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,8 +61,8 @@ class Layout:
 
     @property
     def watching(self) -> tuple[Features, ...]:
-        """The features of all detectors that limit the halo."""
-        return (*self.table.setup.features, *null_features(self.nulls))
+        """The features of all detectors that limit the halo by their recoils."""
+        return (*self.table.setup.features, *of_recoils(null_features(self.nulls)))
 
     @functools.cached_property
     def signals(self) -> Signals:

@@ -9,11 +9,14 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 from ehijax.detectors.data import Data, Edges
 from ehijax.detectors.model import LIMIT_METHODS, Detector, require_fixed_scale
+from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError, unknown
 from ehijax.statistics.counting import gaussian_limit, poisson_limit
 from ehijax.statistics.maximum_gap import maximum_gap_limit
 from ehijax.statistics.optimum_interval import optimum_interval_limit
 
+#: The method of a neutrino telescope, whatever the others have.
+ANNIHILATIONS = "annihilations"
 #: The methods that take the whole likelihood.
 RATIOS = "likelihood-ratio", "two-sided"
 #: The methods that look at the gaps between events. The others look at bins.
@@ -25,6 +28,8 @@ GAP_METHODS: dict[str, Callable[..., Values]] = {
 
 def limit_method(detector: Detector, method: str | None = None) -> str:
     """The method that limits from `detector` use, refused if it does not suit the data."""
+    if isinstance(detector, Telescope):
+        return ANNIHILATIONS
     if detector.is_modulation:
         raise InputError(
             f"{detector.name} holds modulation amplitudes, which set no upper limit on the"
@@ -57,6 +62,8 @@ def limit_method(detector: Detector, method: str | None = None) -> str:
 
 def null_method(detector: Detector, method: str | None = None) -> str:
     """The method by which `detector` enters a verdict. A cap cannot follow a free scale."""
+    if isinstance(detector, Telescope):
+        return ANNIHILATIONS
     if (method or detector.limit_method) not in RATIOS and not detector.resolution.is_matrix:
         require_fixed_scale([detector], "a null experiment's limit", "use compatibility, or ")
     return limit_method(detector, method)

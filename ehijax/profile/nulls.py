@@ -14,12 +14,16 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import namespace, to_host
 from ehijax.core.pytree import Pytree, is_traced
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.calendar import Calendar
 from ehijax.detectors.model import Detector
+from ehijax.detectors.telescope import Telescope, limit_at
 from ehijax.errors import InputError
 from ehijax.likelihood.table import Candidates, Table
+from ehijax.physics.constants import SECONDS_PER_DAY, USUAL_DENSITY
+from ehijax.physics.sun import fewest_hits
 from ehijax.profile.halo_sets.base import HaloSet
 from ehijax.profile.limit_methods import (
     GAP_METHODS,
@@ -33,13 +37,13 @@ from ehijax.profile.limit_methods import (
 from ehijax.profile.target import on_table
 from ehijax.response.basis import Source, StepSignal
 from ehijax.response.kernel import Kernel, kernel_of
-from ehijax.response.nodes import Features, features_of
+from ehijax.response.nodes import FROM_REST, Features, features_of
 from ehijax.solvers.constraint import Constraint
 from ehijax.solvers.cuts import Limited, Signals
 from ehijax.statistics.critical_curves import critical_curves
 
 
-class Null(NamedTuple):
+class RecoilNull(NamedTuple):
     """A null experiment as numbers alone, which a program can take."""
 
     kernel: Kernel
@@ -52,6 +56,32 @@ class Null(NamedTuple):
         rows = len(self.constraint.cap)
         steps = StepSignal(self.kernel, self.features, candidates.wimp, rows, self.calendar)
         return candidates.source_for(steps)
+
+
+class SolarNull(NamedTuple):
+    """A neutrino telescope likewise. Its signal is the annihilations, as a share of its `limit`.
+
+    Attributes:
+        rho: the local density [GeV/cm³]. Where so few WIMPs may hit the Sun that capturing all of
+            them would stay within the limit, there is none.
+    """
+
+    limit: Float[Values, "*points"]
+    constraint: Constraint
+    rho: Scalar = USUAL_DENSITY
+    kernel: Kernel = ()
+    features: tuple[Features, ...] = (FROM_REST,)
+
+    def source(self, candidates: Candidates) -> Source:
+        """Its signal, for candidates at any positions."""
+        mass = to_host(candidates.wimp.mass)
+        captures = 2 * limit_at(self.limit, mass)
+        xp, can_exclude = namespace(captures, self.rho), captures < fewest_hits(self.rho, mass)
+        factor = can_exclude / (SECONDS_PER_DAY * xp.where(can_exclude, captures, 1.0))
+        return candidates.in_sun(factor * (np.arange(len(self.constraint.cap)) == 0))
+
+
+Null = RecoilNull | SolarNull
 
 
 class NullSignal(Pytree):
@@ -92,6 +122,16 @@ class Against(NamedTuple):
         """Whether any of the limits gives only bounds."""
         return is_inexact(self.detectors, self.method)
 
+    @property
+    def has_telescope(self) -> bool:
+        """Whether any of them looks at the Sun."""
+        return any(isinstance(x, Telescope) for x in self.detectors)
+
+    def at_density(self, rho: Scalar) -> "Against":
+        """These limits for halos of which none has a lower local density."""
+        nulls = (x._replace(rho=rho) if isinstance(x, SolarNull) else x for x in self.nulls)
+        return self._replace(nulls=tuple(nulls))
+
     def headroom(self, signals: Sequence[Float[np.ndarray, " intervals"]]) -> np.ndarray:
         """The factor by which each experiment's own method would let its signal grow."""
 
@@ -125,10 +165,21 @@ def against_of(
     if is_traced(others):
         raise InputError("the detectors in against cannot be traced; use upper_limit for that")
     level = checks.scalar("cl", checks.confidence_level(cl))
+    if all(isinstance(x, Telescope) for x in others):
+        require_own_level(level, method)
     methods = [(other, null_method(other, method)) for other in others]
     with jax.ensure_compile_time_eval():  # the limits are known, even if the WIMP is traced
         nulls = tuple(_null(x, float(level), own) for x, own in methods if own not in RATIOS)
     return Against(others, level, method, nulls)
+
+
+def require_own_level(cl: Scalar, method: str | None) -> None:
+    """Refuse a level or a method where there are only telescopes, on which neither acts."""
+    if method is not None or (not is_traced(cl) and cl != 0.9):
+        raise InputError(
+            "a telescope's limit has a level and a method of its own; remove those given, or change"
+            " its annihilation_limit"
+        )
 
 
 def is_inexact(against: Sequence[Detector] | None, method: str | None) -> bool:
@@ -152,15 +203,20 @@ def limited_on(table: Table, nulls: tuple[Null, ...], signals: Signals) -> Limit
     return Limited(table.columns, tuple(null.constraint for null in nulls), signals)
 
 
+def _capping(cap: Float[np.ndarray, " intervals"]) -> Constraint:
+    total, flat = np.array([0.0, cap.sum()]), np.ones((1, 2))
+    return Constraint(padded(cap, size_class(len(cap)), 1.0), np.ones(1, int), total, flat, flat)
+
+
 def _null(detector: Detector, cl: float, method: str) -> Null:
+    if isinstance(detector, Telescope):
+        return SolarNull(detector.annihilation_limit, _capping(np.ones(1)))
     data = detector.data
     edges = limit_edges(data, method)
     size = size_class(len(edges) - 1)
     if method in GAP_METHODS:
         constraint = Constraint(np.ones(size), *critical_curves(method, cl, len(data)))
     else:
-        cap, flat = np.asarray(allowed_in_bins(data, cl, method)), np.ones((1, 2))
-        total = np.array([0.0, cap.sum()])
-        constraint = Constraint(padded(cap, size, 1.0), np.ones(1, int), total, flat, flat)
+        constraint = _capping(np.asarray(allowed_in_bins(data, cl, method)))
     kernel, calendar = kernel_of(detector, np.zeros(0), edges), Calendar.of(detector.live, size)
-    return Null(kernel, features_of(detector, data), constraint, calendar)
+    return RecoilNull(kernel, features_of(detector, data), constraint, calendar)

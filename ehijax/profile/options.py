@@ -63,6 +63,8 @@ def profile_of(
             profile_of, target=target, halos=halos, monitor=monitor, speeds=speeds
         )
         return Joint(likelihood, against, build)
+    if against and likelihood.family is not None:
+        against = against.at_density(likelihood.family.least_density)
     if halos is None and (given := likelihood.family) is not None:
         if given.moves and not likelihood.basis.modulates:
             halos = MovingMixtures(References(given.references()))

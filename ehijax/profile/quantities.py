@@ -13,8 +13,8 @@ from ehijax.core.numerics import safe_divide
 from ehijax.core.pytree import Pytree, altered, constant, static
 from ehijax.profile.answers import Halos, Lanes, Range
 from ehijax.profile.layout import Layout
-from ehijax.response.basis import Signals
-from ehijax.response.nodes import onsets
+from ehijax.response.basis import Places, Signals
+from ehijax.response.nodes import Features, of_recoils, onsets
 from ehijax.solvers.pins import PinKind, ProductPin
 from ehijax.solvers.problem import REGULARISER
 from ehijax.solvers.ratios import NO_AMOUNT
@@ -158,12 +158,13 @@ class Signal(Quantity):
         signal = xp.abs(constant(self.pins(layout).coefficients))[lanes.entry]
         share = found.halo.weight * xp.take_along_axis(xp.asarray(signal), column, axis=1)
         main = xp.take_along_axis(column, xp.argmax(share, axis=1)[:, None], axis=1)[:, 0]
-        seen, own = (
-            setup.basis.boundaries(v, onsets(constant(features), wimp), setup.speeds)
-            for features in (layout.watching, layout.target.features())
-        )
+
+        def boundaries(features: tuple[Features, ...]) -> Places:
+            return setup.basis.boundaries(v, onsets(constant(features), wimp), setup.speeds)
+
+        seen, own = boundaries(layout.watching), of_recoils(layout.target.features())
         causes = {
-            "unseen": xp.any(unseen & ~own["tail"][None], axis=1),
+            "unseen": xp.any(unseen & ~boundaries(own)["tail"][None] if own else unseen, axis=1),
             "unseen tail": xp.any(unseen, axis=1),
             "unmodulated": xp.isinf(found.edge),
         }

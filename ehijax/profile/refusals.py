@@ -8,6 +8,10 @@ from ehijax.likelihood.model import Likelihood
 from ehijax.profile.nulls import Against
 
 _REASONS = {
+    ("toys", "telescope"): "a telescope has a limit and no likelihood, so toys cannot be drawn from"
+    " it; remove it from against, or remove calibrate",
+    ("several_limits", "ratio"): "in a family, several limits combine only as caps on the signal,"
+    ' which a likelihood ratio is not; give method="cls" or "poisson"',
     ("toys", "caps"): "a limit by gaps or by counts is no likelihood, so toys cannot be drawn from"
     ' it; give method="likelihood-ratio", remove against or calibrate, or test the experiments'
     " together by compatibility",
@@ -41,6 +45,7 @@ def require_combinable(
     """Refuse any two of these that do not combine. An option counts if its value is true."""
     options |= {"family": likelihood.family is not None, "any_halo": likelihood.family is None}
     options |= {"shells": likelihood.basis.modulates, "traced": tracing()}
+    options["telescope"] = against and against.has_telescope
     options["caps"] = against and against.capped
     for pair, reason in _REASONS.items():
         if all(options.get(name) for name in pair):

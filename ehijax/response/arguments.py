@@ -26,7 +26,7 @@ def frozen_for(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
             raise InputError(f"give one detector, from load_detector, not {detector!r:.40}")
     if not isinstance(wimp, Wimp):
         raise InputError(f"wimp must be a Wimp, such as Wimp(mass=9.0), not {wimp!r:.40}")
-    elements, plain = [x.nuclei for d in detectors for x in d.elements], copied(thawed(wimp))
+    elements, plain = [x for d in detectors for x in d.nuclei], copied(thawed(wimp))
     for detector in detectors:
         _require_visible(detector, plain)
     for nuclei in elements:

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ehijax.core.arrays import Scalar, Values
-from ehijax.core.host import namespace
+from ehijax.core.host import namespace, to_host
 from ehijax.core.pytree import Pytree, static
 from ehijax.detectors.calendar import Calendar
 from ehijax.errors import InputError, unknown
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
+from ehijax.response.capture import Capture
 from ehijax.response.detection import TAIL_CUT
 from ehijax.response.kernel import Kernel
 from ehijax.response.nodes import Features, Onsets
@@ -91,6 +92,17 @@ class StepSignal(Pytree):
 
 #: The signals at any positions. It must be a pytree, as programs take it as an argument.
 Source = Callable[[Speeds], Signals]
+Captures = Callable[[Speeds], Speeds]
+
+
+class SolarSignal(Pytree):
+    """The `Source` whose rows are the `captures`, times a factor for each."""
+
+    captures: Captures
+    factors: Float[Values, " rows"]
+
+    def __call__(self, v: Speeds) -> Signals:
+        return Signals(self.captures(to_host(v))[:, None] * self.factors[None], None)
 
 
 class Basis(Pytree, abc.ABC):
@@ -136,6 +148,10 @@ class Basis(Pytree, abc.ABC):
     @abc.abstractmethod
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         """The candidates' signal from that of `steps`, accurate enough for so many `nodes`."""
+
+    @abc.abstractmethod
+    def in_sun(self, capture: Capture) -> Captures:
+        """The WIMPs of each candidate that the Sun captures in a day, from those of a step."""
 
     @abc.abstractmethod
     def halo(

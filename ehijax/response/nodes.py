@@ -50,6 +50,15 @@ class Features(NamedTuple):
     scales: Scales
 
 
+#: Stands among features for the Sun, which has none, but sees all speeds from rest.
+FROM_REST: Any = None
+
+
+def of_recoils(features: tuple[Features, ...]) -> tuple[Features, ...]:
+    """The `features` of detectors' elements, without any `FROM_REST`."""
+    return tuple(x for x in features if x is not FROM_REST)
+
+
 class Onsets(NamedTuple):
     """For each nuclide, the lowest speed [km/s] that..."""
 
@@ -90,7 +99,7 @@ def jumps_of(elements: tuple[Features, ...], wimp: Wimp) -> Float[Values, " jump
     """The speeds at which, with perfect resolution, a nuclide first reaches an event."""
     found = [
         process_for(wimp.interaction, wimp, nuclei).minimum_speed(scales.energy[None]).ravel()
-        for nuclei, scales in elements
+        for nuclei, scales in of_recoils(elements)
         if scales.smearing is None
     ]
     return namespace(found).concatenate([np.zeros(0), *found])

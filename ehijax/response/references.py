@@ -12,9 +12,11 @@ from ehijax.core.pytree import Pytree, constant
 from ehijax.physics.halos import Halo, HaloSum
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.seasons import EVEN_YEAR
-from ehijax.response.basis import Basis, Places, Range, Signals, Source, StepSignal
+from ehijax.response.basis import Basis, Captures, Places, Range, Signals, Source, StepSignal
+from ehijax.response.capture import Capture
 from ehijax.response.moving import MovingHalo, moving_signals
 from ehijax.response.nodes import Features, Onsets
+from ehijax.response.sampling import steps_at_sun
 from ehijax.response.steps import Speeds
 from ehijax.solvers.pins import PinKind
 from ehijax.solvers.problem import Columns
@@ -53,6 +55,10 @@ class References(Basis):
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         each = [moving_signals(steps, MovingHalo(halo)).average[0] for halo in self.halos]
         return _Listed(steps.wimp.mass * _with_mean(each))
+
+    def in_sun(self, capture: Capture) -> Captures:
+        steps = (steps_at_sun(MovingHalo(halo), 1.0) for halo in self.halos)
+        return _Captured(_with_mean([drop @ capture(v) for v, drop in steps]))
 
     def halo(self, v: Values, positions: Speeds, quantity: str = "average") -> Values:
         each = [x.on_days(v.reshape(-1), EVEN_YEAR).mean(axis=0) for x in self.halos]
@@ -97,6 +103,13 @@ class _Listed(Pytree):
         xp = namespace(self, positions)
         index = xp.clip(xp.round(positions).astype(int) - 1, 0, len(self.signals) - 1)
         return Signals(xp.asarray(self.signals)[index], None)
+
+
+class _Captured(Pytree):
+    captures: Float[Values, " positions"]
+
+    def __call__(self, positions: Speeds) -> Speeds:
+        return _Listed(self.captures)(positions).average
 
 
 def _with_mean(each: list[Values]) -> Values:

@@ -136,6 +136,17 @@ def scaled_halo(
     return found, checks.scalar("cross_section", cross_section)
 
 
+def steps_at_sun(halo: GivenHalo, mass: Scalar) -> Jumps:
+    """A `halo` of WIMPs of this `mass` as fine steps, far from the Sun and in its frame."""
+    if isinstance(halo, MovingHalo):
+        end = constant(halo_end(halo.halo, halo.v_max, None))
+        halo = SampledHalo(halo.halo.at_sun(end * SAMPLES) / to_host(mass), end)
+    halo = to_host(halo)
+    xp, v = namespace(halo), halo.v_max * np.append((SAMPLES[1:] + SAMPLES[:-1]) / 2, 1.0)
+    steps = Jumps(v, -xp.diff(halo.values, append=0.0 if halo.tail is None else halo.tail))
+    return steps if halo.jumps is None else Jumps(*map(xp.append, steps, halo.jumps))
+
+
 def halo_end(halo: Halo, v_max: Scalar | None, v_orbit: Scalar | None) -> Scalar:
     """The highest speed of a `halo` in any season that counts, or a lower `v_max`."""
     end = halo.fastest + (0.0 if v_orbit is None else v_orbit)

@@ -33,7 +33,8 @@ from ehijax.physics.interactions import Wimp
 from ehijax.physics.shells import shell_function
 from ehijax.physics.weighted_halos import ShellSum
 from ehijax.response.arguments import non_relativistic
-from ehijax.response.basis import NEAR, Basis, Places, Range, Signals, Source, StepSignal
+from ehijax.response.basis import NEAR, Basis, Captures, Places, Range, Signals, Source, StepSignal
+from ehijax.response.capture import Capture
 from ehijax.response.moving import PARABOLAS
 from ehijax.response.nodes import Features, Onsets, onsets, place_nodes
 from ehijax.response.sampling import USUAL_V_MAX
@@ -171,6 +172,10 @@ class GalacticShells(Basis):
         times = steps.calendar and _shares_of_phases(steps.calendar)
         return _Integral(self, knots, _cubics(knots, steps(points).average), times)
 
+    def in_sun(self, capture: Capture) -> Captures:
+        speed = seasons.solar_speed(*to_host((self.v_earth, self.v_orbit)))
+        return _InSun(speed, *capture.integral())
+
     def halo(self, v: Values, positions: Speeds, quantity: str = "average") -> Values:
         v, u, orbit = to_host((v[..., None], positions, (self.v_earth, self.v_orbit)))
         return getattr(shell_function(v, u.reshape((1,) * (v.ndim - 1) + (-1,)), *orbit), quantity)
@@ -226,6 +231,19 @@ class _HaloAt(FormulaPin):
         """Where |u − v| or u + v passes the detector's speed in June or in December."""
         s = jnp.stack([self.v_earth + self.v_orbit, self.v_earth - self.v_orbit])
         return jnp.concatenate([jnp.abs(s - self.v[None]), s + self.v[None]])
+
+
+class _InSun(Pytree):
+    """The captures of any shell, from the Sun's `speed` and the integral of K `above` each `v`."""
+
+    speed: Scalar
+    v: Speeds
+    above: Speeds
+
+    def __call__(self, u: Speeds) -> Speeds:
+        xp, s = namespace(self, u), self.speed
+        low, high = (xp.interp(x, self.v, self.above) for x in (abs(u - s), u + s))
+        return safe_divide(low - high, 2 * u * s)
 
 
 class _Integral(Pytree):

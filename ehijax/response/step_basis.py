@@ -6,7 +6,8 @@ from typing import ClassVar
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace
 from ehijax.physics.interactions import Wimp
-from ehijax.response.basis import NEAR, Basis, Places, Range, Source, StepSignal
+from ehijax.response.basis import NEAR, Basis, Captures, Places, Range, Source, StepSignal
+from ehijax.response.capture import Capture
 from ehijax.response.nodes import SLOWEST_NODE, Features, Onsets, place_nodes
 from ehijax.response.steps import Speeds
 from ehijax.solvers.pins import PinKind, StepPin
@@ -40,6 +41,9 @@ class StepBasis(Basis):
 
     def source(self, steps: StepSignal, speeds: Range, nodes: int) -> Source:
         return steps
+
+    def in_sun(self, capture: Capture) -> Captures:
+        return capture
 
     def halo(self, v: Values, positions: Speeds, quantity: str = "average") -> Values:
         return 1.0 * (v[..., None] <= positions.reshape((1,) * v.ndim + (-1,)))

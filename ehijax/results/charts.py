@@ -67,6 +67,7 @@ class Ranges(NamedTuple):
 
     Attributes:
         expected: whether they are the spread of an expected limit, and so green and yellow.
+        follows: whether they belong to the last limit that was drawn, and so take its colour.
     """
 
     x: Points
@@ -74,6 +75,7 @@ class Ranges(NamedTuple):
     upper: Float[Values, "levels points"]
     labels: Sequence[str] = ()
     expected: bool = False
+    follows: bool = False
 
 
 class Markers(NamedTuple):

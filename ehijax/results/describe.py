@@ -10,13 +10,16 @@ from ehijax.core.host import to_host
 from ehijax.core.notes import General
 from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import Detector, Element
+from ehijax.detectors.telescope import Telescope
 from ehijax.likelihood.model import Likelihood
 from ehijax.physics.halo_family import Family
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.base import AUTO, Conventions
+from ehijax.physics.nuclei import Nuclei
 from ehijax.physics.nuclei.trust import BEST
 from ehijax.physics.parameters import without
+from ehijax.physics.sun import solar_nuclei
 from ehijax.profile.limit_methods import by_likelihood
 from ehijax.response.dispatch import process_for, response_for, target_of
 from ehijax.response.sampling import USUAL_V_MAX
@@ -38,13 +41,19 @@ def describe_inputs(likelihood: Likelihood, varied: tuple[str, ...] = ()) -> str
 
 def conventions_of(wimps: Sequence[Wimp], detectors: Sequence[Detector]) -> Conventions:
     """Those of some `wimps` that differ in their numbers, with the nuclear model of each target."""
+
+    def model_of(nuclei: Nuclei) -> str:
+        return " or ".join(dict.fromkeys(x.interaction.model_for(nuclei) for x in wimps))
+
     models = {
         f"{element.name} in {detector.name}" if len(detector.elements) > 1 else detector.name: (
-            " or ".join(dict.fromkeys(x.interaction.model_for(element.nuclei) for x in wimps))
+            model_of(element.nuclei)
         )
         for detector in detectors
         for element in detector.elements
     }
+    if any(isinstance(x, Telescope) for x in detectors):
+        models["the Sun"] = model_of(solar_nuclei())
     users: dict[str, list[str]] = {}
     for target, model in models.items():
         users.setdefault(model, []).append(target)
@@ -55,6 +64,8 @@ def conventions_of(wimps: Sequence[Wimp], detectors: Sequence[Detector]) -> Conv
 
 def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) -> tuple[str, ...]:
     """What every result must say that uses this `detector` for this `wimp`, up to `v_max`."""
+    if isinstance(detector, Telescope):
+        return detector.notes
     of_model = (
         note
         for element in detector.elements
@@ -141,7 +152,10 @@ def describe_halo(halo: Halo | Family | None) -> str:
 def describe_limits(against: Sequence[Detector], cl: Scalar, method: str | None) -> str:
     """Null experiments in a title, after "that"."""
     joint = by_likelihood(against, method)
-    groups = {f"{100 * cl:.4g}% CL limits": [x for x in against if x not in joint], "data": joint}
+    solar = [x for x in against if isinstance(x, Telescope)]
+    capped = [x for x in against if x not in joint and x not in solar]
+    level = f"{100 * cl:.4g}% CL limits"
+    groups: dict[str, Sequence[Detector]] = {level: capped, "limits": solar, "data": joint}
     return " and ".join(
         f"the {kind} of {', '.join(d.name for d in group)}"
         for kind, group in groups.items()

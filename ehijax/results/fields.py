@@ -28,7 +28,7 @@ class Options(TypedDict, total=False):
         empty: whether its axes may have length zero.
         along: for a tuple of texts, the name of its axis.
         names: for the tuple of a map's axes, the field that names the parameter along each. Other
-            arrays have these axes as "*grid".
+            arrays have these axes as "*grid". For one array, the field that names its parameter.
         implied: whether a file without it means its default, so that an older one lacks nothing.
         static: whether it is no array, as for `ehijax.core.pytree.static`.
     """

@@ -20,6 +20,7 @@ from ehijax.response.sampling import USUAL_V_MAX
 from ehijax.results.charts import Chart
 from ehijax.results.describe import conventions_of, detector_notes, likelihood_notes, timeless_note
 from ehijax.results.fields import column, errors, option, stored
+from ehijax.results.solar import solar_notes
 from ehijax.results.summary import Summary
 
 #: For some of a result's axes, the length or else a name for each entry.
@@ -94,6 +95,10 @@ class Result(Pytree):
     def _has_table(self) -> bool:
         """Whether its answers come from a table of candidates, and not from a given halo."""
         return True
+
+    def _highest_speed(self) -> float:
+        """That of any of its halos [km/s]."""
+        return max((float(x.v_max) for x in parts(self, Likelihood)), default=USUAL_V_MAX)
 
     def _varied(self) -> Mapping[str, Values]:
         """The values of each parameter of its WIMP that it runs over. The notes cover them all."""
@@ -187,7 +192,7 @@ def _input_notes(result: Result) -> Iterator[str]:
         yield from likelihood_notes(likelihood)
     if not _has_time(result):
         yield from timeless_note(parts(result, Detector))
-    v_max = max((float(x.v_max) for x in parts(result, Likelihood)), default=USUAL_V_MAX)
+    v_max = result._highest_speed()
     detectors = {id(detector): detector for detector in parts(result, Detector)}.values()
     joined = {
         d.name for x in parts(result, Likelihood) if len(x.detectors) > 1 for d in x.detectors
@@ -195,6 +200,9 @@ def _input_notes(result: Result) -> Iterator[str]:
     yield from (x for d in detectors if d.name not in joined for x in d.notes_if_alone)
     for detector, wimp in itertools.product(detectors, _wimps(result)):
         yield from detector_notes(detector, wimp, v_max)
+    for wimp in parts(result, Wimp)[:1]:
+        top = v_max if result._has_table() else None
+        yield from solar_notes(list(detectors), wimp, result._varied(), top, _has_time(result))
 
 
 def _has_time(result: Result) -> bool:

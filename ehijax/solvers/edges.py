@@ -169,9 +169,10 @@ def search(
     size, effect = jnp.abs(pin.coefficients), _sensitivity(problem)[:, None]
     if problem.regulariser is not None:
         price = columns.least_effect(pin, upper, effect)
-    # At ln x = `farthest`, a shrinking value counts as zero.
-    strongest = safe_divide(effect, size).max(axis=0)
-    deepest = jnp.log(jnp.maximum(jnp.log(jnp.abs(centre) * strongest / NO_EVENTS), 1.0))
+    # At ln x = `farthest`, a shrinking value counts as zero. A mixture may have its value from some
+    # columns and its events from others, so that no column tells how many it gives.
+    most = jnp.maximum(jnp.abs(centre) * safe_divide(effect, size).max(axis=0), 1.0)
+    deepest = jnp.log(jnp.log(most / NO_EVENTS))
     farthest = jnp.where(shrinks, jnp.minimum(deepest, jnp.log(200.0)), jnp.inf)
     is_open = jnp.where(shrinks, centre, price) == 0
 

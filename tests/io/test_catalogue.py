@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from benchmarks.sun import PUBLISHED as TELESCOPES
 from ehijax.errors import InputError
 from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
 from ehijax.io.detectors.loader import load_detector
@@ -48,7 +49,7 @@ ENTRIES = {
 
 
 def test_names():
-    assert catalogue_names(whole=True) == sorted(ENTRIES)
+    assert catalogue_names(whole=True) == sorted([*ENTRIES, *TELESCOPES])
     assert load_detector("CDMS-II-Si").name == "CDMS-II-Si"
     with pytest.raises(InputError, match="did you mean 'supercdms-2014'"):
         load_detector("supercdms")

@@ -11,6 +11,7 @@ from scipy import stats
 import ehijax as ehi
 from benchmarks.electrons import PUBLISHED as ELECTRONS
 from benchmarks.published_limits import LZ_UNIT, PAPER, PUBLISHED, RECENT, limits
+from benchmarks.sun import PUBLISHED as TELESCOPES
 from ehijax.core.pytree import altered
 from ehijax.io.detectors.catalogue import catalogue_names, catalogue_text
 from ehijax.io.detectors.document import to_document
@@ -54,7 +55,7 @@ def test_every_entry_with_a_limit_is_compared():
     names = {
         name for name in catalogue_names(whole=True) if not ehi.load_detector(name).is_modulation
     }
-    names -= {case.entry for case in ELECTRONS}
+    names -= {case.entry for case in ELECTRONS} | set(TELESCOPES)
     assert names - {*LZ_2026, SIDEBAND} == set(PUBLISHED | PAPER)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ehijax.cli.options.files import add_data
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_range, refuse
 from ehijax.detectors.model import Detector
+from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError
 from ehijax.io.detectors.loader import load_detector
 
@@ -38,6 +39,12 @@ def loaded(source: str, args: Namespace, events: str | None = None) -> Detector:
 def detectors_of(args: Namespace) -> tuple[Detector, ...]:
     """The detectors that are named first."""
     found = tuple(loaded(source, args, args.events) for source in args.detectors)
+    direct = tuple(x for x in found if not isinstance(x, Telescope))
+    changed = dict(zip(direct or found, _changed(direct or found, args), strict=True))
+    return tuple(changed.get(x, x) for x in found)
+
+
+def _changed(found: tuple[Detector, ...], args: Namespace) -> tuple[Detector, ...]:
     if args.window:
         found = tuple(_within(detector, *args.window) for detector in found)
     if args.energy_scale is None:

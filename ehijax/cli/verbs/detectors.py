@@ -72,11 +72,31 @@ def _listing(entries: dict[str, dict[str, Any]]) -> str:
 
 def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
     """The detector in a few lines, with the `facts` of how each of its keys was read."""
+    rows = {"citation": [document["citation"] or "none given"], "target": [_target(document)]}
+    rows |= _limit(document) if "annihilation_limit" in document else _recoils(document, facts)
+    width = max(map(len, rows)) + 2
+    lines = [printable(document["name"])]
+    for key, texts in rows.items():
+        lines += [_wrapped(f"  {'' if i else key:{width}}", text) for i, text in enumerate(texts)]
+    for key in ("notes", "notes_if_alone", "caveats"):
+        if texts := document.get(key, []):
+            lines += [
+                f"{key.capitalize().replace('_', ' ')}:",
+                *(_wrapped("  - ", text) for text in texts),
+            ]
+    return "\n".join(lines)
+
+
+def _limit(document: dict[str, Any]) -> dict[str, list[str]]:
+    if not isinstance(limit := document["annihilation_limit"], list):
+        return {"limit": [f"{limit:.3g} annihilations per second, for any mass"]}
+    return {"limit": [f"{rate:.3g} annihilations per second at {m:g} GeV" for m, rate in limit]}
+
+
+def _recoils(document: dict[str, Any], facts: dict[str, list[str]]) -> dict[str, list[str]]:
     low, high = document["window"]
     data = "bins" if "bins" in document else "count" if "count" in document else "events"
-    rows = {
-        "citation": [document["citation"] or "none given"],
-        "target": [_target(document)],
+    return {
         "exposure": [f"{document['exposure_kg_day']:g} kg day"],
         "window": [f"{low:g} to {high:g} {document['unit']}"],
         "resolution": [_resolution(document.get("resolution", {"kind": "in the response matrix"}))],
@@ -91,17 +111,6 @@ def _description(document: dict[str, Any], facts: dict[str, list[str]]) -> str:
         "shapes": [", ".join(document["shapes"])] if "shapes" in document else [],
         **{key: lines for key, lines in facts.items() if "background" in key},
     }
-    width = max(map(len, rows)) + 2
-    lines = [printable(document["name"])]
-    for key, texts in rows.items():
-        lines += [_wrapped(f"  {'' if i else key:{width}}", text) for i, text in enumerate(texts)]
-    for key in ("notes", "notes_if_alone", "caveats"):
-        if texts := document.get(key, []):
-            lines += [
-                f"{key.capitalize().replace('_', ' ')}:",
-                *(_wrapped("  - ", text) for text in texts),
-            ]
-    return "\n".join(lines)
 
 
 def _wrapped(margin: str, text: str) -> str:
@@ -150,6 +159,8 @@ def _target(document: dict[str, Any]) -> str:
 
 
 def _data(document: dict[str, Any]) -> str:
+    if "annihilation_limit" in document:
+        return "a limit"
     if "response" in document and "download" in document:
         return "a release"
     if "response" in document and "bins" not in document:

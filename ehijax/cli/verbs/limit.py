@@ -1,6 +1,5 @@
 """The verb `limit`."""
 
-import dataclasses
 from argparse import Namespace
 from typing import Any
 
@@ -22,12 +21,12 @@ from ehijax.cli.parsing import (
     refuse,
     whole,
 )
-from ehijax.detectors.model import LIMIT_METHODS, Detector
+from ehijax.detectors.model import LIMIT_METHODS
 from ehijax.errors import InputError
-from ehijax.inference.limits.curves import CrossSectionLimits, Limits
+from ehijax.inference.limits.cross_section_curves import limit_curves
+from ehijax.inference.limits.curves import Limits
 from ehijax.inference.limits.expected import expected_limit
-from ehijax.inference.limits.family_limits import has_strongest
-from ehijax.inference.limits.upper import cross_section_limit, upper_limit
+from ehijax.inference.limits.upper import upper_limit
 from ehijax.io.results.results import Record
 from ehijax.profile.limit_methods import limit_method
 from ehijax.response.steps import step_rates
@@ -120,16 +119,5 @@ def _on_cross_section(job: Job) -> Record:
     if args.expected:
         return _expected(job, halo=halos, mass=masses, **options)
 
-    def curve(detector: Detector, strongest: bool = False) -> list[Any]:
-        if strongest and not has_strongest(detector, args.method):
-            return [np.nan] * len(masses)
-        wimps = (dataclasses.replace(job.wimp, mass=mass) for mass in masses)
-        return [
-            cross_section_limit(detector, x, halos, args.cl, strongest=strongest, **options)
-            for x in wimps
-        ]
-
-    limits = np.array(list(map(curve, job.detectors)))
-    strongest = np.array([curve(d, True) for d in job.detectors]) if is_family else None
-    inputs = job.detectors, job.wimp, halos, _methods(job), args.cl, masses, limits, args.v_max
-    return Record(CrossSectionLimits(*inputs, strongest, "shells" if args.isotropic else "steps"))
+    options |= {"axes": {"mass": masses}, "progress": job.progress, "checkpoint": job.checkpoint}
+    return Record(limit_curves(job.detectors, job.wimp, halos, args.cl, **options))

@@ -10,6 +10,7 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.notes import General
 from ehijax.core.pytree import altered, is_traced, static
 from ehijax.detectors.model import Detector
+from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError
 from ehijax.inference.halo.band import Band
 from ehijax.inference.halo.blindness import is_blind
@@ -17,10 +18,12 @@ from ehijax.inference.halo.fit import Fit, boundary_notes, fit_of
 from ehijax.inference.halo.halo_charts import band_frame, firm_heights, halo_chart, sampled
 from ehijax.inference.limits.upper import upper_limit
 from ehijax.likelihood.model import Likelihood, seen_by, table_of, wimp_of, with_detectors
+from ehijax.physics.constants import SECONDS_PER_DAY
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.limit_methods import GAP_METHODS, limit_method
 from ehijax.profile.nulls import Against, against_of, is_inexact
 from ehijax.profile.options import profile_of
+from ehijax.response.capture import Capture
 from ehijax.response.sampling import USUAL_V_MAX
 from ehijax.results.certified import Certified
 from ehijax.results.charts import Chart, Curve, Layer, Math, Staircase, closed
@@ -42,6 +45,8 @@ _UNSEEN = 1e-6
 _NO_SIGNAL = 0.1
 #: Slow steps with under this share of the signal are left out, to see if ΔL then rises so much.
 _FEW, _MATTERS = 1e-2, 0.01
+#: So many steps beyond each speed are tried for the limit of a telescope.
+_ENDS = 64
 _DILUTING = (
     "{noun}s without signal events are seen only by a null experiment. They put signal where it has"
     " events, which weakens its limit from the gaps{remedy}."
@@ -217,7 +222,10 @@ class Comparison(Certified, kind="comparison"):
         band = self.band
         layers: list[Layer] = [band]
         for detector, eta in zip(self.against, self.limits, strict=True):
-            layers.append(Curve(band.v, eta, f"{detector.name}, {100 * self.cl:.3g}% CL", "limit"))
+            label = f"{detector.name}, {100 * self.cl:.3g}% CL"
+            if isinstance(detector, Telescope):
+                label = detector.name + (": none on single steps" if np.isinf(eta).all() else "")
+            layers.append(Curve(band.v, eta, label, "limit"))
         ends = band_frame(firm_heights(band.fit.eta, band.fit.boundary), band.lower, band.upper)
         if len(ends) and len(limits := closed(self.limits)):
             lowest = min([*limits, *heights])
@@ -297,9 +305,7 @@ def compare(
     limits = against_of(against or (), cl, method)
     assert limits is not None
     (others, cl, *_), likelihood = limits, seen_by(band.fit.likelihood, *limits.detectors)
-    curves = np.stack(
-        [upper_limit(d, wimp_of(likelihood), band.v, cl, method=method) for d in others]
-    )
+    curves = np.stack([_pointwise_limit(d, likelihood, band.v, limits) for d in others])
     profile = profile_of(likelihood, against=limits)
     best, free = profile.minimum(), profile.minimum(limited=False)
     halo = fit_of(likelihood, best, "limited")
@@ -311,6 +317,18 @@ def compare(
     blind = tuple(d.name for d in others if is_blind(d, free))
     undiluted = _undiluted(band.fit, halo, likelihood, limits)
     return Comparison(band, others, curves, cl, method, halo, binding, blind, undiluted)
+
+
+def _pointwise_limit(
+    detector: Detector, likelihood: Likelihood, v: Values, limits: Against
+) -> Values:
+    """The Sun captures fewer of faster WIMPs, so its limit is that of the dimmest step beyond v."""
+    wimp = wimp_of(likelihood)
+    if not isinstance(detector, Telescope):
+        return upper_limit(detector, wimp, v, limits.cl, method=limits.method)
+    ends = np.linspace(v, likelihood.v_max, _ENDS)
+    with np.errstate(divide="ignore"):
+        return 2 * SECONDS_PER_DAY * detector.limit_at(wimp.mass) / Capture(wimp)(ends).min(axis=0)
 
 
 def _undiluted(fit: Fit, halo: Fit, likelihood: Likelihood, limits: Against) -> Undiluted | None:

@@ -18,13 +18,14 @@ from ehijax.core.notes import General
 from ehijax.core.pytree import static
 from ehijax.detectors.data import checked_edges
 from ehijax.detectors.model import Detector
+from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError
 from ehijax.inference.energy_scale import ScaleProfile, scale_profile
 from ehijax.inference.halo.lines import line_names, line_notes, require_known
 from ehijax.inference.varied import Answer, Point, Varied
 from ehijax.likelihood.model import Likelihood, remade, require_likelihood, seen_by, wimp_of
 from ehijax.physics.interactions import Wimp
-from ehijax.physics.parameters import declared, labelled
+from ehijax.physics.parameters import declared, labelled, on_grid
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.levels import checked_levels
 from ehijax.profile.nominal import is_unable
@@ -32,10 +33,10 @@ from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of, toys_for, with_toys
 from ehijax.profile.quantities import CAUSES, Signal
 from ehijax.profile.refusals import require_combinable
-from ehijax.profile.target import Target
+from ehijax.profile.target import signal_in
 from ehijax.response.basis import USE_SHELLS
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Axis, Chart, Markers, Rule, across_bins, level_ranges
+from ehijax.results.charts import Axis, Chart, Curve, Markers, Rule, across_bins, level_ranges
 from ehijax.results.describe import (
     describe_inputs,
     halo_name,
@@ -50,6 +51,8 @@ from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
 
 _MAX_BINS, _MAX_VALUES = 1000, 1000
+#: A figure of annihilations is framed round the limit, or round this where there is none [1/s].
+_WEAKEST_TELESCOPE = 1e25
 #: What each of the `CAUSES` means for an upper edge.
 _MEANINGS = {
     "unseen": "is inf{where}: {other} sees speeds that the data do not. Only a null experiment"
@@ -73,7 +76,8 @@ class Prediction(Certified, kind="prediction"):
 
     Attributes:
         detector: the one whose events are predicted. If it holds modulation amplitudes, the ranges
-            are of those instead: per kg, day and unit of its observable, and of either sign.
+            are of those instead: per kg, day and unit of its observable, and of either sign. For
+            a telescope they are of the annihilations in the Sun in a second.
         delta_l, cl: each level's ΔL and its confidence level, as χ² with one degree of freedom
             relates them. That level holds only if the prediction `covers`.
         accuracy: with a row for each level. Where a limit stops an edge before ΔL does, the gap and
@@ -96,7 +100,7 @@ class Prediction(Certified, kind="prediction"):
     delta_l: Float[Values, " levels"]
     cl: Float[Values, " levels"]
     name: str | None = static()
-    values: Float[Values, " entries"] | None = column()
+    values: Float[Values, " entries"] | None = column(names="name")
     edges: Float[Values, " edges"] | None
     _least: Edge = column(key="lower", infinite=True)
     _most: Edge = column(key="upper", infinite=True)
@@ -177,20 +181,36 @@ class Prediction(Certified, kind="prediction"):
             columns = {header: self._entries() if self.values is None else self.values}
             for name, lower, upper in zip(names, self.lower, self.upper, strict=True):
                 columns |= {f"{name} lower": lower, f"{name} upper": upper}
+        if isinstance(self.detector, Telescope):
+            limit = self._allowed_annihilations()
+            columns[f"limit of {self.detector.name}"] = (
+                limit if self.name else limit.repeat(len(names))
+            )
         inputs = describe_inputs(self.likelihood, tuple(self._varied()))
         halo, what = halo_name(self.likelihood), self._what()
-        title = (
-            f"{what[0].upper()}{what[1:]} in {self.detector.name} for any {halo} that fits {inputs}"
-        )
+        title = f"{what[0].upper()}{what[1:]} in {self._place()} for any {halo} that fits {inputs}"
         return Summary(title + limits_in_title(self), columns, tuple(self._notes()))
 
+    def _place(self) -> str:
+        return "the Sun" if isinstance(self.detector, Telescope) else self.detector.name
+
+    def _allowed_annihilations(self) -> Float[np.ndarray, " entries"]:
+        assert isinstance(self.detector, Telescope)
+        wimps = on_grid(self.likelihood.wimp, self._varied())
+        found = np.array([self.detector.limit_at(wimp.mass) for _, wimp in wimps])
+        return np.broadcast_to(found, self._least.shape[1:])
+
     def _what(self) -> str:
+        if isinstance(self.detector, Telescope):
+            return "annihilations [1/s]"
         unit = self.detector.unit
         return f"amplitude [1/(kg day {unit})]" if self.detector.is_modulation else "signal events"
 
     def _notes(self) -> Iterator[str]:
         yield level_note(self, "each WIMP's own best fit" if self.name else "the best fit")
-        if not self.detector.is_modulation:
+        if isinstance(self.detector, Telescope):
+            yield General("One scattering is counted, so a rate may exceed that of all hits.")
+        elif not self.detector.is_modulation:
             yield General("These are mean numbers, without background.")
         elif np.isneginf(self._least).any():
             yield "-inf is where the data do not bound the shells whose signal peaks in December."
@@ -206,9 +226,7 @@ class Prediction(Certified, kind="prediction"):
         cure = "" if self.likelihood.basis.modulates else "; a higher v_min leaves them out"
         for name, text in _MEANINGS.items():
             if (chosen := (np.asarray(self._cause) == CAUSES.index(name)).any(axis=0)).any():
-                words = text.format(
-                    where=self._where(chosen), other=self.detector.name, remedy=cure
-                )
+                words = text.format(where=self._where(chosen), other=self._place(), remedy=cure)
                 yield f"The upper edge {words}."
 
     def _entries(self) -> list[str]:
@@ -237,19 +255,26 @@ class Prediction(Certified, kind="prediction"):
         lower, upper = np.asarray(self._least), np.asarray(self._most)
         if self.name is not None:
             x, axis = np.asarray(self.values), Axis(self.name, declared(self.name, wimp).log)
+        elif isinstance(self.detector, Telescope):
+            x, axis = np.atleast_1d(wimp.mass), Axis("mass")
         else:
             edges = np.asarray(self.detector.window if self.edges is None else self.edges)
             x, lower, upper = map(np.asarray, across_bins(edges, lower, upper))
             axis = Axis(f"observed [{self.detector.unit}]")
-        ranges, title = level_ranges(self, x, lower, upper), f"{self.detector.name}, any {halo}"
+        ranges, title = level_ranges(self, x, lower, upper), f"{self._place()}, any {halo}"
         if self.detector.is_modulation:
             return [Chart(axis, Axis(self._what()), [ranges, Rule("y", 0.0)], title, wimp)]
-        closed = np.append(lower, upper)
+        mark: Any = Rule("y", 1.0, "one event")
+        unit = 1.0
+        if isinstance(self.detector, Telescope):
+            mark = Curve(x, self._allowed_annihilations(), self.detector.name, "observed")
+            unit = min(mark.y.min(), _WEAKEST_TELESCOPE)
+        closed = np.append(lower, upper) / unit
         closed = np.append(closed[(closed > 0) & (closed < np.inf)], 1.0)
         # Far below one event a number means nothing, and far above the rest it is as good as open.
         low = max(closed.min(), min(closed[:-1].max(initial=1.0), 1.0) * 1e-3)
-        frame = low / 3, min(closed.max(), 1e6 * np.median(closed), 1e10) * 10
-        layers: list[Any] = [ranges, Rule("y", 1.0, "one event")]
+        frame = unit * low / 3, unit * min(closed.max(), 1e6 * np.median(closed), 1e10) * 10
+        layers: list[Any] = [ranges, mark]
         # A logarithmic axis shows neither of these as a range.
         widest = ranges.upper[-1]
         cause = (
@@ -298,7 +323,8 @@ def predict_events(
     """The fewest and the most signal events in `detector`, over all halos that fit the data.
 
     Only the detector's response and exposure are used, and not its own data or background. For a
-    detector of modulation amplitudes, and on `GalacticShells`, it is the range of those.
+    detector of modulation amplitudes, and on `GalacticShells`, it is the range of those. For a
+    neutrino telescope it is that of the annihilations in the Sun in a second.
 
     Args:
         delta_l: levels of ΔL, by default 1.0 and 2.7. They are no confidence levels.
@@ -330,7 +356,7 @@ def predict_events(
     require_combinable(likelihood, limits, toys=calibrate)
     likelihood = seen_by(likelihood, detector, *(limits.detectors if limits else ()))
     bins = _checked_bins(detector, edges, per_bin)
-    target = Target(detector, detector.window if bins is None else bins)
+    target = signal_in(detector, bins)
     if detector.is_modulation and not likelihood.basis.modulates:
         raise InputError(
             f"steps say nothing of {detector.name}'s modulation amplitudes; {USE_SHELLS}"
@@ -369,6 +395,8 @@ def predict_events(
 def _checked_bins(
     detector: Detector, edges: ValuesLike | None, per_bin: bool
 ) -> Float[Values, " bins+1"] | None:
+    if isinstance(detector, Telescope) and (per_bin or edges is not None):
+        raise InputError(f"{detector.name} limits one rate, and has no bins; remove them")
     if per_bin:
         if edges is not None:
             raise InputError("give the bins by edges or by per_bin, not both")

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ehijax.core.arrays import Values
-from ehijax.core.host import tracing
+from ehijax.core.host import namespace, tracing
+from ehijax.core.numerics import largest
 from ehijax.profile.accuracy import Accuracy
 
 #: For so many toys and their random numbers: the limits, and each toy's gap and table's error.
@@ -34,6 +36,11 @@ class Limit(abc.ABC):
         """Whether it may be too weak by a gap that nothing would close."""
         return False
 
+    @property
+    def rests_on_top(self) -> bool:
+        """Whether it would be weaker if a family could hold faster WIMPs."""
+        return False
+
     def value(self) -> Float[Array, "*speeds"]:
         """The observed limit. It is a bare number, so it warns of what a result would note."""
         limit, accuracy = self.observed()
@@ -51,6 +58,21 @@ class Limit(abc.ABC):
             return np.column_stack(found), np.max(gap, axis=0), np.max(error, axis=0)
 
         return together
+
+
+@dataclasses.dataclass(frozen=True)
+class Lowest(Limit):
+    """The lowest of several `limits`, each of which holds by itself."""
+
+    limits: Sequence[Limit]
+
+    def observed(self) -> tuple[Values, Accuracy]:
+        found, accuracies = zip(*(limit.observed() for limit in self.limits), strict=True)
+        xp = namespace(found)
+        return -largest(-xp.stack(found)), Accuracy().joined(*accuracies)
+
+    def toys(self) -> ToyLimits:
+        raise NotImplementedError("an expected limit is for one detector")
 
 
 class Blind(Limit):

@@ -1,5 +1,7 @@
 """Upper limits on the halo function and on the cross section."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +10,17 @@ from jaxtyping import Float
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, ValuesLike
-from ehijax.core.host import namespace
+from ehijax.core.host import namespace, tracing
 from ehijax.core.pytree import is_traced
 from ehijax.detectors.data import Edges
 from ehijax.detectors.model import Detector
-from ehijax.errors import InputError
-from ehijax.inference.limits.base import Blind, Limit
-from ehijax.inference.limits.family_limits import FamilyLimit, has_strongest
+from ehijax.detectors.telescope import Telescope
+from ehijax.errors import InputError, InputWarning
+from ehijax.inference.limits.base import Blind, Limit, Lowest
+from ehijax.inference.limits.family_limits import FamilyLimit, has_strongest, table_detector
 from ehijax.inference.limits.intervals import IntervalLimit, Signal
 from ehijax.inference.limits.ratio import RatioLimit, Rule
+from ehijax.inference.limits.solar import SolarLimit
 from ehijax.likelihood.model import (
     Likelihood,
     highest_speed,
@@ -25,16 +29,18 @@ from ehijax.likelihood.model import (
     with_family,
 )
 from ehijax.likelihood.validation import check_basis
-from ehijax.physics.halo_family import Family, HaloFamily, has_many_members, only_member
+from ehijax.physics.halo_family import HaloFamily, has_many_members, only_member
 from ehijax.physics.halos import Halo, HaloFunction
 from ehijax.physics.interactions import Wimp
 from ehijax.profile.halo_sets.one_halo import OneHalo
 from ehijax.profile.limit_methods import RATIOS, limit_method
+from ehijax.profile.nulls import require_own_level
 from ehijax.profile.quantities import CrossSection, HaloAt
+from ehijax.profile.refusals import require_combinable
 from ehijax.response.arguments import checked_v_max, frozen_for, non_relativistic
 from ehijax.response.basis import Basis
 from ehijax.response.halo import halo_rates
-from ehijax.response.sampling import USUAL_V_MAX, unit_halo
+from ehijax.response.sampling import USUAL_V_MAX, GivenHalo, unit_halo
 from ehijax.response.step_basis import StepBasis
 from ehijax.response.steps import step_rates
 
@@ -71,7 +77,7 @@ def upper_limit(
 
 
 def cross_section_limit(
-    detector: Detector,
+    detector: Detector | Sequence[Detector],
     wimp: Wimp,
     halo: Halo | HaloFamily | HaloFunction,
     cl: Scalar = 0.9,
@@ -84,6 +90,9 @@ def cross_section_limit(
     """The limit on the interaction's reference cross section [cm²]; inf if the detector is blind.
 
     Args:
+        detector: one, or several of which each must allow the cross section by its own limit. A
+            neutrino telescope keeps its own level. In a family they can exclude together what
+            none does alone: the Sun sees the slow WIMPs that a direct search misses.
         halo: a `StandardHalo` or `TabulatedHalo`, or a function of the speed that gives η̃c²
             [1/day] for this WIMP and a cross section of 1 cm². For a `HaloFamily` it is the weakest
             limit, which holds for every member.
@@ -97,23 +106,51 @@ def cross_section_limit(
     >>> print(f"{ehi.cross_section_limit(silicon, ehi.Wimp(9.0), ehi.StandardHalo()):.3g}")
     7.21e-41
     """
+    if strongest:
+        return strongest_limit(detector, wimp, halo, cl, method, v_max, basis).value()
     limit = on_cross_section(detector, wimp, halo, cl, method, v_max, basis)
-    if strongest and not isinstance(halo, Family):
+    found = limit.value()
+    if v_max is None and basis is None and not tracing() and limit.rests_on_top:
+        warnings.warn(
+            f"the limit rests on WIMPs at v_max = {highest_speed(halo):g} km/s, and faster ones"
+            " would weaken it; name the v_max that you assume",
+            InputWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+def strongest_limit(
+    detector: Detector | Sequence[Detector], wimp: Wimp, halo: Any, cl: Scalar, *options: Any
+) -> Limit:
+    """The limit for a family's most favourable member, with the `options` of `on_cross_section`."""
+    (method, _, basis), detectors = options, checked_detectors(detector)
+    if not isinstance(halo, HaloFamily):
         raise InputError(_FOR_A_FAMILY)
-    if not strongest or not (basis or has_many_members(halo)):
-        return limit.value()
-    if not has_strongest(detector, method):
+    if not (basis or has_many_members(halo)):
+        return on_cross_section(detectors, wimp, halo, cl, *options)
+    for each in (x for x in detectors if not has_strongest(x, method)):
+        if isinstance(each, Telescope):
+            raise InputError(f"{each.name} has no strongest limit in a family; leave it out")
         raise InputError(
-            f"the strongest limit by {limit_method(detector, method)} is no convex problem; use"
+            f"the strongest limit by {limit_method(each, method)} is no convex problem; use"
             ' method="poisson" or "cls"'
         )
-    assert isinstance(limit, FamilyLimit)
-    return limit.strongest().value()
+    limits: list[Any] = [on_cross_section(x, wimp, halo, cl, *options) for x in detectors]
+    return Lowest([limit.strongest() for limit in limits])
+
+
+def checked_detectors(given: Detector | Sequence[Detector]) -> tuple[Detector, ...]:
+    """One detector or several, as a tuple."""
+    detectors = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not detectors or not all(isinstance(x, Detector) for x in detectors):
+        raise InputError(f"give one detector or a list, each from load_detector, not {given!r:.40}")
+    return detectors
 
 
 def on_eta(detector: Detector, wimp: Wimp, v: Any, cl: Scalar, method: str | None) -> Limit:
     """The `upper_limit`, before it is computed."""
-    wimp = frozen_for(wimp, detector)
+    wimp, _ = frozen_for(wimp, detector), detector.data  # refused for a telescope
     speeds = non_relativistic("v", checks.axis("v", v))
 
     def signal(edges: Edges) -> Signal:
@@ -130,7 +167,7 @@ def on_eta(detector: Detector, wimp: Wimp, v: Any, cl: Scalar, method: str | Non
 
 
 def on_cross_section(
-    detector: Detector,
+    detector: Detector | Sequence[Detector],
     wimp: Wimp,
     halo: Halo | HaloFamily | HaloFunction,
     cl: Scalar,
@@ -139,20 +176,40 @@ def on_cross_section(
     basis: Basis | None,
 ) -> Limit:
     """The `cross_section_limit`, before it is computed."""
-    wimp, method, cl = frozen_for(wimp, detector), limit_method(detector, method), _level(cl)
+    detectors = checked_detectors(detector)
+    wimp, cl = frozen_for(wimp, *detectors), _level(cl)
+    methods = [limit_method(x, method) for x in detectors]
+    if all(isinstance(x, Telescope) for x in detectors):
+        require_own_level(cl, method)
     given: Any = halo if basis else only_member(halo)
     if isinstance(given, HaloFamily):
         check_basis(basis := StepBasis() if basis is None else basis)
         _, top = basis.speeds(0.0, checked_v_max(highest_speed(given) if v_max is None else v_max))
-        bare = unchecked([detector], wimp, v_max is not None, v_max=top, basis=basis)
+        first = table_detector(detectors)
+        bare = unchecked(
+            [first], frozen_for(wimp, first), v_max is not None, v_max=top, basis=basis
+        )
         likelihood = with_family(with_defaults(bare), given)
-        if method in RATIOS:
-            return RatioLimit(likelihood, CrossSection(), Rule(cl, method))
-        return FamilyLimit(likelihood, detector, cl, method)
+        has_ratio = not set(methods).isdisjoint(RATIOS)
+        require_combinable(likelihood, several_limits=len(detectors) > 1, ratio=has_ratio)
+        if has_ratio:
+            return RatioLimit(likelihood, CrossSection(), Rule(cl, methods[0]))
+        return FamilyLimit(likelihood, detectors, cl, method)
     if basis is not None:
         raise InputError(_FOR_A_FAMILY)
     sampled = unit_halo(given, wimp, v_max)
+    limits = [
+        SolarLimit(x, wimp, sampled)
+        if isinstance(x, Telescope)
+        else _for_one_halo(x, wimp, sampled, cl, own)
+        for x, own in zip(detectors, methods, strict=True)
+    ]
+    return limits[0] if len(limits) == 1 else Lowest(limits)
 
+
+def _for_one_halo(
+    detector: Detector, wimp: Wimp, sampled: GivenHalo, cl: Scalar, method: str
+) -> Limit:
     def signal(edges: Edges) -> Signal:
         return _checked(halo_rates(detector, wimp, _NO_POINTS, edges, sampled).counts)
 

@@ -7,8 +7,10 @@ import numpy as np
 from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve
 from ehijax.detectors.model import Detector, Element
+from ehijax.detectors.telescope import Telescope
 from ehijax.io.detectors.nuclides import write_nuclides
 from ehijax.io.detectors.schema import FORMAT, plain
+from ehijax.io.detectors.telescopes import telescope_document
 from ehijax.io.detectors.thinning import is_long
 from ehijax.tables.dates import written
 
@@ -18,6 +20,8 @@ def to_document(detector: Detector) -> dict[str, Any]:
 
     `detector_from_dict` rebuilds the detector from it.
     """
+    if isinstance(detector, Telescope):
+        return telescope_document(detector)
     elements, bins = detector.elements, detector.bins
     document = {
         "format": FORMAT,

@@ -14,6 +14,7 @@ from ehijax.errors import InputError, InputWarning, blaming
 from ehijax.io.detectors import schema
 from ehijax.io.detectors.assembly import assemble, with_other_events
 from ehijax.io.detectors.catalogue import catalogue_text
+from ehijax.io.detectors.telescopes import is_telescope, read_telescope
 from ehijax.tables.account import Account
 from ehijax.tables.text import read_text
 
@@ -58,6 +59,8 @@ def detector_from_dict(document: Mapping[str, Any]) -> Detector:
     >>> ehi.detector_from_dict(keys).elements[0].name
     'Ar'
     """
+    if is_telescope(document):
+        return read_telescope(document)
     account = Account()
     detector = _with_notes(assemble(schema.validate(document), Path(), account), account)
     _warn(detector, account)
@@ -66,6 +69,8 @@ def detector_from_dict(document: Mapping[str, Any]) -> Detector:
 
 def restore_detector(document: Mapping[str, Any]) -> Detector:
     """The detector that a result was computed with: nothing is thinned, doubted or warned of."""
+    if is_telescope(document):
+        return read_telescope(document)
     saved = schema.validate(document).model_copy(update={"verbatim": True})
     return assemble(saved, Path(), Account())
 
@@ -81,7 +86,10 @@ def read_detector(
     path, account = Path(source), Account()
     text = catalogue_text(path.name) if _is_name(path) else read_text(path, megabytes=10)
     with blaming(path):
-        document = schema.validate(_parse(text))
+        if is_telescope(keys := _parse(text)):
+            telescope = read_telescope(keys)
+            return telescope if events is None else telescope.with_events([]), account
+        document = schema.validate(keys)
         given = [data] if isinstance(data, str | os.PathLike) else data or []
         folders = tuple(Path(x, inner).expanduser() for x in given for inner in ("", path.stem))
         detector = assemble(document, path.parent, account, folders)

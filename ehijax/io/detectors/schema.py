@@ -3,7 +3,7 @@
 import datetime
 import os
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
@@ -14,6 +14,8 @@ from ehijax.detectors.shapes import Shape as OwnShape
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import species
 from ehijax.physics.nuclei.tables import RESPONSES
+
+Model = TypeVar("Model", bound=pydantic.BaseModel)
 
 FORMAT = 1
 UNITS = ("keV", "keVnr", "keVee", "PE", "phd", "bin", "electrons")
@@ -35,7 +37,7 @@ def _one_of(kind: str, options: tuple[str, ...]) -> AfterValidator:
     return AfterValidator(spell)
 
 
-def _respelt(table: Any, spell: Any) -> Any:
+def respelt(table: Any, spell: Any) -> Any:
     """`table` with each key in its standard spelling."""
     if not isinstance(table, dict):
         return table
@@ -51,7 +53,7 @@ class _Section(pydantic.BaseModel, strict=True, allow_inf_nan=False, defer_build
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
-        table = _respelt(table, str.lower)
+        table = respelt(table, str.lower)
         for key in table if isinstance(table, dict) else ():
             if key in cls.model_fields:
                 continue
@@ -128,6 +130,10 @@ _BY_NAME = BeforeValidator(lambda value: {"file": value} if isinstance(value, st
 _File = Annotated[TableFile, _BY_NAME, Tag("<file>")]
 _Points = Annotated[list[_Point], Tag("<list>")]
 _Numbers = Annotated[list[_Amount], Tag("<list>")]
+NumberOrPoints = Annotated[
+    Annotated[_Amount, Tag("<number>")] | _Points,
+    _by_shape("Input should be a number without quotes or unit, or a list of pairs"),
+]
 _NUMBERS_OR_FILE = _by_shape("Input should be a list of numbers or a file name")
 _Files = Annotated[list[Annotated[TableFile, _BY_NAME]], Tag("<files>")]
 _Column = Annotated[
@@ -145,9 +151,9 @@ _Efficiency = Annotated[
 _Terms = Annotated[
     list[_Amount], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 ]
-_BY_SYMBOL = BeforeValidator(lambda table: _respelt(table, lambda key: species(key) or key))
+_BY_SYMBOL = BeforeValidator(lambda table: respelt(table, lambda key: species(key) or key))
 _RESPONSES = {name.lower(): name for name in RESPONSES}
-_BY_RESPONSE = BeforeValidator(lambda x: _respelt(x, lambda key: _RESPONSES.get(key.lower(), key)))
+_BY_RESPONSE = BeforeValidator(lambda x: respelt(x, lambda key: _RESPONSES.get(key.lower(), key)))
 
 
 class Resolution(_Section):
@@ -378,7 +384,12 @@ def validate(document: Mapping[str, Any]) -> Document:
     """`document` checked against the format."""
     if not isinstance(document, Mapping):
         raise InputError(f"a detector is a table of keys, not a {type(document).__name__}")
-    # The version comes first: a newer file's unknown keys are not misspellings.
+    require_format(document)
+    return checked_as(Document, document)
+
+
+def require_format(document: Mapping[str, Any]) -> None:
+    """Refuse another version. That comes first: a newer file's unknown keys are no misspellings."""
     version = next((value for key, value in document.items() if str(key).lower() == "format"), None)
     if version is None:
         raise InputError(f"the format is not stated; begin with the line format = {FORMAT}")
@@ -386,8 +397,12 @@ def validate(document: Mapping[str, Any]) -> Document:
         raise InputError(f"format {version} is newer than this ehijax can read; upgrade ehijax")
     if version != FORMAT:
         raise InputError(f"there is no format {version!r}; write format = {FORMAT}")
+
+
+def checked_as(kind: type[Model], document: Mapping[str, Any]) -> Model:
+    """`document` checked against one `kind` of file."""
     try:
-        return Document.model_validate(plain(document))
+        return kind.model_validate(plain(document))
     except pydantic.ValidationError as error:
         raise InputError(_describe(error.errors()[0])) from None
 

@@ -15,6 +15,7 @@ from ehijax.errors import InputError
 from ehijax.io.detectors import schema
 from ehijax.io.detectors.document import to_document
 from ehijax.io.detectors.loader import restore_detector
+from ehijax.io.detectors.telescopes import is_telescope
 from ehijax.io.results.migration.documents import EDITION
 from ehijax.io.results.values import Section, damaged, strict
 from ehijax.likelihood.model import Likelihood, effort_of, halo_cut, unchecked
@@ -102,7 +103,7 @@ def _read_detectors(inputs: Section, key: str) -> tuple[Detector, ...]:
     documents = [section.table for section in inputs.sections(key)]
     if not documents:
         raise damaged(f"inputs.{key} is empty")
-    if any(_names_a_file(schema.validate(document)) for document in documents):
+    if any(not is_telescope(x) and _names_a_file(schema.validate(x)) for x in documents):
         raise damaged("one of its detectors refers to another file")
     return tuple(map(restore_detector, documents))
 

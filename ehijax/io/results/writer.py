@@ -99,6 +99,9 @@ def _written(result: Result, key: Key, value: Any, grid: tuple[str, ...]) -> Any
     unit = f" [{entry.unit}]" if entry.unit else ""
     axes = _row_axes(result, key)
     place = grid.index(axes[0]) if len(axes) < len(grid) else None
+    if entry.names:
+        wimp = next(iter(parts(result, Wimp)), None)
+        return Column(labelled(getattr(result, entry.names), wimp), value, place)
     if (labels := _labels(result, key)) is None:
         return Column(entry.key + unit, value, place)
     rows = zip(_distinct(labels), value, strict=True)

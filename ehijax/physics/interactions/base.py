@@ -125,6 +125,10 @@ class Interaction(Pytree):
         for part in self._parts():
             part.require_data(nuclei)
 
+    def lacking_data(self, nuclei: Nuclei) -> set[str]:
+        """The isotopes that are not refused, but lack data which these couplings need."""
+        return set().union(*(part.lacking_data(nuclei) for part in self._parts()))
+
     def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
         """What a result should say of this model, for one element.
 

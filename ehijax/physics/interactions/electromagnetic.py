@@ -31,6 +31,9 @@ class Electromagnetic(Interaction):
     def model_for(self, nuclei: Nuclei) -> str:
         return nuclear.model_used(self.nuclear_model, "helm", nuclei, 1.0, 0.0)
 
+    def lacking_data(self, nuclei: Nuclei) -> set[str]:
+        return set(nuclei.missing)
+
     def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
         return nuclear.coherent_notes(nuclei, self.model_for(nuclei), recoils)
 

@@ -28,3 +28,7 @@ class Millicharge(Electromagnetic):
     def __call__(self, recoil: Grid, v: Grid, nuclei: Nuclei, wimp: Wimp) -> Grid:
         coulomb = (PROTON_MASS / recoil) ** 2 / (nuclei.mass * GEV_PER_KEV)
         return coulomb * self._electric(recoil, nuclei) * (LIGHT_SPEED / v) ** 2
+
+    def lacking_data(self, nuclei: Nuclei) -> set[str]:
+        """None, as it needs no magnetic moment."""
+        return set()

@@ -146,6 +146,8 @@ class Operators(Interaction):
             sum(f * g * sums[2 * k + m] for k, ((_, f), (_, g)) in enumerate(pairs)) for m in (0, 1)
         )
         total = p + q * factors.transverse_squared(recoil, v, nuclei, wimp)
+        if nuclei.is_lenient:
+            total = jnp.where(self._is_lacking(nuclei).reshape(nuclei.mass.shape), 0.0, total)
         return nuclear.non_negative(total) * factors.contact(v, nuclei, wimp)
 
     @classmethod
@@ -227,6 +229,9 @@ class Operators(Interaction):
             if any(not is_traced(c) and not _is_zero(c) for c in pair):
                 nuclear.refuse_lacking(nuclei, self.nuclear_model, _needs([number]), f"O{number}")
 
+    def lacking_data(self, nuclei: Nuclei) -> set[str]:
+        return set(itertools.compress(nuclei.names, self._is_lacking(nuclei)))
+
     def model_notes(self, nuclei: Nuclei, recoils: tuple[float, float]) -> tuple[str, ...]:
         """Isotopes without a table, and couplings that do nothing."""
         used = [i for i in OPERATORS if not all(map(_is_zero, (self.proton[i], self.neutron[i])))]
@@ -245,6 +250,14 @@ class Operators(Interaction):
 
     def _acting(self) -> Sequence[int]:
         return OPERATORS if self.spin else _SPINLESS
+
+    def _is_lacking(self, nuclei: Nuclei) -> Any:
+        """The traces that lack a response in use. An interference could cancel their other ones."""
+        found: Any = np.zeros(len(nuclei.names), bool)
+        for i, own in itertools.product(self._acting(), (self.proton, self.neutron)):
+            names = lacking(nuclei, self.nuclear_model, _needs([i]), traces=True)
+            found = found | (np.isin(nuclei.names, names) & (callable(own[i]) or own[i] != 0))
+        return found
 
     def _weights(self, *couplings: Values) -> Float[Array, "2 powers responses 2 2"]:
         """What multiplies xⁿ W_k^ττ′ in P and in Q, for two lists of all c_p and then all c_n."""

@@ -76,6 +76,11 @@ class SpinDependent(Interaction):
     def model_for(self, nuclei: Nuclei) -> str:
         return nuclear.model_used(self.nuclear_model, "gaussian", nuclei, *self._couplings)
 
+    def lacking_data(self, nuclei: Nuclei) -> set[str]:
+        if (model := self.model_for(nuclei)) == "gaussian":
+            return set(nuclei.missing)
+        return set(lacking(nuclei, model, SPIN_RESPONSES, traces=True))
+
     def conventions(self) -> Conventions:
         """For neutrons alone, σ_ref is their cross section."""
         usual = super().conventions()

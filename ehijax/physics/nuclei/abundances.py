@@ -66,6 +66,7 @@ def has_spin(nuclide: str) -> bool:
 
 
 def is_trace(nuclide: str, among: Nuclei) -> bool:
-    """Whether it is a rare isotope that came with a natural element, and was not asked for."""
+    """Whether it may be left out, as a rare isotope that came with a natural element may."""
     symbol, _, number = nuclide.partition("-")
-    return len(among.names) > 1 and ELEMENTS[symbol][int(number)].abundance < _TRACE
+    is_rare = len(among.names) > 1 and ELEMENTS[symbol][int(number)].abundance < _TRACE
+    return is_rare or among.is_lenient

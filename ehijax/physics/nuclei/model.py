@@ -51,6 +51,8 @@ class Nuclei(Pytree):
 
     #: Whether the `names` are known, and so the shell models.
     is_named: ClassVar[bool] = True
+    #: Whether an isotope that lacks some data gives no signal, in place of being refused.
+    is_lenient: ClassVar[bool] = False
 
     z: Float[Values, "*isotopes"]
     a: Float[Values, "*isotopes"]
@@ -65,7 +67,7 @@ class Nuclei(Pytree):
     @property
     def spin_data(self) -> SpinData:
         """Spins and magnetic moments. Refused where one is not known, rather than taken as 0."""
-        if self.missing:
+        if self.missing and not self.is_lenient:
             raise InputError(
                 f"this interaction needs the spin and magnetic moment of {', '.join(self.missing)},"
                 f' which ehijax does not hold; give them under [nuclides."{self.missing[0]}"] in'

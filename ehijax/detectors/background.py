@@ -10,6 +10,10 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.detectors.curve import Curve, checked_curve
 from ehijax.errors import InputError
+from ehijax.physics.neutrinos import source_named
+
+#: A spectrum of recoils, or the name of the source of neutrinos that gives it.
+Recoils = Curve | str
 
 
 class Background(Pytree):
@@ -26,6 +30,10 @@ class Background(Pytree):
         parts: backgrounds with a `name` and a normalisation each, of which this is the sum. Then
             only its `scale` can be changed directly.
         shared: a name that backgrounds with one normalisation have in common, in any detectors.
+        recoils: in place of the first four, a spectrum per keV, kg and day. It passes through the
+            detector's response as a signal does, and the detector sets the `total`. Any `per_bin`
+            is then the share of it that each bin takes.
+        neutrinos: or likewise the name of a source of those.
 
     >>> print(ehi.load_detector("cdms-ii-si").background.total)
     0.7
@@ -41,6 +49,8 @@ class Background(Pytree):
     parts: tuple["Background", ...] = ()
     name: str = static(default="")
     shared: str | None = static(default=None)
+    recoils: Curve | None = None
+    neutrinos: str | None = static(default=None)
 
     def __post_init__(self) -> None:
         for name in ("total", "scale"):
@@ -50,6 +60,15 @@ class Background(Pytree):
                 self._set(**{name: checks.numbers(f"background {name}", column).reshape(-1)})
         if self.spectrum is not None:
             self._set(spectrum=checked_curve("the background spectrum", self.spectrum))
+        if self.recoils is not None:
+            self._set(recoils=checked_curve("the background's recoils", self.recoils))
+        if self.neutrinos is not None:
+            self._set(neutrinos=source_named(self.neutrinos))
+        given = self.recoils, self.neutrinos, self.spectrum, self.at_events
+        if self.source is not None and sum(x is not None for x in given) > 1:
+            raise InputError(
+                "recoils or neutrinos give a whole background; remove its other tables"
+            )
         if self.uncertainty is not None:
             if self.free:
                 raise InputError("a background is either free or has an uncertainty; keep one")
@@ -61,7 +80,14 @@ class Background(Pytree):
             )
         if self.parts:
             self._set(parts=tuple(self.parts))
-            own = self.at_events, self.spectrum, self.per_bin, self.uncertainty, self.shared
+            own: tuple[object, ...] = (
+                self.at_events,
+                self.spectrum,
+                self.per_bin,
+                self.uncertainty,
+                self.shared,
+            )
+            own += (self.source,)
             total = _total(self.parts)
             differs = not is_traced(total, self.total) and not np.isclose(total, self.total)
             if differs or self.free or any(x is not None for x in own):
@@ -73,6 +99,11 @@ class Background(Pytree):
     def of(cls, parts: Sequence["Background"]) -> "Background":
         """The sum of some `parts`."""
         return cls(_total(parts), parts=tuple(parts))
+
+    @property
+    def source(self) -> Recoils | None:
+        """Its `recoils` or its `neutrinos`, if it is given by either."""
+        return self.neutrinos or self.recoils
 
     @property
     def components(self) -> tuple["Background", ...]:

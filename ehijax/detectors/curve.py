@@ -13,6 +13,9 @@ from ehijax.core.numerics import locate, safe_divide
 from ehijax.core.pytree import Pytree, is_traced
 from ehijax.errors import InputError
 
+#: Stands for "no upper end" in windows and tables [keV]. No halo WIMP comes near it.
+HIGHEST_ENERGY = 1e5
+
 Samples = Float[Values, "*points"]
 
 

@@ -15,7 +15,6 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import namespace
 from ehijax.core.pytree import altered
 from ehijax.detectors.background import Background
-from ehijax.detectors.calendar import Live
 from ehijax.detectors.data import Binned, Bins, Data, Events, Histogram, checked_edges
 from ehijax.errors import InputError
 
@@ -32,8 +31,8 @@ class CurveBins(Bins):
         self._set(edges=checked_edges("bin edges", self.edges))
         self._set(terms=checks.numbers("the terms of curves", self.terms).reshape(-1, 3))
 
-    def data(self, *common: Any, live: Live | None) -> Data:
-        return Curves(*common, live=live)
+    def data(self, *common: Any, **options: Any) -> Data:
+        return Curves(*common, **options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values, ValuesLike
 from ehijax.core.host import log_factorial, namespace
 from ehijax.core.pytree import Pytree, altered, is_traced, static
-from ehijax.detectors.background import Background
+from ehijax.detectors.background import Background, Recoils
 from ehijax.detectors.calendar import WHOLE_YEAR, Calendar, Dates, Live
 from ehijax.detectors.curve import require_length
 from ehijax.errors import InputError, unknown
@@ -27,6 +27,7 @@ BIN_KINDS = ("poisson", "gaussian", "modulation")
 Edges = Float[Values, " bins+1"]
 PerBin = Float[Values, " bins"]
 PerDatum = Float[Values, " data"]
+Fold = Callable[[list[Recoils], Edges, Values | None], Float[Values, "recoils rows"]]
 
 
 class Bins(Pytree):
@@ -59,22 +60,10 @@ class Bins(Pytree):
         )
         for name, column in (("values", self.values), ("errors", self.errors)):
             require_length(f"bin {name}", column, len(self.edges) - 1, "bins")
-        if counts:
-            require_whole("bin counts", self.values)
 
-    def data(self, *common: Any, live: Live | None) -> "Data":
+    def data(self, *common: Any, **options: Any) -> "Data":
         """The data that these bins are, given the fields of `Binned`."""
-        return Binned(*common, live=live)
-
-
-def _added_up(method: Callable[..., Any]) -> Callable[..., Any]:
-    """A `method` of `Data` for one background, made to serve for a sum of them too."""
-
-    @functools.wraps(method)
-    def total(data: "Data", *edges: Any) -> Any:
-        return sum(method(part, *edges) for part in data.components())
-
-    return total
+        return Binned(*common, **options)
 
 
 class Histogram(NamedTuple):
@@ -102,6 +91,8 @@ class Data(abc.ABC):
     background: Background | None
     edges: Edges  #: of the bins, or else the window
     live: Live | None = dataclasses.field(default=None, kw_only=True)
+    #: What the detector sees of some recoils: events between edges, or densities at any points.
+    fold: Fold | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -173,24 +164,26 @@ class Data(abc.ABC):
         errors = None if own.errors is None else np.sqrt(merge @ own.errors**2)
         return Histogram(edges, merge @ own.events, errors)
 
-    def components(self) -> list["Data"]:
-        """These data with each part of their background in turn."""
-        if self.background is None or not self.background.parts:
-            return [self]
-        return [dataclasses.replace(self, background=x) for x in self.background.components]
-
-    @_added_up
     def background_in(self, edges: Edges | None = None) -> PerBin:
         """The nominal background events between `edges`, or in the bins of `histogram`."""
-        model = self._model()
+        return self.backgrounds_in(edges).sum(axis=0)
+
+    def backgrounds_in(self, edges: Edges | None = None) -> Float[Values, "parts bins"]:
+        """`background_in` for each part."""
         if edges is None:
-            return model.scale * namespace(model.total).reshape(model.total, 1)
-        if model.spectrum is None:
-            raise InputError(
-                f"the background of {self.name} is not known bin by bin; give its spectrum or"
-                " per_bin"
-            )
-        return model.scale * model.spectrum.integral(edges)
+            totals = [x.scale * x.total for x in self._model().components]
+            return namespace(totals).asarray(totals, float)[:, None]
+        return self._each(lambda part: self._between(part, edges), edges)
+
+    def folded_totals(self) -> Background:
+        """The background, in which each part that is given by its recoils has their total."""
+        sources = [x for x in self._model().components if x.source is not None]
+        unscaled = Background.of([altered(x, scale=1.0) for x in sources])
+        found = dataclasses.replace(self, background=unscaled).backgrounds_in(self.edges)
+        totals = iter(found.sum(axis=1))
+        return self._model().each(
+            lambda x: x if x.source is None else altered(x, total=next(totals))
+        )
 
     def known_background(self, edges: Edges | None = None) -> PerBin:
         """`background_in`, for subtracting it: refused unless its normalisation is exact."""
@@ -203,7 +196,11 @@ class Data(abc.ABC):
 
     def background_at_data(self) -> PerDatum:
         """The nominal background in each datum: a density at an event, and otherwise events."""
-        return self.background_in()
+        return self.backgrounds_at_data().sum(axis=0)
+
+    def backgrounds_at_data(self) -> Float[Values, "parts data"]:
+        """`background_at_data` for each part."""
+        return self.backgrounds_in()
 
     def for_likelihood(self) -> "Data":
         """The data as far as they say anything about the signal."""
@@ -219,6 +216,24 @@ class Data(abc.ABC):
                 f"{self.name} has no background model; give it a [background] (total = 0 for none)"
             )
         return self.background
+
+    def _each(
+        self, given: Callable[[Background], Values], edges: Edges, points: Values | None = None
+    ) -> Float[Values, "parts rows"]:
+        """Each part with its scale: as it is `given`, or else its recoils, all folded at once."""
+        parts = self._model().components
+        recoils = [x.source for x in parts if x.source is not None]
+        seen = iter(self.fold(recoils, edges, points) if recoils and self.fold else ())
+        rows = [x.scale * (given(x) if x.source is None else next(seen)) for x in parts]
+        return namespace(rows).stack(rows)
+
+    def _between(self, part: Background, edges: Edges) -> PerBin:
+        if part.spectrum is None:
+            raise InputError(
+                f"the background of {self.name} is not known bin by bin; give its spectrum or"
+                " per_bin"
+            )
+        return part.spectrum.integral(edges)
 
     def _merging(self, edges: Edges) -> Float[np.ndarray, "bins own"]:
         """The matrix that sums the data's own bins into those between `edges`."""
@@ -294,13 +309,14 @@ class Events(Data):
     def rebinned(self, edges: Float[np.ndarray, " bins+1"]) -> Histogram:
         return Histogram(edges, np.histogram(self.values, edges, weights=self.weights)[0], None)
 
-    @_added_up
-    def background_at_data(self) -> PerDatum:
-        model = self._model()
-        if model.at_events is not None:
-            return model.scale * model.at_events
-        if model.spectrum is not None:
-            return model.scale * model.spectrum(self.values)
+    def backgrounds_at_data(self) -> Float[Values, "parts events"]:
+        return self._each(self._densities, self.edges, self.values)
+
+    def _densities(self, part: Background) -> PerDatum:
+        if part.at_events is not None:
+            return part.at_events
+        if part.spectrum is not None:
+            return part.spectrum(self.values)
         if len(self):
             raise InputError(
                 f"the background of {self.name} has no density at its events; give at_events or a"
@@ -360,13 +376,22 @@ class Binned(Data):
             self.edges, self.bins.values * size, None if errors is None else errors * size
         )
 
-    @_added_up
-    def background_in(self, edges: Edges | None = None) -> PerBin:
-        model = self._model()
-        if model.per_bin is None:
-            return super().background_in(self.edges if edges is None else edges)
-        events = model.scale * model.per_bin * self.events_per_value
-        return events if edges is None else self._merging(edges) @ events
+    def backgrounds_in(self, edges: Edges | None = None) -> Float[Values, "parts bins"]:
+        parts = self._model().components
+        if edges is not None and all(x.per_bin is None for x in parts):
+            return super().backgrounds_in(edges)
+        if edges is not None and len(parts) > 1:  # some can be split, and others only merged
+            alone = (dataclasses.replace(self, background=x).backgrounds_in(edges) for x in parts)
+            return namespace(parts, edges).concatenate(list(alone))
+        rows = self._each(self._in_bins, self.edges)
+        shares = [x.per_bin if x.source and x.per_bin is not None else 1.0 for x in parts]
+        rows = namespace(rows, shares).stack([x * y for x, y in zip(rows, shares, strict=True)])
+        return rows if edges is None else rows @ self._merging(edges).T
+
+    def _in_bins(self, part: Background) -> PerBin:
+        if part.per_bin is None:
+            return self._between(part, self.edges)
+        return part.per_bin * self.events_per_value
 
     def drawn(self, edges: Edges, mean: PerBin, rng: np.random.Generator) -> dict[str, Any]:
         if (errors := self.histogram().errors) is None:
@@ -391,8 +416,8 @@ class Seasonal(Binned):
     def observed(self) -> tuple[PerDatum, None]:
         return np.zeros(len(self)), None
 
-    def background_at_data(self) -> PerDatum:
-        return np.outer(self._shares.sum(axis=1), self.background_in()).ravel()
+    def backgrounds_at_data(self) -> Float[Values, "parts data"]:
+        return np.kron(self._shares.sum(axis=1)[None], self.backgrounds_in())
 
     @functools.cached_property
     def _shares(self) -> np.ndarray:
@@ -410,4 +435,7 @@ def checked_edges(name: str, values: ValuesLike) -> Edges:
 def require_whole(name: str, values: Values | Scalar) -> None:
     """Refuse `values` that cannot be counts."""
     if not is_traced(values) and np.any(values != np.round(values)):
-        raise InputError(f"{name} must be whole numbers of events")
+        raise InputError(
+            f"{name} must be whole numbers of events; if they are the expected ones of a forecast,"
+            " say so by asimov = true"
+        )

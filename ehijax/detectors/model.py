@@ -5,6 +5,7 @@ the detector's own unit: keV, keVee or photoelectrons.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from ehijax.core.host import to_host
 from ehijax.core.pytree import Pytree, altered, is_traced, static
 from ehijax.detectors.background import Background
 from ehijax.detectors.calendar import Dates, Live
-from ehijax.detectors.curve import Curve, checked_curve, require_length
+from ehijax.detectors.curve import HIGHEST_ENERGY, Curve, checked_curve, require_length
 from ehijax.detectors.data import (
     Bins,
     Count,
@@ -27,6 +28,8 @@ from ehijax.detectors.data import (
     require_whole,
 )
 from ehijax.detectors.energy_scale import EnergyScale
+from ehijax.detectors.kernels.folding import folded
+from ehijax.detectors.neutrinos import require_nuclear, with_sources
 from ehijax.detectors.recoils import region_of_interest
 from ehijax.detectors.resolution import Resolution
 from ehijax.detectors.shapes import Shape, Template
@@ -41,9 +44,6 @@ from ehijax.detectors.variation import (
 from ehijax.errors import InputError, unknown
 from ehijax.physics.nuclei import Nuclei
 from ehijax.physics.nuclei.trust import with_trust
-
-#: Stands for "no upper end" in windows and tables [keV]. No halo WIMP comes near it.
-HIGHEST_ENERGY = 1e5
 
 LIMIT_METHODS = (
     "maximum-gap",
@@ -127,6 +127,7 @@ class Detector(Pytree):
         keeps_helm: whether Helm's form factor stays the default here, as in a paper to be repeated.
         live: the spans of even live time, as pairs of dates; by default a whole year.
         dates: one for each event, in UTC, or None where it is not known.
+        asimov: whether its data are the expected ones, so that counts need not be whole.
 
     >>> import dataclasses
     >>> detector = ehi.load_detector("cdms-ii-si")
@@ -162,6 +163,7 @@ class Detector(Pytree):
     keeps_helm: bool = static(default=False)
     live: Live | None = static(default=None)
     dates: Dates | None = static(default=None)
+    asimov: bool = static(default=False)
 
     def __post_init__(self, original: "Detector | None") -> None:
         self._set(
@@ -226,9 +228,9 @@ class Detector(Pytree):
         self._check_times(original)
         if self.count is not None:
             self._set(count=checks.scalar("count", self.count))
-            require_whole("count", self.count)
         if self.bins is not None:
             self.require_in_window("the bin edge", self.bins.edges)
+        self._check_counts()
         if self.cross_edges is not None:
             self._set(cross_edges=checked_edges("the crosses' edges", self.cross_edges))
             self.require_in_window("the crosses' edge", self.cross_edges)
@@ -247,6 +249,18 @@ class Detector(Pytree):
             self._set(span=to_host(self.resolution).span(self.window))
         if not is_traced(self.window, self.resolution, self.elements):
             self._set(elements=tuple(map(self._with_trust, self.elements)))
+        if self.background and any(x.neutrinos for x in self.background.components):
+            require_nuclear(self)
+        self._set(background=_refolded(self).background)
+
+    def _check_counts(self) -> None:
+        if self.asimov:
+            if self.events is not None:
+                raise InputError("asimov is for expected counts in bins, not for events; remove it")
+        elif self.count is not None:
+            require_whole("count", self.count)
+        elif self.bins is not None and self.bins.kind == "poisson":
+            require_whole("bin counts", self.bins.values)
 
     def _set_texts(self) -> None:
         for key in ("notes", "caveats", "notes_if_alone"):
@@ -290,11 +304,12 @@ class Detector(Pytree):
         fields = self.background, self.window, self.events, self.count, self.bins, self.exposure
         background, window, events, count, bins, exposure = to_host(fields)
         common = self.name, self.unit, background
+        options: dict[str, Any] = {"live": self.live, "fold": functools.partial(folded, self)}
         if bins is not None:
-            return bins.data(*common, bins.edges, bins, exposure, live=self.live)
+            return bins.data(*common, bins.edges, bins, exposure, **options)
         if events is not None:
-            return Events(*common, window, events, np.ones(len(events)), self.dates, live=self.live)
-        return Count(*common, window, count, live=self.live)  # type: ignore[arg-type]
+            return Events(*common, window, events, np.ones(len(events)), self.dates, **options)
+        return Count(*common, window, count, **options)  # type: ignore[arg-type]
 
     @property
     def nuclei(self) -> tuple[Nuclei, ...]:
@@ -317,6 +332,7 @@ class Detector(Pytree):
         data: dict[str, Any] = {"events": events, "count": None, "bins": None}
         data |= {
             "power_constraint": 0.0,
+            "asimov": False,
             "dates": None if dates is None else tuple(Dates.of(dates)),
         }
         data["notes"] = notes_for_other_events(self)
@@ -401,16 +417,31 @@ class Detector(Pytree):
             altered(x, mean=moved(x.mean), true_efficiency=moved(x.true_efficiency))
             for x in self.elements
         )
-        return altered(self, elements=elements, energy_scale=None)
+        return _refolded(altered(self, elements=elements, energy_scale=None))
 
-    def with_quenching_error(self, element: str, uncertainty: float) -> "Detector":
+    def with_neutrinos(self, sources: bool | str | Sequence[str] = True) -> "Detector":
+        """This detector with neutrinos among its backgrounds: all ten `sources`, some, or none.
+
+        Each has the error of its flux, which all detectors share.
+
+        >>> silicon = ehi.load_detector("cdms-ii-si").with_neutrinos(["8B", "hep"])
+        >>> [part.name for part in silicon.background.parts]
+        ['other', '8B', 'hep']
+        """
+        return dataclasses.replace(altered(self, **with_sources(self, sources)))
+
+    def with_quenching_error(
+        self, element: str, uncertainty: float, *, shared: str | None = None
+    ) -> "Detector":
         """This detector with an `element`'s quenching as a shape, of this relative `uncertainty`.
+
+        Detectors that give the same name in `shared` have one factor on their quenching.
 
         >>> ehi.load_detector("dama-libra-2kev").with_quenching_error("Na", 0.15).shapes[0].name
         'Na'
         """
         others = (x for x in self.shapes if x.element != element)
-        shape = Shape(element, element=element, uncertainty=float(uncertainty))
+        shape = Shape(element, element=element, uncertainty=float(uncertainty), shared=shared)
         return dataclasses.replace(self, shapes=(*others, shape))
 
     def at_shapes(self, **values: Scalar) -> "Detector":
@@ -467,7 +498,17 @@ def shaped(detector: Detector, values: Mapping[str, Scalar]) -> Detector:
     fields = {"background": detector.background and detector.background.each(filled)}
     if None in moved:
         fields["resolution"] = altered(detector.resolution, chances=moved[None])  # type: ignore[assignment]
-    return altered(detector, elements=elements, shapes=(), templates=(), **fields)
+    return _refolded(altered(detector, elements=elements, shapes=(), templates=(), **fields))
+
+
+def _refolded(detector: Detector) -> Detector:
+    """`detector`, with the totals that it now sees of any backgrounds given by their recoils."""
+    parts = detector.background.components if detector.background else ()
+    if len(detector.elements) > 1 and any(x.recoils for x in parts):
+        raise InputError("recoils need a target of one element; give the spectrum that is observed")
+    if all(x.source is None for x in parts):
+        return detector
+    return altered(detector, background=detector.data.folded_totals())
 
 
 def fixed_shapes(detector: str, names: Iterable[str]) -> tuple[str, ...]:

@@ -25,7 +25,8 @@ _OWN = "name", "annihilation_limit", "citation", "caveats", "notes"
 def _refuse(telescope: "Telescope") -> NoReturn:
     raise InputError(
         f"{telescope.name} is a neutrino telescope, which has a limit but no recoils, data or toys;"
-        " use it in against, cross_section_limit or predict_events, or see capture_rate"
+        " use it in against, cross_section_limit or predict_events, or see capture_rate. The"
+        " command takes it in --against, predict, and limit --standard-halo"
     )
 
 

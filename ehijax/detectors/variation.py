@@ -139,7 +139,7 @@ def carried_over(old: "Detector", new: "Detector") -> tuple[Background | None, t
         return all(_same(getattr(before, name), getattr(given, name)) for name in fields)
 
     notes = [note for note in new.notes if note != _EXPOSURE or kept("total", "scale")]
-    if before is None or given is None:
+    if before is None or given is None or given.source is not None:
         return given, tuple(notes)
 
     def stale(cause: str, remedy: str) -> InputError:

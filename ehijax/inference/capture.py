@@ -1,6 +1,7 @@
 """The rate at which the Sun captures WIMPs."""
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -36,7 +37,7 @@ def capture_rate(
         eta: a halo, with its `cross_section` [cm²]; or η̃c² [1/day] as a function of the speed far
             from the Sun. A halo's rate stops where the Sun captures every WIMP that hits it. That
             of a function cannot, as it does not tell the density.
-        v_max: [km/s]; cuts `eta` there. By default it is followed to its end.
+        v_max: [km/s]; cuts a function there. By default it is followed to its end.
 
     >>> rate = ehi.capture_rate(ehi.Wimp(100.0), ehi.StandardHalo(), cross_section=1e-44)
     >>> print(f"{rate:.2g}")
@@ -44,10 +45,22 @@ def capture_rate(
     """
     wimp = frozen_for(wimp, _THE_SUN)
     halo, factor = scaled_halo(eta, cross_section, thawed(wimp), v_max)
+    require_uncut(eta, v_max)
     captured, hitting = rates_in_sun(wimp, halo)
     if not isinstance(eta, Halo):
         return jax.device_put(factor * captured)
     return jax.device_put(namespace(captured, factor).minimum(factor * captured, hitting))
+
+
+def require_uncut(halo: object, v_max: Scalar | None) -> None:
+    """Refuse a `v_max` within a `halo`. That slows its fastest WIMPs, and the Sun would get more."""
+    if not isinstance(halo, Halo) or v_max is None or is_traced(halo, v_max):
+        return
+    if v_max < (end := float(halo.fastest)):
+        raise InputError(
+            "v_max would cut the halo, and so overstate its capture in the Sun; remove it, or raise"
+            f" it to {np.ceil(end):g} km/s"
+        )
 
 
 def rates_in_sun(wimp: Wimp, halo: GivenHalo) -> tuple[Scalar, Scalar]:

@@ -41,7 +41,9 @@ class _Sample(NamedTuple):
 
     x: np.ndarray
     weight: np.ndarray
-    density: np.ndarray  #: of the background, before its scale
+    density: (
+        np.ndarray
+    )  #: of each part of the background that is given as observed, before its scale
 
     def take(self, index: np.ndarray) -> "_Sample":
         return _Sample(*(column[index] for column in self))
@@ -56,30 +58,34 @@ def compressed(detector: Detector, halvings: int = 0) -> Data:
     model = data.background
     if not isinstance(data, Events) or model is None or len(data) <= FEW_EVENTS:
         return data
-    if model.parts or detector.resolution.is_matrix:  # a rule holds for one smooth shape
-        return data
+    # Recoils are as smooth as a signal, and are folded at the new energies.
+    given = [altered(x, scale=1.0) for x in model.components if x.source is None]
     efficiencies = [element.observed_efficiency for element in detector.elements]
-    shapes = efficiencies, detector.resolution, model.at_events, model.spectrum
-    if is_traced(data.values, shapes):
+    shapes = efficiencies, detector.resolution, [(x.at_events, x.spectrum) for x in given]
+    if detector.resolution.is_matrix or is_traced(data.values, shapes):
         return data
     efficiencies, resolution = to_host(shapes[:2])
-    density = dataclasses.replace(data, background=altered(model, scale=1.0)).background_at_data()
-    events = _merged(np.asarray(data.values), np.asarray(density))
-    curves = efficiencies + ([model.spectrum] if model.spectrum else [])
+    density = np.zeros((len(data), len(given)))
+    for column, part in enumerate(given):
+        density[:, column] = dataclasses.replace(data, background=part).background_at_data()
+    events = _merged(np.asarray(data.values), density)
+    curves = efficiencies + [x.spectrum for x in given if x.spectrum]
     sigma = resolution.smoothness(events.x)
     rows = _rules(events, sigma, _cell_starts(events.x, sigma, curves), efficiencies, halvings)
     if not halvings and len(rows.x) > _WORTHWHILE * len(data):
         return data
-    background = altered(model, at_events=rows.density)
+    columns = iter(rows.density.T)
+    background = model.each(lambda x: x if x.source else altered(x, at_events=next(columns)))
     fields = {"values": rows.x, "weights": rows.weight, "dates": None}
     return dataclasses.replace(data, background=background, **fields)  # type: ignore[arg-type]
 
 
-def _merged(x: PerEvent, density: PerEvent) -> _Sample:
+def _merged(x: PerEvent, density: Float[np.ndarray, "events parts"]) -> _Sample:
     """The events in order, with those that are alike as one."""
-    order = np.lexsort([density, x])
+    order = np.lexsort([*density.T, x])
     x, density = x[order], density[order]
-    first = np.flatnonzero(np.append(True, (np.diff(x) != 0) | (np.diff(density) != 0)))
+    differs = (np.diff(x) != 0) | np.diff(density, axis=0).any(axis=1)
+    first = np.flatnonzero(np.append(True, differs))
     return _Sample(x[first], np.diff(first, append=len(x)).astype(float), density[first])
 
 
@@ -115,7 +121,8 @@ def _rules(
         safe = smooth & (cells.error(rule, efficiencies, steepness[pending]) < _TOLERANCE)
         passes[pending] += safe[cells.index] | (passes[pending] > 0)
         final = passes[pending[cells.first]] > halvings
-        done.append(_Sample(*(column[final].ravel() for column in rule)))
+        if final.any():
+            done.append(_Sample(*(np.concatenate(column[final]) for column in rule)))
         starts[pending[1:]] |= (cells.t[:-1] < 0) & (cells.t[1:] >= 0)
         pending = pending[~final[cells.index]]
     rows = _Sample(*map(np.concatenate, zip(*done, strict=True)))
@@ -141,9 +148,11 @@ class _Cells:
         #: The place of each event in its cell, from −1 to 1.
         self.t = 2 * (events.x - self.low[self.index]) / (self.high - self.low)[self.index] - 1
 
-    def total(self, values: PerEvent) -> Float[np.ndarray, " cells"]:
+    def total(
+        self, values: Float[np.ndarray, "*parts events"]
+    ) -> Float[np.ndarray, "*parts cells"]:
         """The sum of `values` over the events of each cell."""
-        return np.add.reduceat(self.events.weight * values, self.first)
+        return np.add.reduceat(self.events.weight * values, self.first, axis=-1)
 
     def gauss_rule(self) -> tuple[_Sample, Bool[np.ndarray, " cells"]]:
         """Each cell's rule, and whether a cubic describes its background densities.
@@ -151,13 +160,14 @@ class _Cells:
         The polynomials that are orthonormal over the events follow a three-term recurrence. The
         nodes are the eigenvalues of its matrix (Golub and Welsch, Math. Comp. 23 (1969) 221).
         """
-        count, t, density = self.total(np.ones_like(self.t)), self.t, self.events.density
-        matrix, series = np.zeros((len(count), _ORDER, _ORDER)), np.zeros((len(count), _ORDER))
+        count, t, density = self.total(np.ones_like(self.t)), self.t, self.events.density.T
+        matrix = np.zeros((len(count), _ORDER, _ORDER))
+        series = np.zeros((len(density), len(count), _ORDER))
         previous, polynomial, rest = np.zeros_like(t), count[self.index] ** -0.5, density
         norm = np.zeros_like(count)
         for k in range(_ORDER):
-            series[:, k] = self.total(rest * polynomial)
-            rest = rest - series[self.index, k] * polynomial
+            series[..., k] = self.total(rest * polynomial)
+            rest = rest - series[:, self.index, k] * polynomial
             matrix[:, k, k] = centre = self.total(t * polynomial**2)
             following = (t - centre[self.index]) * polynomial - norm[self.index] * previous
             norm = np.sqrt(self.total(following**2)) + 1e-100
@@ -167,10 +177,12 @@ class _Cells:
         nodes, vectors = np.linalg.eigh(matrix)
         # An eigenvector holds the polynomials at its node, times the root of the node's weight.
         root = np.sqrt(count)[:, None] * vectors[:, 0]
-        at_nodes = np.einsum("ck,ckn->cn", series, vectors) / np.where(root == 0, np.inf, root)
+        at_nodes = np.einsum("pck,ckn->cnp", series, vectors)
+        at_nodes /= np.where(root == 0, np.inf, root)[..., None]
         x = self.low[:, None] + (self.high - self.low)[:, None] * (1 + nodes) / 2
         rule = _Sample(x.clip(self.low[:, None], self.high[:, None]), root**2, at_nodes.clip(0))
-        smooth = np.logical_and.reduceat(np.abs(rest) <= _ROUGHNESS * density, self.first)
+        is_cubic = np.all(np.abs(rest) <= _ROUGHNESS * density, axis=0)
+        smooth = np.logical_and.reduceat(is_cubic, self.first)
         return rule, smooth & (rule.weight.min(axis=1) > 1e-6)
 
     def error(
@@ -184,7 +196,7 @@ class _Cells:
         steepest = np.maximum.reduceat(steepness, self.first)
 
         def trials(sample: _Sample, cell: np.ndarray) -> list[np.ndarray]:
-            factors = [sample.density, *(efficiency(sample.x) for efficiency in efficiencies)]
+            factors = [*np.moveaxis(sample.density, -1, 0), *(x(sample.x) for x in efficiencies)]
             meetings = (self.low + share * (self.high - self.low) for share in (0.25, 0.5, 0.75))
             return [np.log(np.maximum(factor, 1e-100)) for factor in factors] + [
                 np.logaddexp(0.0, steepest[cell] * (sample.x - x[cell])) for x in meetings

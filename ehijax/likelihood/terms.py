@@ -49,8 +49,8 @@ def _term(data: Data, is_new: list[bool]) -> Term:
         offset, constant = offset + 1, size / 2
 
     cost, response, precision = list[Scalar](), [], []
-    for part, own in zip(data.components(), model.components, strict=True):
-        expected = part.background_at_data() * unit
+    for events_of_part, own in zip(data.backgrounds_at_data(), model.components, strict=True):
+        expected = events_of_part * unit
         total = own.scale * own.total if data.unbinned else expected.sum() * (not data.modulated)
         if own.profiled:
             is_held = is_new[len(cost)] and own.uncertainty is not None

@@ -8,13 +8,13 @@ import numpy as np
 from ehijax.core.pytree import is_traced, to_numpy
 from ehijax.detectors.background import Background
 from ehijax.detectors.data import Data
+from ehijax.detectors.kernels.base import TAIL_CUT
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.likelihood.table import Table
 from ehijax.likelihood.terms import dimensions
 from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import USE_SHELLS, Basis
-from ehijax.response.detection import TAIL_CUT
 
 #: With perfect resolution every event and nuclide adds a node, so the table grows as the square.
 _MAX_LINE_TABLE = 200_000_000

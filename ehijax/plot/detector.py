@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ehijax.detectors.curve import Curve
+from ehijax.detectors.curve import HIGHEST_ENERGY, Curve
 from ehijax.detectors.data import Bins
 from ehijax.detectors.matrix import Matrix
-from ehijax.detectors.model import HIGHEST_ENERGY, Detector
+from ehijax.detectors.model import Detector
 from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError
 from ehijax.io.detectors.coverage import Window, window_of
@@ -107,7 +107,7 @@ def _data(ax: Axes, detector: Detector, observable: str) -> None:
     if bins is not None and bins.kind == "curves":
         ax.set_title("likelihood curves, without counts")
         return
-    if background is not None and background.parts:
+    if background is not None and (background.parts or background.source):
         edges = np.linspace(low, high, 200) if bins is None else np.asarray(bins.edges)
         with contextlib.suppress(InputError):  # a part may have no spectrum
             heights = data.background_in(edges) / np.diff(edges) / per

@@ -19,6 +19,7 @@ from ehijax.core.pytree import Pytree, is_traced
 from ehijax.core.sizes import padded, size_class
 from ehijax.detectors.calendar import Calendar
 from ehijax.detectors.model import Detector
+from ehijax.detectors.neutrinos import with_own_fluxes
 from ehijax.detectors.telescope import Telescope, limit_at
 from ehijax.errors import InputError
 from ehijax.likelihood.table import Candidates, Table
@@ -170,6 +171,7 @@ def against_of(
     methods = [(other, null_method(other, method)) for other in others]
     with jax.ensure_compile_time_eval():  # the limits are known, even if the WIMP is traced
         nulls = tuple(_null(x, float(level), own) for x, own in methods if own not in RATIOS)
+    others = tuple(with_own_fluxes(x) if own in RATIOS else x for x, own in methods)
     return Against(others, level, method, nulls)
 
 

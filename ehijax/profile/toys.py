@@ -81,7 +81,7 @@ def finely_binned(detector: Detector, has_time: bool = False) -> Data:
     (low, high), resolution = data.edges, to_host(detector.resolution)
     if resolution.is_matrix:
         raise InputError(f"{data.name} has a response at its own events alone; toys need bins")
-    if any(part.spectrum is None for part in model.components):
+    if any(part.spectrum is None and part.source is None for part in model.components):
         flat = model.total / (high - low)
         raise InputError(
             f"toys of {data.name} need the spectrum of its background, in events per {data.unit};"
@@ -101,8 +101,8 @@ def finely_binned(detector: Detector, has_time: bool = False) -> Data:
     empty = Bins("poisson", edges, np.zeros(bins))
     fields = data.name, data.unit, model, empty.edges, empty, detector.exposure
     if is_seasonal:
-        return Seasonal(*fields, min(_SEASONS, _MOST_ROWS // bins), live=data.live)
-    return Binned(*fields, live=data.live)
+        return Seasonal(*fields, min(_SEASONS, _MOST_ROWS // bins), live=data.live, fold=data.fold)
+    return Binned(*fields, live=data.live, fold=data.fold)
 
 
 def toy_setup(likelihood: Likelihood, nodes: int, has_time: bool = False) -> Setup:

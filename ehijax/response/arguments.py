@@ -7,14 +7,17 @@ import numpy as np
 
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
+from ehijax.core.host import tracing
 from ehijax.core.pytree import copied, is_traced
+from ehijax.detectors.kernels.dispatch import response_for
 from ehijax.detectors.model import Detector
+from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError, blaming
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.electronic import Electronic
 from ehijax.physics.interactions.frozen import code_of, frozen, has_users_code, thawed
-from ehijax.response.dispatch import response_for
+from ehijax.response.capture import Capture
 
 Speeds = TypeVar("Speeds", bound=Values | Scalar)
 
@@ -31,7 +34,15 @@ def frozen_for(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
         _require_visible(detector, plain)
     for nuclei in elements:
         plain.interaction.require_data(nuclei)
-    return frozen(wimp if code_of(wimp) else plain, elements, lasting)
+    found = frozen(wimp if code_of(wimp) else plain, elements, lasting)
+    has_sun = any(isinstance(x, Telescope) for x in detectors)
+    is_unchecked = has_sun and code_of(found) and not (tracing() or is_traced(found))
+    if is_unchecked and any(np.isnan(x.root).any() for x in Capture(found).states):
+        raise InputError(
+            "the interaction gives a negative or undefined rate in the Sun, where speeds exceed"
+            " 1,400 km/s and recoils reach many MeV; correct its formula"
+        )
+    return found
 
 
 def _require_soft_electrons(detector: Detector, interaction: Electronic) -> None:

@@ -14,11 +14,11 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host
 from ehijax.core.pytree import Pytree, static
 from ehijax.detectors.calendar import Calendar
+from ehijax.detectors.kernels.base import TAIL_CUT
 from ehijax.errors import InputError, unknown
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.response.capture import Capture
-from ehijax.response.detection import TAIL_CUT
 from ehijax.response.kernel import Kernel
 from ehijax.response.nodes import Features, Onsets
 from ehijax.response.steps import Speeds, step_rows

@@ -35,8 +35,10 @@ _KNOTS, _BLOCK, _ORDER = 256, 16, 24
 #: The knots are even in u/(u + this), as capture may end at 10 km/s, or never [km/s].
 _SCALE = 300.0
 _FASTEST = LIGHT_SPEED / 10
-#: No form factor changes below this recoil, so a spectrum that does has a light mediator [keV].
+#: Form factors hardly change below this recoil, so a spectrum that does has a light mediator [keV].
 _SOFT = 0.02
+#: At most this share of that change is a form factor's after all.
+_OF_FORM_FACTOR = 0.01
 
 
 class _Curve(NamedTuple):
@@ -142,7 +144,8 @@ def _long_range(wimp: Wimp, nuclei: Nuclei) -> Float[Array, " nuclides"]:
     elastic = NuclearRecoil(altered(wimp, delta=0 * wimp.delta), nuclei)
     energy = jnp.minimum(_kinetic(wimp, sun.JUPITER**2), _SOFT) * np.array([[1.0, 1e-3]])
     soft, softer = elastic.spectrum(energy, jnp.full((1, 1), 1000.0)).T
-    return safe_divide(jnp.maximum(softer - soft, 0.0), softer)
+    fall = safe_divide(softer - soft, softer)
+    return jnp.maximum(fall - _OF_FORM_FACTOR, 0.0) / (1 - _OF_FORM_FACTOR)
 
 
 @broadcasting

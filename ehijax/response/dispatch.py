@@ -4,19 +4,14 @@ import functools
 
 from ehijax.core.host import to_host
 from ehijax.core.pytree import static
-from ehijax.detectors.matrix import Matrix
-from ehijax.detectors.model import Detector, Element
-from ehijax.detectors.resolution import Resolution
+from ehijax.detectors.model import Element
 from ehijax.errors import InputError
 from ehijax.physics.interactions import Interaction, Wimp
 from ehijax.physics.interactions.electronic import Electronic
 from ehijax.physics.nuclei import Nuclei
-from ehijax.response.detection import Response
 from ehijax.response.ionisation import ElectronRecoil, MigdalEffect
-from ehijax.response.matrix import MatrixResponse
 from ehijax.response.nuclear_recoil import NuclearRecoil
 from ehijax.response.process import Process
-from ehijax.response.smearing import Smearing
 from ehijax.response.two_states import TwoStates
 
 
@@ -45,15 +40,3 @@ def _ionisation(interaction: Electronic, wimp: Wimp, nuclei: Nuclei) -> Process:
     table, refill = interaction.table_for(nuclei), dict(getattr(nuclei, "refill", ()))
     offset = tuple(map(refill.get, table.shells, table.binding))
     return (MigdalEffect if interaction.is_migdal else ElectronRecoil)(wimp, nuclei, table, offset)
-
-
-@functools.singledispatch
-def response_for(resolution: Resolution, detector: Detector, element: Element) -> Response:
-    """How a `detector` with this kind of `resolution` sees one of its elements."""
-    curves = element.mean, element.true_efficiency, element.observed_efficiency
-    return Smearing(*curves, resolution, detector.window, detector.span)
-
-
-@response_for.register
-def _tabled(resolution: Matrix, detector: Detector, element: Element) -> Response:
-    return to_host(MatrixResponse(resolution, element.true_efficiency))

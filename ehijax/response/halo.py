@@ -18,16 +18,16 @@ from ehijax.core.numerics import between, gauss_legendre, locate
 from ehijax.core.pytree import altered, constant, is_traced
 from ehijax.detectors.calendar import Calendar
 from ehijax.detectors.data import Binned, Bins, Data, Events
+from ehijax.detectors.kernels.base import BinEdges, Points
+from ehijax.detectors.kernels.pieces import ORDER, Lines, Piece, total
 from ehijax.detectors.model import Detector
 from ehijax.errors import InputError
 from ehijax.physics.interactions import Wimp
 from ehijax.response.basis import Signals, StepSignal
-from ehijax.response.detection import BinEdges, Points
 from ehijax.response.dispatch import process_for
 from ehijax.response.kernel import Kernel, Rates, kernel_of, traced_sum
 from ehijax.response.moving import MovingHalo, moving_signals
 from ehijax.response.nodes import features_of
-from ehijax.response.pieces import ORDER, Lines, Piece, total
 from ehijax.response.process import Process
 from ehijax.response.sampling import SAMPLES, TOP_SPEED, GivenHalo, SampledHalo
 from ehijax.response.steps import step_rows

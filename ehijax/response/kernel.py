@@ -11,12 +11,13 @@ from jaxtyping import Float, Int
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import namespace, to_host
+from ehijax.detectors.kernels.base import BinEdges, Points
+from ehijax.detectors.kernels.dispatch import response_for
+from ehijax.detectors.kernels.pieces import Piece, unstacked
 from ehijax.detectors.model import Detector
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import Nuclei
-from ehijax.response.detection import BinEdges, Points
-from ehijax.response.dispatch import process_for, response_for, target_of
-from ehijax.response.pieces import Piece
+from ehijax.response.dispatch import process_for, target_of
 from ehijax.response.process import Process
 
 
@@ -29,8 +30,7 @@ class Part(NamedTuple):
 
     def each(self) -> list[Piece]:
         """The pieces, one by one."""
-        leaves, structure = jax.tree.flatten(self.pieces)
-        return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
+        return unstacked(self.pieces)
 
     def moved(self, rows: Int[np.ndarray, " rows"]) -> "Part":
         """This part with its row r put at `rows[r]`."""

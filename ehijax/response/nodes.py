@@ -17,11 +17,12 @@ from ehijax.core.host import each, namespace
 from ehijax.core.numerics import safe_divide, safe_sqrt
 from ehijax.detectors.curve import Curve, cover
 from ehijax.detectors.data import Data
+from ehijax.detectors.kernels.base import TAIL_CUT, TAIL_START, Scales
+from ehijax.detectors.kernels.dispatch import response_for
 from ehijax.detectors.model import Detector
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.nuclei import Nuclei
-from ehijax.response.detection import TAIL_CUT, TAIL_START, Scales
-from ehijax.response.dispatch import process_for, response_for, target_of
+from ehijax.response.dispatch import process_for, target_of
 from ehijax.response.process import Process
 
 #: The node that stands for v → 0 [km/s].

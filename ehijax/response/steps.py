@@ -15,12 +15,12 @@ from ehijax.core.arrays import Values
 from ehijax.core.host import broadcasting, to_host, tracing
 from ehijax.core.numerics import gauss_legendre, locate
 from ehijax.core.sizes import padded
+from ehijax.detectors.kernels.base import BinEdges, Points
+from ehijax.detectors.kernels.pieces import ORDER, SAMPLES, Lines, Piece, Tile, along, total
 from ehijax.detectors.model import Detector
 from ehijax.physics.interactions import Wimp
-from ehijax.response.detection import BinEdges, Points
 from ehijax.response.dispatch import process_for
 from ehijax.response.kernel import Kernel, Rates, kernel_of, traced_sum
-from ehijax.response.pieces import ORDER, SAMPLES, Lines, Piece, Tile, along, total
 from ehijax.response.process import Process
 from ehijax.runtime.blocks import map_blocks
 from ehijax.runtime.devices import Batch, on_cpu

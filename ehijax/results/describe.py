@@ -8,6 +8,7 @@ import numpy as np
 from ehijax.core.arrays import Scalar
 from ehijax.core.host import to_host
 from ehijax.core.notes import General
+from ehijax.detectors.kernels.dispatch import response_for
 from ehijax.detectors.matrix import Matrix
 from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.telescope import Telescope
@@ -21,7 +22,7 @@ from ehijax.physics.nuclei.trust import BEST
 from ehijax.physics.parameters import without
 from ehijax.physics.sun import solar_nuclei
 from ehijax.profile.limit_methods import by_likelihood
-from ehijax.response.dispatch import process_for, response_for, target_of
+from ehijax.response.dispatch import process_for, target_of
 from ehijax.response.sampling import USUAL_V_MAX
 
 #: A response that ends above this share of its peak was cut short.
@@ -82,6 +83,7 @@ def detector_notes(detector: Detector, wimp: Wimp, v_max: Scalar = USUAL_V_MAX) 
     )
     return (
         *detector.notes,
+        *asimov_note(detector),
         *of_process,
         *_chosen_tables(detector, wimp),
         *of_model,
@@ -109,6 +111,15 @@ def _cut_short(detector: Detector, wimp: Wimp, v_max: Scalar) -> tuple[str, ...]
         f"The response of {detector.name} ends at {end:g} keV, where it is still"
         f" {efficiency[-1]:.2g}; the recoils of this WIMP beyond it are not counted.",
     )
+
+
+def asimov_note(detector: Detector) -> tuple[str, ...]:
+    """What must be said of a `detector` whose data are the expected ones."""
+    note = (
+        f"{detector.name} has Asimov data, the expected ones. They give the median result only"
+        " where chi-square holds; with few events, or near a bound, check it with toys."
+    )
+    return (note,) if detector.asimov else ()
 
 
 def likelihood_notes(likelihood: Likelihood) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree, is_traced, static
 from ehijax.detectors.model import Detector
 from ehijax.likelihood.model import Likelihood, has_time
+from ehijax.physics.constants import USUAL_DENSITY
 from ehijax.physics.halo_family import Family
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
@@ -202,7 +203,8 @@ def _input_notes(result: Result) -> Iterator[str]:
         yield from detector_notes(detector, wimp, v_max)
     for wimp in parts(result, Wimp)[:1]:
         top = v_max if result._has_table() else None
-        yield from solar_notes(list(detectors), wimp, result._varied(), top, _has_time(result))
+        rho = min((x.least_density for x in parts(result, Family)), default=USUAL_DENSITY)
+        yield from solar_notes(list(detectors), wimp, result._varied(), top, _has_time(result), rho)
 
 
 def _has_time(result: Result) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import jax
 import numpy as np
 
-from ehijax.core.arrays import Values
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.notes import General
 from ehijax.detectors.model import Detector
 from ehijax.detectors.telescope import Telescope
@@ -30,6 +30,7 @@ def solar_notes(
     varied: Mapping[str, Values],
     v_max: float | None,
     has_time: bool,
+    rho: Scalar,
 ) -> Iterator[str]:
     """The notes for any telescopes among the `detectors`.
 
@@ -37,6 +38,7 @@ def solar_notes(
         varied: the values of each parameter of the `wimp` that the result runs over.
         v_max: the highest speed of the result's halos; None if it is for one given halo.
         has_time: whether the halos are known in the Galaxy, and so in the Sun's own frame.
+        rho: their least density [GeV/cm³].
     """
     if not (telescopes := [x for x in detectors if isinstance(x, Telescope)]):
         return
@@ -49,6 +51,12 @@ def solar_notes(
     for telescope in telescopes:
         if any(np.isinf(telescope.limit_at(x.mass)) for x in wimps):
             yield f"{telescope.name} has no limit {_without_limit(telescope)}."
+        hits = [(2 * telescope.limit_at(x.mass), sun.fewest_hits(rho, x.mass)) for x in wimps]
+        if any(fewest <= limit < np.inf for limit, fewest in hits):
+            yield (
+                f"{telescope.name} excludes nothing where its limit would let the Sun capture"
+                " every WIMP that hits it."
+            )
     yield from _nuclear_notes(wimps)
     if v_max is not None:
         others = [x for x in detectors if not isinstance(x, Telescope)]
@@ -101,7 +109,7 @@ def _gap_note(
     if len(grid) > 1:
         point = ", ".join(f"{name} = {x:.4g}" for name, x in grid[widest][0].items())
         note += f" for {point}. Of {len(grid)} WIMPs looked at, {sum(map(bool, gaps))} have a gap"
-    yield f"{note}. Nothing limits the WIMPs there."
+    yield f"{note}. These data do not limit the WIMPs there."
 
 
 def _capturing(wimp: Wimp) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +61,13 @@ class Summary(NamedTuple):
         notes = tuple(x for x in self.notes if general or not isinstance(x, General))
         head = list(map(printable, self.columns))
         return [head, *rows], thinned + tuple(map(printable, notes)) + stated
+
+
+def distinct(names: Sequence[str]) -> Sequence[str]:
+    """`names` for headers, numbered if two are the same but for their case and punctuation."""
+    if len({re.sub(r"[\s,;|#]", "", name).casefold() for name in names}) == len(names):
+        return names
+    return [f"{name} ({number})" for number, name in enumerate(names, 1)]
 
 
 def cell(value: Any) -> str:

@@ -10,8 +10,7 @@ import pytest
 from support import ROOT
 
 from ehijax.detectors.background import Background
-from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import HIGHEST_ENERGY
+from ehijax.detectors.curve import HIGHEST_ENERGY, Curve
 from ehijax.detectors.resolution import Gaussian, Perfect
 from ehijax.errors import InputError
 from ehijax.io.detectors.catalogue import catalogue_names

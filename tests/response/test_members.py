@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import ehijax as ehi
+from ehijax.detectors.kernels.base import Response
+from ehijax.detectors.kernels.dispatch import response_for
+from ehijax.detectors.kernels.pieces import SAMPLES, Interpolant, Tile
 from ehijax.detectors.resolution import Perfect
-from ehijax.response.detection import Response
-from ehijax.response.dispatch import process_for, response_for
+from ehijax.response.dispatch import process_for
 from ehijax.response.halo import halo_rates
-from ehijax.response.pieces import SAMPLES, Interpolant, Tile
 from ehijax.response.process import Process
 from ehijax.response.sampling import sample_halo
 from ehijax.response.steps import step_rates

@@ -1,5 +1,6 @@
 """The verb `simulate`."""
 
+import functools
 import json
 from argparse import Namespace
 from pathlib import Path
@@ -13,6 +14,7 @@ from ehijax.cli.options import detectors, files, halo, particle, running
 from ehijax.cli.parsing import Parser, add_flag, add_number, add_seed, whole
 from ehijax.core.files import replacing
 from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
 from ehijax.inference.simulation import simulate
 from ehijax.io.detectors.document import to_document
 from ehijax.physics.halos import Halo
@@ -29,6 +31,7 @@ def add_options(parser: Parser) -> None:
     add_number(parser, "--cross-section", "CM2", "of the signal; 0 for none", required=True)
     add_number(parser, "--toys", "N", "experiments to draw", type=whole(1, 10**4), default=1)
     add_seed(parser)
+    add_flag(parser, "--asimov", "write the expected data in place of random ones")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the files")
     add_flag(parser, "--json", "print one JSON object in place of the table")
     halo.add_options(parser, always=True)
@@ -37,12 +40,15 @@ def add_options(parser: Parser) -> None:
 
 def run(args: Namespace) -> None:
     """Write a detector file for each simulated experiment, with any events in a table beside it."""
+    if args.asimov and (args.toys > 1 or args.seed):
+        raise InputError("Asimov data are not random; remove --seed and --toys, or --asimov")
+    how = "as expected" if args.asimov else f"with seed {args.seed}"
     wimp, given = particle.wimp_of(args), halo.halo_of(args)
     loaded = detectors.detectors_of(args)
     names = output.reserve(args, loaded, wimp)
     assert names is not None  # --out is required
     origin = (
-        f"The data are simulated by ehijax {ehijax.__version__} with seed {args.seed}:"
+        f"The data are simulated by ehijax {ehijax.__version__} {how}:"
         f" {wimp.description()}, {args.cross_section:g} cm^2, and "
         + " and ".join(map(_described, given.parts))
         + f". {conventions_of([wimp], loaded).text()}"
@@ -53,9 +59,8 @@ def run(args: Namespace) -> None:
             halo.modulated(given)
         # No two detectors, in runs with any seeds, share their random numbers.
         seed = (args.seed * len(loaded) + index) % 2**63
-        toys = simulate(
-            detector, wimp, given, cross_section=args.cross_section, seed=seed, size=args.toys
-        )
+        draw = functools.partial(simulate, detector, wimp, given, cross_section=args.cross_section)
+        toys: Any = [draw(asimov=True)] if args.asimov else draw(seed=seed, size=args.toys)
         for number, toy in enumerate(toys, 1):
             own = f"_{index + 1}" * (len(loaded) > 1) + f"_{number}" * (args.toys > 1)
             paths += _write(toy, origin, names._replace(stem=names.stem + own))

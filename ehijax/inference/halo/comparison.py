@@ -116,7 +116,7 @@ class Comparison(Certified, kind="comparison"):
         """The verdict in words."""
         low, high = self._bounds
         value = f"Delta L = {high:.2f}"
-        if high - low > CERTIFIED:
+        if high - low > CERTIFIED and f"{low:.2f}" != f"{high:.2f}":
             value = f"Delta L between {low:.2f} and {high:.2f}, which are only bounds"
         # Toys do not calibrate a verdict, and without them a family has no confidence levels.
         names = np.array(level_names(self.band, self.band.fit.likelihood.family is None))
@@ -137,7 +137,13 @@ class Comparison(Certified, kind="comparison"):
         )
         text = f"{outcome}: the best halo {best} has {value}; {cause}."
         if self.blind:
-            text += f" {' and '.join(self.blind)} cannot see the fitted speeds at all"
+            has_sun = any(isinstance(x, Telescope) and x.name in self.blind for x in self.against)
+            fails = (
+                "can set no limit at the fitted speeds"
+                if has_sun
+                else "cannot see the fitted speeds at all"
+            )
+            text += f" {' and '.join(self.blind)} {fails}"
             text += ", so this tests nothing." if len(self.blind) == len(self.against) else "."
         if self.undiluted:
             text += (

@@ -9,9 +9,10 @@ from jaxtyping import Float
 from ehijax.core import checks
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import static
+from ehijax.detectors.neutrinos import with_own_fluxes
 from ehijax.errors import InputError
 from ehijax.inference.halo.fit import Fit, fit_of
-from ehijax.likelihood.model import Likelihood, require_likelihood, with_detectors
+from ehijax.likelihood.model import Likelihood, remade, require_likelihood, with_detectors
 from ehijax.likelihood.validation import require_independent
 from ehijax.profile.accuracy import Accuracy
 from ehijax.profile.joint import refit_apart
@@ -110,6 +111,9 @@ def compatibility(
     require_combinable(likelihood, toys=count)
     if len(likelihood.detectors) < 2:
         raise InputError("a compatibility test needs two or more detectors; add another")
+    apart = list(map(with_own_fluxes, likelihood.detectors))
+    if any(x is not y for x, y in zip(apart, likelihood.detectors, strict=True)):
+        likelihood = remade(likelihood, detectors=apart)
     require_independent([[detector] for detector in likelihood.detectors])
     joint = profile_of(likelihood)
     alone = [profile_of(with_detectors(likelihood, [d])) for d in likelihood.detectors]

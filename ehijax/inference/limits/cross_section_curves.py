@@ -35,7 +35,7 @@ from ehijax.response.sampling import unit_halo
 from ehijax.results.charts import Axis, Chart, Curve, Layer, Ranges, closed
 from ehijax.results.describe import cut_note, describe_halo, describe_wimp
 from ehijax.results.fields import column, option, stored
-from ehijax.results.summary import Summary
+from ehijax.results.summary import Summary, distinct
 from ehijax.runtime.blocks import run_on_host
 from ehijax.runtime.runs import Monitor
 
@@ -101,7 +101,7 @@ class CrossSectionLimits(DetectorCurves, kind="cross-section-limits"):
             columns["together, weakest"] = self.together
         kinds = {", weakest" if self._has_table() else "": self.limits}
         kinds |= {", reference": self.reference, ", strongest": self.strongest}  # type: ignore[dict-item]
-        for index, name in enumerate(self._names):
+        for index, name in enumerate(distinct(self._names)):
             own = {name + kind: x[index] for kind, x in kinds.items() if x is not None}
             columns |= {header: x for header, x in own.items() if not np.isnan(x).all()}
         title = f"{self._level()} on the cross section [cm^2] for {self._halos()}"
@@ -158,7 +158,9 @@ class CrossSectionLimits(DetectorCurves, kind="cross-section-limits"):
 
     def _family_layers(self, x: Values) -> Iterator[Layer]:
         """Each detector in one colour. A weakest limit that is nowhere finite is left out."""
-        for index, (name, weakest) in enumerate(zip(self._names, self.limits, strict=True)):
+        for index, (name, weakest) in enumerate(
+            zip(distinct(self._names), self.limits, strict=True)
+        ):
             has_limit = np.isfinite(weakest).any()
             if has_limit or self.reference is None:
                 yield Curve(x, weakest, f"{name}, weakest", "limit")
@@ -169,7 +171,7 @@ class CrossSectionLimits(DetectorCurves, kind="cross-section-limits"):
             if has_limit and not np.isnan(low).all():
                 yield Ranges(x, low[None], weakest[None], [f"{name}, other halos"], follows=True)
         if self.together is not None:
-            is_any = isinstance(self.halo, HaloFamily) and not self.halo.halos
+            is_any = isinstance(self.halo, HaloFamily) and self.halo.substructure == 1
             yield Curve(
                 x, self.together, f"together, {'any halo' if is_any else 'weakest'}", "joint"
             )

@@ -9,13 +9,13 @@ from ehijax.detectors.model import Detector
 from ehijax.inference.energy_scale import scale_note
 from ehijax.inference.limits.ratio import Rule
 from ehijax.physics.interactions import Wimp
-from ehijax.profile.limit_methods import RATIOS
+from ehijax.profile.limit_methods import ANNIHILATIONS, RATIOS
 from ehijax.profile.scales import scale_parameters
 from ehijax.results.charts import ETA, SPEED, Chart, Curve
 from ehijax.results.describe import describe_wimp
 from ehijax.results.fields import column, derived, stored
 from ehijax.results.result import AxisSizes, Result
-from ehijax.results.summary import Summary
+from ehijax.results.summary import Summary, distinct
 
 
 class DetectorCurves(Result):
@@ -33,11 +33,12 @@ class DetectorCurves(Result):
         return {"detectors": self._names}
 
     def _curves(self, x: Values, limits: Values) -> list[Curve]:
-        pairs = zip(limits, self._names, strict=True)
+        pairs = zip(limits, distinct(self._names), strict=True)
         return [Curve(x, limit, name, "limit") for limit, name in pairs]
 
     def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
-        used = ", ".join(map("{} by {}".format, self._names, methods))
+        words = ("its own limit" if x == ANNIHILATIONS else x for x in methods)
+        used = ", ".join(map("{} by {}".format, self._names, words))
         notes = [f"{used}."]
         if np.isinf(vars(self)["limits"]).any():
             notes[0] += " inf is where a detector is blind."
@@ -63,7 +64,7 @@ class Limits(DetectorCurves, kind="limits"):
     def _table(self) -> Summary:
         return Summary(
             f"{100 * self.cl:.4g}% CL limits on eta [1/day] ({describe_wimp(self.wimp)})",
-            {"v [km/s]": self.v} | dict(zip(self._names, self.limits, strict=True)),
+            {"v [km/s]": self.v} | dict(zip(distinct(self._names), self.limits, strict=True)),
             self._method_notes(self.methods, self.cl),
         )
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import altered
-from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import HIGHEST_ENERGY, Detector, Element
+from ehijax.detectors.curve import HIGHEST_ENERGY, Curve
+from ehijax.detectors.model import Detector, Element
 from ehijax.detectors.resolution import Perfect
 from ehijax.detectors.telescope import Telescope
 from ehijax.inference.limits.base import Limit, ToyLimits

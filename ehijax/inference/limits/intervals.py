@@ -79,7 +79,7 @@ def background_only(
     detector: Detector, method: str, size: int, rng: np.random.Generator
 ) -> list[Detector]:
     """`size` toys of the nominal background, with the data that such a `method` looks at."""
-    detector = _as_seen(detector, method)
+    detector = altered(_as_seen(detector, method), asimov=False)
     binned = finely_binned(detector)
     mean = binned.background_in()
     return [altered(detector, **detector.data.drawn(binned.edges, mean, rng)) for _ in range(size)]

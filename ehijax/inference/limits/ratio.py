@@ -191,6 +191,5 @@ def _may_be_deficit(profile: Profile, quantity: Quantity) -> bool:
 def _without_signal(detector: Detector) -> Detector:
     """`detector`, with just its nominal background in each bin: its Asimov data."""
     data = detector.data
-    return altered(
-        detector, bins=altered(detector.bins, values=data.background_in() / data.events_per_value)
-    )
+    bins = altered(detector.bins, values=data.background_in() / data.events_per_value)
+    return altered(detector, bins=bins, asimov=True)

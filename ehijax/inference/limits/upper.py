@@ -16,6 +16,7 @@ from ehijax.detectors.data import Edges
 from ehijax.detectors.model import Detector
 from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError, InputWarning
+from ehijax.inference.capture import require_uncut
 from ehijax.inference.limits.base import Blind, Limit, Lowest
 from ehijax.inference.limits.family_limits import FamilyLimit, has_strongest, table_detector
 from ehijax.inference.limits.intervals import IntervalLimit, Signal
@@ -198,6 +199,8 @@ def on_cross_section(
     if basis is not None:
         raise InputError(_FOR_A_FAMILY)
     sampled = unit_halo(given, wimp, v_max)
+    if any(isinstance(x, Telescope) for x in detectors):
+        require_uncut(given, v_max)
     limits = [
         SolarLimit(x, wimp, sampled)
         if isinstance(x, Telescope)

@@ -9,9 +9,10 @@ import numpy as np
 
 from ehijax.core.pytree import altered
 from ehijax.detectors.calendar import Dates
+from ehijax.detectors.curve import HIGHEST_ENERGY
 from ehijax.detectors.data import Bins
 from ehijax.detectors.energy_scale import EnergyScale
-from ehijax.detectors.model import HIGHEST_ENERGY, Detector, fixed_shapes
+from ehijax.detectors.model import Detector, fixed_shapes
 from ehijax.detectors.resolution import Gaussian, Perfect, Photoelectrons, Resolution
 from ehijax.detectors.shapes import Template
 from ehijax.errors import InputError, blaming
@@ -85,6 +86,7 @@ def assemble(
         notes_if_alone=tuple(document.notes_if_alone),
         needs_shell_model=document.needs_shell_model,
         keeps_helm=document.keeps_helm,
+        asimov=document.asimov,
         shapes=document.own_shapes(),
         templates=templates,
         live=read_live(document, reader),
@@ -102,7 +104,10 @@ def assemble(
     if densities is not None and given is not None and given.at_events is not None:
         raise InputError("the events' table has background densities too; remove at_events")
     detector = with_backgrounds(detector, document, reader, listed, sizes)
-    return _with_shapes(with_densities(detector, densities), document)
+    detector = _with_shapes(with_densities(detector, densities), document)
+    if document.neutrinos and any(x.neutrinos for x in document.backgrounds.values()):
+        raise InputError("neutrinos are given twice; keep the key, or those under [backgrounds]")
+    return detector.with_neutrinos(document.neutrinos) if document.neutrinos else detector
 
 
 def _dated(detector: Detector, dates: Dates | None, listed: np.ndarray | None) -> Detector:
@@ -214,10 +219,11 @@ def _bins(document: Document, reader: Reader) -> Bins | None:
         for key in (x for x in ("edges", "values") if not isinstance(getattr(given, x), list)):
             raise InputError(f"bins.{key} is missing; add it")
         return Bins(given.kind, given.edges, given.values, given.errors)  # type: ignore[arg-type]
+    has_background = document.background or document.backgrounds or document.neutrinos
     with reader.account.about("bins"):
         return Bins(
             given.kind,
-            *reader.bins(given, given.kind, not (document.background or document.backgrounds)),
+            *reader.bins(given, given.kind, not has_background),
         )
 
 

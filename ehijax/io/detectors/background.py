@@ -80,7 +80,7 @@ def with_densities(detector: Detector, densities: Float[np.ndarray, " events"] |
         return detector
     if densities is not None:
         background = dataclasses.replace(background, at_events=densities)
-    if background.total == 0:
+    if background.total == 0 and background.source is None:
         parts = background.at_events, background.per_bin
         if any(np.any(part) for part in parts if part is not None):
             raise InputError("a background with total = 0 cannot have densities; correct the total")

@@ -1,8 +1,7 @@
-"""Several backgrounds, each with its own normalisation; and those that need runs or a response."""
+"""Several backgrounds, each with its own normalisation, and those that need runs."""
 
 import contextlib
 import dataclasses
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from ehijax.core.pytree import altered
 from ehijax.detectors.background import Background
 from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import Detector, shaped
+from ehijax.detectors.model import Detector
 from ehijax.detectors.shapes import Template
 from ehijax.errors import InputError, blaming
 from ehijax.io.detectors import points, schema, templates
@@ -21,12 +20,8 @@ from ehijax.io.detectors.curves import read_curve
 from ehijax.io.detectors.reader import Reader
 from ehijax.io.detectors.runs import Run, filled, for_run, on_grid, runs_of, shapes_in
 from ehijax.io.detectors.schema import Document, TableFile
-from ehijax.response.recoils import flat_rates
 from ehijax.tables.quantities import Dimension
 from ehijax.tables.values import Wanted, read_array
-
-#: A spectrum that has passed through a resolution is tabulated at so many points.
-_POINTS = 1024
 
 Part = tuple[Background, Template | None]
 
@@ -69,16 +64,8 @@ def _read(
 ) -> Part:
     """One section for all runs together, still without its uncertainty."""
     source, changes, template = given.per_bin, dict[str, Any](uncertainty=None, shared=None), None
-    if given.recoils is not None:
-        if any(
-            x is not None for x in (given.total, given.at_events, given.spectrum, given.per_bin)
-        ):
-            raise InputError("recoils give the whole background; remove its other tables and total")
-        with reader.account.about("background.recoils"):
-            part, template = _from_recoils(_recoils(given.recoils, reader), detector)
-            if not detector.resolution.is_matrix:
-                reader.account.note("were folded once, and follow no energy scale or quenching")
-        return altered(part, scale=given.scale), template
+    if given.recoils is not None or given.neutrinos is not None:
+        return _of_recoils(given, reader, document.verbatim), None
     files: Any = source if isinstance(source, list) else [source]
     if names_tables(source) and (
         detector.resolution.is_matrix or any(x.row or shapes_in(x, document) for x in files)
@@ -129,14 +116,15 @@ def _by_run(
         fitted = _fitted(part, name, given.uncertainty, given.shared)
         yield fitted, template and altered(template, background=name)
         return
-    if part.per_bin is None:
+    if part.per_bin is None and (part.source is None or document.bins is None):
         raise InputError("an uncertainty for each run needs runs and bins; give one number")
     for index, run in enumerate(runs):
         inside, title = (
             np.repeat(np.arange(len(runs)), sizes) == index,
             f"{name} {run.name}".strip(),
         )
-        own = Background(part.per_bin @ inside, per_bin=part.per_bin * inside, scale=part.scale)
+        per_bin = inside * (1.0 if part.per_bin is None else part.per_bin)
+        own = altered(part, total=per_bin.sum(), per_bin=per_bin, at_events=None, spectrum=None)
         width = for_run(given.uncertainty, run, runs)
         shared = f"{given.shared} {run.name}" if given.shared and width else None
         yield (
@@ -169,25 +157,15 @@ def _recoils(given: schema.Recoils | TableFile, reader: Reader) -> Curve:
     return points.through(x, y)
 
 
-def _from_recoils(spectrum: Curve, detector: Detector) -> Part:
-    if len(detector.elements) > 1:
-        raise InputError("recoils need a target of one element; give the spectrum that is observed")
-    (element,), peak, data = detector.elements, spectrum.y.max() or 1.0, detector.data
-    efficiency = points.product(element.true_efficiency, Curve(spectrum.x, spectrum.y / peak))
-    elements = (altered(element, true_efficiency=efficiency),)
-    seeing = altered(detector, elements=elements, exposure=peak * detector.exposure)
-    rates = flat_rates(seeing, data.energies, data.edges)
-    if detector.bins is None:
-        x, curve = np.linspace(float(data.edges[0]), float(data.edges[1]), _POINTS), None
-        if not detector.resolution.is_matrix:
-            curve = Curve(x, flat_rates(seeing, x, detector.window)[:-1])
-        return Background(rates[-1], rates[:-1] if data.unbinned else None, curve), None
-    part = Background(rates.sum(), per_bin=rates / data.events_per_value)
-    if not (varied := [x for x in detector.templates if x.background is None]):
-        return part, None
-    names, knots = varied[0].shapes, {x.name: x.values for x in detector.shapes}
-    grid = (
-        dict(zip(names, x, strict=True)) for x in itertools.product(*map(knots.__getitem__, names))
+def _of_recoils(given: schema.Background, reader: Reader, is_saved: bool) -> Background:
+    shares = given.per_bin if is_saved and isinstance(given.per_bin, list) else None
+    if given.per_bin is not shares or any(
+        x is not None for x in (given.total, given.at_events, given.spectrum)
+    ):
+        raise InputError("recoils give the whole background; remove its other tables and total")
+    with reader.account.about("background.recoils"):
+        recoils = None if given.recoils is None else _recoils(given.recoils, reader)
+    per_bin = None if shares is None else np.array(shares)
+    return Background(
+        0.0, None, None, per_bin, given.scale, recoils=recoils, neutrinos=given.neutrinos
     )
-    values = [flat_rates(shaped(seeing, x), data.energies, data.edges) for x in grid]
-    return part, Template("", names, np.reshape(values, (*varied[0].values.shape[:-2], -1)))

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import HIGHEST_ENERGY, Detector
+from ehijax.detectors.curve import HIGHEST_ENERGY, Curve
+from ehijax.detectors.model import Detector
 from ehijax.detectors.resolution import Resolution
 from ehijax.errors import InputError
 from ehijax.tables.account import Account

@@ -52,6 +52,7 @@ def to_document(detector: Detector) -> dict[str, Any]:
         "notes": detector.notes or None,
         "needs_shell_model": detector.needs_shell_model or None,
         "keeps_helm": detector.keeps_helm or None,
+        "asimov": detector.asimov or None,
         "verbatim": _is_worked_over(detector) or None,
     }
     if detector.background and detector.background.parts:
@@ -75,7 +76,8 @@ def to_document(detector: Detector) -> dict[str, Any]:
 
 def _is_worked_over(detector: Detector) -> bool:
     """Whether reading the curves afresh might thin them, or repeat a note."""
-    curves = [x.spectrum for x in detector.background.components] if detector.background else []
+    parts = detector.background.components if detector.background else ()
+    curves = [x.spectrum for x in parts]
     for element in detector.elements:
         curves += [element.mean, element.true_efficiency, element.observed_efficiency]
     return bool(detector.notes) or any(curve and is_long(curve) for curve in curves)
@@ -100,9 +102,12 @@ def _response(element: Element) -> dict[str, Any]:
 
 
 def _background(background: Background) -> dict[str, Any]:
+    recoils = background.recoils
     return _given(
         {
-            "total": background.total,
+            "total": None if background.source else background.total,
+            "recoils": recoils and {"points": _points(recoils), "unit": "1/(kg day keV)"},
+            "neutrinos": background.neutrinos,
             "at_events": background.at_events,
             "spectrum": background.spectrum and _points(background.spectrum),
             "per_bin": background.per_bin,

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ehijax.detectors.curve import Curve
-from ehijax.detectors.model import HIGHEST_ENERGY
+from ehijax.detectors.curve import HIGHEST_ENERGY, Curve
 from ehijax.errors import InputError
 from ehijax.io.detectors.thinning import allowance
 

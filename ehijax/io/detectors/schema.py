@@ -307,6 +307,16 @@ _Uncertainty = Annotated[
 ]
 
 
+_Sources = Annotated[
+    Annotated[bool, Tag("<switch>")] | Annotated[list[str], Tag("<list>")],
+    Discriminator(
+        lambda x: "<switch>" if isinstance(x, bool) else "<list>" if isinstance(x, list) else None,
+        custom_error_type="neutrinos",
+        custom_error_message='Input should be true, or a list of sources such as ["8B", "hep"]',
+    ),
+]
+
+
 class Background(_Section):
     total: _Amount | None = None
     at_events: _Column | None = None
@@ -314,6 +324,7 @@ class Background(_Section):
     per_bin: _Column | None = None
     scale: _Amount = 1.0
     recoils: _Recoils | None = None
+    neutrinos: str | None = None
     uncertainty: _by_run(_Uncertainty) | None = None  # type: ignore[valid-type]
     shared: str | None = None
 
@@ -359,6 +370,8 @@ class Document(Response):
     refill_kev: dict[_Shell, _Amount] = {}
     background: Background | None = None
     backgrounds: dict[Annotated[str, Field(min_length=1)], Background] = {}
+    neutrinos: _Sources = False
+    asimov: bool = False
     shapes: dict[str, Shape] = {}
     templates: list[Template] = []
     download: str | None = None

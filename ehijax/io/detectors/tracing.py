@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ehijax.detectors.model import HIGHEST_ENERGY
+from ehijax.detectors.curve import HIGHEST_ENERGY
 
 #: A step back is a slip of the hand if it is a few pixels of the axis, and small for its energy.
 _OF_RANGE, _OF_ENERGY = 0.005, 0.05

@@ -1,7 +1,6 @@
 """Any result as the keys of its file, from the declaration of its class."""
 
 import operator
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from ehijax.io.results.values import Column, strict
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import addresses, labelled
 from ehijax.results.result import Result, axes_of, lacking, parts
+from ehijax.results.summary import distinct
 
 #: Format 1 lists these units in every file: those of the inputs, and of what may be drawn on top.
 _SHARED_UNITS = {
@@ -92,7 +92,7 @@ def _written(result: Result, key: Key, value: Any, grid: tuple[str, ...]) -> Any
         return write_keys(value) if entry.role == "column" else strict(write_keys(value))
     if key.form is Form.GRID_AXES:
         names, wimp = getattr(result, entry.names), next(iter(parts(result, Wimp)), None)
-        headers = _distinct([labelled(name, wimp) for name in names])
+        headers = distinct([labelled(name, wimp) for name in names])
         return {name: Column(headers[i], value[i], i) for i, name in enumerate(names)}
     if entry.role != "column":
         return value
@@ -104,7 +104,7 @@ def _written(result: Result, key: Key, value: Any, grid: tuple[str, ...]) -> Any
         return Column(labelled(getattr(result, entry.names), wimp), value, place)
     if (labels := _labels(result, key)) is None:
         return Column(entry.key + unit, value, place)
-    rows = zip(_distinct(labels), value, strict=True)
+    rows = zip(distinct(labels), value, strict=True)
     return [Column(f"{entry.key} {label}{unit}", row, place) for label, row in rows]
 
 
@@ -119,10 +119,3 @@ def _row_axes(result: Result, key: Key) -> tuple[str, ...]:
     if key.form is Form.TEXTS:
         return (key.entry.along,)
     return key.axes if _labels(result, key) is None else key.axes[1:]
-
-
-def _distinct(names: Sequence[str]) -> Sequence[str]:
-    """`names` for headers, numbered if two are the same but for their case and punctuation."""
-    if len({re.sub(r"[\s,;|#]", "", name).casefold() for name in names}) == len(names):
-        return names
-    return [f"{name} ({number})" for number, name in enumerate(names, 1)]

@@ -18,11 +18,10 @@ from ehijax.core.host import namespace, to_host
 from ehijax.core.numerics import between, locate, safe_divide
 from ehijax.core.pytree import constant, is_traced, is_users, static
 from ehijax.core.sizes import padded, size_class
-from ehijax.detectors.curve import Curve, cover
-from ehijax.detectors.model import HIGHEST_ENERGY
+from ehijax.detectors.curve import HIGHEST_ENERGY, Curve, cover
+from ehijax.detectors.kernels.base import TAIL_CUT, TAIL_START, BinEdges, Points, Response, Scales
+from ehijax.detectors.kernels.pieces import SAMPLES, Interpolant, Lines, Piece, Tile
 from ehijax.detectors.resolution import LOG_ZERO, Resolution, logarithm
-from ehijax.response.detection import TAIL_CUT, TAIL_START, BinEdges, Points, Response, Scales
-from ehijax.response.pieces import SAMPLES, Interpolant, Lines, Piece, Tile
 
 #: Recoils below this [keV] are dropped, as long-range cross sections diverge at zero.
 LOWEST_ENERGY = 1e-4

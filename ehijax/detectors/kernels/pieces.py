@@ -12,6 +12,7 @@ probability in the window it is ξ(v). Each such K is a row. The spectrum and th
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -112,6 +113,12 @@ class Lines(NamedTuple):
 
 
 Piece = Tile | Lines
+
+
+def unstacked(stack: Piece) -> list[Piece]:
+    """The pieces of a `stack`, one by one."""
+    leaves, structure = jax.tree.flatten(stack)
+    return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
 
 
 def along(ends: Float[Values, "2 *parts"], share: Float[Values, "points *parts"]) -> Any:

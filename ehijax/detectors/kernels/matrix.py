@@ -10,11 +10,11 @@ from ehijax.core.numerics import between, locate, safe_divide
 from ehijax.core.pytree import constant, is_traced
 from ehijax.core.sizes import padded
 from ehijax.detectors.curve import Curve
+from ehijax.detectors.kernels.base import BinEdges, Points, Response, Scales
+from ehijax.detectors.kernels.pieces import Interpolant, Piece, Tile
+from ehijax.detectors.kernels.smearing import LOWEST_ENERGY
 from ehijax.detectors.matrix import Matrix
 from ehijax.errors import InputError
-from ehijax.response.detection import BinEdges, Points, Response, Scales
-from ehijax.response.pieces import Interpolant, Piece, Tile
-from ehijax.response.smearing import LOWEST_ENERGY
 
 #: The cells of a tile, and its rows if there are few or many.
 _HEIGHT, _NARROW, _WIDE = 128, 32, 128

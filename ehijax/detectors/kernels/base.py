@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ehijax.core.arrays import Values
 from ehijax.core.pytree import Pytree
 from ehijax.detectors.curve import Curve
-from ehijax.response.pieces import Piece
+from ehijax.detectors.kernels.pieces import Piece
 
 #: Recoils whose mean lies more standard deviations than this outside the window are dropped.
 TAIL_CUT = 8.0

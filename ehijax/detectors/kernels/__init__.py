@@ -1,0 +1,1 @@
+"""How a detector sees a true energy: the kernel of every rate, for signals and backgrounds."""

@@ -53,7 +53,7 @@ def capture_rate(
 
 
 def require_uncut(halo: object, v_max: Scalar | None) -> None:
-    """Refuse a `v_max` within a `halo`. That slows its fastest WIMPs, and the Sun would get more."""
+    """Refuse a `v_max` within a `halo`. It slows the fastest WIMPs, so the Sun would get more."""
     if not isinstance(halo, Halo) or v_max is None or is_traced(halo, v_max):
         return
     if v_max < (end := float(halo.fastest)):

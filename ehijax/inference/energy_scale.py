@@ -1,6 +1,7 @@
 """What a result says of the energy scales over which it was optimised."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -27,6 +28,7 @@ class ScaleProfile(Result, kind="energy-scale"):
             standard deviations.
         grid_error: an estimate of what a finer search would change in −2 ln L there.
         at_end: how many points of a map or a curve have their best scale at an end of the range.
+        quenching_error: for each shape that is a quenching, its relative error; 0 for the others.
     """
 
     of: str = static()
@@ -37,6 +39,26 @@ class ScaleProfile(Result, kind="energy-scale"):
     best: Float[Values, " scales"]
     grid_error: Scalar = stored(infinite=True)
     at_end: int = static()
+    quenching_error: Float[Values, " scales"] | None = stored(default=None, implied=True)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The best of each by name: a factor on a scale or a quenching, or a template's sigmas."""
+        pairs = zip(self.names, self.best, self._per_deviation(), strict=True)
+        return {name: float(1 + error * x if error else x) for name, x, error in pairs}
+
+    def _per_deviation(self) -> Values:
+        return np.zeros(len(self.names)) if self.quenching_error is None else self.quenching_error
+
+    def _in_words(self) -> Iterator[str]:
+        rows = zip(self.values.items(), self.best, self.axes, self._per_deviation(), strict=True)
+        for (name, value), best, grid, error in rows:
+            if not _is_shape(grid):
+                yield f"the scale {value:.3f}" + f" in {name}" * (len(self.names) > 1)
+            elif error:
+                yield f"{name} at {value:.3f} times its nominal value ({best:+.2f} sigma)"
+            else:
+                yield f"{name} at {best:+.2f} sigma"
 
     @property
     @derived()
@@ -56,13 +78,19 @@ class ScaleProfile(Result, kind="energy-scale"):
         return [np.moveaxis(values, i, 0).reshape(n, -1).min(1) for i, n in enumerate(values.shape)]
 
     def _table(self) -> Summary:
-        columns = {"scale of": list(self.names), "uncertainty": self.uncertainty, "best": self.best}
-        return Summary(f"Energy scale of the {self.of}", columns)
+        columns: dict[str, Any] = {
+            "scale of": list(self.names),
+            "uncertainty": self.uncertainty,
+            "best": self.best,
+        }
+        if self.quenching_error is not None:
+            columns["value"] = list(self.values.values())
+        what = "Shapes and scales" if any(map(_is_shape, self.axes)) else "Energy scale"
+        return Summary(f"{what} of the {self.of}", columns)
 
     def _caveats(self) -> tuple[str, ...]:
         notes = list(map(scale_note, self.names, self.uncertainty, self.axes))
-        kind = "values" if any(map(_is_shape, self.axes)) else "scale"
-        best = f"The {self.of} has the {kind} {' and '.join(f'{x:.3f}' for x in self.best)}"
+        best = f"The {self.of} has {' and '.join(self._in_words())}"
         if self.boundary:
             notes.append(f"{best}, on the boundary; {_FURTHER}.")
         else:
@@ -87,7 +115,9 @@ def scale_profile(searched: Searched | None, of: str) -> ScaleProfile | None:
     parameters, delta_l, best, error, at_end = searched
     names, axes = tuple(x.name for x in parameters), tuple(map(Parameter.grid, parameters))
     widths = np.array([x.width for x in parameters])
-    return ScaleProfile(of, names, axes, widths, delta_l, best, error, at_end)
+    errors = np.array([x.quenching for x in parameters])
+    quenching = errors if errors.any() else None
+    return ScaleProfile(of, names, axes, widths, delta_l, best, error, at_end, quenching)
 
 
 def worst_profile(profiles: Sequence[ScaleProfile | None]) -> ScaleProfile | None:

@@ -19,6 +19,10 @@ class Family(Pytree, abc.ABC):
     def description(self) -> str:
         """The family in a few words."""
 
+    def label(self) -> str:
+        """The same in still fewer, for a plot."""
+        return self.description()
+
     def references(self) -> tuple[Halo, ...]:
         """The halos round which it lies, if there are any."""
         return ()
@@ -98,6 +102,15 @@ class HaloFamily(Family):
 
     def references(self) -> tuple[Halo, ...]:
         return self.halos
+
+    def label(self) -> str:
+        if self.substructure == 1:
+            return "any halo"
+        shares = {"deviation": self.deviation, "substructure": self.substructure}
+        parts = [f"{100 * x:g}% {name}" for name, x in shares.items() if x]
+        if len(self.halos) > 1:
+            parts.insert(0, f"{len(self.halos)} halos")
+        return ", ".join(parts) or self.halos[0].noun.partition(" ")[2]
 
     def description(self) -> str:
         """The family in a few words."""

@@ -16,7 +16,7 @@ from ehijax.core.arrays import Scalar, Values
 from ehijax.core.pytree import altered, is_static
 from ehijax.errors import InputError, unknown
 from ehijax.physics.fields import Couplings, Kind, Parameter, kinds_of
-from ehijax.physics.interactions import Wimp, built_in
+from ehijax.physics.interactions import Interaction, Wimp, built_in
 from ehijax.physics.interactions.frozen import FrozenWimp
 
 #: Not a field of the WIMP, but an axis of a map for a given halo.
@@ -120,6 +120,8 @@ def declared(name: str, wimp: Wimp | None = None) -> Parameter:
         if address.kind:
             return address.kind
     usual = {"cross_section": CROSS_SECTION}
+    if name == "cross_section" and wimp is not None and isinstance(wimp.interaction, Interaction):
+        return dataclasses.replace(CROSS_SECTION, label=f"${wimp.interaction.symbol()}$")
     for owner in (*built_in().values(), Wimp):
         usual |= parameters_of(owner)
     return usual.get(name.rpartition(".")[2], Parameter())

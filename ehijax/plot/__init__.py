@@ -1,8 +1,8 @@
 """Plots of results.
 
 Each function draws on the matplotlib axis `ax`, or on a new one, and returns it, so that several
-can share an axis. None changes matplotlib's settings. The colours are those of Okabe and Ito, and
-curves differ in their dashes too.
+can share an axis. Each takes a `color`, a `label` and a `linestyle`. None changes matplotlib's
+settings. The default colours are those of Okabe and Ito, and curves differ in their dashes too.
 """
 
 from ehijax.plot import backend  # noqa: F401  (before anything imports matplotlib)

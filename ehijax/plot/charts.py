@@ -1,7 +1,7 @@
 """Drawing any result, by the charts that it describes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
 from ehijax.plot import layers, style, titles
+from ehijax.plot.look import Look, beside_others, checked, family_of, named, pen
 from ehijax.results import charts
 from ehijax.results.charts import AMPLITUDE, Chart, Layer, closed
 from ehijax.results.result import Result, charts_of, is_single
 
-_LAYERS: dict[type, Callable[[Axes, Any], None]] = {
+_LAYERS: dict[type, Callable[[Axes, Any, layers.Pen], None]] = {
     charts.Curve: layers.curve,
     charts.Staircase: layers.steps,
     charts.Ranges: layers.ranges,
@@ -26,20 +27,23 @@ _LAYERS: dict[type, Callable[[Axes, Any], None]] = {
 }
 
 
-def draw(result: Any, ax: Axes | None = None) -> Axes:
+def draw(result: Any, ax: Axes | None = None, **look: Unpack[Look]) -> Axes:
     """Any result, in the plot that suits it.
 
-    If its figure has several panels, `ax` gets the first. A new figure gets them all.
+    If its figure has several panels, `ax` gets the first. A new figure gets them all. Like
+    every plot, it takes a `color`, a `label` and a `linestyle`.
 
     >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
     >>> ehi.plot.draw(ehi.best_fit(lik)).get_yscale()
     'log'
     """
     if ax is not None:
-        return paint(next(charts_to_draw(result)), ax)
-    panels = list(charts_to_draw(result))
-    first, *_ = map(paint, panels, style.new_axes(len(panels)))
-    return first
+        return paint(next(charts_to_draw(result)), ax, **look)
+    panels, look = list(charts_to_draw(result)), checked(look)
+    axes = style.new_axes(len(panels))
+    for panel, own in zip(panels, axes, strict=True):
+        paint(panel, own, **look)
+    return axes[0]
 
 
 def charts_to_draw(result: Any) -> Iterator[Chart]:
@@ -57,32 +61,48 @@ def charts_to_draw(result: Any) -> Iterator[Chart]:
     yield from panels
 
 
-def paint(chart: Chart, ax: Axes | None = None) -> Axes:
+def paint(chart: Chart, ax: Axes | None = None, **look: Unpack[Look]) -> Axes:
     """Draw a `chart` over whatever `ax` shows, or on a new axis."""
-    if ax is not None and ax.get_ylabel() == AMPLITUDE.label:
-        chart = chart.amplitude or chart
-    ax = _labelled(chart, ax)
+    look, chart = checked(look), _suited(chart, ax)
+    title, family = titles.chart_title(chart), family_of(chart.layers)
+    ax, name = _labelled(chart, ax, title), title
+    is_overlaid = style.members(ax, family or "limit") and (family or chart.lines > 1)
+    if is_overlaid and (earlier := style.own_title(ax)) is not None:
+        common, name = titles.shared(earlier, title)
+        style.entitle(ax, common, is_final=True)
+    if is_overlaid and family == "band":
+        chart = chart._replace(frame="widen")
+    _paint(chart, ax, beside_others(look, family, ax, name or title.replace("\n", ": ")))
+    return style.legend(ax)
+
+
+def _suited(chart: Chart, ax: Axes | None) -> Chart:
+    is_amplitude = ax is not None and ax.get_ylabel() == AMPLITUDE.label
+    return chart.amplitude or chart if is_amplitude else chart
+
+
+def _paint(chart: Chart, ax: Axes, look: Look) -> None:
     _set_frame(chart, ax)  # first, since an open edge is drawn far away
-    for layer in chart.layers:
+    label = look.get("label")
+    drawn: Any = [(x, None) for x in chart.layers] if label is None else named(chart.layers, label)
+    for layer, own in drawn:
         if isinstance(layer, Result):
-            draw(layer, ax)
+            inner = _suited(next(charts_to_draw(layer)), ax)
+            _paint(inner, _labelled(inner, ax, titles.chart_title(inner)), look | {"label": own})
         else:
-            _LAYERS[type(layer)](ax, layer)
+            _LAYERS[type(layer)](ax, layer, pen(look))
     if chart.x.log:
         style.plain_ticks(ax.xaxis, np.array(ax.get_xlim()))
     if chart.y.log and any(isinstance(layer, charts.Map) for layer in chart.layers):
         style.plain_ticks(ax.yaxis, np.array(ax.get_ylim()))
-    return style.legend(ax)
 
 
-def _labelled(chart: Chart, ax: Axes | None) -> Axes:
-    x, y, wimp = chart.x.label, chart.y.label, chart.wimp
-    whole, mass = ("", "") if wimp is None else titles.wimp_labels(wimp, (x, y))
-    name, remark = titles.literal(chart.title), titles.literal(chart.remark)
-    title = titles.short(
-        [name, whole, remark], [name, whole], [name, mass], [whole], [name], [mass]
-    )
-    return style.axis(ax, titles.axis_label(x, wimp), titles.axis_label(y, wimp), title)
+def _labelled(chart: Chart, ax: Axes | None, title: str) -> Axes:
+    x, y = (titles.axis_label(axis.label, chart.wimp) for axis in (chart.x, chart.y))
+    is_cross_section = chart.y.label == "cross_section" and chart.wimp is not None
+    if ax and is_cross_section and ax.get_ylabel().startswith(r"$\sigma_") and ax.get_ylabel() != y:
+        ax.set_ylabel(titles.axis_label("cross_section"))  # two kinds share the axis
+    return style.axis(ax, x, y, title)
 
 
 def _set_frame(chart: Chart, ax: Axes) -> None:

@@ -15,7 +15,7 @@ from ehijax.errors import InputError
 from ehijax.io.detectors.coverage import Window, window_of
 from ehijax.plot import style
 from ehijax.plot.figures import Figure, panels
-from ehijax.plot.titles import literal
+from ehijax.plot.style import literal
 
 #: Fewer events than this are shown one by one, and not as a histogram too.
 _MANY_EVENTS = 30

@@ -15,7 +15,8 @@ from ehijax.io.results.results import HaloCurve, Record
 from ehijax.plot import diagnostics, kinds, style
 from ehijax.plot.charts import charts_to_draw, draw, paint
 from ehijax.plot.layout import finish
-from ehijax.results.result import Result, parts
+from ehijax.results.keys import parts
+from ehijax.results.result import Result
 
 _DPI = 250
 

@@ -12,6 +12,8 @@ from matplotlib.transforms import offset_copy
 
 from ehijax.core.arrays import ValuesLike
 from ehijax.errors import InputError
+from ehijax.printing import printable
+from ehijax.results.charts import Math
 
 #: Of a panel [inch]. In one column of a paper, its text then comes out at 7 points.
 SIZE = 4.8, 3.5
@@ -33,11 +35,22 @@ ROLES: dict[str, dict[str, Any]] = {
     "poor": {"color": GREY, "marker": "x", "markersize": 3, "zorder": 3},
     "reference": {"linestyle": ":", "linewidth": 1.3},
     "joint": {"color": "black", "linestyle": "-", "linewidth": 2.2, "zorder": 4},
+    "upper limit": {"color": "black", "marker": "v"},
     "note": {},
 }
 
 _COLOURS = BLUE, "#009E73", "#CC79A7", SKY, "#000000", "#E69F00"
+#: Of a second, third and further band, fit or map on one axis.
+OVERLAID = "#009E73", "#CC79A7", BLUE, "#E69F00", "#000000"
 _DASHES = "-", (0, (6, 1.5)), (0, (6, 1.5, 1, 1.5)), (0, (3, 1)), (0, (1, 1))
+
+
+def literal(name: str) -> str:
+    """`name` so that matplotlib neither reads it as mathematics nor hides it. `Math` is kept."""
+    if isinstance(name, Math):
+        return str(name)
+    name = printable(name)
+    return ("\N{ZERO WIDTH SPACE}" if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
 def figure_size(rows: int, columns: int) -> tuple[float, float]:
@@ -64,13 +77,23 @@ def axis(ax: Axes | None, x: str, y: str, title: str = "") -> Axes:
     if ax is None:
         (ax,) = new_axes(1)
     ax.set(xlabel=ax.get_xlabel() or x, ylabel=ax.get_ylabel() or y)
-    if not ax.get_title():
-        ax.set_title(title, fontsize="medium")
+    if not ax.get_title() and not ax.title.get_label():
+        entitle(ax, title)
     ax.tick_params(which="both", direction="in", top=True, right=True)
     ax.minorticks_on()
     if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
         formatter.set_useMathText(True)
     return ax
+
+
+def entitle(ax: Axes, title: str, is_final: bool = False) -> None:
+    """Give `ax` a `title`. One that `is_final` is not replaced, even if it is empty."""
+    ax.set_title(title, fontsize="medium").set_label(title or " " * is_final)
+
+
+def own_title(ax: Axes) -> str | None:
+    """The title of `ax`, unless the user has set it."""
+    return ax.get_title() if str(ax.title.get_label()).strip() == ax.get_title() else None
 
 
 def legend(ax: Axes) -> Axes:
@@ -125,7 +148,7 @@ def frame_limits(ax: Axes, family: str) -> None:
 
     def frame(lines: list[Line2D]) -> tuple[float, float] | None:
         values = [np.asarray(line.get_ydata(), float) for line in lines]
-        lows = [np.nanmin(y) for y in values if 0 < np.nanmin(y) < CEILING]
+        lows = [x for y in values if 0 < (x := np.fmin.reduce(y)) < CEILING]
         return (min(lows) / 5, max(lows) * 1e4) if lows else None
 
     lines = members(ax, family)

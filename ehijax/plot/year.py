@@ -1,5 +1,7 @@
 """A halo's rate through the year, with a detector's live time and the dates of its events."""
 
+from typing import Unpack
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -11,6 +13,7 @@ from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.plot import style
 from ehijax.plot.charts import paint
+from ehijax.plot.look import Look
 from ehijax.results.charts import Axis, Chart, Curve
 
 _NEW_YEAR = 8400.5  # 1 January 2023
@@ -23,8 +26,7 @@ def year(
     halo: Halo,
     cross_section: Scalar,
     ax: Axes | None = None,
-    *,
-    label: str | None = None,
+    **look: Unpack[Look],
 ) -> Axes:
     """The signal in the window on each day of the year, and a line at the date of each event.
 
@@ -39,8 +41,8 @@ def year(
     rate = np.asarray(events)[:, 0] * (365_250 / float(detector.exposure))
     is_first = ax is None or not ax.lines
     across, up = Axis("time of the year", limits=(0, 365)), Axis("signal [events / (t yr)]")
-    curve = Curve(x, rate, label or halo.noun)
-    ax = paint(Chart(across, up, [curve], detector.name, wimp), ax)
+    curve = Curve(x, rate, look.pop("label", "") or halo.noun)
+    ax = paint(Chart(across, up, [curve], detector.name, wimp), ax, **look)
     ax.set_ylim(0, 1.1 * max(np.max(line.get_ydata()) for line in ax.lines) or None)
     ax.set_xticks(_MONTHS, [""] * len(_MONTHS))
     ax.set_xticks((_MONTHS[1:] + _MONTHS[:-1]) / 2, list("JFMAMJJASOND"), minor=True)
@@ -55,8 +57,8 @@ def _mark_times(detector: Detector, x: np.ndarray, ax: Axes) -> None:
     if detector.live is not None:
         cell = ((_NEW_YEAR + x - seasons.JUNE) / seasons.YEAR % 1 * seasons.CELLS).astype(int)
         if (is_off := detector.live.cells[1][cell] == 0).any():
-            look = {"color": "0.9", "linewidth": 0, "zorder": 0, "transform": upright}
-            ax.fill_between(x, 0, 1, is_off, label="not live", **look)  # type: ignore[arg-type]
+            grey = {"color": "0.9", "linewidth": 0, "zorder": 0, "transform": upright}
+            ax.fill_between(x, 0, 1, is_off, label="not live", **grey)  # type: ignore[arg-type]
     if detector.dates and len(days := detector.dates.days[~np.isnan(detector.dates.days)]):
         name = "the event" if len(days) == 1 else f"{len(days):,} events"
         height, days = 1.0 if len(days) <= 10 else 0.06, (days - _NEW_YEAR) % seasons.YEAR

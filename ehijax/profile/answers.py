@@ -20,6 +20,7 @@ class Parameter(NamedTuple):
 
     Attributes:
         reach, points: its first grid has so many points, within so many standard deviations.
+        quenching: for a shape that moves one, the change in its factor for one deviation.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Parameter(NamedTuple):
     width: float
     reach: float
     points: int
+    quenching: float = 0.0
 
     def grid(self) -> Float[np.ndarray, " points"]:
         """The values that are tried first."""

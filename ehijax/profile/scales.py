@@ -14,6 +14,7 @@ from ehijax.profile.answers import Parameter
 #: The default points along each energy scale and each shape, by the number of both.
 _POINTS, _SHAPE_POINTS = {1: 25, 2: 13, 3: 7}, {1: 7, 2: 3, 3: 3}
 _LARGEST_GRID = 2601
+_SHARED_SETTINGS = "profile", "reach", "points"
 
 
 def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:
@@ -29,10 +30,12 @@ def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:
     shapes: dict[str, Shape] = {}
     for detector, shape in ((d, x) for d in detectors for x in d.shapes):
         first = shapes.setdefault(name := detector.shape_name(shape), shape)
-        if (first.profile, first.reach, first.points) != (shape.profile, shape.reach, shape.points):
+        if any(getattr(first, x) != getattr(shape, x) for x in _SHARED_SETTINGS):
             raise InputError(
                 f"{detector.name} shares {name!r}, but not its settings; give the same"
             )
+        if first.uncertainty != shape.uncertainty:  # one deviation is then no one factor
+            shapes[name] = first._replace(uncertainty=None)
     shapes = {name: shape for name, shape in shapes.items() if shape.profile}
     if (count := len(free) + len(shapes)) > (most := 3 if shapes else 2):
         raise InputError(
@@ -44,7 +47,7 @@ def scale_parameters(detectors: Sequence[Detector]) -> list[Parameter]:
         Parameter(name, 1.0, x.uncertainty, x.reach, x.points or _POINTS[count])
         for name, x in free.items()
     ] + [
-        Parameter(name, 0.0, 1.0, x.reach, x.points or _SHAPE_POINTS[count])
+        Parameter(name, 0.0, 1.0, x.reach, x.points or _SHAPE_POINTS[count], x.uncertainty or 0.0)
         for name, x in shapes.items()
     ]
     if np.prod([x.points for x in found]) > _LARGEST_GRID:

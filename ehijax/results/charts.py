@@ -113,6 +113,7 @@ class Contours(NamedTuple):
     y: Float[Values, " up"]
     delta_l: Float[Values, "across up"]
     levels: Mapping[str, float | Float[Values, "across up"]]
+    label: str = ""
 
 
 class Survivors(NamedTuple):
@@ -123,6 +124,7 @@ class Survivors(NamedTuple):
     delta_l: Float[Values, "across up"]
     levels: Sequence[float]
     poor: Float[Values, "across up"]  #: positive where the WIMP does not fit even without limits
+    label: str = ""
 
 
 class Shades(NamedTuple):
@@ -149,6 +151,7 @@ class Chart(NamedTuple):
         frame: on an axis that is in use, its limits "fill" in those not yet set, or "widen" them.
             With "keep" they count only if no heights are framed yet.
         amplitude: what is drawn in its place on an axis that shows `AMPLITUDE`.
+        lines: how many the title may take. It takes two if need be to name a mediator.
     """
 
     x: Axis
@@ -159,6 +162,7 @@ class Chart(NamedTuple):
     remark: str = ""
     frame: Literal["fill", "widen", "keep"] = "fill"
     amplitude: "Chart | None" = None
+    lines: int = 1
 
 
 def across_bins(edges: Float[Values, " bins+1"], *values: Float[Values, "*n bins"]) -> list[Points]:

@@ -160,6 +160,11 @@ def describe_halo(halo: Halo | Family | None) -> str:
     return "a given halo" if halo is None else halo.noun
 
 
+def halo_label(halo: Halo | Family | None) -> str:
+    """The same over a plot."""
+    return halo.label() if isinstance(halo, Family) else describe_halo(halo).partition(" ")[2]
+
+
 def describe_limits(against: Sequence[Detector], cl: Scalar, method: str | None) -> str:
     """Null experiments in a title, after "that"."""
     joint = by_likelihood(against, method)

@@ -29,6 +29,7 @@ class Options(TypedDict, total=False):
         along: for a tuple of texts, the name of its axis.
         names: for the tuple of a map's axes, the field that names the parameter along each. Other
             arrays have these axes as "*grid". For one array, the field that names its parameter.
+        words: for an array of codes, what a table shows for each.
         implied: whether a file without it means its default, so that an older one lacks nothing.
         static: whether it is no array, as for `ehijax.core.pytree.static`.
     """
@@ -38,6 +39,7 @@ class Options(TypedDict, total=False):
     empty: bool
     along: str
     names: str
+    words: tuple[str, ...]
     implied: bool
     static: bool
 
@@ -69,6 +71,7 @@ class Entry(NamedTuple):
     along: str = ""
     names: str = ""
     implied: bool = False
+    words: tuple[str, ...] = ()
 
 
 def stored(unit: str = "", *, default: Any = dataclasses.MISSING, **more: Unpack[Options]) -> Any:
@@ -77,7 +80,7 @@ def stored(unit: str = "", *, default: Any = dataclasses.MISSING, **more: Unpack
 
 
 def column(unit: str = "", *, default: Any = dataclasses.MISSING, **more: Unpack[Options]) -> Any:
-    """A field that the table of a CSV file shows. Of a nested result, it shows the columns.
+    """A field that a CSV file and `to_pandas` show. Of a nested result, they show the columns.
 
     The table has a row for each point of the columns' axes. A first axis whose entries have names
     (see `Result`) gives a column for each name instead.

@@ -3,29 +3,41 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    NamedTuple,
+    Self,
+    TypeVar,
+    dataclass_transform,
+)
 
-import jax
 import numpy as np
 
 from ehijax.core.arrays import Values
-from ehijax.core.pytree import Pytree, is_traced, static
+from ehijax.core.pytree import is_traced, static, to_numpy
 from ehijax.detectors.model import Detector
+from ehijax.errors import InputError
 from ehijax.likelihood.model import Likelihood, has_time
 from ehijax.physics.constants import USUAL_DENSITY
-from ehijax.physics.halo_family import Family
+from ehijax.physics.halo_family import Family, HaloFamily
 from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.parameters import extremes
+from ehijax.profile.limit_methods import limit_method
 from ehijax.response.sampling import USUAL_V_MAX
+from ehijax.results import references as papers
 from ehijax.results.charts import Chart
+from ehijax.results.columns import data_frame
 from ehijax.results.describe import conventions_of, detector_notes, likelihood_notes, timeless_note
 from ehijax.results.fields import column, errors, option, stored
+from ehijax.results.keys import Keyed, parts
 from ehijax.results.solar import solar_notes
 from ehijax.results.summary import Summary
 
-#: For some of a result's axes, the length or else a name for each entry.
-AxisSizes: TypeAlias = Mapping[str, int | Sequence[str]]
+if TYPE_CHECKING:
+    import pandas
 
 Kind = TypeVar("Kind", bound="Result")
 
@@ -49,20 +61,16 @@ class Search(NamedTuple):
     frozen_default=True,
     field_specifiers=(stored, column, errors, option, static, dataclasses.field),
 )
-class Result(Pytree):
+class Result(Keyed):
     """A result, which prints as a short table, can be saved and loaded, and has a figure.
 
     A kind of result is one subclass, `class Band(Result, kind="band")`, whose fields are declared
     as `ehijax.results.fields` describes. It defines `_table`, and for its figure `_charts`.
-    It may define `_caveats`, `_axes` and `_restored`. Other modules use these through the
-    functions below.
+    It may define `_caveats`, `_papers`, `_axes`, `_units` and `_restored`. Other modules use these
+    through the functions below.
     """
 
     _kind: ClassVar[str] = ""
-    #: The keys that its file lacked, being older than they are.
-    _lacking: tuple[str, ...] = dataclasses.field(
-        default=(), kw_only=True, metadata={"static": True, "unwritten": True}
-    )
 
     def __init_subclass__(cls, kind: str = "") -> None:
         super().__init_subclass__()
@@ -80,6 +88,29 @@ class Result(Pytree):
         wimps = _wimps(self)
         stated = conventions_of(wimps, parts(self, Detector)) if wimps else None
         return table._replace(notes=tuple(dict.fromkeys(notes)), conventions=stated)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The table of its CSV file, with a unit in each header. `attrs` has the title and notes.
+
+        >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+        >>> list(ehi.best_fit(lik).to_pandas())
+        ['v [km/s]', 'eta [1/day]', 'signal_events', 'boundary']
+        """
+        if not is_single(self):
+            raise InputError("a traced or batched result has no table; take each one, outside jit")
+        frame, summary = data_frame(result := to_numpy(self)), result.summary()
+        frame.attrs = {"title": summary.title, "notes": list(map(str, summary.notes))}
+        return frame
+
+    @property
+    def references(self) -> dict[str, str]:
+        """The papers on which it rests, by their arXiv number or DOI, each with what it gave.
+
+        >>> lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(9.0))
+        >>> ehi.best_fit(lik).references["arXiv:1304.4279"]
+        'CDMS-II-Si'
+        """
+        return papers.collected(itertools.chain(_own_papers(self), _input_papers(self)))
 
     def _table(self) -> Summary:
         """The title, the table and its own notes. `summary` adds those that any result has."""
@@ -109,9 +140,9 @@ class Result(Pytree):
         """The panels of its figure."""
         return ()
 
-    def _axes(self) -> AxisSizes:
-        """The axes that the inputs fix, to check a file by, or whose entries head columns."""
-        return {}
+    def _papers(self) -> Iterable[papers.Use]:
+        """Those of its own method. `references` adds those of its inputs."""
+        return ()
 
     @classmethod
     def _restored(cls, **fields: Any) -> Self:
@@ -145,11 +176,6 @@ def has_table(result: Result) -> bool:
     return result._has_table()
 
 
-def axes_of(result: Result) -> AxisSizes:
-    """The axes whose length its inputs fix, or whose entries have names."""
-    return result._axes()
-
-
 def lacking(result: Result) -> tuple[str, ...]:
     """The keys that were not in the file from which it was loaded."""
     return result._lacking
@@ -169,12 +195,6 @@ def is_single(result: Result) -> bool:
 def nested(result: Result) -> Iterable[Result]:
     """The results that it holds."""
     return _nested(result).values()
-
-
-def parts(result: Result, kind: Any) -> list[Any]:
-    """Everything of this `kind` in `result`, in its inputs and in the results nested in it."""
-    found = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in found if isinstance(node, kind)]
 
 
 def _nested(result: Result) -> dict[str, Result]:
@@ -205,6 +225,31 @@ def _input_notes(result: Result) -> Iterator[str]:
         top = v_max if result._has_table() else None
         rho = min((x.least_density for x in parts(result, Family)), default=USUAL_DENSITY)
         yield from solar_notes(list(detectors), wimp, result._varied(), top, _has_time(result), rho)
+
+
+def _own_papers(result: Result) -> Iterator[papers.Use]:
+    yield papers.METHOD
+    yield from result._papers()
+    nulls, method = vars(result).get("against") or (), vars(result).get("method")
+    yield from papers.of_limits(limit_method(x, method) for x in nulls)
+    for inner in nested(result):
+        yield from _own_papers(inner)
+
+
+def _input_papers(result: Result) -> Iterator[papers.Use]:
+    detectors, likelihoods = parts(result, Detector), parts(result, Likelihood)
+    for detector in detectors:
+        yield from papers.of_detector(detector)
+    for wimp in _wimps(result):
+        targets = [x for detector in detectors for x in detector.nuclei]
+        yield from papers.of_interaction(wimp.interaction, targets)
+    for family in parts(result, HaloFamily):
+        yield from papers.of_family(family)
+    is_isotropic = result._has_table() and any(x.basis.modulates for x in likelihoods)
+    if is_isotropic or vars(result).get("basis") == "shells":
+        yield papers.SHELLS
+    if any(x.moves for x in parts(result, Halo | Family)):
+        yield papers.ORBIT
 
 
 def _has_time(result: Result) -> bool:

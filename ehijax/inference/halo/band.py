@@ -38,8 +38,8 @@ from ehijax.results.describe import (
     level_note,
 )
 from ehijax.results.fields import column, errors, stored
+from ehijax.results.keys import AxisSizes
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
-from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
 

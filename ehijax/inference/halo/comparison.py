@@ -35,7 +35,7 @@ from ehijax.results.describe import (
     level_names,
 )
 from ehijax.results.fields import column, derived, stored
-from ehijax.results.result import AxisSizes
+from ehijax.results.keys import AxisSizes
 from ehijax.results.summary import Summary
 from ehijax.solvers.certificate import CERTIFIED
 

@@ -24,7 +24,7 @@ from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Bars, Chart, Math, Rule, closed, detector_names
 from ehijax.results.describe import describe_inputs
 from ehijax.results.fields import column, errors
-from ehijax.results.result import AxisSizes
+from ehijax.results.keys import AxisSizes
 from ehijax.results.summary import Summary
 from ehijax.runtime.blocks import run_toys
 from ehijax.runtime.runs import Monitor
@@ -84,6 +84,9 @@ class Compatibility(Certified, kind="compatibility"):
         x = Axis(r"joint minimum of $-2\ln L$ less the separate minima", limits=(-0.01 * top, top))
         y = Axis("toys", log=True, limits=(0.5, 1.25 * counts.max(initial=1)))
         return [Chart(x, y, layers, detector_names(lik), lik.wimp, frame="widen")]
+
+    def _papers(self) -> list[tuple[str, str]]:
+        return [("arXiv:1409.5446", "the test of compatibility")]
 
     def _axes(self) -> AxisSizes:
         return {"detectors": len(self.fit.likelihood.detectors)}

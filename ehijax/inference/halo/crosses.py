@@ -19,7 +19,8 @@ from ehijax.response.steps import step_rates
 from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Chart, Layer, Markers, Rule, closed
 from ehijax.results.describe import describe_wimp
 from ehijax.results.fields import column, option, stored
-from ehijax.results.result import AxisSizes, Result
+from ehijax.results.keys import AxisSizes
+from ehijax.results.result import Result
 from ehijax.results.summary import Summary
 from ehijax.statistics.counting import gaussian_interval, poisson_interval
 

@@ -22,6 +22,7 @@ from ehijax.results.charts import (
     detector_names,
     level_labels,
     level_ranges,
+    symbol,
 )
 from ehijax.results.describe import level_names
 
@@ -63,7 +64,8 @@ def fast_chart(band: Any) -> Chart:
     if band.least_share is None:
         ends = closed(band.lower) if len(closed(band.lower)) else closed(band.upper)
         frame = (ends.max() / 300, ends.max() * 300) if len(ends) else None
-        y = Axis(r"$\sigma_\mathrm{ref}\,\times$ share faster than $v$ [cm$^2$]", True, frame)
+        sigma = symbol("cross_section", band.fit.likelihood.wimp)
+        y = Axis(rf"{sigma} $\times$ share faster than $v$ [cm$^2$]", True, frame)
         return Chart(
             x,
             y,

@@ -38,7 +38,8 @@ from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import AMPLITUDE, Chart, Curve, Rule
 from ehijax.results.describe import describe_inputs, halo_name
 from ehijax.results.fields import column, errors, stored
-from ehijax.results.result import AxisSizes, Search
+from ehijax.results.keys import AxisSizes
+from ehijax.results.result import Search
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
 from ehijax.solvers import sensitivity

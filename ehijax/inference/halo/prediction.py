@@ -31,7 +31,7 @@ from ehijax.profile.levels import checked_levels
 from ehijax.profile.nominal import is_unable
 from ehijax.profile.nulls import against_of
 from ehijax.profile.options import profile_of, toys_for, with_toys
-from ehijax.profile.quantities import CAUSES, Signal
+from ehijax.profile.quantities import CAUSES, LINES, Signal
 from ehijax.profile.refusals import require_combinable
 from ehijax.profile.target import signal_in
 from ehijax.response.basis import USE_SHELLS
@@ -45,8 +45,8 @@ from ehijax.results.describe import (
     level_note,
 )
 from ehijax.results.fields import column, derived, errors, stored
+from ehijax.results.keys import AxisSizes
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
-from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
 
@@ -104,7 +104,7 @@ class Prediction(Certified, kind="prediction"):
     edges: Float[Values, " edges"] | None
     _least: Edge = column(key="lower", infinite=True)
     _most: Edge = column(key="upper", infinite=True)
-    _cause: Int[Values, "levels entries"] = column()
+    _cause: Int[Values, "levels entries"] = column(words=("data", *CAUSES[1:]))
     accuracy: Accuracy = errors("levels entries", columns=True, edges=True)
     against: tuple[Detector, ...] | None
     limit_cl: Scalar | None
@@ -115,7 +115,9 @@ class Prediction(Certified, kind="prediction"):
     seed: int = stored(default=0, static=True, implied=True)
     _least_spread: Edge | None = column(key="lower_error", default=None, implied=True)
     _most_spread: Edge | None = column(key="upper_error", default=None, implied=True)
-    _lower_line: Int[Values, "levels entries"] | None = column(default=None, implied=True)
+    _lower_line: Int[Values, "levels entries"] | None = column(
+        words=("data", *LINES[1:]), default=None, implied=True
+    )
     _unable: Bool[Values, " entries"] | None = column(default=None, implied=True)
 
     @property
@@ -166,6 +168,21 @@ class Prediction(Certified, kind="prediction"):
     @derived(key="causes")
     def _names_of_causes(self) -> list[str]:
         return list(CAUSES)
+
+    @property
+    @derived(column_after="values")
+    def _bin_low(self) -> Float[Values, " entries"] | None:
+        return None if self.edges is None else self.edges[:-1]
+
+    @property
+    @derived(column_after="edges")
+    def _bin_high(self) -> Float[Values, " entries"] | None:
+        return None if self.edges is None else self.edges[1:]
+
+    def _units(self) -> dict[str, str]:
+        edges = "lower", "upper", "lower_error", "upper_error"
+        units = dict.fromkeys(edges, self._what().partition("[")[2].removesuffix("]"))
+        return units | dict.fromkeys(("bin_low", "bin_high"), self.detector.unit)
 
     def _shaped(self, x: Any) -> Any:
         return x[..., 0] if self.edges is None and self.name is None else x

@@ -37,8 +37,8 @@ from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import Axis, Chart, Curve, Ranges, Rule, across_bins, level_ranges
 from ehijax.results.describe import describe_inputs, level_headers, level_names, level_note
 from ehijax.results.fields import column, errors, stored
+from ehijax.results.keys import AxisSizes
 from ehijax.results.limited import limit_fields, limit_notes, limits_in_title
-from ehijax.results.result import AxisSizes
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
 

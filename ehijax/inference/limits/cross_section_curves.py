@@ -33,7 +33,7 @@ from ehijax.response.arguments import frozen_for
 from ehijax.response.basis import Basis
 from ehijax.response.sampling import unit_halo
 from ehijax.results.charts import Axis, Chart, Curve, Layer, Ranges, closed
-from ehijax.results.describe import cut_note, describe_halo, describe_wimp
+from ehijax.results.describe import cut_note, describe_halo, describe_wimp, halo_label
 from ehijax.results.fields import column, option, stored
 from ehijax.results.summary import Summary, distinct
 from ehijax.runtime.blocks import run_on_host
@@ -154,7 +154,7 @@ class CrossSectionLimits(DetectorCurves, kind="cross-section-limits"):
         if is_family and (drawn := [closed(x.y) for x in layers if isinstance(x, Curve)]):
             floors = [y.min() for y in drawn if len(y)]
             up = up._replace(limits=(min(floors) / 5, max(floors) * 1e4) if floors else None)
-        return [Chart(across, up, layers, self._level(), self.wimp, self._halos())]
+        return [Chart(across, up, layers, self._level(), self.wimp, halo_label(self.halo), lines=2)]
 
     def _family_layers(self, x: Values) -> Iterator[Layer]:
         """Each detector in one colour. A weakest limit that is nowhere finite is left out."""

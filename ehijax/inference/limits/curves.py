@@ -1,5 +1,7 @@
 """The limits of several detectors as one result, with their inputs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +16,9 @@ from ehijax.profile.scales import scale_parameters
 from ehijax.results.charts import ETA, SPEED, Chart, Curve
 from ehijax.results.describe import describe_wimp
 from ehijax.results.fields import column, derived, stored
-from ehijax.results.result import AxisSizes, Result
+from ehijax.results.keys import AxisSizes
+from ehijax.results.references import Use, of_limits
+from ehijax.results.result import Result
 from ehijax.results.summary import Summary, distinct
 
 
@@ -31,6 +35,9 @@ class DetectorCurves(Result):
 
     def _axes(self) -> AxisSizes:
         return {"detectors": self._names}
+
+    def _papers(self) -> Iterator[Use]:
+        return of_limits(vars(self)["methods"])
 
     def _curves(self, x: Values, limits: Values) -> list[Curve]:
         pairs = zip(limits, distinct(self._names), strict=True)

@@ -1,6 +1,7 @@
 """The limit that a detector expects without a signal, and how that limit scatters."""
 
 import statistics
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,10 @@ from ehijax.response.arguments import frozen_for
 from ehijax.response.basis import Basis
 from ehijax.results.certified import Certified, warn_unless_certified
 from ehijax.results.charts import ETA, SPEED, Axis, Chart, Curve, Layer, Ranges
-from ehijax.results.describe import cut_note, describe_halo, describe_wimp
+from ehijax.results.describe import cut_note, describe_halo, describe_wimp, halo_label
 from ehijax.results.fields import column, errors, option, stored
-from ehijax.results.result import AxisSizes
+from ehijax.results.keys import AxisSizes
+from ehijax.results.references import Use, of_limits
 from ehijax.results.summary import Summary
 from ehijax.runtime.blocks import run_toys
 from ehijax.runtime.runs import Monitor
@@ -87,6 +89,9 @@ class ExpectedLimit(Certified):
 
     def _title(self) -> str:
         return f"{100 * self.cl:.4g}% CL limit of {self.detector.name}"
+
+    def _papers(self) -> Iterator[Use]:
+        return of_limits([self.method])
 
     def _chart(self, across: Axis, up: Axis, x: Values) -> list[Chart]:
         found, sigma = vars(self), "\N{GREEK SMALL LETTER SIGMA}"
@@ -159,7 +164,7 @@ class ExpectedCrossSection(ExpectedLimit, kind="expected-cross-section-limit"):
 
     def _charts(self) -> list[Chart]:
         (chart,) = self._chart(Axis("mass", log=True), Axis("cross_section", log=True), self.mass)
-        return [chart._replace(remark=describe_halo(self.halo)) if self._has_table() else chart]
+        return [chart._replace(remark=halo_label(self.halo), lines=2)]
 
 
 def expected_limit(

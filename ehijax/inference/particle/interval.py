@@ -45,7 +45,7 @@ from ehijax.profile.refusals import require_combinable
 from ehijax.profile.significance import LOCAL, signal_test
 from ehijax.response.sampling import unit_halo
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Axis, Chart, Curve, Markers, Ranges
+from ehijax.results.charts import Axis, Chart, Curve, Layer, Markers, Math, Ranges, closed
 from ehijax.results.describe import cut_note, describe_halo, describe_inputs, describe_wimp
 from ehijax.results.fields import column, errors, stored
 from ehijax.results.summary import Summary
@@ -184,19 +184,37 @@ class Interval(Certified, kind="cross-section-interval"):
             np.ravel, (self.lower, self.best, self.upper, self.significance)
         )
         across = Axis(name, log=declared(name, wimp).log and x.min() > 0)
-        line = Curve if len(x) > 1 else Markers
         bound = x * np.nan if self.significance_bound is None else np.ravel(self.significance_bound)
         source = "from toys" if self.toys else "from \N{GREEK SMALL LETTER CHI}\N{SUPERSCRIPT TWO}"
-        edges = [
+        up, title = Axis("cross_section", log=True), f"For {self._halo()}"
+        if len(x) == 1:
+            beyond = "above " * bool(bound[0] >= 0)
+            seen = rf"{beyond}{np.fmax(sigma, bound)[0]:.1f}$\sigma$ from none"
+            label = Math(f"{self._level()}, {source}; {seen}")
+            point = Markers(x, np.where(best > 0, best, upper), label, y_range=(lower, upper))
+            point = point if best[0] > 0 else point._replace(role="upper limit")
+            ends = x[0] * np.array([0.5, 2]) if across.log else x[0] + np.array([-1, 1])
+            heights = closed(np.concatenate([lower, best, upper]))
+            frame = (heights.min() / 10, heights.max() * 10) if len(heights) else None
+            return [
+                Chart(
+                    across._replace(limits=tuple(ends)),
+                    up._replace(limits=frame),
+                    [point],
+                    title,
+                    wimp,
+                )
+            ]
+        edges: list[Layer] = [
             Ranges(x, lower[None], upper[None], [f"{self._level()}, {source}"]),
-            line(x, np.where(best > 0, best, np.nan), "best fit"),
+            Curve(x, np.where(best > 0, best, np.nan), "best fit"),
         ]
-        sigmas = [line(x, sigma, source)]
+        sigmas: list[Layer] = [Curve(x, sigma, source)]
         if (is_bound := bound >= 0).any():
             sigmas.append(Markers(x[is_bound], bound[is_bound], "lower bound"))
         height = Axis(r"local significance [$\sigma$]")
         return [
-            Chart(across, Axis("cross_section", log=True), edges, f"For {self._halo()}", wimp),
+            Chart(across, up, edges, title, wimp),
             Chart(across, height, sigmas, "", wimp),
         ]
 

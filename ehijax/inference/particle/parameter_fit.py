@@ -23,7 +23,8 @@ from ehijax.results.certified import Certified
 from ehijax.results.charts import Chart
 from ehijax.results.describe import describe_inputs, halo_name
 from ehijax.results.fields import column, derived, stored
-from ehijax.results.result import AxisSizes, Search, charts_of
+from ehijax.results.keys import AxisSizes
+from ehijax.results.result import Search, charts_of
 from ehijax.results.summary import Summary
 from ehijax.runtime.runs import Monitor
 from ehijax.solvers.search.descent import checked_optimizer

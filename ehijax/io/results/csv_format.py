@@ -5,6 +5,7 @@ reference to its header. No cell begins with text from the user, so none is take
 """
 
 import csv
+import dataclasses
 import io
 import json
 import math
@@ -17,8 +18,9 @@ import numpy as np
 
 from ehijax.errors import InputError
 from ehijax.io.results.document import foreign, require_readable
-from ehijax.io.results.values import Column, damaged, strict
+from ehijax.io.results.values import damaged, strict
 from ehijax.printing import CONTROL
+from ehijax.results.columns import Column, grid_of
 
 #: A spreadsheet's cell holds 32,767 characters. A longer value goes on in further rows.
 _CELL = 30_000
@@ -36,7 +38,7 @@ def write_csv(document: dict[str, Any]) -> str:
 
     def referring(value: Any) -> Any:
         if isinstance(value, Column):
-            columns.append(Column(_header(value.header), value.values, value.axis))
+            columns.append(dataclasses.replace(value, header=_header(value.header)))
             return _reference(columns[-1])
         if isinstance(value, dict):
             return {key: referring(item) for key, item in value.items()}
@@ -50,7 +52,7 @@ def write_csv(document: dict[str, Any]) -> str:
         for start in range(0, len(text), _CELL):
             writer.writerow([f"# {key}", (_MORE if start else "") + text[start : start + _CELL]])
     if columns:
-        grid = np.shape(next(column.values for column in columns if column.axis is None))
+        grid = grid_of(columns)
         writer.writerow(column.header for column in columns)
         writer.writerows(zip(*(_cells(column, grid) for column in columns), strict=True))
     return stream.getvalue()
@@ -92,6 +94,8 @@ def _reference(column: Column) -> dict[str, Any]:
         reference["axis"] = column.axis
     if _is_text(column) and column.header != _BOUNDARY:
         reference["text"] = True
+    if column.words:
+        reference["words"] = column.words
     return reference
 
 
@@ -157,10 +161,10 @@ def _escaped(text: str, marks: str = '%,;|#"') -> str:
 
 
 def _cells(column: Column, grid: tuple[int, ...]) -> list[Any]:
-    values = np.asarray(list(map(_escaped, column.values)) if _is_text(column) else column.values)
-    if column.axis is not None:
-        values = values[np.indices(grid)[column.axis]]
-    return (values.astype(int) if values.dtype == bool else values).ravel().tolist()
+    values = column.cells(grid)
+    if _is_text(column):
+        return list(map(_escaped, values.tolist()))
+    return (values.astype(int) if values.dtype == bool else values).tolist()
 
 
 def _values(reference: dict[str, Any], table: dict[str, Any], grid: dict[int, int]) -> Any:
@@ -175,6 +179,10 @@ def _values(reference: dict[str, Any], table: dict[str, Any], grid: dict[int, in
         return list(map(urllib.parse.unquote, cells))
     if header == _BOUNDARY:
         return [cell.strip().lower() for cell in cells]
+    if words := reference.get("words"):
+        if not {*(cells := [cell.strip().lower() for cell in cells])} <= {*words}:
+            raise damaged(f"the column {header!r:.60} holds an unknown word")
+        cells = [str(words.index(cell)) for cell in cells]
     try:
         values = np.array([float(cell.replace(",", ".")) for cell in cells]).reshape(shape)
     except ValueError:

@@ -13,8 +13,9 @@ from ehijax.io.results.migration.documents import upgrade_inputs
 from ehijax.io.results.reader import read_result
 from ehijax.io.results.results import HaloCurve, Record
 from ehijax.io.results.values import Section, damaged, strict
-from ehijax.io.results.writer import write_inputs, write_keys, write_units
+from ehijax.io.results.writer import write_inputs, write_units
 from ehijax.physics.halos import Halo
+from ehijax.results.columns import values_of
 from ehijax.results.result import is_single, kind_of, kinds
 
 FORMAT = 1
@@ -39,15 +40,16 @@ def write_document(record: Record) -> dict[str, Any]:
         "title": summary.title,
         "notes": summary.notes,
         "conventions": summary.conventions and summary.conventions._asdict(),
+        "references": result.references,
         "units": write_units(result),
-        **write_keys(result),
+        **values_of(result),
         "inputs": write_inputs(result),
     }
     if record.command is not None:
         document["command"] = dict(record.command)
     if record.crosses:
         document["crosses"] = [
-            strict(write_keys(each) | {"inputs": write_inputs(each)}) for each in record.crosses
+            strict(values_of(each) | {"inputs": write_inputs(each)}) for each in record.crosses
         ]
     if (curve := record.curve) is not None:
         document["standard_halo"] = {

@@ -34,8 +34,6 @@ from ehijax.response.step_basis import StepBasis
 
 T = TypeVar("T")
 
-#: The types of a result's fields that its file keeps among the inputs.
-INPUTS = (Likelihood, Wimp, Halo, Detector, tuple[Detector, ...])
 _TABLE = "source", "digest", "remark", "shells", "binding", "first", "last", "momenta"
 _BASES = {f"{kind.noun}s": kind for kind in (StepBasis, GalacticShells)}
 

@@ -3,11 +3,11 @@
 import math
 from typing import Any, TypeVar, get_type_hints
 
-from ehijax.io.results.forms import GRID, Form, Key, keys_of
 from ehijax.io.results.inputs import read_input
 from ehijax.io.results.migration.results import kind_for, upgraded
 from ehijax.io.results.values import Section, damaged
-from ehijax.results.result import Result, axes_of, restore
+from ehijax.results.keys import GRID, Form, Key, axes_of, keys_of
+from ehijax.results.result import Result, restore
 
 Kind = TypeVar("Kind", bound=Result)
 

@@ -1,24 +1,11 @@
 """The values in a result file: writing them as strict JSON, and checking them when read."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ehijax.errors import InputError
-
-
-@dataclasses.dataclass(frozen=True)
-class Column:
-    """An array that a CSV file shows in its table. To JSON it is an array like any other.
-
-    Attributes:
-        axis: set if the values run along this axis of a grid, which has a row for each point.
-    """
-
-    header: str
-    values: Any
-    axis: int | None = None
+from ehijax.results.columns import Column
 
 
 def strict(value: Any) -> Any:

@@ -45,6 +45,7 @@ class Declaration:
             it round a contact interaction when one of its parameters is given.
         is_contact: whether it can be wrapped so, as by a mediator.
         switch: for one that wraps any nuclear interaction, the help of the option with its name.
+        symbol: of σ_ref on an axis, in TeX.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Declaration:
     is_contact: bool = False
     nuclear_model: str = ""
     switch: str = ""
+    symbol: str = ""
 
 
 class Conventions(NamedTuple):
@@ -109,6 +111,14 @@ class Interaction(Pytree):
         own = f"as {declared.name} defines it"
         chosen = getattr(self, "nuclear_model", "") if declared.sigma_ref else ""
         return Conventions(declared.sigma_ref or own, chosen or declared.nuclear_model or own)
+
+    def symbol(self) -> str:
+        """σ_ref in TeX, as an axis names it."""
+        return self.declared().symbol or r"\sigma_\mathrm{ref}"
+
+    def with_parts(self) -> list["Interaction"]:
+        """This interaction and all inside it."""
+        return [self, *(x for part in self._parts() for x in part.with_parts())]
 
     def model_for(self, nuclei: Nuclei) -> str:
         """The nuclear model that it takes for the `nuclei` of one detector."""

@@ -33,6 +33,7 @@ class ElectronScattering(Electronic):
         word="electron",
         sigma_ref="the WIMP-electron cross section at q = alpha m_e",
         nuclear_model="none",
+        symbol=r"\sigma_e",
     )
     is_migdal: ClassVar[bool] = False
 

@@ -34,6 +34,9 @@ class FiniteMediator(Interaction):
         q = kinematics.momentum_transfer(recoil, nuclei.mass)
         return self.contact(recoil, v, nuclei, wimp) / (1 + (q / self.mediator_mass) ** 2) ** 2
 
+    def symbol(self) -> str:
+        return self.contact.symbol()
+
     def conventions(self) -> Conventions:
         """Those of the contact interaction, at q = 0."""
         inside = self.contact.conventions()

@@ -35,6 +35,9 @@ class Migdal(Electronic):
         """That of the nuclear interaction, from which the process makes the electrons' spectrum."""
         return self.nuclear(recoil, v, nuclei, wimp)
 
+    def symbol(self) -> str:
+        return self.nuclear.symbol()
+
     def conventions(self) -> Conventions:
         """Those of the nuclear interaction."""
         return self.nuclear.conventions()

@@ -40,6 +40,7 @@ class SpinDependent(Interaction):
         label="SD",
         sigma_ref="the WIMP-proton cross section",
         is_contact=True,
+        symbol=r"\sigma_p^\mathrm{SD}",
     )
 
     an_ap: Scalar = parameter(default=1.0, label="$a_n/a_p$", help="neutron over proton coupling")
@@ -87,6 +88,9 @@ class SpinDependent(Interaction):
         if self.nucleons == "both":
             return usual
         return usual._replace(sigma_ref=usual.sigma_ref.replace("proton", "neutron"))
+
+    def symbol(self) -> str:
+        return super().symbol().replace("_p", "_p" if self.nucleons == "both" else "_n")
 
     def settings(self) -> dict[str, Any]:
         """Neutrons alone have no a_n/a_p."""

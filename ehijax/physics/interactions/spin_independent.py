@@ -34,6 +34,7 @@ class SpinIndependent(Interaction):
         label="SI",
         sigma_ref="the WIMP-proton cross section",
         is_contact=True,
+        symbol=r"\sigma_p^\mathrm{SI}",
     )
 
     fn_fp: Scalar = parameter(default=1.0, label="$f_n/f_p$", help="neutron over proton coupling")

@@ -17,7 +17,8 @@ from ehijax.profile.significance import from_toys
 from ehijax.results.certified import Certified
 from ehijax.results.charts import Chart
 from ehijax.results.fields import derived, stored
-from ehijax.results.result import Result, nested, parts
+from ehijax.results.keys import parts
+from ehijax.results.result import Result, nested
 from ehijax.results.summary import Summary
 
 Kind = TypeVar("Kind", bound=Result)

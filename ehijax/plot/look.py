@@ -1,0 +1,103 @@
+"""A user's colour, label and line style, and how a result stands out from one already drawn."""
+
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
+from matplotlib.lines import Line2D
+
+from ehijax.errors import InputError, unknown
+from ehijax.plot import style
+from ehijax.results.charts import Contours, Curve, Layer, Markers, Math, Ranges, Rule, Survivors
+from ehijax.results.result import Result
+
+#: The roles of curves that need a name each, as they are different limits.
+_LIMITS = "limit", "reference", "joint", "observed", "median"
+
+
+class Look(TypedDict, total=False):
+    """What every plot takes.
+
+    Attributes:
+        color: of all that it draws, as matplotlib names it.
+        label: its entry in the legend. Where it draws several limits, this leads the name of each.
+        linestyle: of its main lines.
+    """
+
+    color: Any
+    label: str | None
+    linestyle: Any
+
+
+def checked(look: Look) -> Look:
+    """`look` without what is None, refused unless matplotlib knows it."""
+    for name in look.keys() - Look.__optional_keys__:
+        raise unknown("option of a plot", name, sorted(Look.__optional_keys__))
+    given: Any = {name: x for name, x in look.items() if x is not None}
+    if not is_color_like(given.get("color", "black")):
+        raise InputError(f'{given["color"]!r:.40} is no colour; give one such as "C1" or "#0072B2"')
+    try:
+        Line2D([], [], linestyle=given.get("linestyle", "-"))
+    except (ValueError, TypeError):
+        raise InputError(
+            f'{given["linestyle"]!r:.40} is no line style; give "-", "--", "-." or ":"'
+        ) from None
+    return given
+
+
+def pen(look: Look) -> dict[str, Any]:
+    """The colour and the line style of a `look`, as far as it has them."""
+    return {name: x for name, x in look.items() if name != "label"}
+
+
+def family_of(layers: Sequence[Layer]) -> str:
+    """What kind of thing some `layers` show, if a second of that kind would hide the first."""
+    match layers[0] if layers else None:
+        case Contours() | Survivors():
+            return "map"
+        case Ranges():
+            return "band"
+        case Curve(role="fit"):
+            return "best"
+    return ""
+
+
+def beside_others(look: Look, family: str, ax: Axes, name: str) -> Look:
+    """`look`, with the next colour and this `name` if the axis has one of its `family` already."""
+    if not family:
+        return look
+    count = len(style.members(ax, family))
+    ax.plot([], [], gid=f"{family}-{count}")
+    if not count:
+        return look
+    return {"color": style.OVERLAID[(count - 1) % len(style.OVERLAID)], "label": name, **look}
+
+
+def named(layers: Sequence[Layer], label: str) -> list[tuple[Layer, str]]:
+    """The `layers` under a `label`, or without names for "". A result among them gets its own."""
+    limits: Any = [x for x in layers if isinstance(x, Curve) and x.role in _LIMITS]
+    if label and len(limits) > 1 and not any(isinstance(x, Result) for x in layers):
+        heads = {x.label.rpartition(", ")[0] for x in limits}
+        shared = f"{heads.pop()}, " if len(heads) == 1 else ""
+        return [(_led_by(x, label, shared), "") for x in layers]
+    return [(_under(x, label * (i == 0), i == 0), label * (i == 0)) for i, x in enumerate(layers)]
+
+
+def _led_by(layer: Any, label: str, shared: str) -> Layer:
+    def led(own: str) -> Math:
+        return Math(f"{label}, {style.literal(own.removeprefix(shared))}")
+
+    if isinstance(layer, Ranges):
+        return layer._replace(labels=list(map(led, layer.labels)))
+    return layer._replace(label=led(layer.label)) if layer.label else layer
+
+
+def _under(layer: Any, label: str, is_first: bool) -> Layer:
+    is_key = isinstance(layer, Rule) or (isinstance(layer, Markers) and layer.role != "best")
+    is_other = isinstance(layer, Curve) and layer.role in (*_LIMITS, "halo")
+    if isinstance(layer, Result) or (not is_first and (is_key or is_other)):
+        return layer
+    if isinstance(layer, Ranges):
+        return layer._replace(labels=[Math(label), *[""] * (len(layer.lower) - 1)])
+    return layer._replace(label=Math(label))

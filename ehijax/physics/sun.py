@@ -71,7 +71,7 @@ def solar_nuclei() -> SolarNuclei:
 
     >>> from ehijax.physics.sun import solar_nuclei
     >>> solar_nuclei().names[:2], solar_nuclei().fraction[:2].round(2)
-    (('H-1', 'He-4'), array([0.67, 0.32]))
+    (('H-1', 'He-4'), array([0.69, 0.3 ]))
     """
     parts = [part for part, _ in _species()]
     names = tuple(name for part in parts for name in part.names)

@@ -14,7 +14,7 @@ from ehijax.results import charts
 from ehijax.results.charts import AMPLITUDE, Chart, Layer, closed
 from ehijax.results.result import Result, charts_of, is_single
 
-_LAYERS: dict[type, Callable[[Axes, Any, layers.Pen], None]] = {
+_LAYERS: dict[type, Callable[[Axes, Any, layers.Given], None]] = {
     charts.Curve: layers.curve,
     charts.Staircase: layers.steps,
     charts.Ranges: layers.ranges,

@@ -17,8 +17,8 @@ from ehijax.inference.particle.parameter_fit import ParameterFit
 from ehijax.physics.interactions import Wimp
 from ehijax.plot import style
 from ehijax.plot.charts import charts_to_draw, paint
-from ehijax.plot.look import Look
-from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Axis, Chart, Curve, Ranges
+from ehijax.plot.look import Look, Pen
+from ehijax.results.charts import AMPLITUDE, ETA, SPEED, Axis, Chart, Curve, Math, Ranges
 
 
 def fit(result: Fit, ax: Axes | None = None, **look: Unpack[Look]) -> Axes:
@@ -106,18 +106,32 @@ def parameter_map(
     return _first(result, ParameterMap | ParameterFit, source, ax, look)
 
 
-def limit(v: ValuesLike, eta: ValuesLike, ax: Axes | None = None, **look: Unpack[Look]) -> Axes:
+def limit(
+    v: ValuesLike,
+    eta: ValuesLike,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    **pen: Unpack[Pen],
+) -> Axes:
     """The values `eta` of an `upper_limit` at the speeds `v`. `label` is taken as plain text.
 
     >>> ax = ehi.plot.limit([300, 500, 700], [np.inf, 1e-25, 1e-26], label="mine")
     >>> ax.get_legend_handles_labels()[1]
     ['mine']
     """
-    curve = Curve(np.asarray(v), np.asarray(eta), look.pop("label", "") or "", "limit")
-    return paint(Chart(SPEED, ETA, [curve]), ax, **look)
+    curve = Curve(np.asarray(v), np.asarray(eta), label or "", "limit")
+    return paint(Chart(SPEED, ETA, [curve]), ax, **pen)
 
 
-def halo(v: ValuesLike, eta: ValuesLike, ax: Axes | None = None, **look: Unpack[Look]) -> Axes:
+def halo(
+    v: ValuesLike,
+    eta: ValuesLike,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    **pen: Unpack[Pen],
+) -> Axes:
     """The values `eta` of a halo function at the speeds `v`. `label` may hold mathematics.
 
     Over modulation crosses it keeps their linear axis, for `StandardHalo.eta_modulation`.
@@ -126,9 +140,9 @@ def halo(v: ValuesLike, eta: ValuesLike, ax: Axes | None = None, **look: Unpack[
     >>> ehi.plot.halo(v, ehi.StandardHalo().eta(v, ehi.Wimp(9.0), 1e-41)).get_yscale()
     'log'
     """
-    curve = Curve(np.asarray(v), np.asarray(eta, float), "", "halo")
+    curve = Curve(np.asarray(v), np.asarray(eta, float), Math(label or ""), "halo")
     y = ETA._replace(limits=(top / 1e5, top * 10)) if (top := float(curve.y.max())) > 0 else ETA
-    return paint(Chart(SPEED, y, [curve], amplitude=Chart(SPEED, AMPLITUDE, [curve])), ax, **look)
+    return paint(Chart(SPEED, y, [curve], amplitude=Chart(SPEED, AMPLITUDE, [curve])), ax, **pen)
 
 
 def cross_section_limit(
@@ -136,9 +150,10 @@ def cross_section_limit(
     cross_section: ValuesLike,
     ax: Axes | None = None,
     *,
+    label: str | None = None,
     strongest: ValuesLike | None = None,
     wimp: Wimp | None = None,
-    **look: Unpack[Look],
+    **pen: Unpack[Pen],
 ) -> Axes:
     """The values of `cross_section_limit` [cm²] at each `mass`. `label` is taken as plain text.
 
@@ -149,7 +164,7 @@ def cross_section_limit(
     '$m$ [GeV]'
     """
     x, y = np.asarray(mass), np.asarray(cross_section)
-    label = look.pop("label", "") or ""
+    label = label or ""
     layers: list[Any] = [Curve(x, y, label, "limit")]
     if strongest is not None:
         low = np.asarray(strongest)
@@ -157,7 +172,7 @@ def cross_section_limit(
             Ranges(x, low[None], y[None], [label and f"{label}, other halos"], follows=True)
         )
     axes = Axis("mass", log=True), Axis("cross_section", log=True)
-    return paint(Chart(*axes, layers, wimp=wimp), ax, **look)
+    return paint(Chart(*axes, layers, wimp=wimp), ax, **pen)
 
 
 def _first(result: Any, kind: Any, source: str, ax: Axes | None, look: Look) -> Axes:

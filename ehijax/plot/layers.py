@@ -24,7 +24,7 @@ from ehijax.results.charts import (
 )
 
 #: The colour and the line style that a layer is to have, as far as they are given.
-Pen = dict[str, Any]
+Given = dict[str, Any]
 
 _EXPECTED = "#5FC46B", "#F5E663"
 _VERDICTS = style.BLUE, "#9ED0F0", "#F3C5A0", "#BBBBBB"
@@ -34,7 +34,7 @@ _SHADED_POINTS = 160
 _VEIL = 0.18
 
 
-def curve(ax: Axes, layer: Curve, pen: Pen) -> None:
+def curve(ax: Axes, layer: Curve, pen: Given) -> None:
     """A line in the look of its role, or else in the next colour and dashes."""
     family, look = layer.role or "curve", {"zorder": 3} | style.ROLES.get(layer.role, {})
     if family == "halo":
@@ -42,6 +42,8 @@ def curve(ax: Axes, layer: Curve, pen: Pen) -> None:
     if family == "reference":
         look["color"] = _last_limit_colour(ax)
     look |= _colour(pen) if family in ("reference", "boundary", "median") else pen
+    if family == "fit" and "color" in pen:  # several must show
+        look["linewidth"] = 1.6
     y, label = layer.y, literal(layer.label)
     if family in ("limit", "reference", "joint") and np.isposinf(y).all():
         y, label = np.nan * y, f"{label}, no limit" if label else ""
@@ -50,14 +52,14 @@ def curve(ax: Axes, layer: Curve, pen: Pen) -> None:
         style.frame_limits(ax, family)
 
 
-def steps(ax: Axes, layer: Staircase, pen: Pen) -> None:
+def steps(ax: Axes, layer: Staircase, pen: Given) -> None:
     """A step function, which falls to zero at its end. Its dashes tell it from a best fit."""
     x, y = np.append(layer.start, layer.x), _drawable(ax, np.append(layer.y, 0.0))
     look = style.ROLES["allowed"] | {"linestyle": _next_dashes(ax, "steps"), "marker": ""} | pen
     style.curve(ax, x, y, "steps", drawstyle="steps-post", label=literal(layer.label), **look)
 
 
-def ranges(ax: Axes, layer: Ranges, pen: Pen) -> None:
+def ranges(ax: Axes, layer: Ranges, pen: Given) -> None:
     """Nested ranges, each lighter than the one inside it."""
     order, count = np.argsort(layer.x), len(layer.lower)
     x, usual = np.asarray(layer.x)[order], _last_limit_colour(ax) if layer.follows else style.SIGNAL
@@ -84,7 +86,7 @@ def ranges(ax: Axes, layer: Ranges, pen: Pen) -> None:
             )
 
 
-def markers(ax: Axes, layer: Markers, pen: Pen) -> None:
+def markers(ax: Axes, layer: Markers, pen: Given) -> None:
     """Points with their error bars, in the next shape, or bare in the look of their role."""
     if layer.role:
         _bare_markers(ax, layer, pen)
@@ -108,13 +110,13 @@ def markers(ax: Axes, layer: Markers, pen: Pen) -> None:
     )
 
 
-def bars(ax: Axes, layer: Bars, pen: Pen) -> None:
+def bars(ax: Axes, layer: Bars, pen: Given) -> None:
     """A histogram."""
-    look: Pen = {"color": style.SKY} | pen | ({"alpha": 0.5} if pen else {})
+    look: Given = {"color": style.SKY} | pen | ({"alpha": 0.5} if pen else {})
     ax.stairs(layer.heights, layer.edges, fill=True, label=literal(layer.label), **look)
 
 
-def rule(ax: Axes, layer: Rule, pen: Pen) -> None:
+def rule(ax: Axes, layer: Rule, pen: Given) -> None:
     """A line across the axis, in the look of its role, or else grey and in the next dashes."""
     rules = style.members(ax, "rule")
     if layer.label and any(x.get_label() == literal(layer.label) for x in rules):
@@ -129,7 +131,7 @@ def rule(ax: Axes, layer: Rule, pen: Pen) -> None:
     )
 
 
-def contours(ax: Axes, layer: Contours, pen: Pen) -> None:
+def contours(ax: Axes, layer: Contours, pen: Given) -> None:
     """A contour at each level that ΔL crosses, over its shading or else filled in one colour."""
     across, up = np.argsort(layer.x), np.argsort(layer.y)
     x, y = np.asarray(layer.x)[across], np.asarray(layer.y)[up]
@@ -165,7 +167,7 @@ def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, shown: np.ndarray) -> None:
     bar.ax.set_ylim(0, _HIGHEST_DELTA_L)
 
 
-def survivors(ax: Axes, layer: Survivors, pen: Pen) -> None:
+def survivors(ax: Axes, layer: Survivors, pen: Given) -> None:
     """Each verdict in its own colour, and over them in grey the WIMPs that do not fit."""
     if "color" in pen:  # the survivors alone
         levels: Any = {level_label(x): x for x in layer.levels}
@@ -193,7 +195,7 @@ def survivors(ax: Axes, layer: Survivors, pen: Pen) -> None:
         ax.fill([], [], color=colour, label=name)
 
 
-def shades(ax: Axes, layer: Shades, pen: Pen) -> None:
+def shades(ax: Axes, layer: Shades, pen: Given) -> None:
     """Filled contours with a colour bar."""
     across, up = np.argsort(layer.x), np.argsort(layer.y)
     shown = np.ma.masked_invalid(np.asarray(layer.values)[np.ix_(across, up)].T)
@@ -202,7 +204,7 @@ def shades(ax: Axes, layer: Shades, pen: Pen) -> None:
         ax.figure.colorbar(filled, ax=ax, label=layer.label, pad=0.02, fraction=0.05)
 
 
-def _bare_markers(ax: Axes, layer: Markers, pen: Pen) -> None:
+def _bare_markers(ax: Axes, layer: Markers, pen: Given) -> None:
     """A step's "corner" that is left of the frame or above it becomes an arrowhead at the edge."""
     x, y, look = layer.x, layer.y, style.ROLES[layer.role] | _colour(pen)
     if layer.role == "corner":
@@ -213,7 +215,7 @@ def _bare_markers(ax: Axes, layer: Markers, pen: Pen) -> None:
     ax.plot(x, y, linestyle="", label=literal(layer.label), **look)
 
 
-def _colour(pen: Pen) -> Pen:
+def _colour(pen: Given) -> Given:
     """For what is told from the main lines by its own dashes."""
     return {name: x for name, x in pen.items() if name == "color"}
 

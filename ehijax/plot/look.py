@@ -16,18 +16,17 @@ from ehijax.results.result import Result
 _LIMITS = "limit", "reference", "joint", "observed", "median"
 
 
-class Look(TypedDict, total=False):
-    """What every plot takes.
-
-    Attributes:
-        color: of all that it draws, as matplotlib names it.
-        label: its entry in the legend. Where it draws several limits, this leads the name of each.
-        linestyle: of its main lines.
-    """
+class Pen(TypedDict, total=False):
+    """The `color` of all that a plot draws, and the `linestyle` of its main lines."""
 
     color: Any
-    label: str | None
     linestyle: Any
+
+
+class Look(Pen, total=False):
+    """With those, its `label` in the legend. Of several limits, that leads the name of each."""
+
+    label: str | None
 
 
 def checked(look: Look) -> Look:

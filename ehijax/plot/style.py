@@ -170,7 +170,10 @@ class _MinorLabels(LogFormatter):
     def __call__(self, x: float, pos: int | None = None) -> str:
         if self.axis is not None and 1 < np.ptp(np.log10(self.axis.get_view_interval())) <= 2:
             return f"{x:g}" if f"{x:.0e}"[0] in "25" else ""
-        return super().__call__(x, pos)
+        return "" if f"{x:.0e}"[0] in "79" and self._is_crowded() else super().__call__(x, pos)
+
+    def _is_crowded(self) -> bool:
+        return self.axis is not None and np.ptp(np.log10(self.axis.get_view_interval())) > 0.5
 
 
 def require(result: Any, kind: type, source: str) -> None:

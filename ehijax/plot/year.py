@@ -13,7 +13,7 @@ from ehijax.physics.halos import Halo
 from ehijax.physics.interactions import Wimp
 from ehijax.plot import style
 from ehijax.plot.charts import paint
-from ehijax.plot.look import Look
+from ehijax.plot.look import Pen
 from ehijax.results.charts import Axis, Chart, Curve
 
 _NEW_YEAR = 8400.5  # 1 January 2023
@@ -26,7 +26,9 @@ def year(
     halo: Halo,
     cross_section: Scalar,
     ax: Axes | None = None,
-    **look: Unpack[Look],
+    *,
+    label: str | None = None,
+    **pen: Unpack[Pen],
 ) -> Axes:
     """The signal in the window on each day of the year, and a line at the date of each event.
 
@@ -41,8 +43,8 @@ def year(
     rate = np.asarray(events)[:, 0] * (365_250 / float(detector.exposure))
     is_first = ax is None or not ax.lines
     across, up = Axis("time of the year", limits=(0, 365)), Axis("signal [events / (t yr)]")
-    curve = Curve(x, rate, look.pop("label", "") or halo.noun)
-    ax = paint(Chart(across, up, [curve], detector.name, wimp), ax, **look)
+    curve = Curve(x, rate, label or halo.noun)
+    ax = paint(Chart(across, up, [curve], detector.name, wimp), ax, **pen)
     ax.set_ylim(0, 1.1 * max(np.max(line.get_ydata()) for line in ax.lines) or None)
     ax.set_xticks(_MONTHS, [""] * len(_MONTHS))
     ax.set_xticks((_MONTHS[1:] + _MONTHS[:-1]) / 2, list("JFMAMJJASOND"), minor=True)

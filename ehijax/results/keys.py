@@ -103,6 +103,16 @@ def axes_of(result: Keyed) -> AxisSizes:
     return result._axes()
 
 
+def lacking(result: Keyed) -> tuple[str, ...]:
+    """The keys that were not in the file from which it was loaded."""
+    return result._lacking
+
+
+def lacking_field(keys: Sequence[str]) -> dict[str, Any]:
+    """The argument that makes a result one which lacks these `keys`."""
+    return {"_lacking": tuple(keys)}
+
+
 def parts(result: Keyed, kind: Any) -> list[Any]:
     """Everything of this `kind` in `result`, in its inputs and in the results nested in it."""
     found = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, kind))

@@ -32,7 +32,7 @@ from ehijax.results.charts import Chart
 from ehijax.results.columns import data_frame
 from ehijax.results.describe import conventions_of, detector_notes, likelihood_notes, timeless_note
 from ehijax.results.fields import column, errors, option, stored
-from ehijax.results.keys import Keyed, parts
+from ehijax.results.keys import Keyed, lacking, lacking_field, parts
 from ehijax.results.solar import solar_notes
 from ehijax.results.summary import Summary
 
@@ -176,14 +176,9 @@ def has_table(result: Result) -> bool:
     return result._has_table()
 
 
-def lacking(result: Result) -> tuple[str, ...]:
-    """The keys that were not in the file from which it was loaded."""
-    return result._lacking
-
-
 def restore(kind: type[Kind], fields: Mapping[str, Any], lacks: Sequence[str]) -> Kind:
     """A result from the `fields` of a file that `lacks` some newer keys."""
-    return kind._restored(**fields, _lacking=tuple(lacks))
+    return kind._restored(**fields, **lacking_field(lacks))
 
 
 def is_single(result: Result) -> bool:
@@ -272,7 +267,7 @@ def _uncertified(result: Result) -> list[str]:
 
 def _age_notes(result: Result) -> Iterator[str]:
     def paths(outer: Result) -> Iterator[str]:
-        yield from outer._lacking
+        yield from lacking(outer)
         for name, inner in _nested(outer).items():
             yield from (f"{name}.{path}" for path in paths(inner))
 

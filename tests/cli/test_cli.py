@@ -194,7 +194,7 @@ def test_nodes_and_slots_reach_the_likelihood(run):
         ),
         ("verbs.limit.upper_limit", "limit lz-2022 --mass 9 --cl 0.8 --method cls", [0.8, "cls"]),
         (
-            "verbs.limit.cross_section_limit",
+            "verbs.limit.limit_curves",
             "limit lz-2022 --mass 9 --standard-halo --cl 0.8 --method cls --v-max 600",
             [0.8, "cls", 600],
         ),

@@ -125,8 +125,8 @@ def test_a_recoil_spectrum_passes_through_either_response():
             lambda x, y=column: rate(x) * np.interp(x, ENERGIES, y), 3, 15, points=ENERGIES
         )
         assert own == approx(wanted[0], rel=1e-6)
-    smeared = small_detector(events=[9.0], background={"recoils": recoils}).background
-    assert smeared.at_events == approx([float(rate(9.0))], rel=1e-5)
+    smeared = small_detector(events=[9.0], background={"recoils": recoils}).data
+    assert smeared.background_at_data() == approx([float(rate(9.0))], rel=1e-5)
 
 
 @pytest.fixture

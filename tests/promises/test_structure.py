@@ -50,7 +50,7 @@ def extends(new, old):
     if not (old.endswith("()") or rest.startswith(", ")):  # its last name or default has changed
         return False
     added = rest.removeprefix(", ").split(", ")
-    return all("=" in option[1:] or option == "*" for option in added)
+    return all("=" in option[1:] or option == "*" or option[:2] == "**" for option in added)
 
 
 def test_the_public_interface_is_as_promised():

@@ -29,7 +29,7 @@ from ehijax.profile.options import profile_of, toys_for, with_toys
 from ehijax.profile.quantities import Faster, HaloAt, Quantity
 from ehijax.profile.refusals import require_combinable
 from ehijax.results.certified import Certified, warn_unless_certified
-from ehijax.results.charts import Chart, level_ranges
+from ehijax.results.charts import Chart, Layer, closed, level_ranges
 from ehijax.results.describe import (
     describe_inputs,
     halo_name,
@@ -192,7 +192,10 @@ class Band(Certified, kind="band"):
         else:
             frame = halo_charts.band_frame(halo_charts.firm_heights(fit.eta, fit.boundary), *edges)
             shape = halo_charts.outline(self.v, *edges, self.v_zero)
-        layers = level_ranges(self, *shape, labels), fit
+        layers: list[Layer] = [level_ranges(self, *shape, labels), fit]
+        if all(x.asimov for x in fit.likelihood.detectors):  # the fit just traces the true halo
+            layers.pop()
+            frame = frame if signed else halo_charts.band_frame(closed(self.lower)[:1] / 30, *edges)
         return [halo_charts.halo_chart(fit.likelihood, self.v, frame, layers, signed)]
 
     def _axes(self) -> AxisSizes:

@@ -195,7 +195,7 @@ class Interval(Certified, kind="cross-section-interval"):
             point = point if best[0] > 0 else point._replace(role="upper limit")
             ends = x[0] * np.array([0.5, 2]) if across.log else x[0] + np.array([-1, 1])
             heights = closed(np.concatenate([lower, best, upper]))
-            frame = (heights.min() / 10, heights.max() * 10) if len(heights) else None
+            frame = (heights.min() / 3, heights.max() * 3) if len(heights) else None
             return [
                 Chart(
                     across._replace(limits=tuple(ends)),

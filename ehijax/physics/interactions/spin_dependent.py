@@ -90,7 +90,7 @@ class SpinDependent(Interaction):
         return usual._replace(sigma_ref=usual.sigma_ref.replace("proton", "neutron"))
 
     def symbol(self) -> str:
-        return super().symbol().replace("_p", "_p" if self.nucleons == "both" else "_n")
+        return super().symbol() if self.nucleons == "both" else r"\sigma_n^\mathrm{SD}"
 
     def settings(self) -> dict[str, Any]:
         """Neutrons alone have no a_n/a_p."""

@@ -52,9 +52,9 @@ def simulate(
     *,
     seed: int | None = None,
     size: int | None = None,
-    asimov: bool = False,
     v_max: Scalar | None = None,
     cross_section: Scalar | None = None,
+    asimov: bool = False,
 ) -> Detector | list[Detector]:
     """`detector` with data drawn from a halo, as in `expected_events`, and its nominal background.
 

@@ -25,6 +25,8 @@ ESCAPE_AT_SURFACE = 617.7
 JUPITER = 18.5
 #: Lighter WIMPs evaporate from the Sun before they annihilate [GeV].
 EVAPORATION = 4.0
+#: Of heavier WIMPs it captures only speeds that are finer than a halo is sampled [GeV].
+HEAVIEST = 1e10
 
 #: The default nuclear model is the shell model for these. Their recoils reach the first zero of
 #: Helm's form factor, and they give most of the capture of an inelastic WIMP.

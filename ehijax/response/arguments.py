@@ -13,6 +13,7 @@ from ehijax.detectors.kernels.dispatch import response_for
 from ehijax.detectors.model import Detector
 from ehijax.detectors.telescope import Telescope
 from ehijax.errors import InputError, blaming
+from ehijax.physics import sun
 from ehijax.physics.constants import LIGHT_SPEED
 from ehijax.physics.interactions import Wimp
 from ehijax.physics.interactions.electronic import Electronic
@@ -35,14 +36,20 @@ def frozen_for(wimp: Wimp, *detectors: Detector, lasting: bool = False) -> Wimp:
     for nuclei in elements:
         plain.interaction.require_data(nuclei)
     found = frozen(wimp if code_of(wimp) else plain, elements, lasting)
-    has_sun = any(isinstance(x, Telescope) for x in detectors)
-    is_unchecked = has_sun and code_of(found) and not (tracing() or is_traced(found))
-    if is_unchecked and any(np.isnan(x.root).any() for x in Capture(found).states):
+    if any(isinstance(x, Telescope) for x in detectors) and not (tracing() or is_traced(found)):
+        _require_capture(found)
+    return found
+
+
+def _require_capture(wimp: Wimp) -> None:
+    """Refuse a `wimp` whose capture in the Sun cannot be computed."""
+    if wimp.mass > sun.HEAVIEST:
+        raise InputError(f"capture in the Sun holds up to {sun.HEAVIEST:g} GeV; lower the mass")
+    if code_of(wimp) and any(np.isnan(x.root).any() for x in Capture(wimp).states):
         raise InputError(
             "the interaction gives a negative or undefined rate in the Sun, where speeds exceed"
             " 1,400 km/s and recoils reach many MeV; correct its formula"
         )
-    return found
 
 
 def _require_soft_electrons(detector: Detector, interaction: Electronic) -> None:

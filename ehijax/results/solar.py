@@ -21,7 +21,7 @@ from ehijax.response.nodes import features_of, onsets
 #: Along each parameter, so many values are searched for a gap.
 _MOST_VALUES = 25
 #: A narrower range of speeds is not named [km/s].
-_NARROW = 0.5
+_NARROW = 0.01
 
 
 def solar_notes(
@@ -103,13 +103,18 @@ def _gap_note(
     widest = int(np.argmax([sum(high - low for low, high in each) for each in gaps]))
     if not gaps[widest]:
         return
-    speeds = " and ".join(f"from {low:.0f} to {high:.0f}" for low, high in gaps[widest])
+    speeds = " and ".join(_in_words(*x) for x in gaps[widest])
     note = "Neither the Sun nor any detector sees" if features else "The Sun does not capture"
     note += f" speeds {speeds} km/s"
     if len(grid) > 1:
         point = ", ".join(f"{name} = {x:.4g}" for name, x in grid[widest][0].items())
         note += f" for {point}. Of {len(grid)} WIMPs looked at, {sum(map(bool, gaps))} have a gap"
     yield f"{note}. These data do not limit the WIMPs there."
+
+
+def _in_words(low: float, high: float) -> str:
+    digits = 0 if high - low > 2 else 2
+    return f"from {low:.{digits}f} to {high:.{digits}f}"
 
 
 def _capturing(wimp: Wimp) -> np.ndarray:

@@ -44,6 +44,8 @@ def extends(new, old):
     """Whether all that was written against the line `old` works with the line `new`."""
     if old.startswith("ehijax "):
         return new.split()[1:2] == old.split()[1:2] and set(new.split()) >= set(old.split())
+    for name in re.findall(r"(?<=[( ])\w+(?=[,)])", old):  # it may have become optional
+        new = re.sub(rf"(?<=[( ]){name}=None(?=[,)])", name, new)
     if new == old or not old.endswith(")") or not new.startswith(old[:-1]):
         return new == old
     rest = new[len(old) - 1 : -1]

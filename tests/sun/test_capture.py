@@ -150,3 +150,26 @@ def test_the_gradient_is_that_of_finite_differences():
     x = np.array([700.0, 250.0, -3.0, 230.0])
     differences = [(rate(x + h) - rate(x - h)) / (2 * h.sum()) for h in np.diag(1e-4 * x)]
     assert jax.jit(jax.grad(rate))(x) / np.array(differences) == approx(1.0, rel=2e-3)
+
+
+def test_contact_capture_of_very_heavy_wimps_falls_as_the_square_of_the_mass():
+    halo, masses = ehi.StandardHalo(), np.array([1e7, 1e8])
+    rates = [ehi.capture_rate(ehi.Wimp(x), halo, cross_section=1e-44) * x**2 for x in masses]
+    assert rates[1] / rates[0] == pytest.approx(1, abs=0.01)
+
+
+def test_a_halo_is_not_cut_for_the_sun():
+    sun, wimp = ehi.load_detector("icecube-2016-ww"), ehi.Wimp(1000.0)
+    with pytest.raises(ehi.InputError, match="overstate its capture"):
+        ehi.capture_rate(wimp, ehi.StandardHalo(), cross_section=1e-44, v_max=200)
+    with pytest.raises(ehi.InputError, match="overstate its capture"):
+        ehi.cross_section_limit(sun, wimp, ehi.StandardHalo(), v_max=200)
+
+
+def test_a_rate_that_is_negative_only_in_the_sun_is_refused():
+    def falling(recoil, v, nuclei, wimp):
+        return ehi.SpinIndependent()(recoil, v, nuclei, wimp) * (1 - recoil / 110)
+
+    lik = ehi.Likelihood(ehi.load_detector("cdms-ii-si"), ehi.Wimp(100.0, interaction=falling))
+    with pytest.raises(ehi.InputError, match="negative or undefined rate in the Sun"):
+        ehi.predict_events(lik, ehi.load_detector("icecube-2016-ww"))

@@ -187,6 +187,11 @@ class Data(abc.ABC):
 
     def known_background(self, edges: Edges | None = None) -> PerBin:
         """`background_in`, for subtracting it: refused unless its normalisation is exact."""
+        if self.background and any(x.neutrinos and x.profiled for x in self.background.components):
+            raise InputError(
+                f"the fluxes of neutrinos in {self.name} have errors, and so cannot be subtracted;"
+                ' fit them (for a limit, method="likelihood-ratio"), or subtract none'
+            )
         if self.background is None or self.background.profiled:
             raise InputError(
                 f"{self.name} has no exactly known background to subtract; give it a [background]"

@@ -38,6 +38,7 @@ from ehijax.detectors.variation import (
     carried_over,
     dates_carried_over,
     notes_for_other_events,
+    require_expectation_holds,
     require_templates_hold,
     selected,
 )
@@ -216,6 +217,7 @@ class Detector(Pytree):
             raise unknown("element of the target", str(name), [x.name for x in self.elements])
         if original is not None:
             require_templates_hold(original, self)
+            require_expectation_holds(original, self)
             self._set(**selected(original, self))
         if self.events is not None:
             self._set(events=checks.numbers("event energies", self.events).reshape(-1))

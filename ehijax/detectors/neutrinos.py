@@ -24,6 +24,8 @@ def with_sources(detector: "Detector", given: bool | str | Sequence[str]) -> dic
         given = list(sources()) * given
     names = dict.fromkeys(map(source_named, [given] if isinstance(given, str) else given))
     model = detector.background
+    if names:
+        require_nuclear(detector)
     if model is None and not names:
         return {}
     if model is None and detector.data.histogram().events.any():

@@ -109,6 +109,16 @@ def dates_carried_over(old: "Detector", new: "Detector") -> Any:
     return found if any(found) else None
 
 
+def require_expectation_holds(old: "Detector", new: "Detector") -> None:
+    """Refuse another exposure for Asimov data, which would no longer be the expected ones."""
+    is_kept = old.asimov and new.asimov and new.bins is old.bins and new.count is old.count
+    if is_kept and _known_to_differ(old.exposure, new.exposure):
+        raise InputError(
+            f"the Asimov data of {new.name} are those of another exposure; change that of the"
+            " planned detector, and simulate it again"
+        )
+
+
 def require_templates_hold(old: "Detector", new: "Detector") -> None:
     """Refuse a change to a matrix or a background that its templates would undo."""
 

@@ -71,13 +71,15 @@ def simulate(
     >>> toy.events.round(1)
     array([ 7.2,  7.3,  9.7,  9.8, 10.2, 10.9, 33.1])
     """
+    if asimov not in (True, False):
+        raise InputError(f"asimov must be True or False, not {asimov!r:.40}")
     if asimov and (seed is not None or size is not None):
         raise InputError("Asimov data are not random; remove seed and size, or asimov")
     if not asimov and seed is None:
         raise InputError("give a seed for random data, or asimov=True for the expected ones")
     seed = checked_seed(0 if seed is None else seed)
     count = 1 if size is None else checks.count("size", size, 1, MAX_TOYS)
-    require_concrete(detector, wimp)
+    require_concrete(detector, wimp, eta, cross_section, v_max)
     wimp = frozen_for(wimp, detector)
     if detector.data.for_likelihood().background is None:
         raise InputError(
@@ -110,20 +112,22 @@ def simulate(
 
 def _expecting(detector: Detector, binned: Data, mean: np.ndarray) -> Detector:
     """`detector`, whose data are the `mean` events in each of the bins of `binned`."""
+    method = detector.limit_method
+    if method is None or (detector.events is not None and method not in RATIOS):
+        method = "two-sided" if detector.resolution.is_matrix else "likelihood-ratio"
+    detector = altered(detector, asimov=True, limit_method=None if binned.modulated else method)
     if detector.count is not None:
-        return altered(detector, count=mean[0], asimov=True)
+        return altered(detector, count=mean[0])
     if binned.is_counted:
         mean = np.where(mean > _NEGLIGIBLE * min(mean.max(), 1.0), mean, 0.0)
     if detector.bins is not None:
         bins = altered(detector.bins, values=mean / binned.events_per_value)
-        return altered(detector, bins=bins, asimov=True)
-    # The methods for events need their gaps, which expected data do not have.
-    method = detector.limit_method if detector.limit_method in RATIOS else "likelihood-ratio"
+        return altered(detector, bins=bins)
     background = detector.background and detector.background.each(
         lambda x: altered(x, at_events=None)
     )
     fields = {"bins": Bins("poisson", binned.edges, mean), "events": None, "dates": None}
-    return altered(detector, **fields, background=background, limit_method=method, asimov=True)
+    return altered(detector, **fields, background=background)
 
 
 def _year_of(detector: Detector) -> Live | None:

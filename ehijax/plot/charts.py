@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ehijax.core.pytree import to_numpy
 from ehijax.errors import InputError
 from ehijax.plot import layers, style, titles
-from ehijax.plot.look import Look, beside_others, checked, family_of, named, pen
+from ehijax.plot.look import Look, beside_others, checked, drawn_before, family_of, named, pen
 from ehijax.results import charts
 from ehijax.results.charts import AMPLITUDE, Chart, Layer, closed
 from ehijax.results.result import Result, charts_of, is_single
@@ -66,7 +66,9 @@ def paint(chart: Chart, ax: Axes | None = None, **look: Unpack[Look]) -> Axes:
     look, chart = checked(look), _suited(chart, ax)
     title, family = titles.chart_title(chart), family_of(chart.layers)
     ax, name = _labelled(chart, ax, title), title
-    is_overlaid = style.members(ax, family or "limit") and (family or chart.lines > 1)
+    is_overlaid = (
+        drawn_before(family, ax) if family else chart.lines > 1 and style.members(ax, "limit")
+    )
     if is_overlaid and (earlier := style.own_title(ax)) is not None:
         common, name = titles.shared(earlier, title)
         style.entitle(ax, common, is_final=True)
@@ -85,12 +87,14 @@ def _paint(chart: Chart, ax: Axes, look: Look) -> None:
     _set_frame(chart, ax)  # first, since an open edge is drawn far away
     label = look.get("label")
     drawn: Any = [(x, None) for x in chart.layers] if label is None else named(chart.layers, label)
+    # What is drawn over a whole result, as limits are over a band, keeps its own look.
+    given = {} if chart.layers and isinstance(chart.layers[0], Result) else pen(look)
     for layer, own in drawn:
         if isinstance(layer, Result):
             inner = _suited(next(charts_to_draw(layer)), ax)
             _paint(inner, _labelled(inner, ax, titles.chart_title(inner)), look | {"label": own})
         else:
-            _LAYERS[type(layer)](ax, layer, pen(look))
+            _LAYERS[type(layer)](ax, layer, given)
     if chart.x.log:
         style.plain_ticks(ax.xaxis, np.array(ax.get_xlim()))
     if chart.y.log and any(isinstance(layer, charts.Map) for layer in chart.layers):

@@ -41,6 +41,10 @@ def curve(ax: Axes, layer: Curve, pen: Given) -> None:
         look["linestyle"] = _next_dashes(ax, family)
     if family == "reference":
         look["color"] = _last_limit_colour(ax)
+        look["linestyle"] = "--" if pen.get("linestyle") in (":", "dotted") else look["linestyle"]
+    elif layer.owner:
+        owned = [x for x in style.members(ax, family) if vars(x).get("owner") == layer.owner]
+        look |= {"color": owned[0].get_color()} if owned else {}
     look |= _colour(pen) if family in ("reference", "boundary", "median") else pen
     if family == "fit" and "color" in pen:  # several must show
         look["linewidth"] = 1.6
@@ -48,6 +52,7 @@ def curve(ax: Axes, layer: Curve, pen: Given) -> None:
     if family in ("limit", "reference", "joint") and np.isposinf(y).all():
         y, label = np.nan * y, f"{label}, no limit" if label else ""
     style.curve(ax, layer.x, y, family, label=label, **look)
+    vars(ax.lines[-1])["owner"] = layer.owner
     if family == "limit" and ax.get_yscale() == "log":
         style.frame_limits(ax, family)
 

@@ -3,13 +3,24 @@
 from collections.abc import Sequence
 from typing import Any, TypedDict
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 from matplotlib.lines import Line2D
 
 from ehijax.errors import InputError, unknown
 from ehijax.plot import style
-from ehijax.results.charts import Contours, Curve, Layer, Markers, Math, Ranges, Rule, Survivors
+from ehijax.results.charts import (
+    Contours,
+    Curve,
+    Layer,
+    Markers,
+    Math,
+    Ranges,
+    Rule,
+    Staircase,
+    Survivors,
+)
 from ehijax.results.result import Result
 
 #: The roles of curves that need a name each, as they are different limits.
@@ -59,15 +70,23 @@ def family_of(layers: Sequence[Layer]) -> str:
             return "band"
         case Curve(role="fit"):
             return "best"
+        case Curve(role="", label=""):
+            return "profile"
     return ""
+
+
+def drawn_before(family: str, ax: Axes) -> int:
+    """How many results of a `family` the axis shows."""
+    return sum(x.get_gid() == family for x in ax.artists)
 
 
 def beside_others(look: Look, family: str, ax: Axes, name: str) -> Look:
     """`look`, with the next colour and this `name` if the axis has one of its `family` already."""
     if not family:
         return look
-    count = len(style.members(ax, family))
-    ax.plot([], [], gid=f"{family}-{count}")
+    count, mark = drawn_before(family, ax), Artist()
+    mark.set(gid=family, visible=False)
+    ax.add_artist(mark)
     if not count:
         return look
     return {"color": style.OVERLAID[(count - 1) % len(style.OVERLAID)], "label": name, **look}
@@ -80,7 +99,7 @@ def named(layers: Sequence[Layer], label: str) -> list[tuple[Layer, str]]:
         heads = {x.label.rpartition(", ")[0] for x in limits}
         shared = f"{heads.pop()}, " if len(heads) == 1 else ""
         return [(_led_by(x, label, shared), "") for x in layers]
-    return [(_under(x, label * (i == 0), i == 0), label * (i == 0)) for i, x in enumerate(layers)]
+    return [(_under(x, label, i == 0), label * (i == 0)) for i, x in enumerate(layers)]
 
 
 def _led_by(layer: Any, label: str, shared: str) -> Layer:
@@ -93,10 +112,16 @@ def _led_by(layer: Any, label: str, shared: str) -> Layer:
 
 
 def _under(layer: Any, label: str, is_first: bool) -> Layer:
-    is_key = isinstance(layer, Rule) or (isinstance(layer, Markers) and layer.role != "best")
-    is_other = isinstance(layer, Curve) and layer.role in (*_LIMITS, "halo")
-    if isinstance(layer, Result) or (not is_first and (is_key or is_other)):
-        return layer
+    """One `layer` of a result that has this `label`. What states a level keeps that."""
+    if isinstance(layer, Ranges) and is_first and label:
+        levels = [f", {x.partition(' (')[0]}" if x else "" for x in layer.labels]
+        return layer._replace(labels=[Math(label + x) for x in levels] or [Math(label)])
     if isinstance(layer, Ranges):
-        return layer._replace(labels=[Math(label), *[""] * (len(layer.lower) - 1)])
-    return layer._replace(label=Math(label))
+        return layer._replace(labels=())
+    if isinstance(layer, Markers) and label and (is_first or layer.role == "note"):
+        return _led_by(layer, label, "")
+    is_key = isinstance(layer, Markers) and layer.role != "best"
+    is_other = isinstance(layer, Curve) and layer.role in (*_LIMITS, "halo", "allowed")
+    if isinstance(layer, Result | Rule | Staircase) or (not is_first and (is_key or is_other)):
+        return layer
+    return layer._replace(label=Math(label if is_first else ""))

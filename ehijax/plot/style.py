@@ -39,6 +39,8 @@ ROLES: dict[str, dict[str, Any]] = {
     "note": {},
 }
 
+#: Lines that mark a level come last in a legend, as they serve every result on the axis.
+_LEVEL = r"$\Delta L$ ="
 _COLOURS = BLUE, "#009E73", "#CC79A7", SKY, "#000000", "#E69F00"
 #: Of a second, third and further band, fit or map on one axis.
 OVERLAID = "#009E73", "#CC79A7", BLUE, "#E69F00", "#000000"
@@ -98,11 +100,15 @@ def own_title(ax: Axes) -> str | None:
 
 def legend(ax: Axes) -> Axes:
     """`ax`, with a legend of all that has a label. It is below, where it can hide nothing."""
-    if labels := ax.get_legend_handles_labels()[1]:
+    entries = zip(*ax.get_legend_handles_labels(), strict=True)
+    if ordered := sorted(entries, key=lambda x: isinstance(x[0], Line2D) and _LEVEL in x[1][:12]):
+        handles, labels = map(list, zip(*ordered, strict=True))
         below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")  # type: ignore[arg-type]
         place: dict[str, Any] = {"bbox_to_anchor": (0.45, 0), "bbox_transform": below}
         look: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
-        ax.legend(loc="upper center", ncols=_legend_columns(labels), **place, **look)
+        ax.legend(
+            handles, labels, loc="upper center", ncols=_legend_columns(labels), **place, **look
+        )
     return ax
 
 

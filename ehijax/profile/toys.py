@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ehijax.core import checks
-from ehijax.core.arrays import Scalar
+from ehijax.core.arrays import Scalar, Values
 from ehijax.core.host import to_host
 from ehijax.core.pytree import is_traced
 from ehijax.detectors.data import Binned, Bins, Count, Data, Seasonal
@@ -28,6 +28,7 @@ TIE = 2e-3
 _BINS_PER_SIGMA = 2
 _BINS = 128, 2048
 _SHARP_BINS = 512
+_RELATIVE_WIDTHS = np.append(0.0, np.geomspace(1e-4, 0.1, 60))
 #: With dates, a toy has up to so many seasons and rows. Its halos are smooth, and need fewer bins.
 _SEASONS, _MOST_ROWS, _FEWER = 16, 4096, 4
 
@@ -93,7 +94,7 @@ def finely_binned(detector: Detector, has_time: bool = False) -> Data:
     if resolution.sharp:
         measure, bins = np.arange(len(x), dtype=float), _SHARP_BINS // fewer
     else:
-        measure = np.append(0.0, np.cumsum(np.diff(x) / resolution.width((x[1:] + x[:-1]) / 2)))
+        measure = _deviations(x, resolution.width((x[1:] + x[:-1]) / 2))
         bins = int(
             np.clip(_BINS_PER_SIGMA * resolution.span(data.edges), _BINS[0] // fewer, _BINS[1])
         )
@@ -103,6 +104,16 @@ def finely_binned(detector: Detector, has_time: bool = False) -> Data:
     if is_seasonal:
         return Seasonal(*fields, min(_SEASONS, _MOST_ROWS // bins), live=data.live, fold=data.fold)
     return Binned(*fields, live=data.live, fold=data.fold)
+
+
+def _deviations(x: np.ndarray, sigma: Values) -> np.ndarray:
+    """The standard deviations up to each `x`. Where that would take too many bins, wider ones.
+
+    A spectrum changes on the scale of its energy, so those widen in proportion to it.
+    """
+    widths = np.maximum(sigma, _RELATIVE_WIDTHS[:, None] * x[1:])
+    measures = np.cumsum(np.diff(x) / widths, axis=1)
+    return np.append(0.0, measures[np.argmax(_BINS_PER_SIGMA * measures[:, -1] <= _BINS[1])])
 
 
 def toy_setup(likelihood: Likelihood, nodes: int, has_time: bool = False) -> Setup:

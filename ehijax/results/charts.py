@@ -45,12 +45,16 @@ AMPLITUDE = Axis(r"$\tilde\eta^1 c^2$ [day$^{-1}$]")
 
 
 class Curve(NamedTuple):
-    """A line. Of a "limit", the frame shows the lowest decades, not its wall."""
+    """A line. Of a "limit", the frame shows the lowest decades, not its wall.
+
+    On one axis, the limits of one `owner` have one colour.
+    """
 
     x: Points
     y: Points
     label: str = ""
     role: str = ""
+    owner: str = ""
 
 
 class Staircase(NamedTuple):

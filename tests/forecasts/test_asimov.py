@@ -73,3 +73,27 @@ def test_the_command_writes_a_file_that_loads(tmp_path, capsys):
     silicon = ehi.load_detector("cdms-ii-si")
     wanted = ehi.simulate(silicon, ehi.Wimp(9.0), HALO, cross_section=2e-41, asimov=True)
     assert ehi.load_detector(file).bins.values == approx(wanted.bins.values)
+
+
+def test_a_wide_window_keeps_fine_bins_at_threshold():
+    def significance(end):
+        keys = {"window": [0.05, end], "resolution": {"kind": "gaussian", "sigma": 0.01}}
+        plan = small_detector(events=[], background={"spectrum": [[0, 3e3], [200, 3e3]]}, **keys)
+        data = ehi.simulate(plan, ehi.Wimp(0.6), HALO, cross_section=2e-39, asimov=True)
+        signal = data.bins.values - (background := data.data.background_in())
+        return np.sqrt(np.sum(signal**2 / background))
+
+    assert significance(200) == approx(significance(2), rel=5e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_their_limits_take_the_likelihood_and_their_exposure_is_fixed(kind):
+    assert expected(kind).limit_method == "likelihood-ratio"
+    with pytest.raises(ehi.InputError, match="simulate it again"):
+        dataclasses.replace(expected(kind), exposure=1e3)
+
+
+def test_a_lower_bound_on_the_mass_names_the_highest_speed():
+    lik = ehi.Likelihood(ehi.simulate(expected(), WIMP, HALO, cross_section=SIGMA, seed=1), WIMP)
+    assert "v_max = 1000 km/s" in repr(ehi.parameter_map(lik, {"mass": [5.0, 30.0]}))
+    assert "v_max = 1000 km/s" not in repr(ehi.parameter_map(lik, {"mass": [25.0, 30.0]}))

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from support import HALO, approx, small_detector
 
 import ehijax as ehi
+from ehijax.cli import main
 from ehijax.io.detectors.document import to_document
 from ehijax.likelihood.model import setup_of
 
@@ -145,3 +146,10 @@ def test_they_are_saved_as_sources_and_can_be_removed():
 def test_what_makes_no_sense_is_refused(keys, cause):
     with pytest.raises(ehi.InputError, match=cause):
         planned(**keys)
+
+
+def test_the_command_shows_each_source(tmp_path, capsys):
+    keys = 'format = 1\nname = "x"\ntarget = "Xe"\nexposure_kg_day = 365250\nwindow = [1, 4]\n'
+    (file := tmp_path / "x.toml").write_text(f"{keys}count = 0\nneutrinos = true\n")
+    assert main(["detectors", str(file), "--out", str(tmp_path)]) == 0
+    assert "8B: 92." in capsys.readouterr().out

@@ -119,3 +119,15 @@ def test_an_interval_at_one_mass_is_one_panel(ax):
     assert len(list(charts_to_draw(found))) == 1
     (bar,) = ehi.plot.draw(found, ax).collections
     np.testing.assert_allclose(bar.get_segments()[0][:, 1], [found.lower, found.upper])
+
+
+def test_an_experiment_keeps_its_colour_and_a_band_its_levels(ax):
+    pair = cdms(), ehi.load_detector("supercdms-2014")
+    curves = ehi.limit_curves(pair, WIMP, HALO, axes={"mass": [9.0, 20.0]})
+    for dashes in "-", "--":
+        ehi.plot.draw(curves, ax, linestyle=dashes)
+    first, second, *again = (x.get_color() for x in ax.lines)
+    assert first != second
+    assert again == [first, second]
+    band = ehi.plot.band(ehi.confidence_band(likelihood(), V), Figure().add_subplot(), label="mine")
+    assert legend(band) == ["mine, 68% CL", "mine, 90% CL"]

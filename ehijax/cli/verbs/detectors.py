@@ -54,6 +54,10 @@ def _show(args: Namespace) -> None:
         files.require_writable(args.out)
     detector, account = read_detector(args.name, args.events, args.data)
     document = to_document(detector)
+    if not args.json and detector.background:  # a file does not hold the total of recoils
+        sections = document.get("backgrounds", {}).values() or [document["background"]]
+        for section, part in zip(sections, detector.background.components, strict=True):
+            section["total"] = float(part.total)
     print(json.dumps(document) if args.json else _description(document, account.facts))
     if args.out is not None:
         from ehijax.plot.detector import overview
@@ -149,6 +153,8 @@ def _background(background: dict[str, Any] | None) -> str:
         text += f", with the scale of {background['scale']:g}"
     if uncertainty := background.get("uncertainty"):
         text += ", free" if uncertainty == "free" else f", uncertain by {100 * uncertainty:g}%"
+    if "shared" in background and "neutrinos" in background:
+        return f"{text}, shared"
     return text + (f", shared as {background['shared']}" if "shared" in background else "")
 
 

@@ -163,10 +163,11 @@ class CrossSectionLimits(DetectorCurves, kind="cross-section-limits"):
         ):
             has_limit = np.isfinite(weakest).any()
             if has_limit or self.reference is None:
-                yield Curve(x, weakest, f"{name}, weakest", "limit")
+                yield Curve(x, weakest, f"{name}, weakest", "limit", name)
             if self.reference is not None:
                 label = f"{name}, {self._reference_name().partition(' ')[2]}"
-                yield Curve(x, self.reference[index], label, "reference" if has_limit else "limit")
+                role = "reference" if has_limit else "limit"
+                yield Curve(x, self.reference[index], label, role, name)
             low = np.full(len(x), np.nan) if self.strongest is None else self.strongest[index]
             if has_limit and not np.isnan(low).all():
                 yield Ranges(x, low[None], weakest[None], [f"{name}, other halos"], follows=True)

@@ -41,7 +41,7 @@ class DetectorCurves(Result):
 
     def _curves(self, x: Values, limits: Values) -> list[Curve]:
         pairs = zip(limits, distinct(self._names), strict=True)
-        return [Curve(x, limit, name, "limit") for limit, name in pairs]
+        return [Curve(x, limit, name, "limit", name) for limit, name in pairs]
 
     def _method_notes(self, methods: tuple[str, ...], cl: Scalar) -> tuple[str, ...]:
         words = ("its own limit" if x == ANNIHILATIONS else x for x in methods)

@@ -96,18 +96,20 @@ class ExpectedLimit(Certified):
     def _chart(self, across: Axis, up: Axis, x: Values) -> list[Chart]:
         found, sigma = vars(self), "\N{GREEK SMALL LETTER SIGMA}"
         labels = [f"expected \N{PLUS-MINUS SIGN}{n}{sigma}" for n in (1, 2)]
+        seen = "Asimov data" if self.detector.asimov else "observed"
         layers: list[Layer] = [
             Ranges(x, found["lower"], found["upper"], labels, expected=True),
-            Curve(x, found["observed"], "observed", "observed"),
+            Curve(x, found["observed"], seen, "observed"),
             Curve(x, found["median"], "expected median", "median"),
         ]
+        title = f"{self.detector.name}, {100 * self.cl:.4g}% CL"
         values = np.vstack([found[key] for key in ("observed", "lower", "upper")])
         if (closed := np.isfinite(values)).any():  # a limit's wall would dwarf its bands
             floors = values.min(axis=1)[closed.any(axis=1)]
             up = up._replace(
                 limits=(floors.min() / 3, min(3 * values[closed].max(), 1e3 * floors.max()))
             )
-        return [Chart(across, up, layers, self._title(), self.wimp)]
+        return [Chart(across, up, layers, title, self.wimp)]
 
 
 class ExpectedEta(ExpectedLimit, kind="expected-limit"):

@@ -151,6 +151,8 @@ class ParameterMap(Certified, kind="parameter-map"):
         notes = *self._survival(), *map(flat_note, self.flat), *self._range_notes(found)
         if self.halo is not None:
             notes += cut_note(self.halo, self.likelihood.v_max)
+        else:
+            notes += self._top_note()
         if self.cross_section is not None:
             halo += f" and a cross section of {self.cross_section:.3g} cm^2"
         if self.needed_speed is not None:
@@ -170,6 +172,20 @@ class ParameterMap(Certified, kind="parameter-map"):
             },
             notes,
         )
+
+    def _top_note(self) -> tuple[str, ...]:
+        """A note if the WIMPs that need the most speed are excluded, as `v_max` may do that."""
+        lik, height = self.likelihood, np.asarray(self._height())
+        if lik.family is not None or lik.basis.modulates:
+            return ()
+        for axis, (name, values) in enumerate(zip(self.names, self.axes, strict=True)):
+            end = {"mass": np.argmin, "delta": np.argmax}.get(name)
+            if end and height.take(end(values), axis).min() > PAPER_LEVELS[0]:
+                return (
+                    f"No WIMP is faster than v_max = {lik.v_max:g} km/s. That, and not the data,"
+                    " may be what excludes a small mass or a large delta; raise it to see.",
+                )
+        return ()
 
     def _survival(self) -> tuple[str, ...]:
         """How many WIMPs the null experiments leave."""

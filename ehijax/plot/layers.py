@@ -73,7 +73,7 @@ def ranges(ax: Axes, layer: Ranges, pen: Given) -> None:
         edges = np.array([layer.lower[rank], layer.upper[rank]])[:, order]
         shade = tuple(1 - strength * (1 - np.array(to_rgb(colour))))
         if layer.follows or "color" in pen:  # several may overlap
-            shade = (*to_rgb(colour), _VEIL)
+            shade = (*to_rgb(colour), _VEIL if count == 1 else 0.6 * strength)
         ax.fill_between(
             x,
             *_drawable(ax, edges),

@@ -104,7 +104,7 @@ def named(layers: Sequence[Layer], label: str) -> list[tuple[Layer, str]]:
 
 def _led_by(layer: Any, label: str, shared: str) -> Layer:
     def led(own: str) -> Math:
-        return Math(f"{label}, {style.literal(own.removeprefix(shared))}")
+        return Math(f"{label}, {style.literal(own).removeprefix(style.literal(shared))}")
 
     if isinstance(layer, Ranges):
         return layer._replace(labels=list(map(led, layer.labels)))

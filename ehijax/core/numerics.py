@@ -1,5 +1,6 @@
 """Small differentiable building blocks. The elementwise ones use NumPy on known numbers."""
 
+import functools
 from typing import Any, TypeVar, overload
 
 import jax
@@ -71,6 +72,9 @@ def lerp(values: Array, index: Array) -> Array:
     return values[below] * (1 - part) + values[below + 1] * part
 
 
+_leggauss = functools.cache(np.polynomial.legendre.leggauss)
+
+
 @overload
 def gauss_legendre(low: Array, high: Array, order: int) -> tuple[Array, Array]: ...
 @overload
@@ -78,7 +82,7 @@ def gauss_legendre(low: Values, high: Values, order: int) -> tuple[Values, Value
 def gauss_legendre(low: Values, high: Values, order: int) -> tuple[Values, Values]:
     """Quadrature points and weights on each [low, high], along a new first axis."""
     shape = (order,) + (1,) * low.ndim
-    points, weights = (part.reshape(shape) for part in np.polynomial.legendre.leggauss(order))
+    points, weights = (part.reshape(shape) for part in _leggauss(order))
     half = ((high - low) / 2)[None]
     return low[None] + half * (1 + points), half * weights
 

@@ -462,7 +462,8 @@ class Detector(Pytree):
             low, *_, high = known[name]
             if not is_traced(value) and not low <= checks.scalar(name, value, "any") <= high:
                 raise InputError(f"the shape {name} is known from {low:g} to {high:g}; stay within")
-        return altered(shaped(self, values), notes=self.notes + fixed_shapes(self.name, known))
+        notes = self.notes + fixed_shapes(self.name, known)
+        return altered(_refolded(shaped(self, values)), notes=notes)
 
     def shape_name(self, shape: Shape) -> str:
         """What one of its `shapes` is called among all detectors."""
@@ -500,7 +501,8 @@ def shaped(detector: Detector, values: Mapping[str, Scalar]) -> Detector:
     fields = {"background": detector.background and detector.background.each(filled)}
     if None in moved:
         fields["resolution"] = altered(detector.resolution, chances=moved[None])  # type: ignore[assignment]
-    return _refolded(altered(detector, elements=elements, shapes=(), templates=(), **fields))
+    fixed = altered(detector, elements=elements, shapes=(), templates=(), **fields)
+    return _refolded(fixed) if detector.bins is None else fixed  # a fit to bins needs no totals
 
 
 def _refolded(detector: Detector) -> Detector:

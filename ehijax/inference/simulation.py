@@ -63,7 +63,7 @@ def simulate(
     detector has `live` or `dates`.
 
     With `asimov`, and no `seed`, the data are the expected ones, whose best fit is the truth.
-    Events then become bins under half the resolution wide.
+    Events then become fine bins.
 
     >>> wimp, halo = ehi.Wimp(9.0), ehi.StandardHalo()
     >>> silicon = ehi.load_detector("cdms-ii-si")

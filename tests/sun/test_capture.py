@@ -103,7 +103,7 @@ def with_fourth_power(recoil, v, nuclei, wimp):
         (ehi.MagneticDipole(), 0.0, 18.5),
         (with_fourth_power, 20.0, 0.0),
     ],
-    ids=str,
+    ids=lambda x: getattr(x, "__name__", repr(x)),
 )
 def test_every_interaction_against_a_sum_over_layers(interaction, delta, jupiter):
     wimp, speeds = ehi.Wimp(150.0, delta, interaction), [5.0, 150.0, 400.0]

@@ -80,14 +80,7 @@ class Background(Pytree):
             )
         if self.parts:
             self._set(parts=tuple(self.parts))
-            own: tuple[object, ...] = (
-                self.at_events,
-                self.spectrum,
-                self.per_bin,
-                self.uncertainty,
-                self.shared,
-            )
-            own += (self.source,)
+            own = *given, self.per_bin, self.uncertainty, self.shared
             total = _total(self.parts)
             differs = not is_traced(total, self.total) and not np.isclose(total, self.total)
             if differs or self.free or any(x is not None for x in own):

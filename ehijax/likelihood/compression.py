@@ -41,9 +41,7 @@ class _Sample(NamedTuple):
 
     x: np.ndarray
     weight: np.ndarray
-    density: (
-        np.ndarray
-    )  #: of each part of the background that is given as observed, before its scale
+    density: np.ndarray  #: of each background that is not given by recoils, before its scale
 
     def take(self, index: np.ndarray) -> "_Sample":
         return _Sample(*(column[index] for column in self))

@@ -114,7 +114,7 @@ class HaloFamily(Family):
 
     def description(self) -> str:
         """The family in a few words."""
-        if not self.halos or self.substructure == 1:
+        if self.substructure == 1:
             return f"any halo of {self.least_density:g} GeV/cm^3"
         text = (
             self.halos[0].noun if len(self.halos) == 1 else f"mixtures of {len(self.halos)} halos"

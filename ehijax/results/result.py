@@ -241,17 +241,22 @@ def _input_papers(result: Result) -> Iterator[papers.Use]:
     for family in parts(result, HaloFamily):
         yield from papers.of_family(family)
     is_isotropic = result._has_table() and any(x.basis.modulates for x in likelihoods)
-    if is_isotropic or vars(result).get("basis") == "shells":
+    if is_isotropic or _names_shells(result):
         yield papers.SHELLS
     if any(x.moves for x in parts(result, Halo | Family)):
         yield papers.ORBIT
 
 
 def _has_time(result: Result) -> bool:
-    """Whether the halos behind it change through the year. Limits name their basis in a word."""
+    """Whether the halos behind it change through the year."""
     is_fitted = result._has_table() and any(map(has_time, parts(result, Likelihood)))
     is_given = any(x.moves for x in parts(result, Halo | Family))
-    return is_fitted or is_given or getattr(result, "basis", None) == "shells"
+    return is_fitted or is_given or _names_shells(result)
+
+
+def _names_shells(result: Result) -> bool:
+    """Whether it is a limit on shells. Limits name their basis in a word."""
+    return getattr(result, "basis", None) == "shells"
 
 
 def _wimps(result: Result) -> list[Wimp]:

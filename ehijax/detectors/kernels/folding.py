@@ -29,14 +29,15 @@ def folded(
     """For each of the `recoils`, the events between `edges`, or else the densities `at` points."""
     points = np.zeros(0) if at is None else at
     recoils, rows = to_host(recoils), len(points) + len(edges)
-    knots = [np.zeros(0), *(x.x for x in recoils if isinstance(x, Curve))]
+    given = [x.x for x in recoils if isinstance(x, Curve)]
+    knots = namespace(given).concatenate([np.zeros(0), *given])
     xp = namespace(detector.elements, detector.resolution, detector.window, recoils, points, edges)
     total = xp.zeros((len(recoils), rows))  # padding has the row −1, and lands in the extra one
     for element in detector.elements:
         spectra = _spectra(recoils, to_host(element.nuclei))
         for stack in response_for(detector.resolution, detector, element).pieces(points, edges):
             for piece in unstacked(stack):
-                rates = _rates(piece, spectra, namespace(knots).concatenate(knots))
+                rates = _rates(piece, spectra, knots)
                 if xp is np:
                     total[:, piece.row] += rates
                 else:

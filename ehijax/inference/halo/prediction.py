@@ -181,7 +181,7 @@ class Prediction(Certified, kind="prediction"):
 
     def _units(self) -> dict[str, str]:
         edges = "lower", "upper", "lower_error", "upper_error"
-        units = dict.fromkeys(edges, self._what().partition("[")[2].removesuffix("]"))
+        units = dict.fromkeys(edges, self._unit())
         return units | dict.fromkeys(("bin_low", "bin_high"), self.detector.unit)
 
     def _shaped(self, x: Any) -> Any:
@@ -218,10 +218,13 @@ class Prediction(Certified, kind="prediction"):
         return np.broadcast_to(found, self._least.shape[1:])
 
     def _what(self) -> str:
+        name = "annihilations" if isinstance(self.detector, Telescope) else "amplitude"
+        return f"{name} [{self._unit()}]" if self._unit() else "signal events"
+
+    def _unit(self) -> str:
         if isinstance(self.detector, Telescope):
-            return "annihilations [1/s]"
-        unit = self.detector.unit
-        return f"amplitude [1/(kg day {unit})]" if self.detector.is_modulation else "signal events"
+            return "1/s"
+        return f"1/(kg day {self.detector.unit})" if self.detector.is_modulation else ""
 
     def _notes(self) -> Iterator[str]:
         yield level_note(self, "each WIMP's own best fit" if self.name else "the best fit")

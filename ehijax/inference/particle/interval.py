@@ -191,20 +191,7 @@ class Interval(Certified, kind="cross-section-interval"):
             beyond = "above " * bool(bound[0] >= 0)
             seen = rf"{beyond}{np.fmax(sigma, bound)[0]:.1f}$\sigma$ from none"
             label = Math(f"{self._level()}, {source}; {seen}")
-            point = Markers(x, np.where(best > 0, best, upper), label, y_range=(lower, upper))
-            point = point if best[0] > 0 else point._replace(role="upper limit")
-            ends = x[0] * np.array([0.5, 2]) if across.log else x[0] + np.array([-1, 1])
-            heights = closed(np.concatenate([lower, best, upper]))
-            frame = (heights.min() / 3, heights.max() * 3) if len(heights) else None
-            return [
-                Chart(
-                    across._replace(limits=tuple(ends)),
-                    up._replace(limits=frame),
-                    [point],
-                    title,
-                    wimp,
-                )
-            ]
+            return [Chart(*_error_bar(across, up, x, (lower, best, upper), label), title, wimp)]
         edges: list[Layer] = [
             Ranges(x, lower[None], upper[None], [f"{self._level()}, {source}"]),
             Curve(x, np.where(best > 0, best, np.nan), "best fit"),
@@ -217,6 +204,19 @@ class Interval(Certified, kind="cross-section-interval"):
             Chart(across, up, edges, title, wimp),
             Chart(across, height, sigmas, "", wimp),
         ]
+
+
+def _error_bar(
+    across: Axis, up: Axis, x: np.ndarray, values: tuple[np.ndarray, ...], label: str
+) -> tuple[Axis, Axis, list[Layer]]:
+    """The axes and the layers for a single WIMP, from its lower, best and upper `values`."""
+    (lower, best, upper), heights = values, closed(np.concatenate(values))
+    has_signal = best[0] > 0
+    role = "" if has_signal else "upper limit"
+    point = Markers(x, best if has_signal else upper, label, y_range=(lower, upper), role=role)
+    ends = (x[0] / 2, x[0] * 2) if across.log else (x[0] - 1, x[0] + 1)
+    frame = (heights.min() / 3, heights.max() * 3) if len(heights) else None
+    return across._replace(limits=ends), up._replace(limits=frame), [point]
 
 
 def cross_section_interval(
